@@ -3,7 +3,7 @@
 import click
 
 from ofc.commands import agent, importing, lab, ping, traffic, transfer, tunnel
-from ofcd.terminal import Commands
+from ofcd.runtime.console import Commands
 
 
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from ofcd.terminal import Commands, Parsed, daemon_option, print_table, supervised_option
+from ofcd.runtime.console import Commands, Parsed, daemon_option, print_table, supervised_option
 
 if TYPE_CHECKING:
     from ofcproto.names import Address
@@ -45,8 +45,9 @@ def run(
     # A reload that is asked for during the start waits, rather than ending the daemon.
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
     try:
-        from ofcd import daemon, process
+        from ofcd import daemon
         from ofcd.configuration import Configuration
+        from ofcd.runtime import process
 
         configuration = Configuration.read(file, node)
         process.run(partial(daemon.serve, configuration, stats, metrics), supervised)
@@ -87,8 +88,8 @@ def keygen(file: Path, add: bool, retire: bool) -> None:
     To change a network's key with no outage, --add one, then copy FILE to every host and reload
     there. When all have it, --retire the old one, and copy and reload again.
     """
-    from ofcd import keys
-    from ofcproto.sealing.keys import fingerprint
+    from ofcd.runtime import keys
+    from ofcproto.crypto.keys import fingerprint
 
     if add and retire:
         raise click.UsageError("every host must have the new key before the old one is retired.")
@@ -103,7 +104,8 @@ def keygen(file: Path, add: bool, retire: bool) -> None:
 @_metrics_option
 def unit(file: Path, node: str, stats: Path | None, metrics: "Address | None") -> None:
     """Print a systemd unit that does `ofcd run` with these arguments, as the user ofc."""
-    from ofcd import loader, systemd
+    from ofcd import systemd
+    from ofcd.runtime import loader
 
     options = ["--node", loader.load(file).network.node(node)]
     if stats:
@@ -118,9 +120,9 @@ def unit(file: Path, node: str, stats: Path | None, metrics: "Address | None") -
 @click.option("--quiet", is_flag=True, help="Print only what is wrong.")
 def check(file: Path, quiet: bool) -> None:
     """Check FILE and its key, and print it as it was understood."""
-    from ofcd import loader
     from ofcd.configuration import keys_of
-    from ofcproto.sealing.keys import fingerprint
+    from ofcd.runtime import loader
+    from ofcproto.crypto.keys import fingerprint
     from ofcproto.units import format_rate
 
     scenario = loader.load(file)

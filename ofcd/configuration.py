@@ -4,11 +4,11 @@ import logging
 from dataclasses import dataclass
 from pathlib import Path
 
-from ofcd import loader
-from ofcd.keys import read_keys
+from ofcd.runtime import loader
+from ofcd.runtime.keys import read_keys
 from ofcd.wiring import Wiring
 from ofcproto.errors import InputError
-from ofcproto.network import Network
+from ofcproto.model.network import Network
 
 log = logging.getLogger(__name__)
 

@@ -11,14 +11,14 @@ from pathlib import Path
 
 from ofcd import systemd
 from ofcd.configuration import Configuration
-from ofcd.process import Plan, Process
-from ofcd.pump import Pump
+from ofcd.runtime.driver import Driver
+from ofcd.runtime.process import Plan, Process
 from ofcd.statistics import Statistics
+from ofcproto.control.cpu import CpuPricer
+from ofcproto.crypto.keys import fingerprint
 from ofcproto.errors import OfcError, quote
 from ofcproto.names import Address
 from ofcproto.node.router import Router
-from ofcproto.processor import Processor
-from ofcproto.sealing.keys import fingerprint
 from ofcproto.units import Rate, parse_rate
 
 log = logging.getLogger(__name__)
@@ -38,21 +38,21 @@ async def serve(
         router.counters["receive_drops"] = sum(sock.receive_drops for sock in sockets)
         router.counters["send_drops"] = sum(sock.send_drops for sock in sockets)
 
-    router.site.processor = Processor.under(network.settings)
+    router.site.processor = CpuPricer.under(network.settings)
 
     def after_turn() -> None:
-        if (processor := router.site.processor) and pump.now >= processor.review_s:
+        if (processor := router.site.processor) and driver.now >= processor.review_s:
             packets = router.counters["forwarded"] + router.counters["delivered"]
-            processor.review(packets, pump.take_fill(), pump.now)
+            processor.review(packets, driver.take_fill(), driver.now)
         while router.site.warnings:
             log.warning("%s", router.site.warnings.pop(0))
         while router.site.remarks:
             log.info("%s", router.site.remarks.pop(0))
 
-    with Pump(router, sockets) as pump, ExitStack() as stack:
-        router.before_status, pump.after_turn = count_socket_drops, after_turn
-        process.on_change = pump.turn
-        reloader = _Reloader(configuration, router, pump)
+    with Driver(router, sockets) as driver, ExitStack() as stack:
+        router.before_status, driver.after_turn = count_socket_drops, after_turn
+        process.on_change = driver.turn
+        reloader = _Reloader(configuration, router, driver)
         stack.callback(asyncio.create_task(reloader.run()).cancel)
         if metrics:
             from ofcd.metrics import Metrics
@@ -68,19 +68,19 @@ async def serve(
         )
         systemd.notify("READY=1")
         stack.callback(systemd.notify, "STOPPING=1")
-        process.announce(pump.now)
-        await pump.until(lambda: process.plan or process.stopping)
+        process.announce(driver.now)
+        await driver.until(lambda: process.plan or process.stopping)
         if (plan := process.plan) is None:
             return
         if statistics:
             statistics.begin(node, plan.zero_s, time.time() + plan.zero_s - time.monotonic())
-            pump.every(plan.zero_s, network.sample_s, partial(statistics.sample, router))
-        _follow(plan, pump, router)
-        await pump.until(lambda: process.stopping)
+            driver.every(plan.zero_s, network.sample_s, partial(statistics.sample, router))
+        _follow(plan, driver, router)
+        await driver.until(lambda: process.stopping)
         if statistics:
-            now = pump.catch_up()
+            now = driver.catch_up()
             limited = bool(router.site.processor and router.site.processor.has_limited)
-            statistics.end(router, pump.health() | {"processor_limited": limited}, now)
+            statistics.end(router, driver.health() | {"processor_limited": limited}, now)
 
 
 def _describe(configuration: Configuration) -> str:
@@ -89,7 +89,7 @@ def _describe(configuration: Configuration) -> str:
     return f"{links}, key {keys}" if keys else links
 
 
-def _follow(plan: Plan, pump: Pump, router: Router) -> None:
+def _follow(plan: Plan, driver: Driver, router: Router) -> None:
     def change(label: str, capacity: Rate, now: float) -> None:
         if outlet := router.outlets.get(label):
             outlet.set_capacity(capacity)
@@ -99,23 +99,23 @@ def _follow(plan: Plan, pump: Pump, router: Router) -> None:
             outlet.set_emulated_rate(rate)
 
     for outlet in router.outlets.values():
-        pump.at(plan.zero_s, outlet.rewind_trace)
+        driver.at(plan.zero_s, outlet.rewind_trace)
     for time_s, label, rate in plan.emulated_rates:
-        pump.at(plan.zero_s + time_s, partial(emulate, label, parse_rate(rate)))
-    pump.at(plan.zero_s, pump.reset_lateness)
+        driver.at(plan.zero_s + time_s, partial(emulate, label, parse_rate(rate)))
+    driver.at(plan.zero_s, driver.reset_lateness)
     for time_s, label, rate in plan.capacities:
-        pump.at(plan.zero_s + time_s, partial(change, label, parse_rate(rate)))
+        driver.at(plan.zero_s + time_s, partial(change, label, parse_rate(rate)))
 
 
 class _Reloader:
     """Applies the files again on each SIGHUP: all of them, or nothing."""
 
-    def __init__(self, configuration: Configuration, router: Router, pump: Pump) -> None:
+    def __init__(self, configuration: Configuration, router: Router, driver: Driver) -> None:
         self.succeeded = True
         self._configuration = configuration
         self._sockets = configuration.wiring.sockets
         self._router = router
-        self._pump = pump
+        self._driver = driver
         self._asked = asyncio.Event()
         asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._asked.set)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
@@ -138,11 +138,11 @@ class _Reloader:
             systemd.notify(f"READY=1\nSTATUS={outcome}")
 
     def _apply(self, new: Configuration) -> None:
-        wiring, now = new.wiring, self._pump.catch_up()
-        with self._pump.rewiring():
+        wiring, now = new.wiring, self._driver.catch_up()
+        with self._driver.rewiring():
             for sock in wiring.unused:
                 sock.close()
             self._sockets[:] = wiring.sockets
         self._router.configure(wiring.network, wiring.neighbours, new.keys, now)
         self._configuration = new
-        self._pump.wake()
+        self._driver.wake()

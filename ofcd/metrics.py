@@ -14,10 +14,10 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from ofcd.resolver import resolve
+from ofcd.runtime.resolver import resolve
 from ofcproto.errors import RunError
 from ofcproto.names import Address
-from ofcproto.node.outlet import Outlet
+from ofcproto.node.neighbour import Neighbour
 from ofcproto.node.router import Router
 
 _MAX_CONNECTIONS = 16
@@ -25,11 +25,11 @@ _MAX_REQUEST_BYTES = 8192
 _TIMEOUT_S = 5.0
 _CARRIED = ("forwarded", "delivered")
 
-_Reading = Callable[[Outlet, float], float | None]
+_Reading = Callable[[Neighbour, float], float | None]
 _LINK_GAUGES: dict[str, tuple[str, _Reading]] = {
     "capacity_bytes_per_second": ("The file's figure.", lambda o, _: _bytes(o.configured_bps)),
     "learnt_bytes_per_second": ("What the link carries.", lambda o, _: _bytes(o.learnt_bps)),
-    "round_trip_seconds": ("To the neighbour and back.", lambda o, _: o.watch.rtt_s),
+    "round_trip_seconds": ("To the neighbour and back.", lambda o, _: o.liveness.rtt_s),
     "price": ("The price, in the network's unit.", lambda o, _: o.pricer.price),
     "queue_seconds": ("The real or virtual queue.", lambda o, now: o.queue_s(now)),
     "flows": ("Flows that have declared themselves.", lambda o, _: o.pricer.flows),

@@ -6,11 +6,11 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from ofcd.keys import write_new
+from ofcd.runtime.keys import write_new
+from ofcproto.config import FORMAT
+from ofcproto.config.reader import read_scenario
+from ofcproto.config.text import read_toml
 from ofcproto.errors import InputError, quote
-from ofcproto.files import FORMAT
-from ofcproto.files.reader import read_scenario
-from ofcproto.files.text import read_toml
 from ofcproto.names import Address, fold, parse_address, parse_place_name
 from ofcproto.units import parse_rate
 

@@ -5,9 +5,9 @@ import sys
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from ofcd.process import json_line
+from ofcd.runtime.process import json_line
 from ofcproto.errors import InputError
-from ofcproto.node.outlet import Outlet
+from ofcproto.node.neighbour import Neighbour
 from ofcproto.node.router import Router
 
 log = logging.getLogger(__name__)
@@ -23,7 +23,7 @@ class Statistics:
         self._failed = False
         self._rest = b""
         """Of a line that a full disk cut short. It goes first when there is room again."""
-        self._totals: dict[Outlet, tuple[float, int]] = {}
+        self._totals: dict[Neighbour, tuple[float, int]] = {}
         self._zero_s = self._sampled_s = 0.0
         try:
             is_stdout = str(path) == "-"

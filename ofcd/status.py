@@ -7,13 +7,13 @@ import time
 from contextlib import closing
 from typing import TYPE_CHECKING, Any
 
-from ofcd.asking import Asker
-from ofcd.terminal import make_table, number
-from ofcproto import messages
+from ofcd.runtime.console import make_table, number
+from ofcd.runtime.query import DaemonQuery
+from ofcproto.client.registration import no_daemon
 from ofcproto.errors import RunError
-from ofcproto.host.client import no_daemon
 from ofcproto.names import Address
 from ofcproto.units import format_rate
+from ofcproto.wire import messages
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
@@ -29,7 +29,7 @@ _WIDE_COLUMNS = 104
 
 def fetch(address: Address) -> dict[str, Any]:
     pages: list[messages.Status] = []
-    with closing(Asker(address)) as asker:
+    with closing(DaemonQuery(address)) as asker:
         while not pages or pages[-1].more:
             page = _ask(asker, len(pages) * messages.PAGE_ROWS)
             if page is None:
@@ -45,7 +45,7 @@ def fetch(address: Address) -> dict[str, Any]:
     }
 
 
-def _ask(asker: Asker, offset: int) -> messages.Status | None:
+def _ask(asker: DaemonQuery, offset: int) -> messages.Status | None:
     for _ in range(_TRIES):
         for reply, _ in asker.ask(messages.Query(offset), _WAIT_S):
             if isinstance(reply, messages.Status) and reply.offset == offset:

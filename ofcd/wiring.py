@@ -8,19 +8,19 @@ import errno
 import socket
 from contextlib import suppress
 
-from ofcd.resolver import Resolved, resolve
-from ofcd.udp import UdpSocket
+from ofcd.runtime.resolver import Resolved, resolve
+from ofcd.runtime.udp import UdpSocket
 from ofcproto.errors import InputError, RunError, quote
-from ofcproto.machine import Peer
+from ofcproto.model.network import IPV6_OVERHEAD, Link, Network
 from ofcproto.names import Address
-from ofcproto.network import IPV6_OVERHEAD, Link, Network
+from ofcproto.wire.state_machine import Endpoint
 
 
 class Wiring:
     def __init__(self, network: Network, node: str, running: "Wiring | None" = None) -> None:
         """The sockets of `running` are shared where they fit, and keep their numbers."""
         self.sockets: list[UdpSocket] = list(running.sockets) if running else []
-        self.neighbours: dict[str, list[Peer]] = {}
+        self.neighbours: dict[str, list[Endpoint]] = {}
         self._node = node
         self._bound: dict[Resolved, int] = {}
         self._shared: dict[Resolved, int] = running._bound if running else {}

@@ -5,8 +5,8 @@ import os
 import pytest
 from hypothesis import settings
 
-from tests.documents import line
-from tests.processes import Processes, with_addresses
+from tests.support.documents import line
+from tests.support.processes import Processes, with_addresses
 
 # The same examples on every run, and no deadline that a busy machine could miss.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

@@ -1,4 +1,4 @@
-"""A replay's supervised processes on this machine. See ofcd.process for their side."""
+"""A replay's supervised processes on this machine. See ofcd.runtime.process for their side."""
 
 import os
 import platform

@@ -4,7 +4,7 @@ from typing import Literal
 
 import msgspec
 
-from ofcd.process import Plan
+from ofcd.runtime.process import Plan
 from ofcproto.names import Address
 
 FORMAT = 1

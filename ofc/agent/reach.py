@@ -9,7 +9,7 @@ from contextlib import suppress
 from itertools import islice
 
 from ofc.agent.messages import Wire
-from ofcd.resolver import Resolved, resolve
+from ofcd.runtime.resolver import Resolved, resolve
 from ofcproto.errors import RunError
 from ofcproto.names import DEFAULT_UDP_PORT, Address
 

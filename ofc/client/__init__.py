@@ -1,1 +1,1 @@
-"""Sources and sinks on real sockets."""
+"""The asyncio library. `ofc` exports its public part."""

@@ -2,7 +2,7 @@
 
 from ofcproto.errors import InputError, RunError, quote
 from ofcproto.laws import Algorithm, registry
-from ofcproto.messages import Settings
+from ofcproto.wire.messages import Settings
 
 
 def load_algorithm(settings: Settings, allowed: str | None) -> Algorithm:

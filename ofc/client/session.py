@@ -6,12 +6,12 @@ from collections.abc import AsyncIterator, Coroutine
 from contextlib import asynccontextmanager
 from typing import Any, Protocol, TypeVar
 
-from ofcd.process import Process
-from ofcd.pump import Pump
-from ofcd.udp import UdpSocket
-from ofcproto.host.client import Client
-from ofcproto.messages import Row, Welcome
-from ofcproto.processor import Processor
+from ofcd.runtime.driver import Driver
+from ofcd.runtime.process import Process
+from ofcd.runtime.udp import UdpSocket
+from ofcproto.client.registration import Client
+from ofcproto.control.cpu import CpuPricer
+from ofcproto.wire.messages import Row, Welcome
 
 log = logging.getLogger(__name__)
 
@@ -24,27 +24,27 @@ class Reporter(Protocol):
     def row(self, kind: str, time_s: float, row: Row) -> None: ...
 
 
-def tend(client: Client, pump: Pump) -> None:
+def tend(client: Client, driver: Driver) -> None:
     """Call it after each turn."""
     if processor := client.processor:
-        if pump.now >= processor.review_s:
-            processor.review(client.packets, pump.take_fill(), pump.now)
+        if driver.now >= processor.review_s:
+            processor.review(client.packets, driver.take_fill(), driver.now)
     elif client.welcome:
-        client.processor = Processor.under(client.welcome.settings)
+        client.processor = CpuPricer.under(client.welcome.settings)
     while client.warnings:
         log.warning("%s", client.warnings.pop(0))
 
 
 @asynccontextmanager
-async def registered(client: Client, sock: UdpSocket, process: Process) -> AsyncIterator[Pump]:
+async def registered(client: Client, sock: UdpSocket, process: Process) -> AsyncIterator[Driver]:
     """Enter once the daemon has welcomed the client, or the process is stopping."""
 
-    with Pump(client, [sock]) as pump:
-        pump.after_turn = lambda: tend(client, pump)
-        process.on_change = pump.turn
+    with Driver(client, [sock]) as driver:
+        driver.after_turn = lambda: tend(client, driver)
+        process.on_change = driver.turn
         try:
-            await pump.until(lambda: client.welcome or process.stopping)
-            yield pump
+            await driver.until(lambda: client.welcome or process.stopping)
+            yield driver
         finally:
             process.on_change = lambda: None
 

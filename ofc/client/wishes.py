@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
+from ofcproto.laws.utilities import Preference
 from ofcproto.units import Rate
-from ofcproto.utilities import Preference
 
 
 @dataclass(frozen=True)

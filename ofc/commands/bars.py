@@ -5,7 +5,7 @@ import sys
 from contextlib import suppress
 from typing import TYPE_CHECKING, Self
 
-from ofc.client.transfer.tally import Tally
+from ofc.apps.transfer.tally import Tally
 from ofcproto.errors import quote
 from ofcproto.units import format_rate
 

@@ -16,10 +16,10 @@ from ofc.lab.calls.simulation import CallSimulation
 from ofc.lab.calls.summary import FORMAT, notes
 from ofc.lab.report.wording import span
 from ofc.lab.results import make_folder
-from ofcd.terminal import number, print_table
+from ofcd.runtime.console import number, print_table
 from ofcproto.errors import RunError
-from ofcproto.network import hops_of
-from ofcproto.scenario import Scenario
+from ofcproto.model.network import hops_of
+from ofcproto.model.scenario import Scenario
 from ofcproto.units import format_rate
 
 __all__ = ["holds_calls", "report", "simulate", "solve"]

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from ofcd.terminal import Parsed
+from ofcd.runtime.console import Parsed
 from ofcproto import limits
 from ofcproto.errors import InputError
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 from ofc.commands.weights import weights
-from ofcd.terminal import Parsed, print_table
+from ofcd.runtime.console import Parsed, print_table
 from ofcproto.errors import RunError
 
 if TYPE_CHECKING:
@@ -157,7 +157,7 @@ def compare(
 def scenarios(name: str | None) -> None:
     """List the shipped scenarios, or print the file called NAME to start your own from."""
     from ofc.lab.scenarios import locate, shipped
-    from ofcd.loader import read_bytes
+    from ofcd.runtime.loader import read_bytes
     from ofcproto import limits
 
     if name:

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from ofc.commands.wishes import wish_options
-from ofcd.terminal import Parsed, daemon_option
+from ofcd.runtime.console import Parsed, daemon_option
 from ofcproto.errors import InputError, quote
 
 Command = Callable[..., None]
@@ -89,7 +89,7 @@ def access_options(command: Command) -> Command:
 
     @wraps(command)
     def gather(daemon: Any, timeout_s: float, algorithm: str | None, **given: Any) -> None:
-        from ofc.client.library.options import Access
+        from ofc.client.options import Access
 
         command(access=Access(daemon, timeout_s, algorithm), **given)
 
@@ -101,7 +101,7 @@ def call_options(command: Command) -> Command:
 
     @wraps(command)
     def gather(destination: tuple[str, int], **given: Any) -> None:
-        from ofc.client.library.options import Call, parse
+        from ofc.client.options import Call, parse
 
         shape = {key: given.pop(key) for key in ("wishes", "name", "paths", "hops")}
         shape["routes"] = _parse_routes(given.pop("routes"))

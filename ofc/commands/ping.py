@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ofcd.terminal import Parsed, daemon_option, number, print_table
+from ofcd.runtime.console import Parsed, daemon_option, number, print_table
 from ofcproto.errors import RunError
 
 if TYPE_CHECKING:
-    from ofc.client.ping import Round
+    from ofc.apps.ping import Round
     from ofcproto.names import Address
 
 FORMAT = 1
@@ -38,12 +38,12 @@ def ping(
     node: str, count: int, hops: tuple[str, ...], timeout_s: float, daemon: "Address", as_json: bool
 ) -> None:
     """Show the path to NODE, with each hop's price and round trip. NODE needs no listener."""
-    from ofc.client.ping import ping
-    from ofcd.asking import Asker
-    from ofcproto.host.client import no_daemon
+    from ofc.apps.ping import ping
+    from ofcd.runtime.query import DaemonQuery
+    from ofcproto.client.registration import no_daemon
 
     rounds: list[Round] = []
-    with closing(Asker(daemon)) as asker, suppress(KeyboardInterrupt):
+    with closing(DaemonQuery(daemon)) as asker, suppress(KeyboardInterrupt):
         for index in range(count):
             time.sleep(_GAP_S if index else 0)
             rounds.append(ping(asker, node, hops, timeout_s))

@@ -3,10 +3,10 @@
 import logging
 from typing import Any
 
-from ofcd.process import json_line
-from ofcd.terminal import number
-from ofcproto.messages import Row, Welcome
+from ofcd.runtime.console import number
+from ofcd.runtime.process import json_line
 from ofcproto.units import format_rate
+from ofcproto.wire.messages import Row, Welcome
 
 log = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from ofc.lab.optimum import Optimum
 from ofc.lab.replay import Replay
 from ofc.lab.report import wording
 from ofc.lab.simulation import Simulation
-from ofcd.terminal import make_table, number
+from ofcd.runtime.console import make_table, number
 
 # Drawing takes processor time from the run.
 _REDRAW_S = 0.25

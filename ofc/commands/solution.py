@@ -8,10 +8,10 @@ from ofc.lab.attraction import best_step, regions_bps
 from ofc.lab.diagnosis import price_note, range_note, split_note, step_note, utility_note
 from ofc.lab.optimum import Optimum, safe_step
 from ofc.lab.report.wording import span
-from ofcd.terminal import number, print_table
+from ofcd.runtime.console import number, print_table
 from ofcproto.laws import Proximal
-from ofcproto.network import hops_of
-from ofcproto.scenario import Flow, Scenario
+from ofcproto.model.network import hops_of
+from ofcproto.model.scenario import Flow, Scenario
 from ofcproto.units import format_rate
 
 FORMAT = 1

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import click
 
 from ofc.commands.options import call_options, port_option, timeout_option
-from ofcd.terminal import Parsed, daemon_option, supervised_option
+from ofcd.runtime.console import Parsed, daemon_option, supervised_option
 
 if TYPE_CHECKING:
-    from ofc.client.library.options import Call
+    from ofc.client.options import Call
     from ofcproto.names import Address
 
 _json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON lines.")
@@ -28,9 +28,9 @@ _json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON 
 @call_options
 def source(call: "Call", duration_s: float, as_json: bool, supervised: bool) -> None:
     """Send filler to a sink, at the rate that the path's price allows (ACTIVE)."""
-    from ofc.client.source import run_source
+    from ofc.apps.source import run_source
     from ofc.commands.printers import JsonPrinter, SourcePrinter
-    from ofcd import process
+    from ofcd.runtime import process
 
     printer = JsonPrinter() if as_json else SourcePrinter()
     run = partial(run_source, call, duration_s, printer)
@@ -45,9 +45,9 @@ def source(call: "Call", duration_s: float, as_json: bool, supervised: bool) -> 
 @supervised_option
 def sink(port: int, timeout_s: float, daemon: "Address", as_json: bool, supervised: bool) -> None:
     """Receive any number of flows and report on them, until Ctrl-C (PASSIVE)."""
-    from ofc.client.sink import run_sink
+    from ofc.apps.sink import run_sink
     from ofc.commands.printers import JsonPrinter, SinkPrinter
-    from ofcd import process
+    from ofcd.runtime import process
 
     printer = JsonPrinter() if as_json else SinkPrinter()
     process.run(partial(run_sink, daemon, port, timeout_s, printer), supervised)

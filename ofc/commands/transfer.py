@@ -9,8 +9,8 @@ from ofc.commands.options import access_options, call_options, port_option
 from ofcproto.errors import RunError, quote
 
 if TYPE_CHECKING:
-    from ofc.client.library.options import Access, Call
-    from ofcd.process import Process
+    from ofc.client.options import Access, Call
+    from ofcd.runtime.process import Process
 
 
 @click.command()
@@ -23,10 +23,10 @@ def send(sources: tuple[str, ...], rename: str | None, call: "Call") -> None:
     Exits with 0 only when the receiver has stored everything. After an interruption, the same
     command goes on where it stopped.
     """
+    from ofc.apps.transfer import sender, tree
     from ofc.client.session import interruptible
-    from ofc.client.transfer import sender, tree
     from ofc.commands.bars import Bars, describe
-    from ofcd import process
+    from ofcd.runtime import process
 
     roots = tree.find_roots(sources, rename)
 
@@ -51,12 +51,12 @@ def send(sources: tuple[str, ...], rename: str | None, call: "Call") -> None:
 @access_options
 def receive(directory: str, port: int, once: bool, overwrite: bool, access: "Access") -> None:
     """Store what ofc send brings in DIRECTORY, or write one file to standard output for -."""
+    from ofc.apps.transfer.directory import Directory
+    from ofc.apps.transfer.receiver import Receiver
+    from ofc.apps.transfer.store import Output
     from ofc.client.session import interruptible
-    from ofc.client.transfer.directory import Directory
-    from ofc.client.transfer.receiver import Receiver
-    from ofc.client.transfer.store import Output
     from ofc.commands.bars import Bars
-    from ofcd import process
+    from ofcd.runtime import process
 
     is_piped = directory == "-"
     store = Output() if is_piped else Directory(directory, overwrite)

@@ -9,7 +9,7 @@ from ofc.commands.options import access_options, call_options, port_option
 from ofcproto.errors import InputError, quote
 
 if TYPE_CHECKING:
-    from ofc.client.library.options import Access, Call
+    from ofc.client.options import Access, Call
     from ofcproto.names import Address
 
 _udp_option = click.option("--udp", is_flag=True, help="Carry UDP datagrams. Both ends need it.")
@@ -17,7 +17,7 @@ _address_argument = click.argument("address", metavar="[HOST:]TCPPORT")
 
 
 def _parse(text: str) -> "Address":
-    from ofcd.resolver import resolve
+    from ofcd.runtime.resolver import resolve
     from ofcproto.names import parse_address
 
     if ":" not in text.rpartition("]")[2] and not text.isdigit():
@@ -28,9 +28,9 @@ def _parse(text: str) -> "Address":
 
 
 def _run(work: Coroutine[Any, Any, None]) -> None:
+    from ofc.apps.tunnel.sockets import allow_many_sockets
     from ofc.client.session import interruptible
-    from ofc.client.tunnel.sockets import allow_many_sockets
-    from ofcd import process
+    from ofcd.runtime import process
 
     allow_many_sockets()
     process.run(lambda life: interruptible(life, work), supervised=False)
@@ -45,8 +45,8 @@ def forward(address: str, udp: bool, call: "Call") -> None:
 
     All the connections are one flow, and share its weight.
     """
-    from ofc.client.tunnel import tcp
-    from ofc.client.tunnel import udp as datagrams
+    from ofc.apps.tunnel import tcp
+    from ofc.apps.tunnel import udp as datagrams
 
     _run((datagrams.forward if udp else tcp.forward)(_parse(address), call))
 
@@ -58,8 +58,8 @@ def forward(address: str, udp: bool, call: "Call") -> None:
 @access_options
 def expose(address: str, port: int, udp: bool, access: "Access") -> None:
     """Let ofc forward on other nodes reach one address."""
-    from ofc.client.tunnel import tcp
-    from ofc.client.tunnel import udp as datagrams
+    from ofc.apps.tunnel import tcp
+    from ofc.apps.tunnel import udp as datagrams
 
     _run((datagrams.expose if udp else tcp.expose)(_parse(address), access, port))
 

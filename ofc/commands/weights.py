@@ -2,7 +2,7 @@
 
 import click
 
-from ofcd.terminal import Parsed, print_table
+from ofcd.runtime.console import Parsed, print_table
 from ofcproto.errors import InputError, quote
 
 FORMAT = 1

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from ofcd.terminal import Parsed
+from ofcd.runtime.console import Parsed
 
 _OPTIONS = (
     click.option(
@@ -18,7 +18,7 @@ _OPTIONS = (
     ),
     click.option(
         "--utility",
-        type=Parsed("name", "utilities.parse_utility"),
+        type=Parsed("name", "laws.utilities.parse_utility"),
         default="log",
         show_default=True,
         help="log, log1p, alpha or quadratic; under count also linear or piecewise.",
@@ -28,7 +28,7 @@ _OPTIONS = (
     ),
     click.option(
         "--points",
-        type=Parsed("rate=worth,...", "utilities.parse_points"),
+        type=Parsed("rate=worth,...", "laws.utilities.parse_points"),
         help="For --utility piecewise, as 1mbit=3,5mbit=5.",
     ),
     click.option("--min-rate", type=Parsed("rate", "units.parse_rate", zero=True), help="As 500k."),

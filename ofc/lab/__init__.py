@@ -9,12 +9,12 @@ from ofc.lab.optimum import Optimum
 from ofc.lab.results import Result, make_folder
 from ofc.lab.simulation import Simulation
 from ofc.lab.weights import Weighting
-from ofcd.loader import opener
+from ofcd.runtime.loader import opener
+from ofcproto.config.reader import read_scenario
+from ofcproto.config.text import read_toml
 from ofcproto.errors import InputError, OfcError, RunError
-from ofcproto.files.reader import read_scenario
-from ofcproto.files.text import read_toml
 from ofcproto.laws import Algorithm
-from ofcproto.scenario import Scenario
+from ofcproto.model.scenario import Scenario
 
 __all__ = [
     "InputError",

@@ -12,7 +12,7 @@ import numpy as np
 from ofc.lab.optimum import Optimum, demand_of, rtt_of, safe_step, unit_pps
 from ofc.lab.optimum.problem import Demands
 from ofcproto.laws import Inexact
-from ofcproto.network import Network
+from ofcproto.model.network import Network
 
 
 def best_step(network: Network, optima: Sequence[Optimum]) -> float | None:

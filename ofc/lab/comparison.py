@@ -10,12 +10,12 @@ from ofc.lab.optimum import Optimum, safe_step, solve
 from ofc.lab.results import Result
 from ofc.lab.simulation import Simulation
 from ofc.lab.summary import last_quarter, samples_within
+from ofcproto.config.control import read_control
+from ofcproto.config.table import Table
+from ofcproto.config.writer import network_document
 from ofcproto.errors import InputError, quote
-from ofcproto.files.control import read_control
-from ofcproto.files.table import Table
-from ofcproto.files.writer import network_document
 from ofcproto.laws import Algorithm, Auto, Gradient, Inexact, registry
-from ofcproto.scenario import Scenario
+from ofcproto.model.scenario import Scenario
 
 MAX_CHOICES = 8
 # For the laws that need a step. The second is the best step at the default tolerance.

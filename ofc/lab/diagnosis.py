@@ -6,7 +6,7 @@ from ofc.lab.attraction import best_step
 from ofc.lab.optimum import Optimum, safe_step
 from ofcproto.errors import quote
 from ofcproto.laws import Inexact, Proximal
-from ofcproto.scenario import Scenario
+from ofcproto.model.scenario import Scenario
 
 # Prices travel as float32.
 _PRICE_RANGE = (1e-36, 1e36)

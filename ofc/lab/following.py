@@ -8,9 +8,9 @@ import numpy as np
 
 from ofc.lab.optimum import Optimum, solve_phase
 from ofc.lab.traces import Traces, path_name
-from ofcproto.capacities import Capacities
-from ofcproto.network import AUTO_CAPACITY, Network
-from ofcproto.scenario import CapacityEvent, Scenario
+from ofcproto.model.capacities import Capacities
+from ofcproto.model.network import AUTO_CAPACITY, Network
+from ofcproto.model.scenario import CapacityEvent, Scenario
 
 # Beyond these, one optimum stands for several samples.
 _MOST_SOLVES = 500

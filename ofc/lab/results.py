@@ -14,8 +14,8 @@ import msgspec
 
 from ofc.lab.summary import FORMAT, Summary
 from ofc.lab.traces import Floats, Traces, path_name
+from ofcproto.config.text import decode
 from ofcproto.errors import InputError, RunError
-from ofcproto.files.text import decode
 
 
 @contextmanager

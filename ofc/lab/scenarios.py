@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from ofcd import loader
+from ofcd.runtime import loader
 from ofcproto.errors import InputError, quote, suggest
-from ofcproto.scenario import Scenario
+from ofcproto.model.scenario import Scenario
 
 
 def _shipped_files() -> dict[str, Path]:

@@ -14,9 +14,9 @@ from ofc.lab.diagnosis import price_note, range_note, step_note, utility_note
 from ofc.lab.following import by_flow, by_path, fill_theory, varies
 from ofc.lab.optimum import Optimum
 from ofc.lab.traces import SWING_COLUMN, Floats, Series, Traces, path_name
-from ofcproto.messages import Positive, Setting
-from ofcproto.network import Network, hops_of
-from ofcproto.scenario import Scenario
+from ofcproto.model.network import Network, hops_of
+from ofcproto.model.scenario import Scenario
+from ofcproto.wire.messages import Positive, Setting
 
 FORMAT = 1
 SETTLED_WITHIN = 0.10

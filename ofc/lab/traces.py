@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ofcproto.errors import InputError, quote, suggest
-from ofcproto.scenario import Scenario
+from ofcproto.model.scenario import Scenario
 from ofcproto.units import format_time
 
 Floats = NDArray[np.float64]

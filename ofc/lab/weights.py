@@ -14,11 +14,11 @@ from dataclasses import dataclass, replace
 from ofc.lab.optimum import Optimum, solve_phase
 from ofcproto import limits
 from ofcproto.errors import InputError, RunError, quote, suggest
+from ofcproto.laws.utilities import CURVED
+from ofcproto.model.network import Network
+from ofcproto.model.scenario import Flow, Phase, Scenario
 from ofcproto.names import fold
-from ofcproto.network import Network
-from ofcproto.scenario import Flow, Phase, Scenario
 from ofcproto.units import format_rate, format_time, parse_fraction, parse_rate
-from ofcproto.utilities import CURVED
 
 # A rate that is typed to three or four digits still fills its link.
 _NEAR = 1e-3

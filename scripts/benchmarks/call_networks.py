@@ -4,10 +4,10 @@ import math
 import random
 from itertools import combinations, pairwise
 
-from ofcproto.calls import DISTRIBUTIONS
-from ofcproto.files.reader import read_scenario
-from ofcproto.network import hops_of
-from ofcproto.routes import shortest_paths
+from ofcproto.config.reader import read_scenario
+from ofcproto.model.calls import DISTRIBUTIONS
+from ofcproto.model.network import hops_of
+from ofcproto.model.routes import shortest_paths
 
 LEAST_CALLS = 500
 MOST_LINKS = 3

@@ -12,15 +12,15 @@ from pathlib import Path
 
 from hosts import Hosts, cpu_s, link
 from measuring import print_table
-from ofcd.keys import write_new
+from ofcd.runtime.keys import write_new
 
 ROOT = Path(__file__).resolve().parents[2]
 sys.path.append(str(ROOT))
-from tests.junk import resident_kib, send_junk  # noqa: E402
+from tests.support.junk import resident_kib, send_junk  # noqa: E402
 
 CHEAT = """
-import sys, ofc.cli, ofc.client.source, tests.cheats
-ofc.client.source.Source = getattr(tests.cheats, sys.argv.pop(1))
+import sys, ofc.cli, ofc.apps.source, tests.support.cheats
+ofc.apps.source.Source = getattr(tests.support.cheats, sys.argv.pop(1))
 ofc.cli.main()
 """
 SAMPLE_S = 0.05

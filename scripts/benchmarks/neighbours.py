@@ -13,16 +13,16 @@ import time
 from collections.abc import Callable
 
 from hosts import Hosts
-from ofcd.keys import read_keys
-from ofcd.udp import UdpSocket
-from ofcproto import trains
-from ofcproto.files.reader import read_scenario
-from ofcproto.host.governor import Governor
-from ofcproto.network import route_body
+from ofcd.runtime.keys import read_keys
+from ofcd.runtime.udp import UdpSocket
+from ofcproto.config.reader import read_scenario
+from ofcproto.control.rate_controller import RateController
+from ofcproto.laws.utilities import Preference
+from ofcproto.model.network import route_body
 from ofcproto.node.router import Router
-from ofcproto.packets import MIN_DATA_BYTES, Probe, Receipt, pack
-from ofcproto.trains import Train
-from ofcproto.utilities import Preference
+from ofcproto.wire import trains
+from ofcproto.wire.packets import MIN_DATA_BYTES, Probe, Receipt, pack
+from ofcproto.wire.trains import Train
 
 TICK_S = 0.001
 _RECEIPT = pack(Receipt(0, 0, 0, 0))
@@ -77,7 +77,9 @@ class Neighbours:
         demand = Preference().demand(network.unit_bps)
         circuits = random.Random(0).sample(range(1 << 32), flows)
         self._governors = {
-            circuit: Governor(network.control.algorithm, demand, network.unit_bps, circuit, 20, now)
+            circuit: RateController(
+                network.control.algorithm, demand, network.unit_bps, circuit, 20, now
+            )
             for circuit in circuits * control
         }
         self._due = [(now + n / _FLOWS_PER_S, circuit) for n, circuit in enumerate(self._governors)]
@@ -97,18 +99,18 @@ class Neighbours:
         self.c.sock.close()
 
     def _hear(self, echo: Probe, now: float) -> None:
-        governor = self._governors[echo.circuit]
-        if governor.hear(echo, now):
-            heapq.heappush(self._due, (governor.deadline_s, echo.circuit))
+        controller = self._governors[echo.circuit]
+        if controller.on_echo(echo, now):
+            heapq.heappush(self._due, (controller.deadline_s, echo.circuit))
 
     def _send_probes(self, now: float) -> None:
         while self._due and self._due[0][0] <= now:
             circuit = heapq.heappop(self._due)[1]
-            if (governor := self._governors[circuit]).deadline_s <= now:
-                probe = governor.probe(now)
+            if (controller := self._governors[circuit]).deadline_s <= now:
+                probe = controller.probe(now)
                 probe.body, probe.hop, probe.terms = self._body, 1, self.a.network.terms
                 self.a.outlet.send(Train.single(probe.encode()), False, now)
-                heapq.heappush(self._due, (governor.deadline_s, circuit))
+                heapq.heappush(self._due, (controller.deadline_s, circuit))
 
     def run(self, duration_s: float, data: bool = True) -> None:
         start_s, sent = time.monotonic(), 0

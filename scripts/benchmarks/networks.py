@@ -5,40 +5,40 @@ import random
 from typing import Any
 
 from ofc.lab import optimum
-from ofcproto.files.reader import read_scenario
-from ofcproto.scenario import Scenario
+from ofcproto.config.reader import read_scenario
+from ofcproto.model.scenario import Scenario
 
 Document = dict[str, Any]
 
 
 def random_network(seed: int, links: int | None = None, flows: int | None = None) -> Document:
     """2 to 30 links whose capacities spread tenfold, at a scale from 100 kbit/s to 10 Gbit/s."""
-    chance = random.Random(seed)
-    links = links or chance.randint(2, 30)
+    rng = random.Random(seed)
+    links = links or rng.randint(2, 30)
     least_nodes = math.ceil((1 + math.sqrt(1 + 8 * links)) / 2)
-    nodes = chance.randint(max(least_nodes, links // 2), links + 1)
+    nodes = rng.randint(max(least_nodes, links // 2), links + 1)
     # A tree that is anything from a line to a star, and then shortcuts.
-    reach = chance.choice([1, 3, nodes])
-    pairs = {(chance.randrange(max(0, node - reach), node), node) for node in range(1, nodes)}
+    reach = rng.choice([1, 3, nodes])
+    pairs = {(rng.randrange(max(0, node - reach), node), node) for node in range(1, nodes)}
     while len(pairs) < links:
-        low, high = sorted(chance.sample(range(nodes), 2))
+        low, high = sorted(rng.sample(range(nodes), 2))
         pairs.add((low, high))
-    scale_bps = 10 ** chance.uniform(5, 10)
-    longest_delay_s = 10 ** chance.uniform(-3, -1.3)
+    scale_bps = 10 ** rng.uniform(5, 10)
+    longest_delay_s = 10 ** rng.uniform(-3, -1.3)
     return {
         "nodes": {f"n{node}": "" for node in range(nodes)},
         "links": [
             {
                 "between": [f"n{low}", f"n{high}"],
-                "capacity": scale_bps * 10 ** chance.random(),
-                "emulate": {"delay": longest_delay_s * 10 ** chance.uniform(-2, 0)},
+                "capacity": scale_bps * 10 ** rng.random(),
+                "emulate": {"delay": longest_delay_s * 10 ** rng.uniform(-2, 0)},
             }
             for low, high in sorted(pairs)
         ],
         "flows": [
-            {"from": f"n{origin}", "to": f"n{to}", "weight": chance.uniform(1, 20)}
-            for _ in range(flows or chance.randint(3, 2 * links + 2))
-            for origin, to in [chance.sample(range(nodes), 2)]
+            {"from": f"n{origin}", "to": f"n{to}", "weight": rng.uniform(1, 20)}
+            for _ in range(flows or rng.randint(3, 2 * links + 2))
+            for origin, to in [rng.sample(range(nodes), 2)]
         ],
         "duration": 1,
     }
@@ -46,12 +46,12 @@ def random_network(seed: int, links: int | None = None, flows: int | None = None
 
 def random_mesh(seed: int) -> Document:
     """The same, with more links than a tree has, and two to four paths for most flows."""
-    chance = random.Random(-seed - 1)
+    rng = random.Random(-seed - 1)
     while True:
-        document = random_network(chance.getrandbits(32), links=chance.randint(5, 20))
+        document = random_network(rng.getrandbits(32), links=rng.randint(5, 20))
         if len(document["links"]) >= 1.3 * len(document["nodes"]):
             break
-    flows = [flow | {"paths": chance.choice([1, 2, 2, 3, 3, 4])} for flow in document["flows"]]
+    flows = [flow | {"paths": rng.choice([1, 2, 2, 3, 3, 4])} for flow in document["flows"]]
     return document | {"flows": flows}
 
 

@@ -19,7 +19,7 @@ from typing import Any
 from hosts import Hosts, cpu_s, free_port, link, peak_mb
 from measuring import print_table, run_parts
 from neighbours import Neighbours
-from ofcd.keys import write_new
+from ofcd.runtime.keys import write_new
 
 REPEATS = int(os.environ.get("REPEATS", 3))
 LOAD_PPS = 100_000

@@ -12,10 +12,18 @@ from pathlib import Path
 
 import pytest
 
-from ofcd.udp import UdpSocket
-from ofcproto import trains
-from tests.documents import GRADIENT, PACKET_BITS, line
-from tests.processes import free_ports, invoke, need, status, strict_json, wait_for, with_addresses
+from ofcd.runtime.udp import UdpSocket
+from ofcproto.wire import trains
+from tests.support.documents import GRADIENT, PACKET_BITS, line
+from tests.support.processes import (
+    free_ports,
+    invoke,
+    need,
+    status,
+    strict_json,
+    wait_for,
+    with_addresses,
+)
 
 
 def has_ipv6():
@@ -223,8 +231,6 @@ def test_an_idle_sink_still_ends_with_a_summary(processes):
 
 
 def test_the_daemon_and_clients_load_nothing_heavy():
-    code = (
-        "import sys, ofc.cli, ofc.client.source, ofc.client.sink, ofcd.daemon; print(*sys.modules)"
-    )
+    code = "import sys, ofc.cli, ofc.apps.source, ofc.apps.sink, ofcd.daemon; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"numpy", "scipy", "matplotlib", "clarabel", "rich"} & set(loaded)

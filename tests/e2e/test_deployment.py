@@ -1,7 +1,7 @@
 """docs/deployment.md, word for word, on three hosts that are fresh namespaces.
 
 Each has its own network, processes, host name, /etc, /run and sshd. OFC is installed already, and
-tests/systemctl.py stands in for systemd.
+tests/support/systemctl.py stands in for systemd.
 """
 
 import os
@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.processes import children_of, need, strict_json, wait_for
+from tests.support.processes import children_of, need, strict_json, wait_for
 
 ROOT = Path(__file__).parents[2]
 HOSTS = ("office", "gateway", "branch")
@@ -30,7 +30,7 @@ mkdir -p /etc/systemd/system
 hostname {host}
 ip link set lo up
 ln -s {bin}/ofc {bin}/ofcd /run/bin/
-printf '#!/bin/sh\\nexec {python} -I {root}/tests/systemctl.py "$@"\\n' > /run/bin/systemctl
+printf '#!/bin/sh\\nexec {python} -I {root}/tests/support/systemctl.py "$@"\\n' > /run/bin/systemctl
 chmod +x /run/bin/systemctl
 printf 'IdentityFile {key}\\nUserKnownHostsFile /run/known\\nStrictHostKeyChecking no\\n' \\
     > /etc/ssh/ssh_config

@@ -14,11 +14,11 @@ import pytest
 
 from ofc import lab
 from ofc.lab.replay.namespaces import Namespaces
-from ofcd.keys import write_new
-from ofcproto import packets
-from tests.documents import line
+from ofcd.runtime.keys import write_new
+from ofcproto.wire import packets
 from tests.e2e.test_replay import LONG, need_testbed
-from tests.processes import Running, need, wait_for, write_toml
+from tests.support.documents import line
+from tests.support.processes import Running, need, wait_for, write_toml
 
 PROTOCOL = Path(__file__).parents[2] / "protocol"
 VECTORS = json.loads((PROTOCOL / "vectors.json").read_text())

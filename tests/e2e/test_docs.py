@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 from ofc import lab
-from tests.documents import GRADIENT, flow, line
-from tests.processes import free_ports, strict_json, with_addresses, write_toml
+from tests.support.documents import GRADIENT, flow, line
+from tests.support.processes import free_ports, strict_json, with_addresses, write_toml
 
 ROOT = Path(__file__).parents[2]
 PAGES = sorted([ROOT / "README.md", *ROOT.glob("protocol/*.md"), *ROOT.glob("docs/*.md")])

@@ -10,14 +10,14 @@ import pytest
 import ssh_hosts
 from ofc import lab
 from ofc.lab.scenarios import locate
-from tests.documents import PAPER, flow, line
 from tests.e2e.test_replay import (
     assert_sealed_with_no_key_left,
     check_against_the_paper,
     replay,
     summary_of,
 )
-from tests.processes import invoke, need, wait_for
+from tests.support.documents import PAPER, flow, line
+from tests.support.processes import invoke, need, wait_for
 
 LONG = line("2M", duration=600, sample="100ms", flows=[flow("ab")])
 

@@ -7,7 +7,7 @@ import pytest
 import uvloop
 
 import ofc
-from tests.processes import PATIENCE_S, free_ports
+from tests.support.processes import PATIENCE_S, free_ports
 
 DATA = random.Random(0).randbytes(1_500_000)
 

@@ -6,9 +6,9 @@ import signal
 import socket
 import threading
 
-from ofcd.keys import write_new
-from tests.documents import line
-from tests.processes import status, wait_for, with_addresses
+from ofcd.runtime.keys import write_new
+from tests.support.documents import line
+from tests.support.processes import status, wait_for, with_addresses
 
 SECRET = b"attack at dawn. "
 
@@ -20,19 +20,19 @@ class Meddler(threading.Thread):
         self._sock, self._ends = sock, ends
 
     def run(self):
-        chance = random.Random(0)
+        rng = random.Random(0)
         while not self.stopping:
             if not select.select([self._sock], [], [], 0.05)[0]:
                 continue
             packet, sender = self._sock.recvfrom(65_536)
             self.tape.append((packet, to := self._ends[sender == self._ends[0]]))
-            if chance.random() < 0.05:
+            if rng.random() < 0.05:
                 altered = bytearray(packet)
-                altered[chance.randrange(len(packet))] ^= 1 << chance.randrange(8)
+                altered[rng.randrange(len(packet))] ^= 1 << rng.randrange(8)
                 packet = altered
             self._sock.sendto(packet, to)
-            if chance.random() < 0.2:
-                self._sock.sendto(*chance.choice(self.tape))
+            if rng.random() < 0.2:
+                self._sock.sendto(*rng.choice(self.tape))
 
 
 def test_nothing_is_readable_or_forged_and_a_file_arrives_across_restarts(processes):

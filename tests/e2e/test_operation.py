@@ -12,10 +12,10 @@ import urllib.request
 
 import pytest
 
-from ofcd.keys import write_new
-from tests.documents import PACKET_BITS, line
-from tests.junk import resident_kib, send_junk
-from tests.processes import (
+from ofcd.runtime.keys import write_new
+from tests.support.documents import PACKET_BITS, line
+from tests.support.junk import resident_kib, send_junk
+from tests.support.processes import (
     free_ports,
     invoke,
     need,

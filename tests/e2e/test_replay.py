@@ -11,8 +11,8 @@ import pytest
 
 from ofc import lab
 from ofc.lab.replay.namespaces import Namespaces
-from tests.documents import PACKET_BITS, PAPER, flow, line
-from tests.processes import children_of, is_running, need, strict_json, wait_for, write_toml
+from tests.support.documents import PACKET_BITS, PAPER, flow, line
+from tests.support.processes import children_of, is_running, need, strict_json, wait_for, write_toml
 
 FILES = {"flows.csv", "links.csv", "summary.json", "report.html", "rates.png", "prices.png"}
 LONG = line("2M", "2M", duration=600, sample="100ms", flows=[flow("ac")])

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.documents import line
-from tests.processes import invoke, wait_for, with_addresses
+from tests.support.documents import line
+from tests.support.processes import invoke, wait_for, with_addresses
 
 DATA = random.Random(0).randbytes(3_000_000)
 

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.processes import PATIENCE_S, free_ports, need, wait_for
+from tests.support.processes import PATIENCE_S, free_ports, need, wait_for
 
 DATA = random.Random(0).randbytes(2_000_000)
 

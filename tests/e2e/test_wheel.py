@@ -3,7 +3,7 @@ import sys
 import zipfile
 from pathlib import Path
 
-from tests.processes import strict_json
+from tests.support.processes import strict_json
 
 ROOT = Path(__file__).parents[2]
 

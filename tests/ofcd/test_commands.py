@@ -3,11 +3,11 @@ from pathlib import Path
 
 import pytest
 
-from ofcd import resolver
+from ofcd.runtime import resolver
 from ofcd.wiring import Wiring
-from ofcproto.files.reader import read_scenario
-from tests.documents import flow, line
-from tests.processes import free_ports, invoke, with_addresses, write_toml
+from ofcproto.config.reader import read_scenario
+from tests.support.documents import flow, line
+from tests.support.processes import free_ports, invoke, with_addresses, write_toml
 
 CONFIGS = sorted((Path(__file__).parents[2] / "configs").glob("*.toml"))
 

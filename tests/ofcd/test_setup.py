@@ -7,14 +7,14 @@ from pathlib import Path
 
 import pytest
 
-from ofcd import loader
 from ofcd.configuration import Configuration
-from ofcd.keys import read_keys
+from ofcd.runtime import loader
+from ofcd.runtime.keys import read_keys
 from ofcd.statistics import Statistics
 from ofcd.wiring import Wiring
 from ofcproto.names import Address
-from tests.documents import line
-from tests.processes import invoke, need, strict_json, with_addresses, write_toml
+from tests.support.documents import line
+from tests.support.processes import invoke, need, strict_json, with_addresses, write_toml
 
 
 @pytest.fixture(autouse=True)

@@ -9,7 +9,7 @@ from ofc.lab.calls.bound import Bound
 from ofc.lab.calls.results import CallResult
 from ofc.lab.calls.simulation import CallSimulation
 from ofc.lab.results import make_folder
-from ofcproto.scenario import Scenario
+from ofcproto.model.scenario import Scenario
 
 __all__ = ["Bound", "CallResult", "save", "simulate", "solve"]
 

@@ -9,10 +9,10 @@ from scipy import sparse
 from scipy.optimize import OptimizeResult, linprog
 
 from ofc.lab.traces import Floats
-from ofcproto.calls import CallClass, Calls
 from ofcproto.errors import InputError, RunError
-from ofcproto.network import Path
-from ofcproto.scenario import CapacityEvent, Scenario
+from ofcproto.model.calls import CallClass, Calls
+from ofcproto.model.network import Path
+from ofcproto.model.scenario import CapacityEvent, Scenario
 
 _TOLERANCE = 1e-9
 # Of the revenue, between the answer and the ceiling that its prices prove.

@@ -10,8 +10,8 @@ from ofc.lab.calls.bound import CallPhase
 from ofc.lab.calls.routing import Routes
 from ofc.lab.calls.steps import Shrinking
 from ofc.lab.traces import Floats
-from ofcproto.calls import Admission
-from ofcproto.splitting import split
+from ofcproto.laws.best_split import split
+from ofcproto.model.calls import Admission
 
 # The weight of the newest window in a class's own estimate of what it offers.
 _SMOOTHING = 0.1
@@ -19,7 +19,7 @@ _SMOOTHING = 0.1
 _MEMORY = 0.8
 
 
-class Learner:
+class CircuitSetup:
     def __init__(self, routes: Routes, rules: Admission) -> None:
         self._routes = routes
         self._rules = rules

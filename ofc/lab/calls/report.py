@@ -10,7 +10,7 @@ from ofc.lab.calls.results import CallResult
 from ofc.lab.calls.summary import CallSummary
 from ofc.lab.report import page
 from ofc.lab.results import replacing
-from ofcproto.network import describe_parameters
+from ofcproto.model.network import describe_parameters
 
 _ROWS_PER_PHASE = 20
 

@@ -10,8 +10,8 @@ import msgspec
 from ofc.lab.calls.summary import FORMAT, CallSummary
 from ofc.lab.calls.traces import CallTraces
 from ofc.lab.results import reading, write_files
+from ofcproto.config.text import decode
 from ofcproto.errors import InputError
-from ofcproto.files.text import decode
 
 _FILES = ("classes.csv", "routes.csv", "links.csv")
 

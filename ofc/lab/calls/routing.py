@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ofc.lab.traces import Floats
-from ofcproto.calls import CallClass
+from ofcproto.model.calls import CallClass
 
 
 class Routes:

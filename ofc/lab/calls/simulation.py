@@ -8,7 +8,7 @@ import numpy as np
 
 from ofc.lab.calls import bound
 from ofc.lab.calls.bound import CallPhase
-from ofc.lab.calls.learning import Learner
+from ofc.lab.calls.learning import CircuitSetup
 from ofc.lab.calls.results import CallResult
 from ofc.lab.calls.routing import Routes
 from ofc.lab.calls.summary import measured_edges_s, summarise
@@ -16,7 +16,7 @@ from ofc.lab.calls.tally import Integers, Tally
 from ofc.lab.calls.traces import check_size, traces_of
 from ofc.lab.traces import Floats
 from ofcproto.errors import InputError
-from ofcproto.scenario import Scenario
+from ofcproto.model.scenario import Scenario
 
 MAX_CALLS = 200_000_000
 MAX_WINDOWS = 1_000_000
@@ -39,7 +39,7 @@ class CallSimulation:
         self._interrupted = False
         labels = list(self.bounds[0].phase.capacities_bps)
         self._routes = routes = Routes(calls.classes, labels)
-        self._learner = Learner(routes, calls.admission)
+        self._learner = CircuitSetup(routes, calls.admission)
         shape = (len(calls.classes), len(routes.pairs), len(labels))
         samples = check_size(sum(shape), calls.sample_s, scenario.duration_s)
         self._by_sample = Tally(np.arange(samples + 1.0) * calls.sample_s, *shape)

@@ -14,9 +14,9 @@ from ofc.lab.calls.tally import Tally
 from ofc.lab.calls.traces import paths_of
 from ofc.lab.traces import Floats
 from ofcproto.errors import quote
-from ofcproto.messages import Positive
-from ofcproto.scenario import Scenario
+from ofcproto.model.scenario import Scenario
 from ofcproto.units import format_time
+from ofcproto.wire.messages import Positive
 
 FORMAT = 1
 

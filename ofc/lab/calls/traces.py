@@ -11,8 +11,8 @@ from ofc.lab.calls.routing import Routes
 from ofc.lab.calls.tally import Tally
 from ofc.lab.traces import MAX_ROWS, Series
 from ofcproto.errors import InputError
-from ofcproto.network import hops_of
-from ofcproto.scenario import Scenario
+from ofcproto.model.network import hops_of
+from ofcproto.model.scenario import Scenario
 
 
 class CallTraces(NamedTuple):

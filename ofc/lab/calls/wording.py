@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 from ofc.lab.calls.summary import CallSummary, PhaseSummary
 from ofc.lab.report.wording import rate, span
-from ofcd.terminal import number
+from ofcd.runtime.console import number
 
 CLASS_HEADERS = ("phase", "class", ">revenue bound", ">earned", ">to refuse", ">refused",
                  ">blocked")  # fmt: skip

@@ -10,12 +10,12 @@ from pathlib import Path
 from ofc.lab.importer import flows
 from ofc.lab.importer.graph import read_graph
 from ofc.lab.importer.links import Wire, find_wires, name_nodes
-from ofcd.loader import read_bytes
+from ofcd.runtime.loader import read_bytes
 from ofcproto import limits
+from ofcproto.config import FORMAT
+from ofcproto.config.reader import read_scenario
+from ofcproto.config.text import read_toml
 from ofcproto.errors import InputError
-from ofcproto.files import FORMAT
-from ofcproto.files.reader import read_scenario
-from ofcproto.files.text import read_toml
 from ofcproto.names import printable
 from ofcproto.units import Rate, format_rate, format_time, rate_scale
 

@@ -27,14 +27,14 @@ def _islands(graph: Graph, wires: Sequence[Wire]) -> dict[str, list[str]]:
 
 
 def random_flows(graph: Graph, wires: Sequence[Wire], count: int, seed: int) -> list[Wish]:
-    chance = random.Random(seed)
+    rng = random.Random(seed)
     islands = _islands(graph, wires)
     joined = [node for node in graph.nodes if len(islands[node]) > 1]
     flows = []
-    for origin in chance.choices(joined, k=count):
-        while (to := chance.choice(islands[origin])) == origin:
+    for origin in rng.choices(joined, k=count):
+        while (to := rng.choice(islands[origin])) == origin:
             pass
-        flows.append((origin, to, float(chance.randint(1, MAX_WEIGHT))))
+        flows.append((origin, to, float(rng.randint(1, MAX_WEIGHT))))
     return flows
 
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from typing import Any
 from xml.etree import ElementTree
 
+from ofcproto.config.text import decode
 from ofcproto.errors import InputError, quote, suggest
-from ofcproto.files.text import decode
 
 Attributes = dict[str, Any]
 """With keys in lower case, and none that is empty."""

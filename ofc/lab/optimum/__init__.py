@@ -12,10 +12,10 @@ from ofc.lab.optimum.mesh import minimums_fit, solve_mesh
 from ofc.lab.optimum.pieces import solve_pieces
 from ofc.lab.optimum.problem import Demands, Floats, incidence
 from ofcproto.errors import InputError, RunError, quote
-from ofcproto.network import Network
-from ofcproto.scenario import Flow, Phase, Scenario
+from ofcproto.laws.utilities import Demand, Piecewise
+from ofcproto.model.network import Network
+from ofcproto.model.scenario import Flow, Phase, Scenario
 from ofcproto.units import format_time
-from ofcproto.utilities import Demand, Piecewise
 
 MAX_VIOLATION = 1e-6
 MAX_PHASES = 2000

@@ -6,7 +6,7 @@ It shares no arithmetic with the solver: it uses the utilities that sources use.
 import math
 from collections.abc import Mapping, Sequence
 
-from ofcproto.utilities import Demand, Piecewise
+from ofcproto.laws.utilities import Demand, Piecewise
 
 _TIE = 1e-7
 

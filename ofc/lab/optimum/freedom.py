@@ -9,7 +9,7 @@ from scipy import linalg, sparse
 
 from ofc.lab.optimum.mesh import Routes
 from ofc.lab.optimum.problem import Floats, incidence
-from ofcproto.utilities import Demand, Piecewise
+from ofcproto.laws.utilities import Demand, Piecewise
 
 _NEAR = 1e-7
 

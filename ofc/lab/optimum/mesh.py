@@ -9,7 +9,7 @@ from scipy import optimize, sparse
 from ofc.lab.optimum.interior import Mesh, approach
 from ofc.lab.optimum.pieces import cut_into_parts
 from ofc.lab.optimum.problem import Demands, Floats, incidence
-from ofcproto.utilities import Demand
+from ofcproto.laws.utilities import Demand
 
 _EXACT = 1e-10
 

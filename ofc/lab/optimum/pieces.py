@@ -12,7 +12,7 @@ import numpy as np
 from ofc.lab.optimum.conic import solve_prices
 from ofc.lab.optimum.polish import polish
 from ofc.lab.optimum.problem import Floats, Problem
-from ofcproto.utilities import Demand, Piecewise, Quadratic
+from ofcproto.laws.utilities import Demand, Piecewise, Quadratic
 
 # How much a piece's slope falls along its length, round by round. Less moves further in a round,
 # but magnifies rounding.

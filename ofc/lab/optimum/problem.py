@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from ofcproto.errors import InputError
-from ofcproto.utilities import Alpha, Demand, Log1p, Quadratic, Reno1, Reno2
+from ofcproto.laws.utilities import Alpha, Demand, Log1p, Quadratic, Reno1, Reno2
 
 Floats = NDArray[np.float64]
 

@@ -20,12 +20,12 @@ from ofc.lab.replay.stage import Local, Stage
 from ofc.lab.replay.testbed import Loopback, Testbed
 from ofc.lab.results import Result, replacing
 from ofc.lab.summary import summarise
-from ofcd.keys import new_key_text
+from ofcd.runtime.keys import new_key_text
+from ofcproto.config.reader import read_scenario
+from ofcproto.config.writer import network_document, trace_files
 from ofcproto.errors import InputError, RunError
-from ofcproto.files.reader import read_scenario
-from ofcproto.files.writer import network_document, trace_files
-from ofcproto.network import Network
-from ofcproto.scenario import Scenario
+from ofcproto.model.network import Network
+from ofcproto.model.scenario import Scenario
 
 TESTBEDS: dict[str, Callable[..., Testbed]] = {"loopback": Loopback, "netns": Namespaces}
 # Each takes three pipes, and 1,024 open files is a common limit.

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from ofc.agent.messages import Hello
 from ofc.lab.replay.testbed import placed
 from ofcproto.errors import InputError, RunError, quote
+from ofcproto.model.network import Network
 from ofcproto.names import Address, parse_address
-from ofcproto.network import Network
 
 
 def on_hosts(network: Network, hellos: Mapping[str, Hello]) -> Network:

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 from ofc.agent.messages import Part
 from ofc.client.wishes import flags_for
-from ofcd.process import Plan
+from ofcd.runtime.process import Plan
 from ofcproto import limits
+from ofcproto.config.writer import rate_text
 from ofcproto.errors import quote
-from ofcproto.files.writer import rate_text
+from ofcproto.model.network import Network, hops_of
+from ofcproto.model.scenario import CapacityEvent, Flow, Scenario, WeightEvent
 from ofcproto.names import Address
-from ofcproto.network import Network, hops_of
-from ofcproto.scenario import CapacityEvent, Flow, Scenario, WeightEvent
 
 # The lab sees for itself when a process dies, so clients need not give up on each other.
 _CLIENT = ("--json", "--supervised", f"--timeout={limits.MAX_TIME_S}")

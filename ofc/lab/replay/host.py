@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ofc.agent.messages import SILENCE_S, Checked, Hello, Pong
+from ofcproto.config.ssh import Login
 from ofcproto.errors import InputError, quote
-from ofcproto.files.ssh import Login
 
 # The quickest of so many exchanges sets a clock.
 CLOCK_SAMPLES = 8

@@ -13,8 +13,8 @@ from ofc.agent.pipes import Pipes
 from ofc.lab.replay.addressing import on_hosts
 from ofc.lab.replay.host import CLOCK_SAMPLES, Host, ssh_command
 from ofcproto.errors import InputError, RunError, quote
+from ofcproto.model.scenario import Scenario
 from ofcproto.names import printable
-from ofcproto.scenario import Scenario
 from ofcproto.units import format_time
 
 _LOGIN_S = 60.0

@@ -13,8 +13,8 @@ from contextlib import suppress
 
 from ofc.lab.replay.testbed import placed
 from ofcproto.errors import RunError
+from ofcproto.model.network import Network
 from ofcproto.names import DEFAULT_UDP_PORT, Address
-from ofcproto.network import Network
 
 _FIRST_ADDRESS = ipaddress.IPv4Address("10.74.0.0")
 # IP and UDP headers.

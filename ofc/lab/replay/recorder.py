@@ -8,8 +8,8 @@ import numpy as np
 
 from ofc.lab.traces import Series, Traces, path_name
 from ofcproto.errors import quote
-from ofcproto.network import Emulation
-from ofcproto.scenario import Scenario
+from ofcproto.model.network import Emulation
+from ofcproto.model.scenario import Scenario
 
 Row = dict[str, Any]
 

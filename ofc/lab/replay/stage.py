@@ -7,7 +7,7 @@ from ofc.agent.crew import Crew, describe_machine
 from ofc.agent.messages import Event, Order
 from ofc.lab.replay.testbed import Testbed
 from ofcproto.errors import RunError
-from ofcproto.network import Network
+from ofcproto.model.network import Network
 
 
 class Stage(Protocol):

@@ -6,8 +6,8 @@ from collections import Counter
 from contextlib import ExitStack
 from typing import Protocol
 
+from ofcproto.model.network import Link, Network
 from ofcproto.names import Address
-from ofcproto.network import Link, Network
 
 
 class Testbed(Protocol):

@@ -6,7 +6,7 @@ from html import escape
 
 from ofc.lab.report import wording
 from ofc.lab.summary import PhaseSummary, Summary
-from ofcd.terminal import number
+from ofcd.runtime.console import number
 from ofcproto.units import format_rate, format_time
 
 _ROWS_PER_PHASE = 20

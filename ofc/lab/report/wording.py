@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from ofc.lab.comparison import Score
 from ofc.lab.summary import PhaseSummary, Summary
-from ofcd.terminal import number
-from ofcproto.network import describe_parameters
+from ofcd.runtime.console import number
+from ofcproto.model.network import describe_parameters
 from ofcproto.units import format_rate
 
 FLOW_HEADERS = ("phase", "flow", ">optimal rate", ">measured", ">error",

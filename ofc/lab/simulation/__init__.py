@@ -9,7 +9,7 @@ from ofc.lab.results import Result
 from ofc.lab.simulation.cost import check_cost
 from ofc.lab.simulation.engine import Engine
 from ofc.lab.summary import summarise
-from ofcproto.scenario import Scenario
+from ofcproto.model.scenario import Scenario
 
 
 @contextmanager

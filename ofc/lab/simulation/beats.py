@@ -6,17 +6,17 @@ import random
 from contextlib import suppress
 
 from ofcproto.errors import PacketError
-from ofcproto.network import Line
-from ofcproto.node.gauge import Gauge
-from ofcproto.node.watch import IDLE_GAP_S, Watch
+from ofcproto.link.capacity_monitor import CapacityMonitor
+from ofcproto.link.liveness import IDLE_GAP_S, LivenessMonitor
+from ofcproto.model.network import LineRate
 
 
 class Beats:
     """Both ends of one direction. The fluid is counted as whole packets."""
 
-    def __init__(self, line: Line, known: bool, chance: random.Random) -> None:
-        self.gauge = Gauge(line, known)
-        self._near, self._far = Watch(chance, 0.0), Watch(chance, 0.0)
+    def __init__(self, line: LineRate, known: bool, rng: random.Random) -> None:
+        self.gauge = CapacityMonitor(line, known)
+        self._near, self._far = LivenessMonitor(rng, 0.0), LivenessMonitor(rng, 0.0)
         self._packet_size = line.packet_size
         self._reports: list[tuple[float, bytes]] = []
 
@@ -27,13 +27,13 @@ class Beats:
     def hurry(self) -> None:
         self._near.hurry(self.gauge.gap_s)
 
-    def hear(self, loop_s: float, now: float) -> bool:
+    def on_report(self, loop_s: float, now: float) -> bool:
         """Take a report, if one is due."""
         if not self._reports or self._reports[0][0] > now:
             return False
         # A report of a beat that was given up long ago is refused, as by a daemon.
         with suppress(PacketError):
-            if news := self._near.hear(heapq.heappop(self._reports)[1], now):
+            if news := self._near.on_report(heapq.heappop(self._reports)[1], now):
                 self.gauge.update(news, loop_s)
         return True
 

@@ -3,10 +3,10 @@
 import math
 from collections import defaultdict
 
-from ofcproto.capacities import Capacities
+from ofcproto.control.rate_controller import MIN_GAP_S, PROBE_SHARE
 from ofcproto.errors import InputError
-from ofcproto.host.governor import MIN_GAP_S, PROBE_SHARE
-from ofcproto.scenario import Scenario
+from ofcproto.model.capacities import Capacities
+from ofcproto.model.scenario import Scenario
 
 # A step is a probe at one hop, or a price update. It takes a few microseconds.
 MAX_STEPS = 200_000_000

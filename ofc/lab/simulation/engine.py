@@ -18,11 +18,11 @@ from ofc.lab.simulation.fluid import FluidLink
 from ofc.lab.simulation.tally import Tally
 from ofc.lab.traces import SWING_COLUMN, Series, Traces
 from ofcproto.averages import TimeMean
-from ofcproto.host.bond import Bond
-from ofcproto.host.governor import CLOSING_PROBES, ECHO_BYTES, Governor
-from ofcproto.network import Network, route_body
-from ofcproto.packets import PROBE_HEADER_BYTES, Probe
-from ofcproto.scenario import CapacityEvent, Flow, Scenario, WeightEvent
+from ofcproto.control.multipath import MultipathController
+from ofcproto.control.rate_controller import CLOSING_PROBES, ECHO_BYTES, RateController
+from ofcproto.model.network import Network, route_body
+from ofcproto.model.scenario import CapacityEvent, Flow, Scenario, WeightEvent
+from ofcproto.wire.packets import PROBE_HEADER_BYTES, Probe
 
 # A smaller change of rate, or one that a probe will carry sooner than this, waits for that probe.
 _NOTABLE = 0.002
@@ -50,7 +50,7 @@ class _Host:
 
     def __init__(self, flow: Flow, links: dict[str, FluidLink], circuits: Iterator[int]) -> None:
         self.flow, self.preference = flow, flow.preference
-        self.bond: Bond
+        self.multipath: MultipathController
         self.meter = _Meter()
         self.is_split = len(flow.paths) > 1
         self.senders = [_Sender(self, n, next(circuits), links) for n in range(len(flow.paths))]
@@ -67,7 +67,7 @@ class _Sender:
         self.back_is_plain = all(link.is_plain for link in self.back)
         self.back_s = sum(link.delay_s for link in self.back)
         self.route_bytes = len(route_body(path, 1, host.flow.name))
-        self.governor: Governor
+        self.controller: RateController
         self.rate_bps = 0.0
         self.tally: Tally | None = None
         self.running = False
@@ -86,11 +86,11 @@ class Engine:
         self.traces = Traces.of(scenario)
         self.now = 0.0
         self._network: Network = scenario.network
-        self._chance = random.Random(seed)
+        self._rng = random.Random(seed)
         self._events: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
         self._order = itertools.count()
         self._links = {
-            label: FluidLink(self._network, link, self._chance)
+            label: FluidLink(self._network, link, self._rng)
             for label, link in self._network.links.items()
         }
         for label, link in self._network.links.items():
@@ -103,7 +103,7 @@ class Engine:
             self._at(event.at_s, self._apply, event)
         for host in self._hosts.values():
             # No two hosts act at the very same instant.
-            start_s = host.flow.start_s + self._chance.uniform(0, 1e-3)
+            start_s = host.flow.start_s + self._rng.uniform(0, 1e-3)
             self._at(min(start_s, host.flow.stop_s), self._start, host)
             self._at(host.flow.stop_s, self._stop, host)
 
@@ -128,19 +128,21 @@ class Engine:
         host = self._hosts[event.flow]
         host.preference = dataclasses.replace(host.preference, weight=event.weight)
         if host.senders[0].running:
-            host.bond.change_demand(host.preference.demand(self._network.unit_bps))
+            host.multipath.change_demand(host.preference.demand(self._network.unit_bps))
             self._follow(host)
 
     def _start(self, host: _Host) -> None:
         network, algorithm = self._network, self._network.control.algorithm
         demand = host.preference.demand(network.unit_bps)
-        host.bond = Bond(algorithm, demand, network.unit_bps, network.packet_size)
+        host.multipath = MultipathController(
+            algorithm, demand, network.unit_bps, network.packet_size
+        )
         for sender in host.senders:
-            host.bond.add(sender.circuit, sender.route_bytes, self.now)
-            sender.governor = host.bond.governors[sender.lane]
+            host.multipath.add(sender.circuit, sender.route_bytes, self.now)
+            sender.controller = host.multipath.controllers[sender.lane]
             # A flow with a choice of paths takes their losses into account.
             if algorithm.marks or (host.is_split and not all(k.is_plain for k in sender.out)):
-                sender.tally = Tally(sender.circuit, network.packet_size, self._chance)
+                sender.tally = Tally(sender.circuit, network.packet_size, self._rng)
             sender.running, sender.timer_s = True, self.now
         for sender in host.senders:
             self._probe(sender, self.now)
@@ -160,25 +162,25 @@ class Engine:
             sender.running, sender.rate_bps = False, 0.0
             is_plain = all(link.is_plain for link in sender.out)
             for attempt in range(1 if is_plain else CLOSING_PROBES):
-                self._at(self.now + attempt * sender.governor.closing_gap_s, self._close, sender)
+                self._at(self.now + attempt * sender.controller.closing_gap_s, self._close, sender)
 
     def _close(self, sender: _Sender) -> None:
-        self._release(sender, sender.governor.probe(self.now, closing=True))
+        self._release(sender, sender.controller.probe(self.now, closing=True))
 
     def _probe(self, sender: _Sender, due_s: float) -> None:
         if not sender.running or due_s != sender.timer_s:
             return
-        governor = sender.governor
-        if self.now >= governor.deadline_s:
+        controller = sender.controller
+        if self.now >= controller.deadline_s:
             host = sender.host
-            probe = host.bond.probe(sender.lane, self.now)
-            rate_bps = governor.rate_bps if host.bond.paths[sender.lane].up else 0.0
+            probe = host.multipath.probe(sender.lane, self.now)
+            rate_bps = controller.rate_bps if host.multipath.paths[sender.lane].up else 0.0
             # A source that hears nothing backs off, or leaves the path.
             backs_off, sender.rate_bps = rate_bps != sender.rate_bps, rate_bps
             self._release(sender, probe)
             if backs_off or host.meter.allowed.value is None:
                 self._follow(host)
-        sender.timer_s = due_s = governor.deadline_s
+        sender.timer_s = due_s = controller.deadline_s
         self._at(due_s, self._probe, sender, due_s)
 
     def _release(self, sender: _Sender, probe: Probe | None) -> None:
@@ -248,21 +250,21 @@ class Engine:
         self._at(now + delay_s, self._echo, sender, probe)
 
     def _echo(self, sender: _Sender, echo: Probe) -> None:
-        if sender.running and sender.host.bond.hear(sender.lane, echo, self.now):
+        if sender.running and sender.host.multipath.on_echo(sender.lane, echo, self.now):
             self._follow(sender.host)
 
     def _follow(self, host: _Host) -> None:
         """Take up a flow's new rates and deadlines."""
-        now, bond = self.now, host.bond
-        host.meter.allowed.set(bond.rate_bps, now)
-        host.meter.price.set(bond.price, now)
+        now, multipath = self.now, host.multipath
+        host.meter.allowed.set(multipath.rate_bps, now)
+        host.meter.price.set(multipath.price, now)
         for sender in host.senders:
-            governor, path = sender.governor, bond.paths[sender.lane]
-            sender.rate_bps = rate_bps = governor.rate_bps if path.up else 0.0
+            controller, path = sender.controller, multipath.paths[sender.lane]
+            sender.rate_bps = rate_bps = controller.rate_bps if path.up else 0.0
             if host.is_split:
                 sender.meter.allowed.set(rate_bps, now)
                 sender.meter.price.set(path.price if path.up else None, now)
-            due_s = max(now, governor.deadline_s)
+            due_s = max(now, controller.deadline_s)
             if due_s < sender.timer_s:
                 sender.timer_s = due_s
                 self._at(due_s, self._probe, sender, due_s)

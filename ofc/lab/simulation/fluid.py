@@ -5,18 +5,18 @@ import random
 
 from ofc.lab.simulation.beats import Beats
 from ofc.lab.simulation.traced import WINDOW_S, TracedQueue
-from ofcproto.network import AUTO_CAPACITY, Link, Network
-from ofcproto.node.pricer import Pricer
-from ofcproto.scenario import CapacityEvent
+from ofcproto.control.pricer import Pricer
+from ofcproto.model.network import AUTO_CAPACITY, Link, Network
+from ofcproto.model.scenario import CapacityEvent
 
 # What a daemon takes to forward a packet.
 _HOP_S = 100e-6
 
 
 class FluidLink:
-    def __init__(self, network: Network, link: Link, chance: random.Random) -> None:
+    def __init__(self, network: Network, link: Link, rng: random.Random) -> None:
         emulation = link.emulation
-        self.pricer = Pricer(network, link, chance)
+        self.pricer = Pricer(network, link, rng)
         self.timer_s = math.inf
         """When the event that will update the price is due."""
         self.delay_s = emulation.delay_s + _HOP_S
@@ -25,14 +25,14 @@ class FluidLink:
         self.loss = emulation.loss
         """The share of data that was being lost when a control packet last crossed."""
         self.is_plain = not (emulation.rate or emulation.loss or emulation.jitter_s)
-        self._network, self._link, self._emulation, self._chance = network, link, emulation, chance
+        self._network, self._link, self._emulation, self._rng = network, link, emulation, rng
         self._line = network.line(link)
         self._limit = network.line(link, emulation.rate) if emulation.rate else None
         self._limit_bps = self._limit.bps if self._limit else math.inf
         self._packet_bits = 8.0 * network.packet_size
         self._queue_bits = self._shed_bits = self._lost_bits = 0.0
         self._lost_controls = 0
-        self._uncounted_bits = chance.random() * self._packet_bits
+        self._uncounted_bits = rng.random() * self._packet_bits
         self._time_s = 0.0
         self._traced = None
         if emulation.trace:
@@ -44,7 +44,7 @@ class FluidLink:
         # A plain link has nothing to learn, and would pay for its beats in the simulator's time.
         self._beats = None
         if self._adapts and not self.is_plain:
-            self._beats = Beats(self._line, not link.is_auto, chance)
+            self._beats = Beats(self._line, not link.is_auto, rng)
             self.pricer.capacity_bps = self._beats.gauge.estimator.capacity_bps
 
     @property
@@ -82,7 +82,7 @@ class FluidLink:
             # Beats need no events of their own, since they act only through the next price.
             while (due_s := max(beats.deadline_s, self._time_s)) <= now:
                 self._flow(due_s)
-                if not beats.hear(self.pricer.loop_s, due_s):
+                if not beats.on_report(self.pricer.loop_s, due_s):
                     self._beat(beats, due_s)
                 beats.gauge.estimator.apply(self.pricer)
         self._flow(now)
@@ -153,7 +153,7 @@ class FluidLink:
         return self._fate(is_packet)
 
     def _fate(self, is_packet: bool = True) -> tuple[float, float, bool]:
-        emulation, chance = self._emulation, self._chance
+        emulation, rng = self._emulation, self._rng
         wait_s = self._queue_bits / self._limit_bps
         admitted = served = 1.0
         entering_bps = self._entering_bps
@@ -169,10 +169,10 @@ class FluidLink:
                 admitted = served
         elif entering_bps > self._limit_bps:
             served = self._limit_bps / entering_bps
-        delay_s = max(_HOP_S, self.delay_s + emulation.jitter_s * chance.uniform(-1, 1))
+        delay_s = max(_HOP_S, self.delay_s + emulation.jitter_s * rng.uniform(-1, 1))
         kept = 1 - emulation.loss
         self.loss = 1 - unshed * min(admitted, 1.0) * kept
         passing = served if traced else min(served, 1.0)
-        survives = chance.random() < admitted * kept
+        survives = rng.random() < admitted * kept
         self._lost_controls += is_packet and not survives
         return wait_s + delay_s, unshed * passing * kept, survives

@@ -3,15 +3,15 @@
 import random
 
 from ofc.lab.simulation.fluid import FluidLink
-from ofcproto.node.marking import binomial
-from ofcproto.packets import Receipt, pack
+from ofcproto.control.marking import binomial
+from ofcproto.wire.packets import Receipt, pack
 
 
 class Tally:
     """The packets sent since one release travel with the next, and meet what it meets."""
 
-    def __init__(self, circuit: int, packet_size: int, chance: random.Random) -> None:
-        self._circuit, self._packet_bits, self._chance = circuit, 8 * packet_size, chance
+    def __init__(self, circuit: int, packet_size: int, rng: random.Random) -> None:
+        self._circuit, self._packet_bits, self._rng = circuit, 8 * packet_size, rng
         self._sent = self._sent_s = 0.0
         self._batches: dict[int, tuple[int, int, int]] = {}
         """Unmarked, marked and lost packets, by release."""
@@ -28,7 +28,7 @@ class Tally:
             new = link.pricer.count_marks(self._circuit, clear)
             clear, marked = clear - new, marked + new
         if link.loss:
-            gone = [binomial(packets, link.loss, self._chance) for packets in (clear, marked)]
+            gone = [binomial(packets, link.loss, self._rng) for packets in (clear, marked)]
             clear, marked, lost = clear - gone[0], marked - gone[1], lost + sum(gone)
         self._batches[release] = (clear, marked, lost)
 

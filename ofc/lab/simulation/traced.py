@@ -2,7 +2,7 @@
 
 import math
 
-from ofcproto.schedule import CHANCE_BITS, Schedule
+from ofcproto.model.schedule import CHANCE_BITS, Schedule
 
 # What leaves is passed on as a rate, which is the mean over so long.
 WINDOW_S = 0.01

@@ -9,23 +9,22 @@ room first.
 import math
 from collections.abc import Callable
 
-from ofcproto import trains
-from ofcproto.channel import frames
 from ofcproto.channel.datagrams import Datagrams
-from ofcproto.channel.frames import Ack, Frame, Kind
-from ofcproto.channel.lane import Lane
 from ofcproto.channel.preference import decode_preference, encode_preference
+from ofcproto.channel.send_budget import SendBudget
 from ofcproto.channel.streams import Streams
-from ofcproto.channel.throttle import Throttle
+from ofcproto.channel.subflow import Lane
+from ofcproto.client.idle_timer import IdleTimer
+from ofcproto.control.rate_controller import CLOSING_PROBES
 from ofcproto.errors import InputError, PacketError
-from ofcproto.host.governor import CLOSING_PROBES
-from ofcproto.host.vigil import Vigil
 from ofcproto.laws import Algorithm
-from ofcproto.messages import Settings
+from ofcproto.laws.utilities import Preference
 from ofcproto.names import printable
-from ofcproto.packets import ACK, DATA, MARK, Probe
-from ofcproto.trains import Train
-from ofcproto.utilities import Preference
+from ofcproto.wire import frames, trains
+from ofcproto.wire.frames import Ack, Frame, Kind
+from ofcproto.wire.messages import Settings
+from ofcproto.wire.packets import ACK, DATA, MARK, Probe
+from ofcproto.wire.trains import Train
 
 _CONTROL_PER_POLL = 64
 # How long a retiring channel waits for its last frames to be acknowledged.
@@ -48,10 +47,10 @@ class Channel:
         self.preference = preference or Preference()
         self.streams = Streams(self._reverse, self._room)
         self.datagrams = Datagrams(self._room)
-        self.throttle = Throttle(algorithm, settings, self.preference, now)
+        self.budget = SendBudget(algorithm, settings, self.preference, now)
         self.lanes: dict[int, Lane] = {}
         """By circuit."""
-        self.vigil = Vigil(now)
+        self.idle_timer = IdleTimer(now)
         self.established = self._reverse
         self.rtt_s = 0.0
         """Of the slowest lane that is up."""
@@ -71,17 +70,17 @@ class Channel:
             self._publish(preference)
 
     def add_lane(self, circuit: int, route_bytes: int, first_sequence: int, now: float) -> None:
-        index = self.throttle.add_path(circuit, route_bytes, now)
-        governor = self.throttle.bond.governors[index]
+        index = self.budget.add_path(circuit, route_bytes, now)
+        controller = self.budget.multipath.controllers[index]
         self.lanes[circuit] = Lane(
-            index, circuit, self._reverse, first_sequence, self._room, governor, self._send
+            index, circuit, self._reverse, first_sequence, self._room, controller, self._send
         )
         self._follow_bond(now)
 
     @property
     def patience_s(self) -> float:
         """The longest silence that ordinary loss explains."""
-        return self.throttle.bond.patience_s
+        return self.budget.multipath.patience_s
 
     @property
     def sent_packets(self) -> int:
@@ -107,7 +106,7 @@ class Channel:
         deadline_s = math.inf
         for lane in self.lanes.values():
             lost_s = lane.flight.deadline_s(lane.rtt_s)
-            deadline_s = min(deadline_s, lane.governor.deadline_s, lane.acks.deadline_s, lost_s)
+            deadline_s = min(deadline_s, lane.controller.deadline_s, lane.acks.deadline_s, lost_s)
         if len(self._by_speed) > 1:
             suspects = (lane for lane in self._by_speed if lane.probed_s < lane.suspect_s)
             deadline_s = min([deadline_s, *[lane.suspect_s for lane in suspects]])
@@ -116,7 +115,7 @@ class Channel:
         if self.streams.control:
             return -math.inf
         if self.busy:
-            return min(deadline_s, self.throttle.deadline_s)
+            return min(deadline_s, self.budget.deadline_s)
         if self._retiring and not self.streams.table:
             due = self._settled or self._closing_s == math.inf
             return min(deadline_s, -math.inf if due else self._closing_s)
@@ -137,7 +136,7 @@ class Channel:
 
     def _adopt(self, preference: Preference, now: float) -> None:
         self.preference = preference
-        self.throttle.prefer(preference, now)
+        self.budget.prefer(preference, now)
 
     def retire(self) -> None:
         """Close once the streams are done and the peer knows it."""
@@ -157,11 +156,11 @@ class Channel:
 
     def leave_lane(self, circuit: int, since_s: float, now: float) -> None:
         """Stop using a lane, if another has answered since `since_s`."""
-        if self.throttle.bond.fail(self.lanes[circuit].index, since_s, now):
+        if self.budget.multipath.fail(self.lanes[circuit].index, since_s, now):
             self._follow_bond(now)
 
     def _follow_bond(self, now: float) -> None:
-        paths, lanes = self.throttle.bond.paths, self.lanes.values()
+        paths, lanes = self.budget.multipath.paths, self.lanes.values()
         up = [lane for lane in lanes if paths[lane.index].up]
         up.sort(key=lambda lane: (paths[lane.index].delivery < 1, lane.rtt_s))
         for lane in self._by_speed if up else ():
@@ -170,7 +169,7 @@ class Channel:
                     self.streams.lost(frame)
         self._by_speed = up or [next(iter(lanes))]
         self.rtt_s = max([lane.rtt_s for lane in self._by_speed])
-        self.throttle.follow_bond(self._by_speed[0].index, now)
+        self.budget.follow_bond(self._by_speed[0].index, now)
 
     def poll(self, now: float) -> None:
         if self.farewell is not None:
@@ -188,7 +187,7 @@ class Channel:
         for lane in self.lanes.values():
             if now >= lane.acks.deadline_s:
                 lane.acknowledge()
-            if now >= lane.governor.deadline_s:
+            if now >= lane.controller.deadline_s:
                 self._probe(lane, now)
                 self._follow_bond(now)
 
@@ -204,7 +203,7 @@ class Channel:
         self.leave_lane(circuit, suspect.suspect_s - suspect.rtt_s, now)
         for lane in self._by_speed:
             if lane.probed_s < suspect.suspect_s:
-                lane.governor.deadline_s = now
+                lane.controller.deadline_s = now
 
     def _poll_closing(self, now: float) -> None:
         if now < self._closing_s:
@@ -214,7 +213,7 @@ class Channel:
             return
         self._closing_left -= 1
         self._say_farewell(now)
-        self._closing_s = now + self._by_speed[0].governor.closing_gap_s
+        self._closing_s = now + self._by_speed[0].controller.closing_gap_s
 
     def _say_farewell(self, now: float) -> None:
         for lane in self.lanes.values():
@@ -226,7 +225,7 @@ class Channel:
 
     def _send_frames(self, now: float) -> None:
         streams, datagrams = self.streams, self.datagrams
-        credits = self.throttle.allowance(streams.sendable + datagrams.queued_bytes, now)
+        credits = self.budget.allowance(streams.sendable + datagrams.queued_bytes, now)
         # These are paid for but do not wait: a receiver with no rate must still open its window.
         best = self._by_speed[0]
         for _ in range(min(len(streams.control), _CONTROL_PER_POLL)):
@@ -241,10 +240,10 @@ class Channel:
 
     def _transmit(self, lane: Lane, frame: Frame, now: float) -> float:
         sent = lane.transmit(frame, now)
-        return sum([self.throttle.spend(lane.index, each.size, each.packets) for each in sent])
+        return sum([self.budget.spend(lane.index, each.size, each.packets) for each in sent])
 
     def _probe(self, lane: Lane, now: float) -> None:
-        probe = self.throttle.bond.probe(lane.index, now, closing=self.farewell is not None)
+        probe = self.budget.multipath.probe(lane.index, now, closing=self.farewell is not None)
         if self.established and not self._reverse:
             # Even on a lane that has never answered, this is no call that a server could take up.
             probe.basis = probe.basis or 0xFFFF
@@ -267,10 +266,10 @@ class Channel:
         if run.data[1] & MARK:
             lane.marked += run.packets
         for sequence, count, frame in frames.decode(run):
-            self.vigil.hear(now)
-            first = lane.ledger.expect(sequence, now)
+            self.idle_timer.reset(now)
+            first = lane.tracker.expect(sequence, now)
             if frame.kind == Kind.DATAGRAM:
-                if lane.ledger.add(sequence, count, now):
+                if lane.tracker.add(sequence, count, now):
                     self.datagrams.receive(frame)
                 continue
             if frame.kind != Kind.PREFERENCE:
@@ -278,12 +277,12 @@ class Channel:
             elif frame.offset > self._version:
                 self._adopt(decode_preference(frame.data), now)
                 self._version = frame.offset
-            lane.ledger.add(sequence, count, now)
+            lane.tracker.add(sequence, count, now)
             if lane.acks.add(first, count, now):
                 lane.acknowledge()
 
     def _receive_ack(self, lane: Lane, ack: Ack, now: float) -> None:
-        self.vigil.hear(now)
+        self.idle_timer.reset(now)
         lane.unanswered_since_s = math.inf
         for frame, length in lane.flight.acknowledge(ack.ranges, lane.rtt_s, now):
             self.streams.arrived(frame, length)
@@ -302,8 +301,8 @@ class Channel:
                 lane.echo(probe, now)
             else:
                 lane.acknowledge(self.farewell)
-        elif self.throttle.bond.hear(lane.index, probe, now):
+        elif self.budget.multipath.on_echo(lane.index, probe, now):
             self.established, lane.unanswered_since_s = True, math.inf
-            self.vigil.hear(now)
+            self.idle_timer.reset(now)
             self._follow_bond(now)
             self._find_losses(now)

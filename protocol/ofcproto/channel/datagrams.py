@@ -6,8 +6,8 @@ than a packet goes in parts, and is lost if any part is.
 
 from collections import deque
 
-from ofcproto.channel.frames import Frame, Kind
 from ofcproto.errors import InputError, PacketError
+from ofcproto.wire.frames import Frame, Kind
 
 MAX_BYTES = 65_535
 # Room for two of the largest.

@@ -6,16 +6,16 @@ from functools import partial
 
 from ofcproto import limits
 from ofcproto.channel.channel import Channel
-from ofcproto.channel.frames import Ack
+from ofcproto.client.registration import CONNECT_S, Client, Opener
 from ofcproto.errors import InputError, PacketError, quote
-from ofcproto.host.client import CONNECT_S, Client, Opener
 from ofcproto.laws import Algorithm
-from ofcproto.machine import Peer
-from ofcproto.messages import Listen, Open, Settings
+from ofcproto.laws.utilities import Preference
 from ofcproto.names import printable
-from ofcproto.packets import NOTICE, PROBE, Probe, Route, unpack
-from ofcproto.trains import Train
-from ofcproto.utilities import Preference
+from ofcproto.wire.frames import Ack
+from ofcproto.wire.messages import Listen, Open, Settings
+from ofcproto.wire.packets import NOTICE, PROBE, Probe, Route, unpack
+from ofcproto.wire.state_machine import Endpoint
+from ofcproto.wire.trains import Train
 
 # A closed channel answers its peer's last packets for this long.
 _LINGER_S = 3.0
@@ -23,14 +23,14 @@ _RESTARTED = "the other side was restarted, or had given up on this one."
 
 
 def _is_dead(channel: Channel, timeout_s: float, now: float) -> bool:
-    silent_s = channel.vigil.silent_s(now)
+    silent_s = channel.idle_timer.silent_s(now)
     if not channel.established:
         return silent_s >= CONNECT_S
     return silent_s >= max(timeout_s, channel.patience_s)
 
 
-class Caller(Opener):
-    def __init__(self, daemon: Peer, request: Open, timeout_s: float, now: float) -> None:
+class Connector(Opener):
+    def __init__(self, daemon: Endpoint, request: Open, timeout_s: float, now: float) -> None:
         super().__init__(daemon, request, timeout_s, now)
         self.channel: Channel | None = None
 
@@ -71,7 +71,7 @@ class Caller(Opener):
 class Acceptor(Client):
     def __init__(
         self,
-        daemon: Peer,
+        daemon: Endpoint,
         request: Listen,
         load_algorithm: Callable[[Settings], Algorithm],
         timeout_s: float,
@@ -96,11 +96,11 @@ class Acceptor(Client):
         super().poll(now)
         for number, channel in list(self.channels.items()):
             if channel.closed:
-                if channel.vigil.silent_s(now) > _LINGER_S:
+                if channel.idle_timer.silent_s(now) > _LINGER_S:
                     for circuit in self.channels.pop(number).lanes:
                         del self._by_circuit[circuit]
             elif _is_dead(channel, self._peer_timeout_s, now) and channel.farewell is None:
-                silent_s = channel.vigil.silent_s(now)
+                silent_s = channel.idle_timer.silent_s(now)
                 channel.abandon(f"the other side has been silent for {silent_s:.0f} s.", now)
             elif channel.busy or now >= channel.deadline_s:
                 channel.poll(now)

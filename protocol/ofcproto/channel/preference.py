@@ -3,9 +3,10 @@
 import math
 import struct
 
-from ofcproto import limits, utilities
+from ofcproto import limits
 from ofcproto.errors import InputError, PacketError
-from ofcproto.utilities import Preference
+from ofcproto.laws import utilities
+from ofcproto.laws.utilities import Preference
 
 _PREFERENCE = struct.Struct("!Bdddd")
 _POINT = struct.Struct("!dd")

@@ -13,11 +13,11 @@ its number is never used again.
 from collections import deque
 
 from ofcproto import limits
-from ofcproto.channel.frames import Frame, Kind, clip
 from ofcproto.channel.stream import FIRST_WINDOW, Stream
+from ofcproto.client.sequence_tracker import SequenceTracker
 from ofcproto.errors import PacketError, RunError
-from ofcproto.host.ledger import Ledger
 from ofcproto.names import printable
+from ofcproto.wire.frames import Frame, Kind, clip
 
 # What all of a channel's windows together may grow by.
 _GROWTH_BYTES = 32 * 1024 * 1024
@@ -38,7 +38,7 @@ class Streams:
         self._room = room
         self._turns: deque[Stream] = deque()
         self._next_number = 0
-        self._seen = Ledger(0)
+        self._seen = SequenceTracker(0)
         self._spare_bytes = _GROWTH_BYTES
 
     @property

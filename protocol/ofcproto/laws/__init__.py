@@ -20,7 +20,7 @@ from ofcproto.laws.proximal import Proximal
 from ofcproto.laws.registry import register
 from ofcproto.laws.rem import Rem
 from ofcproto.laws.tcp import Reno2Red, Reno2Rem, RenoRed, RenoRem, VegasDelay, VegasRem
-from ofcproto.utilities import Demand
+from ofcproto.laws.utilities import Demand
 
 __all__ = [
     "Algorithm",

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from ofcproto.laws.base import Algorithm, BestResponse, LinkSample, PathSample, SourceLaw
 from ofcproto.laws.registry import register
 from ofcproto.laws.splitting import Shares, Splitter
-from ofcproto.utilities import Demand
+from ofcproto.laws.utilities import Demand
 
 # Flows send this much less than they declare, which leaves room for control packets and lets
 # queues drain, yet changes no price or share. A link takes more only to keep SPARE free.

@@ -13,7 +13,7 @@ from typing import Literal, Protocol
 
 from ofcproto.errors import InputError
 from ofcproto.laws.splitting import Splitter
-from ofcproto.utilities import CURVED, Demand
+from ofcproto.laws.utilities import CURVED, Demand
 
 Marks = Literal["even", "random"]
 

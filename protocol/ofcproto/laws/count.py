@@ -6,7 +6,7 @@ from typing import Literal
 
 from ofcproto.laws.base import Clocked, LinkSample, PathSample, SourceLaw
 from ofcproto.laws.registry import register
-from ofcproto.utilities import Demand
+from ofcproto.laws.utilities import Demand
 
 # The paper assumes a bounded U'. A logarithm's is not, so an echo adds at most this much of a path.
 _MAX_RISE = 0.05

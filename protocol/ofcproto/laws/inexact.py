@@ -11,7 +11,7 @@ from ofcproto.laws.base import BestResponse, Clocked, Marks, PathSample
 from ofcproto.laws.gradient import GradientPrice
 from ofcproto.laws.marks import MarkWindow
 from ofcproto.laws.registry import register
-from ofcproto.utilities import Demand
+from ofcproto.laws.utilities import Demand
 
 
 class QuantisedRate(BestResponse):

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from ofcproto.laws.base import LinkSample, PathSample, Periodic, SourceLaw
 from ofcproto.laws.registry import register
 from ofcproto.laws.steps import Stepped
-from ofcproto.utilities import Demand
+from ofcproto.laws.utilities import Demand
 
 # A flow that pays x U'(x) may pay nothing at rest, so it starts from this share of its path.
 _SEED = 0.001

@@ -11,10 +11,10 @@ from typing import Literal
 
 from ofcproto.errors import InputError
 from ofcproto.laws.base import BestResponse, Clocked, LinkSample, PathSample, SourceLaw
+from ofcproto.laws.best_split import split
 from ofcproto.laws.registry import register
 from ofcproto.laws.splitting import PathState
-from ofcproto.splitting import split
-from ofcproto.utilities import Demand
+from ofcproto.laws.utilities import Demand
 
 # A path that asked for nothing would count as idle, and its price would go stale.
 _TOKEN = 1e-9

@@ -9,7 +9,7 @@ from ofcproto.laws.base import BestResponse, Clocked, LinkSample, Marks, PathSam
 from ofcproto.laws.marks import MarkWindow
 from ofcproto.laws.registry import register
 from ofcproto.laws.steps import Stepped
-from ofcproto.utilities import Demand
+from ofcproto.laws.utilities import Demand
 
 # A flow that sent nothing would never learn that the price had fallen.
 _LEAST_PACKETS_PER_INTERVAL = 0.05

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from ofcproto.utilities import Demand, Utility
+from ofcproto.laws.utilities import Demand, Utility
 
 
 @dataclass(slots=True)

@@ -13,7 +13,7 @@ from ofcproto.laws.aqm import Delay, PacketRem, Red
 from ofcproto.laws.base import Clocked, Marks, PathSample, SourceLaw
 from ofcproto.laws.registry import refuse, register
 from ofcproto.laws.rem import check_base
-from ofcproto.utilities import Alpha, Demand, Reno1, Reno2, Utility
+from ofcproto.laws.utilities import Alpha, Demand, Reno1, Reno2, Utility
 
 # Halving a sawtooth's peak takes this share of its mean.
 _CUT = 2 / 3

@@ -3,13 +3,13 @@
 from dataclasses import dataclass, field
 
 from ofcproto.errors import PacketError
-from ofcproto.machine import Peer
-from ofcproto.messages import Open
-from ofcproto.node.meter import Meter
-from ofcproto.node.outlet import Outlet
-from ofcproto.packets import Route
+from ofcproto.node.neighbour import Neighbour
+from ofcproto.node.policing import CircuitPolicer
+from ofcproto.wire.messages import Open
+from ofcproto.wire.packets import Route
+from ofcproto.wire.state_machine import Endpoint
 
-Side = Outlet | Peer
+Side = Neighbour | Endpoint
 """A neighbour or a local client."""
 
 _FORMER_S = 1.0
@@ -32,7 +32,7 @@ class Circuit:
     closed: bool = False
     probe: tuple[int, bytes] | None = None
     """The number of the latest probe that went out along it, and that probe as it came."""
-    meter: Meter | None = None
+    meter: CircuitPolicer | None = None
     """At either end, what polices the local client."""
     former: "tuple[Side, Side | None, float] | None" = None
     """Its sides before it moved, and until when packets that were on their way are taken."""
@@ -61,7 +61,7 @@ class Flow:
     """What a local source has registered. Its circuits are numbered up from the request's."""
 
     request: Open
-    client: Peer
+    client: Endpoint
     homes: list[tuple[str, ...]]
     """The path that each circuit was given, and returns to after a detour."""
     down: set[int] = field(default_factory=set)
@@ -73,8 +73,8 @@ class Flow:
 
 @dataclass(slots=True)
 class Listener:
-    peer: Peer
-    service: str
+    peer: Endpoint
+    payload_kind: str
     heard_s: float
     challenged_s: float | None = None
     """When it was asked whether it is alive, if it has not answered yet."""
@@ -84,9 +84,9 @@ class Listener:
 class Tables:
     circuits: dict[int, Circuit] = field(default_factory=dict)
     listeners: dict[int, Listener] = field(default_factory=dict)
-    clients: dict[Peer, float] = field(default_factory=dict)
+    clients: dict[Endpoint, float] = field(default_factory=dict)
     """When each client was last heard."""
-    pings: dict[int, tuple[Peer, float]] = field(default_factory=dict)
+    pings: dict[int, tuple[Endpoint, float]] = field(default_factory=dict)
     """Who started each trace, and when."""
 
     def expire(self, now: float, registration_s: float) -> None:

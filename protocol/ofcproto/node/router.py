@@ -13,24 +13,23 @@ import secrets
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 
-from ofcproto import messages, trains
 from ofcproto.errors import PacketError
-from ofcproto.machine import Peer
+from ofcproto.model.network import Network
 from ofcproto.names import fold
-from ofcproto.network import Network
-from ofcproto.node.chronicle import Chronicle
+from ofcproto.node.circuit_setup import CircuitSetup, Refused
 from ofcproto.node.circuits import Circuit, Side
-from ofcproto.node.desk import Desk
-from ofcproto.node.detours import Detours
-from ofcproto.node.learner import Learner, Refused
-from ofcproto.node.outlet import Outlet
-from ofcproto.node.pilot import Pilot
-from ofcproto.node.police import Police
-from ofcproto.node.site import Site
+from ofcproto.node.failover import Failover
+from ofcproto.node.forwarding import Switch
+from ofcproto.node.link_events import Chronicle
+from ofcproto.node.neighbour import Neighbour
+from ofcproto.node.policy import Policy
+from ofcproto.node.registration import Registrar
+from ofcproto.node.routing import PathSelector
+from ofcproto.node.state import NodeState
 from ofcproto.node.status import status_page
-from ofcproto.node.switch import Switch
 from ofcproto.node.tracer import Tracer
-from ofcproto.packets import (
+from ofcproto.wire import messages, trains
+from ofcproto.wire.packets import (
     ACK,
     ACK_BYTES,
     BEAT,
@@ -46,7 +45,8 @@ from ofcproto.packets import (
     Notice,
     Probe,
 )
-from ofcproto.trains import Train
+from ofcproto.wire.state_machine import Endpoint
+from ofcproto.wire.trains import Train
 
 _SWEEP_S = 0.5
 
@@ -56,26 +56,26 @@ class Router:
         self,
         network: Network,
         node: str,
-        neighbours: Mapping[str, Sequence[Peer]],
+        neighbours: Mapping[str, Sequence[Endpoint]],
         now: float,
-        chance: random.Random,
+        rng: random.Random,
         keys: Sequence[bytes] = (),
     ) -> None:
         """`neighbours` has the addresses of each outgoing link's far end. The first is sent to."""
-        self.site = site = Site(network, node, now)
+        self.site = site = NodeState(network, node, now)
         self.outbox, self.counters = site.outbox, site.counters
         self.outlets, self.tables = site.outlets, site.tables
         self.before_status: Callable[[], None] = lambda: None
         """Lets the owner of the sockets add its own counts to `counters`."""
-        self._chance = chance
-        self._neighbours: dict[Peer, Outlet] = {}
-        self._police = Police(site)
-        self._pilot = Pilot(site, self._police, self._repeat)
+        self._rng = rng
+        self._neighbours: dict[Endpoint, Neighbour] = {}
+        self._police = Policy(site)
+        self._pilot = PathSelector(site, self._police, self._repeat)
         self._switch = Switch(site)
-        self._desk = Desk(site, self._pilot)
-        self._learner = Learner(site, self._police)
+        self._desk = Registrar(site, self._pilot)
+        self._learner = CircuitSetup(site, self._police)
         self._tracer = Tracer(site)
-        self._detours = Detours(site, self._pilot, self._tracer)
+        self._detours = Failover(site, self._pilot, self._tracer)
         self._chronicle = Chronicle(site)
         self._sweep_s = math.inf
         self.configure(network, neighbours, keys, now)
@@ -83,7 +83,7 @@ class Router:
     def configure(
         self,
         network: Network,
-        neighbours: Mapping[str, Sequence[Peer]],
+        neighbours: Mapping[str, Sequence[Endpoint]],
         keys: Sequence[bytes],
         now: float,
     ) -> None:
@@ -98,7 +98,7 @@ class Router:
             if outlet := old.pop(link.label, None):
                 outlet.reconfigure(network, link, peer)
             else:
-                outlet = Outlet(network, link, peer, self.outbox, self._chance, now)
+                outlet = Neighbour(network, link, peer, self.outbox, self._rng, now)
             self.outlets[link.label] = outlet
             self._set_keys(outlet, keys, now)
         site.by_hop = {fold(outlet.link.hop): outlet for outlet in self.outlets.values()}
@@ -112,13 +112,13 @@ class Router:
         self._detours.forget()
         self._pilot.refit(now)
 
-    def _set_keys(self, outlet: Outlet, keys: Sequence[bytes], now: float) -> None:
+    def _set_keys(self, outlet: Neighbour, keys: Sequence[bytes], now: float) -> None:
         if not keys:
             outlet.seal = None
         elif outlet.seal:
             outlet.seal.set_keys(keys, now)
         else:
-            from ofcproto.sealing.seal import Seal  # loads `cryptography`
+            from ofcproto.crypto.handshake import Seal  # loads `cryptography`
 
             outlet.seal = Seal(outlet.link, keys, secrets.token_bytes, self.counters, now)
 
@@ -136,10 +136,10 @@ class Router:
             self.site.processor.poll(now)
         for outlet in self.outlets.values():
             if now >= outlet.deadline_s:
-                was_down = outlet.watch.is_down
+                was_down = outlet.liveness.is_down
                 outlet.poll(now)
                 self._chronicle.note(outlet, now)
-                if outlet.watch.is_down and not was_down:
+                if outlet.liveness.is_down and not was_down:
                     for number, circuit in list(self.tables.circuits.items()):
                         if circuit.downstream is outlet and not circuit.closed:
                             self._report_down(number, circuit, outlet, now)
@@ -154,7 +154,7 @@ class Router:
             awake = busy or tables.circuits or tables.clients or tables.pings
             self._sweep_s = now + _SWEEP_S if awake else math.inf
 
-    def receive(self, run: Train, sender: Peer, now: float) -> None:
+    def receive(self, run: Train, sender: Endpoint, now: float) -> None:
         neighbour = self._neighbours.get(sender)
         if neighbour is None:
             if sender in self.tables.clients or (run.kind == MESSAGE and _is_loopback(sender)):
@@ -168,14 +168,14 @@ class Router:
                     self._from_neighbour(inner, neighbour, now)
             neighbour.send_handshakes()
             if key is None and seal.key:
-                neighbour.watch.hurry(0.0)
+                neighbour.liveness.hurry(0.0)
         else:
             self._from_neighbour(run, neighbour, now)
             if run.kind == HANDSHAKE and run.size == HANDSHAKE_BYTES:
                 neighbour.offered_key_s = now
                 self.site.warn(neighbour.link.label, neighbour.complaint(now), now)
 
-    def _from_neighbour(self, run: Train, neighbour: Outlet, now: float) -> None:
+    def _from_neighbour(self, run: Train, neighbour: Neighbour, now: float) -> None:
         kind = run.kind
         try:
             if kind == DATA:
@@ -184,13 +184,13 @@ class Router:
             elif kind == BEAT:
                 neighbour.answer(run.data, now)
             elif kind == REPORT:
-                neighbour.hear(run.data, now)
+                neighbour.on_report(run.data, now)
             else:
                 self._dispatch(run, neighbour, now)
         except PacketError as error:
             self.counters[error.counter] += run.packets
-        neighbour.watch.received_packets += run.packets
-        neighbour.watch.received_bytes += len(run.data)
+        neighbour.liveness.received_packets += run.packets
+        neighbour.liveness.received_bytes += len(run.data)
 
     def _dispatch(self, run: Train, origin: Side, now: float) -> None:
         if self._sweep_s == math.inf:
@@ -205,16 +205,16 @@ class Router:
                 self._answer(run, run.circuit, origin, run.data[1] >= REVERSE, now)
             elif kind == NOTICE:
                 self._notice(run, Notice.decode(run.data), origin, now)
-            elif kind == TRACE and isinstance(origin, Outlet):
+            elif kind == TRACE and isinstance(origin, Neighbour):
                 self._tracer.receive(run.data, origin, now)
-            elif kind == MESSAGE and not isinstance(origin, Outlet):
+            elif kind == MESSAGE and not isinstance(origin, Neighbour):
                 self._message(messages.decode(run.data), origin, now)
             else:
                 raise PacketError
         except PacketError as error:
             self.counters[error.counter] += run.packets
 
-    def _message(self, message: messages.Message, client: Peer, now: float) -> None:
+    def _message(self, message: messages.Message, client: Endpoint, now: float) -> None:
         if isinstance(message, messages.Query):
             self.before_status()
             page = status_page(self.site, message.offset, now)
@@ -235,7 +235,7 @@ class Router:
     def _answer(self, run: Train, number: int, origin: Side, upstream: bool, now: float) -> None:
         circuit, onward = self._onward(number, origin, upstream, now)
         if meter := circuit.meter:
-            if not isinstance(onward, Outlet):
+            if not isinstance(onward, Neighbour):
                 meter.deliver(1)
             elif not meter.admit_answer(run.size, now):
                 raise PacketError("policed")
@@ -249,7 +249,7 @@ class Router:
     def _notify(self, notice: Notice, side: Side, now: float) -> None:
         self.site.send(Train.single(notice.encode()), side, now)
 
-    def _report_down(self, number: int, circuit: Circuit, outlet: Outlet, now: float) -> None:
+    def _report_down(self, number: int, circuit: Circuit, outlet: Neighbour, now: float) -> None:
         label = outlet.link.label
         if not (circuit.flow and self._detours.avoid(circuit, label, now)):
             self._notify(
@@ -271,7 +271,9 @@ class Router:
                 self._notify(Notice(probe.circuit, refusal.counter, refusal.text), origin, now)
                 raise
         circuit, onward = self._onward(probe.circuit, origin, probe.echo != probe.reverse, now)
-        if circuit.meter and not circuit.meter.pass_probe(probe, isinstance(onward, Outlet), now):
+        if circuit.meter and not circuit.meter.pass_probe(
+            probe, isinstance(onward, Neighbour), now
+        ):
             raise PacketError("policed")
         if outward:
             circuit.rate_bps, circuit.probe = probe.rate_bps, (probe.number, packet)
@@ -280,16 +282,16 @@ class Router:
             circuit.expires_s = max(circuit.expires_s, now + probe.lifetime_s)
             if self.site.processor:
                 self.site.processor.stamp(probe, now)
-            if isinstance(onward, Outlet):
+            if isinstance(onward, Neighbour):
                 onward.stamp(probe, now)
                 probe.hop = (probe.hop + 1) & 0xFF
         self.site.send(Train.single(probe.encode()), onward, now)
-        if outward and isinstance(onward, Outlet) and onward.watch.is_down:
+        if outward and isinstance(onward, Neighbour) and onward.liveness.is_down:
             self._report_down(probe.circuit, circuit, onward, now)
         elif probe.echo and circuit.flow and not probe.reverse:
             circuit.flow.down.discard(circuit.route.lane)
 
 
-def _is_loopback(peer: Peer) -> bool:
+def _is_loopback(peer: Endpoint) -> bool:
     host: str = peer[1][0]
     return host.startswith("127.") or host == "::1"

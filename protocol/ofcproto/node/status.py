@@ -4,17 +4,17 @@ from collections.abc import Iterable
 from itertools import islice
 from typing import TypeVar
 
-from ofcproto.messages import PAGE_ROWS, Row, Status
+from ofcproto.crypto.keys import fingerprint
 from ofcproto.names import Address, printable
 from ofcproto.node.circuits import Circuit
-from ofcproto.node.outlet import Outlet
-from ofcproto.node.site import Site
-from ofcproto.sealing.keys import fingerprint
+from ofcproto.node.neighbour import Neighbour
+from ofcproto.node.state import NodeState
+from ofcproto.wire.messages import PAGE_ROWS, Row, Status
 
 T = TypeVar("T")
 
 
-def status_page(site: Site, offset: int, now: float) -> Status:
+def status_page(site: NodeState, offset: int, now: float) -> Status:
     def page(rows: Iterable[T]) -> Iterable[T]:
         return islice(rows, offset, offset + PAGE_ROWS)
 
@@ -35,13 +35,13 @@ def status_page(site: Site, offset: int, now: float) -> Status:
         links=[link_row(outlet, now) for outlet in page(outlets)],
         flows=[_flow_row(*item) for item in page(tables.circuits.items()) if not item[1].closed],
         listeners=[
-            {"port": port, "service": printable(each.service)}
+            {"port": port, "service": printable(each.payload_kind)}
             for port, each in page(tables.listeners.items())
         ],
     )
 
 
-def link_row(outlet: Outlet, now: float) -> Row:
+def link_row(outlet: Neighbour, now: float) -> Row:
     key = outlet.seal and outlet.seal.key
     return {
         "link": outlet.link.label,
@@ -55,7 +55,7 @@ def link_row(outlet: Outlet, now: float) -> Row:
         "flows": outlet.pricer.flows,
         "state": outlet.state(now),
         "key": fingerprint(key) if key else None,
-        "rtt_ms": None if outlet.watch.rtt_s is None else outlet.watch.rtt_s * 1e3,
+        "rtt_ms": None if outlet.liveness.rtt_s is None else outlet.liveness.rtt_s * 1e3,
     }
 
 

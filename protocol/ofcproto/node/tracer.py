@@ -4,20 +4,20 @@ import msgspec
 
 from ofcproto import limits
 from ofcproto.errors import InputError, PacketError, quote
-from ofcproto.machine import Peer
-from ofcproto.messages import Message, Ping, Pong, Refusal
+from ofcproto.model.network import hops_of, route_body
 from ofcproto.names import fold
-from ofcproto.network import hops_of, route_body
-from ofcproto.node.outlet import Outlet
-from ofcproto.node.site import Site
-from ofcproto.packets import Reading, Trace, unpack
-from ofcproto.trains import Train
+from ofcproto.node.neighbour import Neighbour
+from ofcproto.node.state import NodeState
+from ofcproto.wire.messages import Message, Ping, Pong, Refusal
+from ofcproto.wire.packets import Reading, Trace, unpack
+from ofcproto.wire.state_machine import Endpoint
+from ofcproto.wire.trains import Train
 
 _CHECK = 0
 
 
 class Tracer:
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: NodeState) -> None:
         self._site = site
         self._checked: set[tuple[str, ...]] = set()
         self._passed: set[tuple[str, ...]] = set()
@@ -30,7 +30,7 @@ class Tracer:
             self._visit(Trace(_CHECK, hops, 0), now)
         return passed
 
-    def start(self, ping: Ping, client: Peer, now: float) -> None:
+    def start(self, ping: Ping, client: Endpoint, now: float) -> None:
         site = self._site
         try:
             path = site.network.path(site.node, ping.to, ping.hops)
@@ -45,7 +45,7 @@ class Tracer:
         pings[ping.number] = (client, now)
         self._visit(Trace(ping.number, hops_of(path), 0), now)
 
-    def receive(self, packet: bytes, origin: Outlet, now: float) -> None:
+    def receive(self, packet: bytes, origin: Neighbour, now: float) -> None:
         trace: Trace = unpack(packet[2:], Trace)
         nodes = [fold(hop.partition(":")[0]) for hop in trace.hops]
         sender = trace.at + (1 if trace.reading else -1)
@@ -91,5 +91,5 @@ class Tracer:
             raise PacketError("no_route")
         site.send(Train.single(Trace(trace.number, hops, at - 1, reading).encode()), outlet, now)
 
-    def _tell(self, client: Peer, message: Message) -> None:
+    def _tell(self, client: Endpoint, message: Message) -> None:
         self._site.outbox.append((client, Train.single(message.encode())))

@@ -6,7 +6,7 @@ import pytest
 from measuring import worst_error
 from networks import join_and_leave, random_network
 from ofc import lab
-from tests.documents import flow, line
+from tests.support.documents import flow, line
 
 
 def simulate(document, **top):

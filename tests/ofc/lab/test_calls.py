@@ -6,8 +6,8 @@ from ofc import lab
 from ofc.lab import calls
 from ofc.lab.calls.simulation import CallSimulation
 from ofc.lab.calls.tally import Tally
-from tests.documents import line
-from tests.processes import invoke, strict_json, write_toml
+from tests.support.documents import line
+from tests.support.processes import invoke, strict_json, write_toml
 
 
 def call(ends, erlangs, **keys):

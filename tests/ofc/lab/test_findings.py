@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from ofc import lab
-from tests.documents import PACKET_BITS, PAPER, flow, line
+from tests.support.documents import PACKET_BITS, PAPER, flow, line
 
 
 @functools.cache

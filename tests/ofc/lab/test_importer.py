@@ -3,8 +3,8 @@ import json
 import pytest
 
 from ofc import lab
-from ofcproto.network import hops_of
-from tests.processes import invoke
+from ofcproto.model.network import hops_of
+from tests.support.processes import invoke
 
 # Like the Topology Zoo's files: labels repeat, data is missing, and parallel edges share a key.
 GRAPHML = """<?xml version="1.0" encoding="utf-8"?>

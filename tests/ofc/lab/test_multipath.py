@@ -10,9 +10,9 @@ from networks import random_mesh, round_trip_s
 from ofc import lab
 from ofc.lab.optimum.conditions import violation
 from ofcproto.laws import Gradient
-from ofcproto.utilities import Preference
-from tests.documents import flow, line
-from tests.processes import invoke, strict_json
+from ofcproto.laws.utilities import Preference
+from tests.support.documents import flow, line
+from tests.support.processes import invoke, strict_json
 
 # Lin and Shroff's, in Mbit/s.
 TRIANGLE = [10, 2.9412, 7.0588, 0, 7.0588, 0]
@@ -77,7 +77,7 @@ def test_a_minimum_rate_may_need_both_paths_but_no_more():
 
 @pytest.mark.parametrize("seed", range(4))
 def test_the_solver_is_exact_on_meshes_of_unlike_flows(seed):
-    document, chance = random_mesh(seed), random.Random(seed)
+    document, rng = random_mesh(seed), random.Random(seed)
     least = min(link["capacity"] for link in document["links"])
     shapes = [
         {"weight": 1e-3},
@@ -88,7 +88,7 @@ def test_the_solver_is_exact_on_meshes_of_unlike_flows(seed):
         {"utility": "linear"},
         {"utility": "piecewise", "points": [[least / 4, 3], [least, 5]]},
     ]
-    document["flows"] = [each | chance.choice(shapes) for each in document["flows"]]
+    document["flows"] = [each | rng.choice(shapes) for each in document["flows"]]
     document["control"] = {"algorithm": "proximal", "unit": least / 3}
     assert lab.solve(lab.parse(document))[0].violation < 1e-7
 

@@ -6,9 +6,9 @@ from networks import random_network
 from ofc import lab
 from ofc.lab import optimum
 from ofc.lab.optimum.conditions import violation
-from ofcproto.utilities import Preference
-from tests.documents import PACKET_BITS, PAPER, flow, line
-from tests.processes import invoke, strict_json, write_toml
+from ofcproto.laws.utilities import Preference
+from tests.support.documents import PACKET_BITS, PAPER, flow, line
+from tests.support.processes import invoke, strict_json, write_toml
 
 
 def solved(*capacities_pps, flows, **top):
@@ -84,13 +84,13 @@ def test_minimum_rates_may_fill_a_link_and_a_phase_may_be_empty():
 
 @pytest.mark.parametrize("seed", range(40))
 def test_random_wild_networks_meet_the_optimality_conditions(seed):
-    chance, document = random.Random(seed), random_network(seed)
+    rng, document = random.Random(seed), random_network(seed)
     for link in document["links"]:
-        link["capacity"] = 10 ** chance.uniform(4, 11)
-    shapes = [{}, {"utility": "log1p"}, {"utility": "alpha", "alpha": chance.choice([0.5, 2, 4])},
+        link["capacity"] = 10 ** rng.uniform(4, 11)
+    shapes = [{}, {"utility": "log1p"}, {"utility": "alpha", "alpha": rng.choice([0.5, 2, 4])},
               {"utility": "quadratic", "max_rate": 1e8},
               {"min_rate": 100, "max_rate": 1e6}]  # fmt: skip
-    document["flows"] = [each | chance.choice(shapes) for each in document["flows"]]
+    document["flows"] = [each | rng.choice(shapes) for each in document["flows"]]
     assert lab.solve(lab.parse(document))[0].violation < 1e-7
 
 

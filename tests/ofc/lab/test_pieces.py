@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import linprog
 
 from ofc import lab
-from tests.documents import PACKET_BITS, flow, line
+from tests.support.documents import PACKET_BITS, flow, line
 
 VIDEO = {"utility": "piecewise", "points": [["100pps", 300], ["300pps", 400]]}
 
@@ -46,13 +46,13 @@ def test_a_tie_is_shared_evenly_and_said_to_be_one():
 
 @pytest.mark.parametrize("seed", range(4))
 def test_the_total_utility_is_that_of_a_linear_program(seed):
-    chance = random.Random(seed)
-    capacities = [chance.choice([10, 300, 5000]) for _ in range(4)]
+    rng = random.Random(seed)
+    capacities = [rng.choice([10, 300, 5000]) for _ in range(4)]
     flows, curves, columns, slopes, lengths = [], [], [], [], []
     for _ in range(8):
-        first, last = sorted(chance.sample(range(5), 2))
-        steep = sorted((chance.randint(1, 9) for _ in range(3)), reverse=True)
-        long = [chance.choice([5, 100, 900]) for _ in steep]
+        first, last = sorted(rng.sample(range(5), 2))
+        steep = sorted((rng.randint(1, 9) for _ in range(3)), reverse=True)
+        long = [rng.choice([5, 100, 900]) for _ in steep]
         ends, worths = np.cumsum([0, *long]), np.cumsum([0, *np.multiply(steep, long)])
         points = [[f"{end}pps", int(worth)] for end, worth in zip(ends, worths, strict=True)]
         flows.append(flow("abcde"[first] + "abcde"[last], utility="piecewise", points=points))

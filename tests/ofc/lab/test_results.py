@@ -9,8 +9,8 @@ from ofc import lab
 from ofc.lab.replay.recorder import Recorder
 from ofc.lab.summary import summarise
 from ofc.lab.traces import SWING_COLUMN, Traces
-from tests.documents import flow, line
-from tests.processes import invoke
+from tests.support.documents import flow, line
+from tests.support.processes import invoke
 
 NAMES = ["<script>alert(1)</script>", "=1+1", "'x", 'a,"b"', "$\\oops{$", "_[/bold]", "東京"]
 ONE_FLOW = lab.parse(line("250pps", duration=8, sample=1, flows=[flow("ab", name="s")]))

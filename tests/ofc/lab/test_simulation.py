@@ -7,9 +7,9 @@ import pytest
 from ofc import lab
 from ofc.lab.simulation.engine import Engine
 from ofcproto.laws import Gradient, Periodic
-from tests.documents import GRADIENT, PACKET_BITS, PAPER, flow, line
-from tests.processes import invoke, strict_json, write_toml
-from tests.virtual import Net
+from tests.support.documents import GRADIENT, PACKET_BITS, PAPER, flow, line
+from tests.support.processes import invoke, strict_json, write_toml
+from tests.support.virtual import Net
 
 NOISY = line(
     "5M",
@@ -55,7 +55,7 @@ def test_the_fluid_agrees_with_packets_behind_an_overloaded_queue():
         net.received_bps(sink, 6)["s"], rel=0.03
     )
     link = result.link("a>b")
-    assert link["queue_ms"][-1] + 60 == pytest.approx(source.governor.rtt_s * 1e3, rel=0.05)
+    assert link["queue_ms"][-1] + 60 == pytest.approx(source.controller.rtt_s * 1e3, rel=0.05)
     # The daemon's own count includes what it sends to its neighbour, which is not simulated.
     assert link["dropped"].sum() == pytest.approx(net.finish(source)["lost"], rel=0.1)
 

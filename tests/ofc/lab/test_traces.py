@@ -8,9 +8,9 @@ import pytest
 from ofc import lab
 from ofc.lab.simulation.traced import TracedQueue
 from ofcproto.laws import Gradient
-from ofcproto.schedule import Schedule
-from tests.documents import flow, line
-from tests.processes import invoke, write_toml
+from ofcproto.model.schedule import Schedule
+from tests.support.documents import flow, line
+from tests.support.processes import invoke, write_toml
 
 AS_PACKETS = 500 / 542
 PAIR = [flow("ab"), flow("ab", weight=3)]

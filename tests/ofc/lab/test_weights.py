@@ -4,8 +4,8 @@ import pytest
 
 from networks import random_network
 from ofc import lab
-from tests.documents import PACKET_BITS, flow, line
-from tests.processes import invoke, strict_json, write_toml
+from tests.support.documents import PACKET_BITS, flow, line
+from tests.support.processes import invoke, strict_json, write_toml
 
 
 def weigh(tmp_path, flows, *arguments, capacities=("400pps", "400pps"), **control):

@@ -1,0 +1,1 @@
+"""What the traffic commands do: sources, sinks, pings, file transfers and tunnels."""

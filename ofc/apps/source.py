@@ -1,0 +1,113 @@
+"""Runs a source."""
+
+import dataclasses
+import math
+import time
+from dataclasses import dataclass
+from functools import partial
+
+from ofc.client.algorithm import load_algorithm
+from ofc.client.options import Call
+from ofc.client.session import Reporter, registered
+from ofcd.runtime.driver import Driver
+from ofcd.runtime.process import Plan, Process
+from ofcd.runtime.resolver import reach_daemon
+from ofcproto.client.source import Source, State
+from ofcproto.errors import OfcError, RunError
+from ofcproto.laws import Algorithm
+from ofcproto.laws.utilities import Preference
+from ofcproto.units import format_rate
+from ofcproto.wire.messages import Row, Settings, Welcome
+
+
+async def run_source(call: Call, duration_s: float, reporter: Reporter, process: Process) -> None:
+    request, wishes, options = call.request(""), call.wishes, call.access
+    sock, daemon = reach_daemon(options.daemon)
+    source = Source(daemon, request, options.timeout_s, time.monotonic())
+    async with registered(source, sock, process) as driver:
+        if (welcome := source.welcome) is None:
+            raise RunError(f"stopped before the daemon at {options.daemon} answered.")
+        algorithm = load_algorithm(welcome.settings, options.algorithm)
+        preference = wishes.preference(welcome.settings.packet_size)
+        algorithm.check_utility(preference.utility)
+        if len(source.circuits) > 1:
+            algorithm.splitter()  # refuses if it has none
+        source.announce(preference)
+        reporter.begin(welcome, _describe(request.flow, call.port, welcome, preference))
+        process.announce(driver.catch_up())
+        await driver.until(lambda: process.plan or process.stopping)
+        if process.plan:
+            run = _Run(source, driver, process.plan, reporter, welcome.settings, preference)
+            run.schedule(algorithm, duration_s)
+            await run.finish(process)
+
+
+def _describe(name: str, port: int, welcome: Welcome, preference: Preference) -> str:
+    parts = [f"{preference.utility} utility", f"weight {preference.weight:g}"]
+    if preference.min_rate_bps:
+        parts.append(f"at least {format_rate(preference.min_rate_bps)}")
+    if preference.max_rate_bps < math.inf:
+        parts.append(f"at most {format_rate(preference.max_rate_bps)}")
+    paths = " and ".join(" > ".join(hops) for hops in welcome.routes or [welcome.hops])
+    return f"{name}: {paths}, port {port}; {', '.join(parts)}"
+
+
+@dataclass
+class _Run:
+    source: Source
+    driver: Driver
+    plan: Plan
+    reporter: Reporter
+    settings: Settings
+    preference: Preference
+
+    def schedule(self, algorithm: Algorithm, duration_s: float) -> None:
+        plan, driver = self.plan, self.driver
+        for time_s, weight in plan.weights:
+            driver.at(plan.zero_s + time_s, partial(self._set_weight, weight))
+        driver.at(plan.zero_s, driver.reset_lateness)
+        driver.at(plan.zero_s + plan.start_s, partial(self._start, algorithm))
+        stop_s = plan.start_s + duration_s if plan.stop_s is None else plan.stop_s
+        if stop_s > plan.start_s:
+            driver.at(plan.zero_s + stop_s, self._stop)
+
+    def _start(self, algorithm: Algorithm, now: float) -> None:
+        self.source.start(algorithm, self.preference.demand(self.settings.unit_bps), now)
+        self.driver.every(self.plan.zero_s, self.settings.sample_s, self._report)
+
+    def _set_weight(self, weight: float, now: float) -> None:
+        self.preference = dataclasses.replace(self.preference, weight=weight)
+        self.source.announce(self.preference)
+        self.source.change_demand(self.preference.demand(self.settings.unit_bps), now)
+
+    def _report(self, now: float) -> None:
+        if row := self.source.take_interval(now):
+            self.reporter.row("interval", now - self.plan.zero_s, row)
+            for row in self.source.take_paths(now):
+                self.reporter.row("path", now - self.plan.zero_s, row)
+
+    def _stop(self, now: float) -> None:
+        self.source.close(now)
+        self._report(now)
+
+    async def finish(self, process: Process) -> None:
+        source, driver = self.source, self.driver
+        try:
+            await driver.until(lambda: process.stopping or source.state is State.DONE)
+            if source.state is State.IDLE:
+                return
+            self._stop(driver.catch_up())
+            await driver.until(lambda: source.state is State.DONE)
+            if source.unheard and not process.stopping:
+                raise source.silence()
+        except OfcError as error:
+            if source.state is not State.IDLE:
+                self._stop(driver.now)
+                self._summarise({"error": str(error)})
+            raise
+        self._summarise({})
+
+    def _summarise(self, extra: Row) -> None:
+        now = self.driver.now
+        row = self.source.summary(now) | self.driver.health() | extra
+        self.reporter.row("summary", now - self.plan.zero_s, row)

@@ -1,0 +1,74 @@
+"""What a program can see and change of its flow."""
+
+import asyncio
+import dataclasses
+import math
+from collections.abc import AsyncIterator
+from typing import NamedTuple
+
+from ofcd.runtime.driver import Driver
+from ofcproto.channel.channel import Channel
+from ofcproto.units import parse_weight
+
+_NOTABLE = 0.01
+
+
+class Allowance(NamedTuple):
+    allowed_bps: float
+    price: float
+
+
+class Flow:
+    """The figures are those of this end's sending direction."""
+
+    def __init__(self, channel: Channel, driver: Driver, name: str, peer: str) -> None:
+        self.name = name
+        self.peer = peer
+        """The node at the other end."""
+        self._channel = channel
+        self._driver = driver
+        self._watchers: dict[asyncio.Event, Allowance] = {}
+
+    @property
+    def allowed_bps(self) -> float:
+        """The rate that the price allows, in whole packets, whether or not it is in use."""
+        return self._channel.budget.entitled_bps
+
+    @property
+    def price(self) -> float:
+        return self._channel.budget.multipath.price or 0.0
+
+    @property
+    def rtt_s(self) -> float:
+        return self._channel.rtt_s
+
+    @property
+    def weight(self) -> float:
+        return self._channel.preference.weight
+
+    def set_weight(self, weight: float) -> None:
+        """Change the weight of both directions."""
+        preference = dataclasses.replace(self._channel.preference, weight=parse_weight(weight))
+        self._channel.prefer(preference, self._driver.now)
+        self._driver.wake()
+
+    async def watch(self) -> AsyncIterator[Allowance]:
+        """Yield the allowance now and after each change of 1%, until the flow closes."""
+        changed = asyncio.Event()
+        try:
+            while self._channel.farewell is None:
+                self._watchers[changed] = allowance = Allowance(self.allowed_bps, self.price)
+                changed.clear()
+                yield allowance
+                await changed.wait()
+        finally:
+            self._watchers.pop(changed, None)
+
+    def _refresh(self) -> None:
+        for changed, (allowed_bps, price) in self._watchers.items():
+            if not (
+                self._channel.farewell is None
+                and math.isclose(allowed_bps, self.allowed_bps, rel_tol=_NOTABLE)
+                and math.isclose(price, self.price, rel_tol=_NOTABLE)
+            ):
+                changed.set()

@@ -1,1 +1,0 @@
-"""Channels on asyncio. `ofc` exports the public part."""

@@ -1,0 +1,126 @@
+"""Holds an OFC port, and hands on the channels that come to it."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Self
+
+from ofc.client.algorithm import load_algorithm
+from ofc.client.background import spawn
+from ofc.client.connection import Connection
+from ofc.client.connector import STOPPED
+from ofc.client.options import Access
+from ofc.client.session import tend
+from ofcd.runtime.driver import Driver
+from ofcd.runtime.resolver import reach_daemon
+from ofcproto.channel.ends import Acceptor
+from ofcproto.errors import OfcError
+from ofcproto.names import printable
+from ofcproto.wire.messages import Listen
+
+
+class Server:
+    """Made by `start_server` or `start_datagram_server`."""
+
+    def __init__(
+        self, access: Access, port: int, payload_kind: str, serve: Callable[[Connection], object]
+    ) -> None:
+        self.port = port
+        self.node = ""
+        self._serve = serve
+        self._load = partial(load_algorithm, allowed=access.algorithm)
+        sock, daemon = reach_daemon(access.daemon)
+        self._acceptor = Acceptor(
+            daemon, Listen(port, payload_kind), self._load, access.timeout_s, time.monotonic()
+        )
+        self._driver = Driver(self._acceptor, [sock])
+        self._driver.after_turn = self._dispatch
+        self._connections: list[Connection] = []
+        self._failure: OfcError | None = None
+        self._started = asyncio.Event()
+        self._task = spawn(self._run())
+
+    async def _run(self) -> None:
+        acceptor = self._acceptor
+        with self._driver as driver:
+            try:
+                await driver.until(lambda: acceptor.welcome)
+                assert acceptor.welcome
+                self._load(acceptor.welcome.settings)
+                self.node = printable(acceptor.welcome.node)
+                self._started.set()
+                await driver.until(lambda: not (acceptor.accepting or self._connections))
+            except OfcError as error:
+                self._failure = error
+            finally:
+                self._started.set()
+                for connection in self._connections:
+                    connection.abandon(str(self._failure or STOPPED))
+                acceptor.leave()
+
+    def _dispatch(self) -> None:
+        tend(self._acceptor, self._driver)
+        while self._acceptor.accepted:
+            channel, route = self._acceptor.accepted.pop(0)
+            connection = Connection(
+                channel, self._driver, printable(route.flow), printable(route.hops[0])
+            )
+            self._connections.append(connection)
+            self._serve(connection)
+        for connection in self._connections:
+            connection.dispatch()
+        self._connections = [
+            connection for connection in self._connections if not connection.closed.is_set()
+        ]
+
+    def close(self) -> None:
+        """Take no more flows. Open streams run to their end, and datagram flows close."""
+        self._acceptor.accepting = False
+        for connection in self._connections:
+            connection.channel.retire()
+        self._driver.wake()
+
+    def abort(self) -> None:
+        """Close, and fail every open stream at both its ends."""
+        self.close()
+        for connection in self._connections:
+            connection.close(STOPPED)
+
+    async def wait_closed(self) -> None:
+        """Wait until the port is free. Raise the error, if one ended the server."""
+        await asyncio.shield(self._task)
+        if self._failure:
+            raise self._failure
+
+    async def serve_forever(self) -> None:
+        """Wait until the server closes. Cancelling this aborts it."""
+        try:
+            await self.wait_closed()
+        finally:
+            self.abort()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        if failure:
+            self.abort()
+        else:
+            self.close()
+        await self.wait_closed()
+
+
+async def listen(
+    access: Access, port: int, payload_kind: str, serve: Callable[[Connection], object]
+) -> Server:
+    """Return once the daemon has granted the port."""
+    server = Server(access, port, payload_kind, serve)
+    try:
+        await server._started.wait()
+    except asyncio.CancelledError:
+        server._task.cancel()
+        raise
+    if server._task.done():
+        await server.wait_closed()
+    return server

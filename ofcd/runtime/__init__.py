@@ -1,0 +1,1 @@
+"""Sockets, timers, files and the console: the only part of the daemon that `ofc` may import."""

@@ -1,0 +1,214 @@
+"""Connects a state machine to sockets and the clock.
+
+A datagram is handed over with the time at which it reached the host, in order with the actions
+on the timetable. So a process that wakes late still counts each packet in the right interval.
+"""
+
+import asyncio
+import heapq
+import itertools
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Self
+
+from ofcd.runtime.udp import UdpSocket
+from ofcproto.wire import trains
+from ofcproto.wire.messages import Row
+from ofcproto.wire.state_machine import StateMachine
+
+Action = Callable[[float], None]
+
+# After a suspension, one long interval stands for any more than these.
+_MAX_MISSED_TICKS = 100
+
+
+class Driver:
+    def __init__(self, machine: StateMachine, sockets: Sequence[UdpSocket]) -> None:
+        self.now = time.monotonic()
+        """The machine's time."""
+        self.worst_lateness_s = 0.0
+        self.after_turn: Callable[[], None] = lambda: None
+        self._machine = machine
+        self._sockets = sockets
+        self._loop = asyncio.get_running_loop()
+        self._timetable: list[tuple[float, int, Action]] = []
+        self._order = itertools.count()
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_s = math.inf
+        self._waiters: dict[asyncio.Future[None], Callable[[], object]] = {}
+        self._failure: Exception | None = None
+        self._woken = self._halted = False
+
+    def __enter__(self) -> Self:
+        self._watch()
+        self._arm(self._deadline_s())
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._flush()
+        self._halt()
+        for sock in self._sockets:
+            sock.close()
+
+    def _halt(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._halted = True
+        self._unwatch()
+
+    @contextmanager
+    def rewiring(self) -> Iterator[None]:
+        """Inside, sockets may be added to the list, replaced, or closed and left in their place."""
+        self._unwatch()
+        try:
+            yield
+        finally:
+            self._watch()
+
+    def _watch(self) -> None:
+        for index, sock in enumerate(self._sockets):
+            if sock.fileno() >= 0:
+                self._loop.add_reader(sock.fileno(), self._turn, (index,))
+
+    def _unwatch(self) -> None:
+        for sock in self._sockets:
+            if sock.fileno() >= 0:
+                self._loop.remove_reader(sock.fileno())
+
+    def at(self, time_s: float, action: Action) -> None:
+        """Call `action` with the machine's time, once that reaches `time_s`."""
+        heapq.heappush(self._timetable, (time_s, next(self._order), action))
+        self._arm(time_s)
+
+    def every(self, zero_s: float, period_s: float, action: Action) -> None:
+        """Call `action` at each multiple of `period_s` after `zero_s` that is still to come."""
+
+        def schedule(tick: int) -> None:
+            def run(now: float) -> None:
+                action(now)
+                current = math.floor((time.monotonic() - zero_s) / period_s)
+                schedule(current if current - tick > _MAX_MISSED_TICKS else tick + 1)
+
+            self.at(zero_s + tick * period_s, run)
+
+        schedule(max(1, math.floor((self.now - zero_s) / period_s + 1e-6) + 1))
+
+    async def until(self, condition: Callable[[], object]) -> None:
+        """Wait for a condition that a turn makes true. Raise what the machine has raised."""
+        waiter = self._loop.create_future()
+        self._waiters[waiter] = condition
+        try:
+            self.turn()
+            await waiter
+        finally:
+            del self._waiters[waiter]
+
+    def turn(self) -> None:
+        """Catch up with the sockets and the clock."""
+        self._turn(range(len(self._sockets)))
+
+    def wake(self) -> None:
+        """Poll the machine as soon as the loop is free. Call it after changing the machine."""
+        if not self._woken:
+            self._woken = True
+            self._loop.call_soon(self._turn, ())
+
+    def catch_up(self) -> float:
+        """Bring the machine's time to the present, and return it."""
+        self.turn()
+        self._advance(time.monotonic())
+        return self.now
+
+    def reset_lateness(self, now: float) -> None:
+        """Forget the wait before a run, when other processes were starting."""
+        self.worst_lateness_s = 0.0
+
+    def take_fill(self) -> float:
+        """The fullest that a socket's buffer has been since the last call."""
+        return max([sock.take_fill() for sock in self._sockets])
+
+    def health(self) -> Row:
+        """How well the machine kept up."""
+        return {
+            "worst_lateness_ms": self.worst_lateness_s * 1e3,
+            "socket_drops": sum(sock.receive_drops + sock.send_drops for sock in self._sockets),
+        }
+
+    def _turn(self, readable: Sequence[int]) -> None:
+        if not self._halted:
+            try:
+                self._work(readable)
+            except Exception as error:  # the loop would only log it
+                self._failure = error
+                self._halt()
+        for waiter, condition in self._waiters.items():
+            if waiter.done():
+                continue
+            if self._failure:
+                waiter.set_exception(self._failure)
+            elif condition():
+                waiter.set_result(None)
+
+    def _work(self, readable: Sequence[int]) -> None:
+        for index in readable:
+            self._read(index)
+        now = time.monotonic()
+        if self._woken or now >= (deadline_s := self._finish_turn()):
+            self._woken = False
+            self._advance(now)
+            self._machine.poll(now)
+            deadline_s = self._finish_turn()
+        self._arm(deadline_s)
+
+    def _finish_turn(self) -> float:
+        self._flush()
+        self.after_turn()
+        return self._deadline_s()
+
+    def _read(self, index: int) -> None:
+        machine = self._machine
+        for data, size, address, waited_s in self._sockets[index].arrivals():
+            self._advance(time.monotonic() - waited_s)
+            for run in trains.split(data, size):
+                machine.receive(run, (index, address), self.now)
+            # Short trains wait for the end of the turn, to be joined.
+            if len(data) >= trains.LONG_BYTES:
+                self._flush()
+
+    def _advance(self, time_s: float) -> None:
+        timetable = self._timetable
+        while timetable and timetable[0][0] <= time_s:
+            due_s, _, action = heapq.heappop(timetable)
+            self.now = max(self.now, due_s)
+            action(self.now)
+        self.now = max(self.now, time_s)
+
+    def _flush(self) -> None:
+        outbox = self._machine.outbox
+        for (index, address), train in trains.join(outbox) if len(outbox) > 1 else outbox:
+            self._sockets[index].send(train, address)
+        outbox.clear()
+
+    def _deadline_s(self) -> float:
+        return min(self._machine.deadline_s, self._timetable[0][0] if self._timetable else math.inf)
+
+    def _arm(self, deadline_s: float) -> None:
+        if deadline_s >= self._timer_s or self._halted:
+            return
+        if deadline_s == -math.inf:
+            self.wake()
+            return
+        if self._timer:
+            self._timer.cancel()
+        # uvloop rounds to whole milliseconds, and spins on a wait that rounds to zero.
+        now = time.monotonic()
+        wait_s = max(0.001, round(deadline_s - now, 3))
+        self._timer_s = deadline_s
+        self._timer = self._loop.call_later(wait_s, self._ring, now + wait_s)
+
+    def _ring(self, due_s: float) -> None:
+        self.worst_lateness_s = max(self.worst_lateness_s, time.monotonic() - due_s)
+        self._timer, self._timer_s = None, math.inf
+        self.turn()

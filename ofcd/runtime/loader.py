@@ -1,0 +1,44 @@
+"""Reads a network file from disk."""
+
+import logging
+import sys
+from pathlib import Path
+
+from ofcproto import limits
+from ofcproto.config.reader import read_scenario
+from ofcproto.config.schedules import MAX_TRACE_BYTES, Opener
+from ofcproto.config.text import read_toml
+from ofcproto.errors import InputError
+from ofcproto.model.scenario import Scenario
+
+log = logging.getLogger(__name__)
+
+
+def read_bytes(path: Path, most: int) -> bytes:
+    """Read one byte more than `most` at the outside, so that an endless file is refused."""
+    try:
+        with path.open("rb") as file:
+            return file.read(most + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it: {error.strerror}. Check the path.") from None
+
+
+def opener(folder: Path) -> Opener:
+    return lambda name: read_bytes(folder / name, MAX_TRACE_BYTES)
+
+
+def load(path: Path) -> Scenario:
+    raw = read_bytes(path, limits.FILE_BYTES)
+    notes: list[str] = []
+    # A law named as module:Name may lie beside the file.
+    folder = str(path.resolve().parent)
+    sys.path.append(folder)
+    try:
+        scenario = read_scenario(read_toml(raw, notes), path.stem, opener(path.parent))
+    except InputError as error:
+        raise InputError(f"{path}, {error}") from None
+    finally:
+        sys.path.remove(folder)
+    for note in notes:
+        log.warning("%s: %s", path, note)
+    return scenario

@@ -1,0 +1,130 @@
+"""How much one end of a channel may send now.
+
+It asks the network for no more than it has a use for, so that a quiet flow leaves its share to
+others. A few packets may always go unannounced, so that a request does not wait for a rate.
+"""
+
+import math
+
+from ofcproto.control.multipath import MultipathController
+from ofcproto.control.pacer import Pacer
+from ofcproto.laws import Algorithm, Demand
+from ofcproto.laws.utilities import Preference
+from ofcproto.model.network import IPV4_OVERHEAD
+from ofcproto.wire.messages import Settings
+
+# With this much waiting, a flow wants all that it can get.
+GREEDY_BYTES = 96 * 1024
+# Otherwise it wants a little more than it has been using, and enough to clear what waits.
+_USE_S = 0.25
+_USE_MARGIN = 1.15
+_CLEAR_S = 0.05
+# A pause shorter than this does not end a burst.
+_PAUSE_S = 0.03
+# As in TCP's first window.
+_SPARE_PACKETS = 10.0
+_SPARE_PPS = 100.0
+
+
+class SendBudget:
+    def __init__(
+        self, algorithm: Algorithm, settings: Settings, preference: Preference, now: float
+    ) -> None:
+        self._unit_bps = settings.unit_bps
+        self._packet_size = settings.packet_size
+        self._demand = preference.demand(settings.unit_bps)
+        quiet = Demand(self._demand.utility, 0.0, 0.0)
+        self.multipath = MultipathController(
+            algorithm, quiet, settings.unit_bps, settings.packet_size
+        )
+        self.rate_bps = 0.0
+        """What the flow has asked for and been allowed."""
+        self.entitled_bps = 0.0
+        """What the price allows, whether or not the flow is using it."""
+        self._catch_up = algorithm.catch_up
+        self._pacers: list[Pacer] = []
+        self._bottleneck_bps = math.inf
+        self._wanted_bps = self._use_bps = 0.0
+        self._peak_bytes = 0.0
+        self._spare, self._spare_pps, self._spare_path = _SPARE_PACKETS, 0.0, 0
+        self._busy_s = self._counted_s = now
+
+    def add_path(self, circuit: int, route_bytes: int, now: float) -> int:
+        index = self.multipath.add(circuit, route_bytes, now)
+        self._pacers.append(Pacer(self._catch_up, now))
+        return index
+
+    @property
+    def deadline_s(self) -> float:
+        """When a flow with something to send can send it."""
+        deadline_s = min([pacer.deadline_s for pacer in self._pacers])
+        if not self._spare_pps:
+            return deadline_s
+        return min(deadline_s, self._counted_s + max(1 - self._spare, 0.1) / self._spare_pps)
+
+    def prefer(self, preference: Preference, now: float) -> None:
+        self._demand = preference.demand(self._unit_bps)
+        self._want(self._wanted_bps, now)
+
+    def follow_bond(self, spare_path: int, now: float) -> None:
+        """Call it whenever the bond may have changed."""
+        multipath, packet_bits = self.multipath, 8 * self._packet_size
+        rates_bps = multipath.rates_bps
+        for pacer, rate_bps in zip(self._pacers, rates_bps, strict=True):
+            pacer.set_rate(rate_bps / packet_bits, now)
+        self.rate_bps = self.entitled_bps = sum(rates_bps)
+        self._bottleneck_bps = sum([each.bottleneck_bps for each in multipath.live]) or math.inf
+        if self._wanted_bps < math.inf and (price := multipath.price) is not None:
+            free_bps = self._demand.rate_at(price) * self._unit_bps
+            self.entitled_bps = min(free_bps, self._bottleneck_bps)
+        # Spare packets come only from what the flow is entitled to and has not asked for.
+        unclaimed_bps = max(0.0, 0.9 * self.entitled_bps - self.rate_bps)
+        self._spare_pps, self._spare_path = min(_SPARE_PPS, unclaimed_bps / packet_bits), spare_path
+
+    def allowance(self, waiting_bytes: int, now: float) -> list[float]:
+        """Take note of what waits, and return how many full packets may go on each path."""
+        elapsed_s, self._counted_s = now - self._counted_s, now
+        self._use_bps *= math.exp(-elapsed_s / _USE_S)
+        self._spare = min(self._spare + elapsed_s * self._spare_pps, _SPARE_PACKETS)
+        credits = [pacer.credit(now) for pacer in self._pacers]
+        credits[self._spare_path] += self._spare
+        excess_bytes = max(0.0, waiting_bytes - sum(credits) * self._packet_size)
+        if not waiting_bytes:
+            for pacer in self._pacers:
+                pacer.forgive()
+        # The peak of what waits holds through a burst, and fades between bursts.
+        if excess_bytes:
+            self._busy_s = now
+        if now - self._busy_s > _PAUSE_S:
+            self._peak_bytes = 0.0
+        self._peak_bytes = max(self._peak_bytes * math.exp(-elapsed_s / _USE_S), excess_bytes)
+        self._review(now)
+        return credits
+
+    def spend(self, path: int, size: int, packets: int) -> float:
+        """Pay for packets, and return their cost in full packets."""
+        pacer, spare = self._pacers[path], 0.0
+        cost = packets * (size + IPV4_OVERHEAD) / (self._packet_size + IPV4_OVERHEAD)
+        if path == self._spare_path:
+            spare = min(self._spare, max(0.0, cost - max(0.0, pacer.balance)))
+        self._spare -= spare
+        pacer.spend(cost - spare)
+        self._use_bps += cost * 8 * self._packet_size / _USE_S
+        return cost
+
+    def _review(self, now: float) -> None:
+        wanted_bps = _USE_MARGIN * self._use_bps + 8 * self._peak_bytes / _CLEAR_S
+        if self._peak_bytes >= GREEDY_BYTES or wanted_bps >= self._bottleneck_bps:
+            wanted_bps = math.inf
+        elif not self._peak_bytes and self._use_bps < 8 * self._packet_size / _USE_S:
+            wanted_bps = 0.0
+        if not math.isclose(wanted_bps, self._wanted_bps, rel_tol=0.1):
+            self._want(wanted_bps, now)
+
+    def _want(self, wanted_bps: float, now: float) -> None:
+        self._wanted_bps = wanted_bps
+        demand, most = self._demand, wanted_bps / self._unit_bps
+        self.multipath.change_demand(
+            Demand(demand.utility, min(demand.min_rate, most), min(demand.max_rate, most))
+        )
+        self.follow_bond(self._spare_path, now)

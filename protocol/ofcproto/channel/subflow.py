@@ -1,0 +1,83 @@
+"""One circuit of a channel. Packets are numbered, acknowledged and counted for each by itself,
+so paths of unequal delay never look like loss."""
+
+import math
+from collections.abc import Callable
+
+from ofcproto.channel.acks import Acks
+from ofcproto.channel.recovery import LossRecovery
+from ofcproto.client.sequence_tracker import SequenceTracker
+from ofcproto.control.rate_controller import RateController
+from ofcproto.wire import frames
+from ofcproto.wire.frames import Ack, Frame, Kind
+from ofcproto.wire.packets import Probe, Receipt, pack
+from ofcproto.wire.trains import Train
+
+# Until a round trip has been measured.
+_GUESSED_RTT_S = 0.5
+_LEAST_PATIENCE_S = 0.2
+
+
+class Lane:
+    def __init__(
+        self,
+        index: int,
+        circuit: int,
+        reverse: bool,
+        first_sequence: int,
+        room: int,
+        controller: RateController,
+        send: Callable[[Train], None],
+    ) -> None:
+        self.index = index
+        self.controller = controller
+        self.flight = LossRecovery(room)
+        self.acks = Acks()
+        self.tracker = SequenceTracker(first_sequence)
+        self.marked = 0
+        self.next_sequence = first_sequence
+        self.unanswered_since_s = math.inf
+        """When the first frame left that nothing on this lane has followed."""
+        self.probed_s = -math.inf
+        self._circuit = circuit
+        self._reverse = reverse
+        self._room = room
+        self._send = send
+
+    @property
+    def rtt_s(self) -> float:
+        return self.controller.rtt_s or _GUESSED_RTT_S
+
+    @property
+    def suspect_s(self) -> float:
+        """When silence starts to mean that the path may be dead."""
+        return self.unanswered_since_s + 2 * self.rtt_s + _LEAST_PATIENCE_S
+
+    @property
+    def sent_packets(self) -> int:
+        return self.next_sequence - self.tracker.first
+
+    def transmit(self, frame: Frame, now: float) -> list[Train]:
+        first = self.next_sequence
+        trains = frames.encode(frame, self._circuit, self._reverse, first, self._room)
+        for train in trains:
+            self._send(train)
+            self.next_sequence += train.packets
+        if frame.kind != Kind.DATAGRAM:
+            self.flight.add(first, self.next_sequence - first, frame, now)
+            self.unanswered_since_s = min(self.unanswered_since_s, now)
+        return trains
+
+    def send_probe(self, probe: Probe, now: float) -> None:
+        self.probed_s = now
+        probe.reverse, probe.next_sequence = self._reverse, self.next_sequence
+        self._send(Train.single(probe.encode()))
+
+    def echo(self, probe: Probe, now: float) -> None:
+        tracker = self.tracker
+        receipt = Receipt(tracker.first, tracker.received, tracker.lost(now), self.marked)
+        self._send(Train.single(probe.echoed(pack(receipt)).encode()))
+
+    def acknowledge(self, farewell: str | None = None) -> None:
+        ack = Ack(self.acks.take(), farewell)
+        self._send(Train.single(ack.encode(self._circuit, self._reverse)))

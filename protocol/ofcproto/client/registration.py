@@ -1,0 +1,169 @@
+"""What sources and sinks share: a registration with the local daemon, kept alive."""
+
+import math
+from abc import ABC, abstractmethod
+
+from ofcproto.control.cpu import CpuPricer
+from ofcproto.errors import InputError, PacketError, RunError, quote
+from ofcproto.laws.utilities import Preference
+from ofcproto.names import Address, printable
+from ofcproto.wire import messages
+from ofcproto.wire.messages import Bye, Check, Listen, Open, Refusal, Welcome
+from ofcproto.wire.packets import MESSAGE, PROBE, Notice, Probe
+from ofcproto.wire.state_machine import Endpoint
+from ofcproto.wire.trains import Train, by_circuit
+
+# How long a client waits for a peer that it has never heard. It lets a script start everything
+# at once, in any order.
+CONNECT_S = 4.0
+# When a wait becomes worth a warning.
+WORRY_S = 2.0
+
+_RETRY_S = 0.1
+# Longer than the daemon takes to find out that a port's holder is dead.
+_REFUSED_S = 1.0
+
+
+class Client(ABC):
+    """A Machine. Its methods raise OfcError when there is no point in going on."""
+
+    def __init__(
+        self, daemon: Endpoint, request: Open | Listen, timeout_s: float, now: float
+    ) -> None:
+        self.outbox: list[tuple[Endpoint, Train]] = []
+        self.warnings: list[str] = []
+        """For the user. Whoever shows them empties the list."""
+        self.welcome: Welcome | None = None
+        self.ignored = 0
+        """Datagrams that were malformed, stale or from a stranger."""
+        self.request = request
+        self.processor: CpuPricer | None = None
+        """Set by whoever owns a real socket."""
+        self.packets = 0
+        self._daemon = daemon
+        self._timeout_s = timeout_s
+        self._refresh_s = now
+        self._unanswered_s = 0.0
+        """Counted by requests, so that time spent suspended is not blamed on the daemon."""
+        self._refusal: Refusal | None = None
+        self._warned = False
+
+    @property
+    def deadline_s(self) -> float:
+        return self._refresh_s
+
+    @abstractmethod
+    def _packet(self, run: Train, now: float) -> None: ...
+
+    def _send(self, packet: bytes) -> None:
+        self._send_train(Train.single(packet))
+
+    def _send_train(self, train: Train) -> None:
+        self.outbox.append((self._daemon, train))
+
+    def leave(self) -> None:
+        """End the registration. A listener gives its port up."""
+        if isinstance(self.request, Listen) and self._refresh_s < math.inf:
+            self._send(Bye(self.request.port).encode())
+        self._refresh_s = math.inf
+
+    def receive(self, run: Train, sender: Endpoint, now: float) -> None:
+        self.packets += run.packets
+        for part in by_circuit(run):
+            try:
+                if sender != self._daemon:
+                    raise PacketError("stranger")
+                if part.kind == MESSAGE:
+                    self._message(messages.decode(part.data), now)
+                elif part.kind == PROBE and self.processor:
+                    self._packet(_priced(part, self.processor, now), now)
+                else:
+                    self._packet(part, now)
+            except PacketError:
+                self.ignored += part.packets
+
+    def _message(self, message: messages.Message, now: float) -> None:
+        match message:
+            case Welcome():
+                self.welcome, self._refusal = message, None
+                self._unanswered_s, self._warned = 0.0, False
+                self._refresh_s = max(self._refresh_s, now + messages.REFRESH_S)
+            case Refusal(code="bad_request"):
+                raise InputError(printable(message.text))
+            case Refusal():
+                self._refusal = message
+            case Check() if self._refresh_s < math.inf:
+                self._send(self.request.encode())
+            case _:
+                raise PacketError
+
+    def poll(self, now: float) -> None:
+        if now < self._refresh_s:
+            return
+        if self._refusal and self._unanswered_s >= _REFUSED_S:
+            raise RunError(printable(self._refusal.text))
+        if self._unanswered_s >= (self._timeout_s if self.welcome else CONNECT_S):
+            raise self._no_daemon()
+        if self.welcome and self._unanswered_s >= WORRY_S and not self._warned:
+            self.warnings.append(str(self._no_daemon()))
+            self._warned = True
+        self._send(self.request.encode())
+        self._unanswered_s += _RETRY_S
+        self._refresh_s = now + _RETRY_S
+
+    def _no_daemon(self) -> RunError:
+        return no_daemon(Address(*self._daemon[1][:2]))
+
+
+class Opener(Client):
+    """The client at the start of a flow."""
+
+    def __init__(self, daemon: Endpoint, request: Open, timeout_s: float, now: float) -> None:
+        super().__init__(daemon, request, timeout_s, now)
+        self._flow = request
+        self._notice: Notice | None = None
+        self._announced: Preference | None = None
+
+    def announce(self, preference: Preference) -> None:
+        """Tell the daemon at once, since it holds the flow to what it has been told."""
+        if preference is not self._announced:
+            self._announced = preference
+            if (request := self._flow.wishing(preference)) != self._flow:
+                self.request = self._flow = request
+                self._send(request.encode())
+
+    @property
+    def circuits(self) -> list[int]:
+        """One for each path that the daemon's welcome names."""
+        assert self.welcome
+        count = len(self.welcome.routes) or 1
+        return [(self._flow.circuit + lane) & 0xFFFF_FFFF for lane in range(count)]
+
+    def _take_notice(self, run: Train) -> Notice:
+        self._notice = Notice.decode(run.data)
+        return self._notice
+
+    def silence(self) -> RunError:
+        """The best guess at why no echo comes."""
+        if self._unanswered_s >= WORRY_S / 2:
+            return self._no_daemon()
+        if self._notice:
+            return RunError(printable(self._notice.text))
+        return RunError(
+            f"no answer from port {self._flow.port} of node {quote(self._flow.to)}. "
+            "Is its listener running, and ofcd on every node on the way?"
+        )
+
+
+def _priced(packet: Train, processor: CpuPricer, now: float) -> Train:
+    if (probe := Probe.decode(packet.data)).echo:
+        return packet
+    processor.stamp(probe, now)
+    return Train.single(probe.encode())
+
+
+def no_daemon(address: Address) -> RunError:
+    return RunError(
+        f"no daemon answers at {address}. Start one with ofcd run, "
+        "or give its address with --daemon or OFC_DAEMON."
+    )

@@ -1,0 +1,157 @@
+"""A sink: counts what any number of flows deliver, and echoes their probes.
+
+A flow has a circuit for each path. A circuit begins with a probe, and ends with a closing probe or
+when its probes stop. The flow ends with its last.
+"""
+
+import math
+from dataclasses import dataclass
+
+from ofcproto import limits
+from ofcproto.client.registration import Client
+from ofcproto.client.sequence_tracker import REORDER_S, SequenceTracker
+from ofcproto.errors import PacketError
+from ofcproto.names import printable
+from ofcproto.wire import trains
+from ofcproto.wire.messages import Listen, Row
+from ofcproto.wire.packets import DATA, MARK, Probe, Receipt, Route, pack, unpack
+from ofcproto.wire.state_machine import Endpoint
+from ofcproto.wire.trains import Train
+
+# A flow that is cut off is remembered this long, so that its counts go on if it returns.
+_MEMORY_S = 10.0
+
+
+@dataclass(slots=True)
+class _Circuit:
+    route: Route
+    tracker: SequenceTracker
+    started_s: float
+    heard_s: float
+    expires_s: float = 0.0
+    closed_s: float = math.inf
+    summarised: bool = False
+    received_bytes: int = 0
+    marked: int = 0
+    reported_bytes: int = 0
+    reported_lost: int = 0
+
+    def lost(self, now: float) -> int:
+        return self.tracker.missing if self.closed_s <= now else self.tracker.lost(now)
+
+    def take_news(self, now: float) -> tuple[int, int]:
+        """The bytes received and the packets lost since the last call."""
+        new_bytes = self.received_bytes - self.reported_bytes
+        new_lost = max(0, self.lost(now) - self.reported_lost)
+        self.reported_bytes += new_bytes
+        self.reported_lost += new_lost
+        return new_bytes, new_lost
+
+    def is_over(self, now: float) -> bool:
+        linger_s = REORDER_S if self.tracker.missing else 0.0
+        return now >= min(self.expires_s, self.closed_s + linger_s)
+
+
+class Sink(Client):
+    def __init__(self, daemon: Endpoint, port: int, timeout_s: float, now: float) -> None:
+        super().__init__(daemon, Listen(port), timeout_s, now)
+        self._circuits: dict[int, _Circuit] = {}
+        self.path_rows: list[Row] = []
+        """From the latest `take_interval`: a row for each path of the flows that have several."""
+        self._reported_s = now
+
+    def _packet(self, run: Train, now: float) -> None:
+        if run.kind == DATA:
+            self._data(run, now)
+        else:
+            self._probe(Probe.decode(run.data), now)
+
+    def _data(self, run: Train, now: float) -> None:
+        trains.check_data(run, limits.MAX_PACKET_BYTES)
+        circuit = self._circuits.get(run.circuit)
+        if circuit is None:
+            raise PacketError
+        new = sum(
+            [circuit.tracker.add(first, count, now) for first, count in trains.sequences(run)]
+        )
+        circuit.received_bytes += new * run.size
+        circuit.heard_s = now
+        if run.data[1] & MARK:
+            circuit.marked += new
+
+    def _probe(self, probe: Probe, now: float) -> None:
+        if probe.echo or probe.reverse:
+            raise PacketError
+        circuit = self._circuits.get(probe.circuit)
+        if circuit is None:
+            if len(self._circuits) >= limits.CIRCUITS:
+                raise PacketError
+            circuit = _Circuit(
+                unpack(probe.body, Route), SequenceTracker(probe.next_sequence), now, now
+            )
+            self._circuits[probe.circuit] = circuit
+        circuit.heard_s, circuit.expires_s = now, now + probe.lifetime_s
+        tracker = circuit.tracker
+        tracker.expect(probe.next_sequence, now)
+        if probe.closing:
+            circuit.closed_s = min(circuit.closed_s, now)
+        elif circuit.closed_s == math.inf:
+            circuit.summarised = False
+        receipt = Receipt(tracker.first, tracker.received, circuit.lost(now), circuit.marked)
+        self._send(probe.echoed(pack(receipt)).encode())
+
+    def begin_interval(self, now: float) -> None:
+        self._reported_s = now
+
+    def take_interval(self, now: float, final: bool = False) -> tuple[list[Row], list[Row]]:
+        """Report on the time since the last call: each flow, and each that has ended."""
+        since_s, self._reported_s = self._reported_s, now
+        intervals, summaries, self.path_rows = [], [], []
+        flows: dict[int, list[_Circuit]] = {}
+        for number, circuit in list(self._circuits.items()):
+            if circuit.summarised and now >= circuit.expires_s + _MEMORY_S:
+                del self._circuits[number]
+            else:
+                flows.setdefault((number - circuit.route.lane) & 0xFFFF_FFFF, []).append(circuit)
+        for number, circuits in flows.items():
+            if all(circuit.summarised for circuit in circuits):
+                continue
+            identity = _identity(number, circuits[0].route)
+            news = [circuit.take_news(now) for circuit in circuits]
+            is_open = any(circuit.closed_s > since_s for circuit in circuits)
+            if now > since_s and (is_open or any(map(any, news))):
+                intervals.append(identity | _rates(news, now - since_s))
+                if any(circuit.route.lane for circuit in circuits):
+                    self.path_rows += [
+                        identity | {"lane": circuit.route.lane} | _rates([new], now - since_s)
+                        for circuit, new in zip(circuits, news, strict=True)
+                    ]
+            if final or all(circuit.is_over(now) for circuit in circuits):
+                for circuit in circuits:
+                    circuit.summarised = True
+                summaries.append(identity | _totals(circuits, now))
+        return intervals, summaries
+
+
+def _identity(number: int, route: Route) -> Row:
+    return {"flow": printable(route.flow), "from": printable(route.hops[0]), "circuit": number}
+
+
+def _rates(news: list[tuple[int, int]], span_s: float) -> Row:
+    new_bytes, new_lost = map(sum, zip(*news, strict=True))
+    return {"received_bps": new_bytes * 8 / span_s, "lost": new_lost}
+
+
+def _totals(circuits: list[_Circuit], now: float) -> Row:
+    ended_s = max(min(each.heard_s, each.closed_s) for each in circuits)
+    duration_s = ended_s - min(each.started_s for each in circuits)
+    received_bytes = sum(each.received_bytes for each in circuits)
+    return {
+        "duration_s": duration_s,
+        "received_bps": received_bytes * 8 / duration_s if duration_s > 0 else 0.0,
+        "received": sum(each.tracker.received for each in circuits),
+        "lost": sum(c.tracker.missing if c.is_over(now) else c.lost(now) for c in circuits),
+        "reordered": sum(each.tracker.reordered for each in circuits),
+        "duplicates": sum(each.tracker.duplicates for each in circuits),
+        "closed": any(each.closed_s < math.inf for each in circuits),
+    }

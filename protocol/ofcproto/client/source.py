@@ -1,0 +1,297 @@
+"""A source: sends filler at the rate that its paths' prices allow.
+
+idle --start--> sending --close--> closing --final receipt, or patience spent--> done
+"""
+
+import enum
+import math
+from dataclasses import dataclass
+
+from ofcproto.averages import TimeMean
+from ofcproto.client.filler import Lane
+from ofcproto.client.idle_timer import IdleTimer
+from ofcproto.client.registration import CONNECT_S, WORRY_S, Opener
+from ofcproto.control.multipath import MultipathController
+from ofcproto.control.pacer import Pacer
+from ofcproto.control.rate_controller import CLOSING_PROBES, RateController
+from ofcproto.errors import PacketError, RunError
+from ofcproto.laws import Algorithm, Demand
+from ofcproto.names import printable
+from ofcproto.wire.messages import Open, Row, Settings
+from ofcproto.wire.packets import NOTICE, Probe, Receipt, unpack
+from ofcproto.wire.state_machine import Endpoint
+from ofcproto.wire.trains import Train
+
+
+class State(enum.Enum):
+    IDLE = enum.auto()
+    SENDING = enum.auto()
+    CLOSING = enum.auto()
+    DONE = enum.auto()
+
+
+@dataclass(slots=True)
+class _Mark:
+    """The totals when a stretch began, and the means over it."""
+
+    time_s: float
+    sent: int
+    lost: int
+    allowed_bps: TimeMean
+    price: TimeMean
+    rtt_s: TimeMean
+
+
+class Source(Opener):
+    def __init__(self, daemon: Endpoint, request: Open, timeout_s: float, now: float) -> None:
+        super().__init__(daemon, request, timeout_s, now)
+        self.state = State.IDLE
+        self._lanes: list[Lane] = []
+        self._rates_bps: list[float] = []
+        self._worried = False
+        self._closing_left = CLOSING_PROBES
+        self._closing_s = self._closed_s = math.inf
+        self._rtt_range_s = (math.inf, 0.0)
+
+    @property
+    def controller(self) -> RateController:
+        """The first path's."""
+        return self.multipath.controllers[0]
+
+    @property
+    def sent(self) -> int:
+        return sum(lane.sent for lane in self._lanes)
+
+    @property
+    def received(self) -> int:
+        return sum(lane.received for lane in self._lanes)
+
+    @property
+    def lost(self) -> int:
+        return sum(lane.lost for lane in self._lanes)
+
+    def start(self, algorithm: Algorithm, demand: Demand, now: float) -> None:
+        """Begin to probe. The daemon's welcome must have come."""
+        assert self.welcome
+        self._settings: Settings = self.welcome.settings
+        self._packet_bits = self._settings.packet_size * 8
+        self.multipath = MultipathController(
+            algorithm, demand, self._settings.unit_bps, self._settings.packet_size
+        )
+        for circuit in self.circuits:
+            self.multipath.add(circuit, self.welcome.route_bytes, now)
+            self._lanes.append(Lane(circuit, self._settings.packet_size))
+        self._pacer = Pacer(algorithm.catch_up, now)
+        self._interval, self._whole = (
+            _Mark(now, 0, 0, TimeMean(), TimeMean(), TimeMean()) for _ in range(2)
+        )
+        self._idle_timer = IdleTimer(now)
+        self.state = State.SENDING
+        self._follow_governor(now)
+
+    def change_demand(self, demand: Demand, now: float) -> None:
+        if self.state is State.SENDING:
+            self.multipath.change_demand(demand)
+            self._follow_governor(now)
+
+    def close(self, now: float) -> None:
+        """Stop sending, tell the links, and ask the sink for its final counts."""
+        if self.state is not State.SENDING:
+            return
+        self.state = State.CLOSING
+        self._closing_s = self._closed_s = now
+        for mark in (self._interval, self._whole):
+            for mean in (mark.allowed_bps, mark.price, mark.rtt_s):
+                mean.set(None, now)
+        for lane in self._lanes:
+            lane.allowed_bps.set(None, now)
+            lane.price.set(None, now)
+
+    @property
+    def deadline_s(self) -> float:
+        if self.state is State.SENDING:
+            return min(self._refresh_s, self._probe_s, self._pacer.deadline_s)
+        return min(self._refresh_s, self._closing_s)
+
+    @property
+    def _probe_s(self) -> float:
+        return min([controller.deadline_s for controller in self.multipath.controllers])
+
+    def poll(self, now: float) -> None:
+        super().poll(now)
+        if self.state is State.SENDING:
+            self._send_data(self._pacer.take(now))
+            if now >= self._probe_s:
+                self._send_probe(now)
+                self._follow_governor(now)
+            self._watch(now)
+        elif now >= self._closing_s:
+            self._poll_closing(now)
+
+    def _send_data(self, count: int) -> None:
+        if not count:
+            return
+        lanes, total_bps = self._lanes, sum(self._rates_bps)
+        counts = [count]
+        if len(lanes) > 1:
+            # Whole packets go to the lanes that are owed most, so that each keeps to its rate.
+            for lane, rate_bps in zip(lanes, self._rates_bps, strict=True):
+                lane.credit = lane.credit + count * rate_bps / total_bps if rate_bps else 0.0
+            counts = [max(0, int(lane.credit)) for lane in lanes]
+            used = [index for index, rate_bps in enumerate(self._rates_bps) if rate_bps]
+            for _ in range(count - sum(counts)):
+                counts[max(used, key=lambda index: lanes[index].credit - counts[index])] += 1
+            for lane, taken in zip(lanes, counts, strict=True):
+                lane.credit -= taken
+        for lane, taken in zip(lanes, counts, strict=True):
+            for train in lane.fill(taken):
+                self._send_train(train)
+
+    def _send_probe(self, now: float) -> None:
+        """On each path that is due one."""
+        closing = self.state is State.CLOSING
+        for index, lane in enumerate(self._lanes):
+            if closing or now >= self.multipath.controllers[index].deadline_s:
+                probe = self.multipath.probe(index, now, closing)
+                probe.next_sequence = lane.sent
+                self._send(probe.encode())
+
+    def _poll_closing(self, now: float) -> None:
+        if not self._closing_left:
+            self._finish()
+            return
+        self._closing_left -= 1
+        self._send_probe(now)
+        self._closing_s = now + max(each.closing_gap_s for each in self.multipath.controllers)
+
+    def _finish(self) -> None:
+        self.state = State.DONE
+        self._closing_s = self._refresh_s = math.inf
+
+    def _follow_governor(self, now: float) -> None:
+        multipath = self.multipath
+        rate_bps, price, live = multipath.rate_bps, multipath.price, multipath.live
+        self._pacer.set_rate(rate_bps / self._packet_bits, now)
+        rtt_s = min([controller.last_rtt_s for controller in live], default=None)
+        for mark in (self._interval, self._whole):
+            mark.allowed_bps.set(rate_bps, now)
+            mark.price.set(price, now)
+            mark.rtt_s.set(rtt_s, now)
+        if len(self._lanes) > 1:
+            self._rates_bps = multipath.rates_bps
+            for lane, path, own_bps in zip(
+                self._lanes, multipath.paths, self._rates_bps, strict=True
+            ):
+                lane.allowed_bps.set(own_bps, now)
+                lane.price.set(path.price if path.up else None, now)
+
+    def _watch(self, now: float) -> None:
+        assert self.welcome
+        if self.welcome.settings != self._settings:
+            raise RunError("the daemon came back with other settings. Start the source again.")
+        silent_s = self._idle_timer.silent_s(now)
+        if self.multipath.price is None:
+            if silent_s >= CONNECT_S:
+                raise self.silence()
+        elif silent_s >= max(WORRY_S, self.multipath.patience_s):
+            if silent_s >= self._timeout_s:
+                raise self.silence()
+            if not self._worried and self._unanswered_s < WORRY_S / 2:
+                self.warnings.append(f"backing off: {self.silence()}")
+            self._worried = True
+
+    @property
+    def unheard(self) -> bool:
+        """Whether the sink has never answered, or has been silent for long."""
+        return self.multipath.price is None or self._worried
+
+    def _packet(self, run: Train, now: float) -> None:
+        index = (run.circuit - self._flow.circuit) & 0xFFFF_FFFF
+        if self.state not in (State.SENDING, State.CLOSING) or index >= len(self._lanes):
+            raise PacketError
+        if run.kind == NOTICE:
+            left = self._take_notice(run).code == "down" and self.multipath.fail(
+                index, -math.inf, now
+            )
+            if left and self.state is State.SENDING:
+                self._follow_governor(now)
+            return
+        echo = Probe.decode(run.data)
+        receipt: Receipt = unpack(echo.body, Receipt)
+        if not echo.echo or echo.reverse or not self.multipath.on_echo(index, echo, now):
+            raise PacketError
+        self._notice, self._worried = None, False
+        self._idle_timer.reset(now)
+        low_s, high_s = self._rtt_range_s
+        rtt_s = self.multipath.controllers[index].last_rtt_s
+        self._rtt_range_s = (min(low_s, rtt_s), max(high_s, rtt_s))
+        self._lanes[index].count(receipt)
+        if self.state is State.SENDING:
+            self._follow_governor(now)
+        elif echo.closing:
+            self._lanes[index].closed = True
+            pairs = zip(self._lanes, self.multipath.paths, strict=True)
+            if all(lane.closed or not path.up for lane, path in pairs):
+                # Missing packets may only be late, so they get one more round.
+                self._closing_left = min(self._closing_left, 1)
+                if self.received == self.sent:
+                    self._finish()
+
+    def take_interval(self, now: float) -> Row | None:
+        """Report on the time since the last call, or None if the flow was not running in it."""
+        mark = self._interval
+        end_s = min(now, self._closed_s)
+        if end_s - mark.time_s < 1e-6:
+            return None
+        row = self._report(mark, end_s)
+        mark.time_s, mark.sent, mark.lost = now, self.sent, max(mark.lost, self.lost)
+        return row
+
+    def take_paths(self, now: float) -> list[Row]:
+        """The same for each path, if there are several. Call it after a row of `take_interval`."""
+        assert self.welcome
+        if len(self._lanes) == 1:
+            return []
+        end_s = min(now, self._closed_s)
+        return [
+            {
+                "flow": self._flow.flow,
+                "lane": index,
+                "hops": printable(">".join(hops)),
+                "up": path.up,
+                "allowed_bps": lane.allowed_bps.take(end_s) or 0.0,
+                "price": lane.price.take(end_s),
+            }
+            for index, (lane, path, hops) in enumerate(
+                zip(self._lanes, self.multipath.paths, self.welcome.routes, strict=False)
+            )
+        ]
+
+    def _report(self, mark: _Mark, end_s: float) -> Row:
+        rtt_s = mark.rtt_s.take(end_s)
+        return {
+            "flow": self._flow.flow,
+            "allowed_bps": mark.allowed_bps.take(end_s) or 0.0,
+            "allowed_sd_bps": mark.allowed_bps.deviation,
+            "price": mark.price.take(end_s),
+            "rtt_ms": None if rtt_s is None else rtt_s * 1e3,
+            "sent_bps": (self.sent - mark.sent)
+            * self._packet_bits
+            / max(end_s - mark.time_s, 1e-6),
+            "lost": max(0, self.lost - mark.lost),
+        }
+
+    def summary(self, now: float) -> Row:
+        """Report on the whole flow. Call it once."""
+        end_s = min(now, self._closed_s)
+        duration_s = end_s - self._whole.time_s
+        low_s, high_s = self._rtt_range_s
+        return self._report(self._whole, end_s) | {
+            "duration_s": duration_s,
+            "received_bps": self.received * self._packet_bits / max(duration_s, 1e-6),
+            "sent": self.sent,
+            "received": self.received,
+            "unsent": round(self._pacer.forfeited),
+            "min_rtt_ms": low_s * 1e3 if low_s < math.inf else None,
+            "max_rtt_ms": high_s * 1e3 if low_s < math.inf else None,
+        }

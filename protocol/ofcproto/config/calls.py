@@ -1,0 +1,120 @@
+"""A scenario's `[[calls]]`, and the `[admission]` table that says how they are learnt."""
+
+import re
+from functools import partial
+
+from ofcproto.config.paths import parse_paths
+from ofcproto.config.table import Table, parse_text
+from ofcproto.errors import InputError, quote, suggest
+from ofcproto.model.calls import DISTRIBUTIONS, Admission, CallClass, Calls
+from ofcproto.model.network import Network
+from ofcproto.names import fold, parse_name, parse_place_name
+from ofcproto.units import (
+    format_time,
+    parse_fraction,
+    parse_number,
+    parse_rate,
+    parse_time,
+    split_quantity,
+)
+
+MAX_CLASSES = 2000
+
+_CALL_KEYS = ("name", "from", "to", "arrivals", "bandwidth", "holding", "distribution",
+              "revenue", "start", "stop", "paths")  # fmt: skip
+_ADMISSION_KEYS = ("window", "step", "beta", "proximal", "floor", "reserve")
+_WINDOWS_PER_HOLDING = 4
+_DEFAULT_SAMPLES = 200
+
+
+def read_calls(top: Table, network: Network, duration_s: float) -> Calls | None:
+    if not (tables := top.tables("calls", _CALL_KEYS, MAX_CLASSES)):
+        if "admission" in top:
+            raise top.error("admission", "there are no calls to admit. Add [[calls]].")
+        return None
+    if top.get("flows", bool, False):
+        raise top.error("calls", "a scenario has flows or calls, not both. Make a file for each.")
+    if not duration_s:
+        raise top.error("duration", 'calls need it. Put duration = "5h" at the top.')
+    if "sample" in top and network.sample_s > duration_s:
+        raise top.error("sample", "it is longer than the whole scenario. Make it shorter.")
+    classes: dict[str, CallClass] = {}
+    for number, table in enumerate(tables, start=1):
+        each = _read_class(table, f"class{number}", network, duration_s)
+        if classes.setdefault(fold(each.name), each) is not each:
+            raise table.error("name", f"another class is called {quote(each.name)}. Rename one.")
+    found = tuple(classes.values())
+    return Calls(
+        found,
+        _read_admission(top.table("admission", _ADMISSION_KEYS), found),
+        network.sample_s if "sample" in top else duration_s / _DEFAULT_SAMPLES,
+    )
+
+
+def _read_class(table: Table, default_name: str, network: Network, duration_s: float) -> CallClass:
+    def node(value: object) -> str:
+        return network.node(parse_place_name(value))
+
+    origin, to = table.need("from", node, '"a"'), table.need("to", node, '"b"')
+    if origin == to:
+        raise table.error("to", f"the calls start and end at {quote(to)}. Name another node.")
+    paths = table.get("paths", lambda value: parse_paths(value, network, origin, to), None)
+    with table.at("to"):
+        paths = paths or (network.path(origin, to),)
+
+    start_s = table.get("start", partial(parse_time, zero=True), 0.0)
+    stop_s = min(table.get("stop", partial(parse_time, zero=True), duration_s), duration_s)
+    if stop_s <= start_s:
+        raise table.error(
+            "start",
+            f"{format_time(start_s)} is not before the end, {format_time(stop_s)}. "
+            "Make it earlier.",
+        )
+    return CallClass(
+        name=table.get("name", parse_name, default_name),
+        paths=paths,
+        arrivals_per_s=table.need("arrivals", _parse_arrivals, '"5/s"'),
+        bandwidth_bps=table.need("bandwidth", parse_rate, '"64kbit"').bps(network.packet_size),
+        holding_s=table.need("holding", parse_time, '"3min"'),
+        distribution=table.get("distribution", _parse_distribution, DISTRIBUTIONS[0]),
+        revenue_per_s=table.get("revenue", _parse_revenue, 1.0),
+        start_s=start_s,
+        stop_s=stop_s,
+    )
+
+
+def _per_second(value: object, noun: str, example: str) -> float:
+    """Read "300/min" or "300 calls per minute". A bare number is for each second."""
+    number, unit = split_quantity(value, example)
+    if not (match := re.fullmatch(rf"(?:{noun})?(?:(?:/|per)([^\W\d]+))?", unit, re.I)):
+        raise InputError(f"{quote(value)} is not an amount for each time. Write it like {example}.")
+    try:
+        seconds = parse_time(f"1{match[1] or 's'}")
+    except InputError:
+        raise InputError(f"{quote(value)} has no clear time. End it in /s, /min or /h.") from None
+    return parse_number(number / seconds, 1e-12, 1e12)
+
+
+_parse_arrivals = partial(_per_second, noun="calls?|hz", example='"5/s" or "300/min"')
+_parse_revenue = partial(_per_second, noun="", example='1 or "0.05/min"')
+
+
+def _parse_distribution(value: object) -> str:
+    if (word := parse_text(value).lower()) not in DISTRIBUTIONS:
+        raise InputError(f"{quote(value)} is not known here. {suggest(word, DISTRIBUTIONS)}")
+    return word
+
+
+def _read_admission(table: Table, classes: tuple[CallClass, ...]) -> Admission:
+    # The load estimate's noise grows with the holding times of the calls that make up the load.
+    loads = [each.erlangs * each.bandwidth_bps for each in classes]
+    holding_s = sum(x * each.holding_s for x, each in zip(loads, classes, strict=True)) / sum(loads)
+    default = Admission(float(f"{holding_s / _WINDOWS_PER_HOLDING:.3g}"))
+    return Admission(
+        window_s=table.get("window", parse_time, default.window_s),
+        step=table.get("step", partial(parse_number, low=1e-9, high=1e3), default.step),
+        beta=table.get("beta", partial(parse_number, low=1e-9, high=1), default.beta),
+        proximal=table.get("proximal", partial(parse_number, low=1e-6, high=1e6), default.proximal),
+        floor=table.get("floor", parse_fraction, default.floor),
+        reserve=table.get("reserve", partial(parse_number, high=1e3, zero=True), default.reserve),
+    )

@@ -1,0 +1,58 @@
+"""From a document to a checked scenario."""
+
+from functools import partial
+
+from ofcproto import limits
+from ofcproto.config import FORMAT
+from ofcproto.config.calls import read_calls
+from ofcproto.config.flows import EVENT_KEYS, FLOW_KEYS, check_minimums, read_event, read_flow
+from ofcproto.config.schedules import Opener
+from ofcproto.config.ssh import read_ssh
+from ofcproto.config.table import Table, parse_text
+from ofcproto.config.topology import read_network
+from ofcproto.errors import quote
+from ofcproto.model.scenario import Flow, Scenario
+from ofcproto.names import fold
+from ofcproto.units import (
+    parse_integer,
+    parse_time,
+)
+
+_TOP_KEYS = ("format", "description", "duration", "sample", "packet_size", "key_file",
+             "control", "caps", "nodes", "links", "flows", "events", "calls", "admission",
+             "ssh")  # fmt: skip
+
+
+def read_scenario(
+    document: object, name: str = "scenario", opener: Opener | None = None
+) -> Scenario:
+    """Check a network file's tables. An InputError starts with the place of the fault."""
+    top = Table(document, "", None)
+    if (version := top.get("format", partial(parse_integer, low=1, high=999), FORMAT)) > FORMAT:
+        raise top.error("format", f"format {version} is newer than this program. Upgrade ofc-net.")
+    top.allow(_TOP_KEYS)
+    network = read_network(top, opener)
+    flow_tables = top.tables("flows", FLOW_KEYS, limits.FLOWS)
+    event_tables = top.tables("events", EVENT_KEYS, limits.EVENTS)
+    duration_s = top.get("duration", parse_time, 0.0)
+    if (flow_tables or event_tables) and not duration_s:
+        raise top.error("duration", 'flows and events need it. Put duration = "60s" at the top.')
+
+    flows: dict[str, Flow] = {}
+    for number, table in enumerate(flow_tables, start=1):
+        flow = read_flow(table, f"flow{number}", network, duration_s)
+        if flows.setdefault(fold(flow.name), flow) is not flow:
+            raise table.error("name", f"another flow is called {quote(flow.name)}. Rename one.")
+    events = [read_event(table, network, flows, duration_s) for table in event_tables]
+    scenario = Scenario(
+        network,
+        duration_s,
+        tuple(flows.values()),
+        tuple(sorted(events, key=lambda event: event.at_s)),
+        name,
+        top.get("description", parse_text, ""),
+        calls=read_calls(top, network, duration_s),
+        ssh=read_ssh(top, network),
+    )
+    check_minimums(scenario, dict(zip(flows, flow_tables, strict=True)))
+    return scenario

@@ -1,0 +1,233 @@
+"""The nodes and links of a network file."""
+
+import dataclasses
+import re
+from functools import partial
+
+from ofcproto import limits
+from ofcproto.config.control import read_control
+from ofcproto.config.schedules import Opener, Schedules
+from ofcproto.config.table import Table, each_way, pair_of
+from ofcproto.errors import InputError, quote
+from ofcproto.model.network import AUTO_CAPACITY, Cap, Emulation, LineRate, Link, Network
+from ofcproto.names import Address, fold, parse_address, parse_place_name
+from ofcproto.units import (
+    Rate,
+    parse_fraction,
+    parse_integer,
+    parse_number,
+    parse_rate,
+    parse_time,
+    parse_weight,
+    split_quantity,
+)
+from ofcproto.wire.packets import SEAL_BYTES
+
+_LINK_KEYS = ("between", "capacity", "name", "overhead", "addresses", "adapt", "emulate")
+_EMULATE_KEYS = ("delay", "jitter", "loss", "rate", "queue", "noise", "trace", "trace_speed")
+
+
+def read_network(top: Table, opener: Opener | None = None) -> Network:
+    sizes = partial(parse_integer, low=limits.MIN_PACKET_BYTES, high=limits.MAX_PACKET_BYTES)
+    bare = Network(
+        nodes=_read_nodes(top),
+        links={},
+        control=read_control(top.table("control", None)),
+        packet_size=top.get("packet_size", sizes, 500),
+        sample_s=top.get("sample", parse_sample, 0.5),
+        key_file=top.get("key_file", _parse_path, None),
+    )
+    if bare.key_file and bare.packet_size > (most := limits.MAX_PACKET_BYTES - SEAL_BYTES):
+        raise top.error("packet_size", f"a key adds {SEAL_BYTES} bytes. Use at most {most}.")
+    schedules = Schedules(opener)
+    links: dict[str, Link] = {}
+    labels: set[str] = set()
+    owners = {address: name for name, address in bare.nodes.items() if address}
+    wires: set[frozenset[Address | None]] = set()
+    for table in top.tables("links", _LINK_KEYS, limits.LINKS):
+        there, back = _read_link(table, bare, schedules)
+        if fold(there.label) in labels:
+            raise table.error(
+                "between",
+                f"{quote(there.label)} is already a link, and a link carries both directions. "
+                "Remove one, or tell them apart with name.",
+            )
+        _check_addresses(table, there, bare, owners, wires)
+        labels |= {fold(there.label), fold(back.label)}
+        links |= {there.label: there, back.label: back}
+    return dataclasses.replace(bare, links=links, caps=_read_caps(top, bare))
+
+
+def _parse_path(value: object) -> str:
+    if not isinstance(value, str) or not value.strip() or not value.strip().isprintable():
+        raise InputError(f'expected the name of a file, such as "ofc.key", not {quote(value)}.')
+    return value.strip()
+
+
+def _read_caps(top: Table, network: Network) -> dict[str, Cap]:
+    caps: dict[str, Cap] = {}
+    written = top.get("caps", lambda value: value, {})
+    if not isinstance(written, dict):
+        raise top.error("caps", "expected a [caps] table with lines like a = { weight = 4 }.")
+    for key, value in written.items():
+        with top.at(f"caps.{key}"):
+            if (node := network.node(parse_place_name(key))) in caps:
+                raise InputError("this node is given twice. Remove one.")
+        keys = value if isinstance(value, dict) else {"weight": value}
+        table = Table(keys, f"caps.{node}", ("weight", "min_rate"))
+        caps[node] = Cap(
+            table.need("weight", parse_weight, "4"),
+            table.get("min_rate", partial(parse_rate, zero=True), None),
+        )
+    return caps
+
+
+def parse_sample(value: object) -> float:
+    if (sample_s := parse_time(value)) < limits.MIN_SAMPLE_S:
+        raise InputError(f'{quote(value)} is shorter than timers can keep. Use "1ms" or more.')
+    return sample_s
+
+
+def _read_nodes(top: Table) -> dict[str, Address | None]:
+    written = top.get("nodes", lambda value: value, None)
+    if not isinstance(written, dict) or not written:
+        raise top.error("nodes", 'expected a [nodes] table with lines like a = "192.0.2.1:7400".')
+    if len(written) > limits.NODES:
+        raise top.error(
+            "nodes", f"there are {len(written)}, over the limit of {limits.NODES}. Use fewer."
+        )
+    nodes: dict[str, Address | None] = {}
+    names: dict[str, str] = {}
+    owners: dict[Address, str] = {}
+    for key, value in written.items():
+        with top.at(f"nodes.{key}"):
+            name = parse_place_name(key)
+            if isinstance(value, dict):
+                raise InputError("expected an address. Put a name that has dots in quotes.")
+            address = None if isinstance(value, str) and not value.strip() else parse_address(value)
+            if fold(name) in names:
+                raise InputError(
+                    f"{quote(names[fold(name)])} is the same name, as letter case does not count. "
+                    "Rename one."
+                )
+            if address:
+                _claim(owners, address, name)
+        names[fold(name)] = name
+        nodes[name] = address
+    return nodes
+
+
+def _claim(owners: dict[Address, str], address: Address, node: str) -> None:
+    if owners.setdefault(address, node) != node:
+        raise InputError(
+            f"{address} is already the address of {quote(owners[address])}. "
+            "Give each node its own host or port."
+        )
+
+
+def _read_link(table: Table, network: Network, schedules: Schedules) -> tuple[Link, Link]:
+    example = '["a", "b"]'
+    ends = table.need(
+        "between", pair_of(lambda name: network.node(parse_place_name(name)), example), example
+    )
+    if ends[0] == ends[1]:
+        raise table.error("between", f"both ends are {quote(ends[0])}. Name two different nodes.")
+    capacities = table.need("capacity", each_way(_parse_capacity), '"20mbit"')
+    adapts = table.get("adapt", each_way(_parse_flag), (True, True))
+    name = table.get("name", parse_place_name, "")
+    overhead = table.get("overhead", partial(parse_integer, low=0, high=1000), None)
+    addresses = table.get("addresses", pair_of(parse_address, '["host:7400", "peer:7400"]'), None)
+    emulate = table.table("emulate", _EMULATE_KEYS)
+
+    def direction(way: int) -> Link:
+        oriented = addresses and (addresses[way], addresses[1 - way])
+        link = Link(
+            ends[way], ends[1 - way], capacities[way], name, overhead, oriented, adapt=adapts[way]
+        )
+        if link.is_auto and not network.adapts(link):
+            cause = (
+                f"the algorithm {quote(network.control.name)}" if link.adapt else "adapt = false"
+            )
+            raise table.error(
+                "capacity", f'"auto" must be learnt, which {cause} rules out. Give a rate.'
+            )
+        emulation = _read_emulation(emulate, way, link, network, schedules)
+        return dataclasses.replace(link, emulation=emulation)
+
+    return direction(0), direction(1)
+
+
+def _parse_capacity(value: object) -> Rate:
+    return AUTO_CAPACITY if isinstance(value, str) and fold(value) == "auto" else parse_rate(value)
+
+
+def _parse_flag(value: object) -> bool:
+    if (word := fold(str(value))) not in ("true", "false"):
+        raise InputError(f"expected true or false, not {quote(value)}.")
+    return word == "true"
+
+
+def _read_emulation(
+    table: Table, way: int, link: Link, network: Network, schedules: Schedules
+) -> Emulation:
+    times = each_way(partial(parse_time, zero=True))
+    rates = each_way(lambda value: None if value == "" else parse_rate(value))
+    rate = table.get("rate", rates, (None, None))[way]
+    speed = table.get("trace_speed", each_way(partial(parse_number, low=1e-6, high=1e6)), (1, 1))
+    trace = table.get("trace", each_way(partial(schedules.parse, speed=speed[way])), (None,) * 2)[
+        way
+    ]
+    if trace and rate:
+        raise table.error("trace", 'a direction has a trace or a rate. Write "" for one of them.')
+    rate = trace.mean if trace else rate
+    if "queue" in table and not ("rate" in table or "trace" in table):
+        raise table.error("queue", 'a queue forms only before a rate. Add rate = "20mbit".')
+    queues = each_way(partial(_parse_queue, line=network.line(link, rate)))
+    return Emulation(
+        delay_s=table.get("delay", times, (0.0, 0.0))[way],
+        jitter_s=table.get("jitter", times, (0.0, 0.0))[way],
+        loss=table.get("loss", each_way(parse_fraction), (0.0, 0.0))[way],
+        rate=rate,
+        queue_s=table.get("queue", queues, (Emulation().queue_s,) * 2)[way],
+        noise=table.get("noise", each_way(parse_fraction), (0.0, 0.0))[way],
+        trace=trace,
+    )
+
+
+def _parse_queue(value: object, line: LineRate) -> float:
+    """A time, or a number of packets."""
+    number, unit = split_quantity(value, '"50ms"')
+    if re.fullmatch(r"p|pkts?|packets?", unit, re.I):
+        return parse_time(number * line.packet_size * 8 / line.bps)
+    if not unit and number > 1:
+        raise InputError(
+            f"{quote(value)} is ambiguous: it could be packets or a time. "
+            f'Write "{number:g} packets" or "{number:g}ms".'
+        )
+    return parse_time(value)
+
+
+def _check_addresses(
+    table: Table,
+    link: Link,
+    network: Network,
+    owners: dict[Address, str],
+    wires: set[frozenset[Address | None]],
+) -> None:
+    near, far = network.ends(link)
+    if near is None or far is None:
+        return
+    with table.at("addresses" if link.addresses else "between"):
+        _claim(owners, near, link.tail)
+        _claim(owners, far, link.head)
+        if near.ip and far.ip and near.ip.version != far.ip.version:
+            raise InputError(
+                f"{near} cannot reach {far}: one is IPv4 and the other IPv6. "
+                "Give the link addresses of one kind."
+            )
+        if frozenset((near, far)) in wires:
+            raise InputError(
+                f"another link already joins {near} and {far}, so their packets would look alike. "
+                "Give this one addresses with another port."
+            )
+    wires.add(frozenset((near, far)))

@@ -1,0 +1,78 @@
+"""From the model back to a document that `read_scenario` accepts."""
+
+from typing import Any
+
+from ofcproto.config import FORMAT
+from ofcproto.laws.registry import parameter_fields
+from ofcproto.model.network import Emulation, Link, Network
+from ofcproto.units import Rate
+
+
+def rate_text(rate: Rate, speed: float = 1.0) -> str:
+    return f"{rate.value * speed:.15g}{'pps' if rate.in_packets else 'bit'}"
+
+
+def network_document(network: Network, speed: float = 1.0) -> dict[str, Any]:
+    """Times are divided by `speed`. Rates and the unit are multiplied, so prices stay the same."""
+    control = network.control
+    parameters = {}
+    for key, field in parameter_fields(type(control.algorithm)).items():
+        value = getattr(control.algorithm, field.name)
+        parameters[key] = value / speed if field.name.endswith("_s") else value
+    caps = {
+        node: {"weight": cap.weight}
+        | ({"min_rate": rate_text(cap.min_rate, speed)} if cap.min_rate else {})
+        for node, cap in network.caps.items()
+    }
+    document = {
+        "format": FORMAT,
+        "sample": network.sample_s / speed,
+        "packet_size": network.packet_size,
+        "control": {"algorithm": control.name, "unit": rate_text(control.unit, speed)} | parameters,
+        "nodes": {name: str(address or "") for name, address in network.nodes.items()},
+        "links": [_link(there, back, speed) for there, back in network.two_way_links()],
+    }
+    # `key_file` is left out, since it means something only beside the file that it came from.
+    return document | ({"caps": caps} if caps else {})
+
+
+def trace_files(network: Network) -> dict[str, bytes]:
+    """What must lie beside that document, by name."""
+    traces = {link.emulation.trace for link in network.links.values()}
+    return {trace.file_name: trace.text for trace in traces if trace}
+
+
+def _link(there: Link, back: Link, speed: float) -> dict[str, Any]:
+    table: dict[str, Any] = {
+        "between": [there.tail, there.head],
+        "capacity": [
+            "auto" if link.is_auto else rate_text(link.capacity, speed) for link in (there, back)
+        ],
+        "adapt": [there.adapt, back.adapt],
+    }
+    if there.name:
+        table["name"] = there.name
+    if there.overhead is not None:
+        table["overhead"] = there.overhead
+    if there.addresses:
+        table["addresses"] = [str(address) for address in there.addresses]
+    limited = bool(there.emulation.rate or back.emulation.rate)
+    ways = [_emulation(link.emulation, speed, limited) for link in (there, back)]
+    table["emulate"] = {key: [way[key] for way in ways] for key in ways[0]}
+    return table
+
+
+def _emulation(emulation: Emulation, speed: float, limited: bool) -> dict[str, Any]:
+    table: dict[str, Any] = {
+        "delay": emulation.delay_s / speed,
+        "jitter": emulation.jitter_s / speed,
+        "loss": emulation.loss,
+        "noise": emulation.noise,
+    }
+    if limited:
+        rate, trace = emulation.rate, emulation.trace
+        table["rate"] = rate_text(rate, speed) if rate and not trace else ""
+        table["trace"] = trace.file_name if trace else ""
+        table["trace_speed"] = trace.speed * speed if trace else 1
+        table["queue"] = f"{emulation.queue_s / speed:.15g}s"
+    return table

@@ -1,0 +1,1 @@
+"""The control loop: links set prices, and sources set their rates from them."""

@@ -1,0 +1,214 @@
+"""The control side of a source: when to probe, and what rate the echoes allow.
+
+- Nothing is allowed before the first echo.
+- Only an echo that is newer than the last one counts.
+- While no echo comes the rate halves, again and again. The next echo restores it.
+"""
+
+import math
+
+from ofcproto.averages import LatestMean
+from ofcproto.laws import Algorithm, Demand, PathSample
+from ofcproto.model.network import IPV4_OVERHEAD
+from ofcproto.wire.packets import (
+    FLOAT_MAX,
+    MAX_LIFETIME_S,
+    PROBE_HEADER_BYTES,
+    Probe,
+    Receipt,
+    unpack,
+)
+
+# The share of a link that probes and echoes may take, if the algorithm keeps to the budget.
+PROBE_SHARE = 0.018
+CLOSING_PROBES = 6
+ECHO_BYTES = PROBE_HEADER_BYTES + 9
+
+# Probes cost processor time too, so a link's flows together send no more than one in this time.
+_CROWD_GAP_S = 0.0007
+_OPENING_GAP_S = 0.2
+# For a flow that has nothing to send.
+_IDLE_GAP_S = 1.0
+_LEAST_CLOSING_GAP_S = 0.1
+MIN_GAP_S = 0.001
+_MIN_LIFETIME_S = 3.0
+# With half of all probes lost, this many vanish in a row once in 250 times.
+_PATIENCE_PROBES = 8
+_MIN_PATIENCE_S = 0.25
+_MAX_GAP_S = MAX_LIFETIME_S / _PATIENCE_PROBES
+_MAX_IN_FLIGHT = 4096
+
+# A source that hurries spends its savings while each echo changes its rate by _FAST_CHANGE,
+# probing _HURRY times as often as it can afford.
+_FAST_CHANGE = 0.01
+_HURRY = 5.0
+_SAVINGS_PROBES = 16.0
+# Below _SLOW_CHANGE it saves: each of the limits on its gap is stretched.
+_SLOW_CHANGE = 0.0005
+_THRIFT = 1.15
+_CALM = 2.0
+_CALM_CROWD = 6.0
+
+
+class RateController:
+    def __init__(
+        self,
+        algorithm: Algorithm,
+        demand: Demand,
+        unit_bps: float,
+        circuit: int,
+        route_bytes: int,
+        now: float,
+        packet_size: int = 500,
+    ) -> None:
+        self.rate_bps = 0.0
+        self.price: float | None = None
+        """The path's, as the law hears or estimates it."""
+        self.rtt_s: float | None = None
+        """Smoothed."""
+        self.last_rtt_s = 0.0
+        self.bottleneck_bps = FLOAT_MAX
+        self.heard_s = now
+        self.deadline_s = now
+        self.law = algorithm.source(demand)
+        self._algorithm = algorithm
+        self._unit_bps = unit_bps
+        self._unit_pps = unit_bps / (8 * packet_size)
+        self._reads_marks = algorithm.marks is not None
+        self._receipt = Receipt(0, 0, 0, 0)
+        self._least_rtt_s = math.inf
+        self._heard_price = 0.0
+        self._circuit = circuit
+        self._exchange_bytes = PROBE_HEADER_BYTES + route_bytes + ECHO_BYTES + 2 * IPV4_OVERHEAD
+        self._prices = LatestMean(window) if (window := algorithm.windows[1]) > 1 else None
+        self._declared_bps = 0.0
+        self._hints: tuple[float, ...] = ()
+        self._gap_s = self._affordable_s = _OPENING_GAP_S
+        self._savings = _SAVINGS_PROBES
+        self._number = self._basis = 0
+        self._sent_s: dict[int, float] = {}
+        self._probed_s = self._calm_s = now
+        self._unanswered = 0
+        self._echo: Probe | None = None
+
+    @property
+    def patience_s(self) -> float:
+        """The longest silence that ordinary loss explains."""
+        return max(_PATIENCE_PROBES * self._gap_s, 2 * (self.rtt_s or 0.0), _MIN_PATIENCE_S)
+
+    @property
+    def closing_gap_s(self) -> float:
+        return max(_LEAST_CLOSING_GAP_S, (self.rtt_s or 0.0) / 2)
+
+    def probe(self, now: float, closing: bool = False) -> Probe:
+        """Make the next probe. Call it once `deadline_s` has come."""
+        if self._unanswered >= _PATIENCE_PROBES and now - self._calm_s >= self.patience_s:
+            self.rate_bps /= 2
+            self._declared_bps, self._hints, self._calm_s = self.rate_bps, (), now
+            self._echo = None
+        earned = (now - self._probed_s) / self._affordable_s
+        self._savings = max(0.0, min(self._savings + earned, _SAVINGS_PROBES) - 1)
+        self._unanswered += 1
+        self._number = self._number % 0xFFFF + 1  # a basis of 0 means that nothing was heard
+        self._sent_s[self._number] = self._probed_s = now
+        if len(self._sent_s) > _MAX_IN_FLIGHT:
+            del self._sent_s[next(iter(self._sent_s))]
+        self.deadline_s = now + self._gap_s
+        return Probe(
+            self._circuit,
+            rate_bps=0.0 if closing else self._declared_bps,
+            closing=closing,
+            number=self._number,
+            basis=self._basis,
+            lifetime_s=max(_MIN_LIFETIME_S, _PATIENCE_PROBES * self._gap_s),
+            hints=self._hints,
+        )
+
+    def on_echo(self, echo: Probe, now: float) -> bool:
+        """Take an echo. Return False for one that is stale or was never asked for."""
+        sent = self._sent_s
+        if echo.number not in sent:
+            return False
+        counts = self._count(unpack(echo.body, Receipt)) if self._reads_marks else (0, 0, 0)
+        while (oldest := next(iter(sent))) != echo.number:
+            del sent[oldest]
+        self.last_rtt_s = rtt_s = now - sent.pop(echo.number)
+        self._least_rtt_s = min(self._least_rtt_s, rtt_s)
+        first = self.rtt_s is None
+        self.rtt_s = rtt_s if self.rtt_s is None else self.rtt_s + (rtt_s - self.rtt_s) / 4
+        self._heard_price = self._prices.add(echo.price) if self._prices else echo.price
+        self.bottleneck_bps, self._echo = echo.bottleneck_bps, echo
+        self._answer(echo, now - self.heard_s, counts)
+        self.heard_s = self._calm_s = now
+        self._basis, self._unanswered = echo.number, 0
+        if first:  # the links must learn of a new flow's rate at once
+            self.deadline_s = now
+        return True
+
+    def _count(self, receipt: Receipt) -> tuple[int, int, int]:
+        """The packets received, marked and lost since the last receipt."""
+        last = self._receipt
+        if receipt.first != last.first or receipt.received < last.received:  # a new sink
+            last = Receipt(receipt.first, 0, 0, 0)
+        # A packet that was given up for lost may yet arrive.
+        lost = max(receipt.lost, last.lost)
+        self._receipt = Receipt(receipt.first, receipt.received, lost, receipt.marked)
+        received = receipt.received - last.received
+        return received, min(max(receipt.marked - last.marked, 0), received), lost - last.lost
+
+    def change_demand(self, demand: Demand) -> None:
+        """Answer the latest echo afresh, unless the flow is backing off."""
+        self.law.demand = demand
+        if self._echo:
+            deadline_s = self.deadline_s
+            self._answer(self._echo, 0.0, (0, 0, 0))
+            self.deadline_s = min(self.deadline_s, deadline_s)
+
+    def _answer(self, echo: Probe, elapsed_s: float, counts: tuple[int, int, int]) -> None:
+        law, unit, rtt_s = self.law, self._unit_bps, self.rtt_s or 0.0
+        law.update(
+            PathSample(
+                self._heard_price,
+                echo.congested,
+                echo.bottleneck_bps / unit,
+                rtt_s,
+                elapsed_s,
+                echo.rate_bps / unit,
+                echo.load_percent / 100,
+                self._least_rtt_s,
+                self._unit_pps,
+                *counts,
+            )
+        )
+        self.price = self._heard_price if law.estimate is None else _sane(law.estimate)
+        self.rate_bps = _sane(law.rate * unit)
+        self._declared_bps = self.rate_bps if law.declared is None else _sane(law.declared * unit)
+        self._hints = law.hints
+        self._plan(echo, rtt_s)
+
+    def _plan(self, echo: Probe, rtt_s: float) -> None:
+        # Rates add up to a link's capacity at most, and so do equal shares. Their mean does too,
+        # and it lets a flow with no rate keep in touch.
+        budget_bps = PROBE_SHARE * (min(self.rate_bps, echo.bottleneck_bps) + echo.share_bps) / 2
+        crowd_s = _CROWD_GAP_S * echo.bottleneck_bps / echo.share_bps
+        exchange_bits = 8 * (self._exchange_bytes + 4 * len(self._hints))
+        self._affordable_s = max(exchange_bits / budget_bps, crowd_s)
+        self._gap_s = next_s = self._gap(self._affordable_s, rtt_s)
+        if self._algorithm.hurries:
+            change = abs(self._declared_bps - echo.rate_bps) / (echo.rate_bps or 1.0)
+            if change > _FAST_CHANGE and self._savings >= 1:
+                next_s = self._gap(self._affordable_s / _HURRY, rtt_s)
+            elif change < _SLOW_CHANGE and not echo.moving:
+                least_s = max(_CALM * self._gap(0.0, rtt_s), _CALM_CROWD * crowd_s)
+                self._gap_s = next_s = min(max(_THRIFT * next_s, least_s), _MAX_GAP_S)
+        if not (self.law.demand.max_rate or echo.rate_bps):
+            self._gap_s = next_s = max(self._gap_s, _IDLE_GAP_S)
+        self.deadline_s = self._probed_s + min(next_s, echo.lifetime_s / 2)
+
+    def _gap(self, affordable_s: float, rtt_s: float) -> float:
+        return min(max(self._algorithm.probe_gap_s(affordable_s, rtt_s), MIN_GAP_S), _MAX_GAP_S)
+
+
+def _sane(value: float) -> float:
+    """A law that diverges may ask for anything, even NaN."""
+    return min(value, FLOAT_MAX) if value > 0 else 0.0

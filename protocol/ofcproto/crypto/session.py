@@ -1,0 +1,97 @@
+"""Seals and opens packets with the keys of one handshake.
+
+A packet's header is its nonce, which authenticates it without a second pass. A train is cut and
+joined by `struct` and `map`, so no Python code runs for each of its packets.
+"""
+
+from itertools import repeat
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from ofcproto import limits
+from ofcproto.crypto.noise import Keys
+from ofcproto.errors import PacketError
+from ofcproto.wire.packets import SEAL_BYTES, SEALED
+from ofcproto.wire.trains import Train, layout
+
+HEADER_BYTES = 12
+
+_NO_DATA = repeat(None)
+_WINDOW_MASK = (1 << limits.REPLAY_WINDOW) - 1
+_LOW_BYTES = [bytes([value]) for value in range(256)]
+
+
+def _headers(first: int, count: int) -> list[bytes]:
+    """Headers count up like 96-bit integers."""
+    low = first & 0xFF
+    if low + count > 256:
+        return _headers(first, 256 - low) + _headers(first + 256 - low, count - 256 + low)
+    stem = (first >> 8).to_bytes(HEADER_BYTES - 1)
+    return [stem + last for last in _LOW_BYTES[low : low + count]]
+
+
+def _first_header(session: bytes) -> int:
+    return int.from_bytes(bytes([SEALED]) + session + bytes(8))
+
+
+class Session:
+    def __init__(self, keys: Keys, own_id: bytes, remote_id: bytes) -> None:
+        self._encrypt = AESGCM(keys.sending).encrypt
+        self._decrypt = AESGCM(keys.receiving).decrypt
+        self._next = _first_header(remote_id)
+        self._expected = _first_header(own_id)
+        self._missing = 0
+        """Bit n is set while the packet n + 1 before the expected one may still come."""
+
+    def seal(self, train: Train) -> Train:
+        data, size = train
+        first = self._next
+        if len(data) == size:
+            self._next = first + 1
+            header = first.to_bytes(HEADER_BYTES)
+            return Train.single(header + self._encrypt(header, data, None))
+        count = len(data) // size
+        self._next = first + count
+        headers = _headers(first, count)
+        parts = headers * 2
+        parts[::2] = headers
+        packets = layout(f"{size}s", count).unpack(data)
+        parts[1::2] = map(self._encrypt, headers, packets, _NO_DATA)
+        return Train(b"".join(parts), size + SEAL_BYTES)
+
+    def open_train(self, train: Train) -> bytes | None:
+        """Open packets that are all new, in order and genuine. Otherwise change nothing."""
+        data, size = train
+        count = len(data) // size
+        parts = layout(f"{HEADER_BYTES}s{size - HEADER_BYTES}s", count).unpack(data)
+        headers, first = parts[::2], int.from_bytes(parts[0])
+        if first < self._expected or list(headers) != _headers(first, count):
+            return None
+        try:
+            plain = b"".join(map(self._decrypt, headers, parts[1::2], _NO_DATA))
+        except InvalidTag:
+            return None
+        self._advance(first, count)
+        return plain
+
+    def open(self, packet: bytes) -> bytes:
+        header = packet[:HEADER_BYTES]
+        try:
+            plain = self._decrypt(header, packet[HEADER_BYTES:], None)
+        except InvalidTag:
+            raise PacketError("unauthentic") from None
+        number = int.from_bytes(header)
+        if (age := self._expected - number - 1) < 0:
+            self._advance(number, 1)
+        elif self._missing >> age & 1:
+            self._missing ^= 1 << age
+        else:
+            raise PacketError("replayed")
+        return plain
+
+    def _advance(self, first: int, count: int) -> None:
+        if (gap := first - self._expected) or self._missing:
+            gap = min(gap, limits.REPLAY_WINDOW)
+            self._missing = ((self._missing + 1 << gap) - 1 << count) & _WINDOW_MASK
+        self._expected = first + count

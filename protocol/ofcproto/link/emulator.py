@@ -1,0 +1,112 @@
+"""A link's physical behaviour, for kernels without netem: a queue, a rate, loss, then delay."""
+
+import heapq
+import itertools
+import math
+import random
+from collections.abc import Iterator
+
+from ofcproto.model.network import Emulation, LineRate
+from ofcproto.model.schedule import CHANCE_BITS, Schedule
+from ofcproto.wire.trains import Train
+
+# Holds 600 ms at 800 Mbit/s.
+MAX_HELD_BYTES = 64 * 1024 * 1024
+# What one held train costs beyond its bytes.
+_ENTRY_BYTES = 256
+# Packets due this close together stay one train, since timers are coarser anyway.
+_GRAIN_S = 0.0005
+
+
+class Emulator:
+    def __init__(self, emulation: Emulation, line: LineRate | None, rng: random.Random) -> None:
+        self.line = line
+        self.dropped = 0
+        self._emulation = emulation
+        self._rng = rng
+        self._busy_until_s = -math.inf
+        self._held: list[tuple[float, int, Train]] = []
+        self._held_bytes = 0
+        self._order = itertools.count()
+        self._origin_s: float | None = None
+        self._used = 0.0
+        """How far through the trace's chances the last packet of the queue reaches."""
+
+    def change(self, emulation: Emulation, line: LineRate | None) -> None:
+        if emulation.trace != self._emulation.trace:
+            self._origin_s, self._used = None, 0.0
+        self._emulation, self.line = emulation, line
+
+    def rewind(self, now: float) -> None:
+        """Play the trace from its start. If this is never called, the first packet starts it."""
+        self._origin_s, self._used = now, 0.0
+
+    @property
+    def deadline_s(self) -> float:
+        return self._held[0][0] if self._held else math.inf
+
+    def queue_s(self, now: float) -> float:
+        return max(0.0, self._busy_until_s - now)
+
+    def admit(self, train: Train, is_data: bool, now: float) -> None:
+        emulation = self._emulation
+        if not (self.line or emulation.loss or emulation.jitter_s):
+            self._hold(train, now + emulation.delay_s)
+            return
+        data, size = train
+        service_s = self.line.cost_bits(size, is_data) / self.line.bps if self.line else 0.0
+        start, first_s, last_s = 0, 0.0, 0.0
+        for at in range(0, len(data), size):
+            due_s = self._fate(service_s, now)
+            if at > start and (due_s is None or not last_s <= due_s <= first_s + _GRAIN_S):
+                self._hold(Train(data[start:at], size), last_s)
+                start = at
+            if due_s is None:
+                self.dropped += 1
+                start = at + size
+            else:
+                first_s, last_s = due_s if at == start else first_s, due_s
+        if start < len(data):
+            self._hold(Train(data[start:], size), last_s)
+
+    def _fate(self, service_s: float, now: float) -> float | None:
+        """When one packet arrives, or None if it is lost."""
+        emulation = self._emulation
+        if emulation.trace:
+            if not self._take_chances(emulation.trace, service_s, now):
+                return None
+        elif service_s and self._busy_until_s - now > emulation.queue_s:
+            return None
+        else:
+            self._busy_until_s = max(self._busy_until_s, now) + service_s
+        if emulation.loss and self._rng.random() < emulation.loss:
+            return None
+        jitter_s = emulation.jitter_s and self._rng.uniform(-1, 1) * emulation.jitter_s
+        return self._busy_until_s + max(0.0, emulation.delay_s + jitter_s)
+
+    def _take_chances(self, trace: Schedule, service_s: float, now: float) -> bool:
+        """Queue a packet if there is room. As in mahimahi, a chance serves whatever waits for it,
+        in parts if need be, and the rest of it is lost. `service_s` is at the mean rate."""
+        if self._origin_s is None:
+            self._origin_s = now
+        chance_s = CHANCE_BITS / trace.mean.value
+        passed = trace.chances_before(max(0.0, now - self._origin_s))
+        if (self._used - passed) * chance_s > self._emulation.queue_s:
+            return False
+        self._used = max(self._used, passed) + service_s / chance_s
+        last = max(passed, math.ceil(self._used - 1e-6) - 1)
+        self._busy_until_s = self._origin_s + trace.time_of(last)
+        return True
+
+    def _hold(self, train: Train, due_s: float) -> None:
+        if self._held_bytes + len(train.data) > MAX_HELD_BYTES:
+            self.dropped += train.packets
+            return
+        self._held_bytes += len(train.data) + _ENTRY_BYTES
+        heapq.heappush(self._held, (due_s, next(self._order), train))
+
+    def release(self, now: float) -> Iterator[Train]:
+        while self._held and self._held[0][0] <= now:
+            train = heapq.heappop(self._held)[2]
+            self._held_bytes -= len(train.data) + _ENTRY_BYTES
+            yield train

@@ -1,0 +1,161 @@
+"""Watches a neighbour with beats, which it answers with reports of what has reached it.
+
+A link is down when a run of beats has had no report. That tests both of its directions, and
+cannot be caused by a stall of this process.
+"""
+
+import math
+import random
+import struct
+from typing import NamedTuple
+
+from ofcproto import limits
+from ofcproto.errors import PacketError
+from ofcproto.wire.packets import BEAT, REPORT, serial_gap
+
+IDLE_GAP_S = 1.0
+
+# An overdue beat is followed by quick ones, enough that heavy loss is not taken for death.
+_LATE_S = 0.05
+_PATIENCE_S = 0.45
+_QUICK_GAP_S = 0.025
+_UNANSWERED = 12
+# A neighbour that has never answered may be far away, or about to start.
+_FIRST_RTT_S = 0.5
+_DOWN_GAP_S = 0.25
+_LONG_DOWN_S = 30.0
+# So many impossible reports in a row mean that it is our record that is wrong.
+_MOST_NONSENSE = 3
+_MOST_DRIFT = 0.01
+_TICK_S = 0.002
+
+_BEAT = struct.Struct("!BBH")
+_REPORT = struct.Struct("!BBHIII")
+_MASK = 0xFFFF_FFFF
+
+
+class Tally(NamedTuple):
+    """A time, and how much had passed one end of a link by then."""
+
+    time_s: float
+    packets: int
+    size: int
+
+
+class News(NamedTuple):
+    """From one report. `received` is by the neighbour's clock, and counts from any origin."""
+
+    sent: Tally
+    received: Tally
+    rtt_s: float
+    is_first: bool
+    """The clock and the counts have another origin than in the last."""
+
+
+class LivenessMonitor:
+    def __init__(self, rng: random.Random, now: float) -> None:
+        self.sent_packets = self.sent_bytes = self.received_packets = self.received_bytes = 0
+        self.is_down = False
+        self.rtt_s: float | None = None
+        self.heard_s = -math.inf
+        self.overdue_s = 0.0
+        """How late the next report was when the latest beat left."""
+        self.deadline_s = now
+        self.least_gap_s = 0.0
+        """For a link that is too slow for the usual beats."""
+        self._start = rng.getrandbits(8)
+        self._number = rng.getrandbits(16)
+        self._beats: dict[int, Tally] = {}
+        self._beat_s = self._down_s = -math.inf
+        self._asked_s = math.inf
+        self._gap_s = 0.0
+        self._unanswered = self._nonsense = 0
+        self._last: News | None = None
+        self._far_start = -1
+
+    def hurry(self, gap_s: float) -> None:
+        """Bring the next beat forward to so long after the last."""
+        self._gap_s = min(self._gap_s, max(gap_s, self.least_gap_s))
+        self.deadline_s = min(self.deadline_s, self._beat_s + self._gap_s)
+
+    def beat(self, gap_s: float, now: float) -> bytes:
+        """Call it once `deadline_s` has come. The next follows within `gap_s`, if all is well."""
+        self._asked_s = min(self._asked_s, now)
+        rtt_s = _FIRST_RTT_S if self.rtt_s is None else self.rtt_s
+        self.overdue_s = overdue_s = now - max(self._asked_s + rtt_s, self.heard_s)
+        if not self.is_down and overdue_s > _PATIENCE_S and self._unanswered >= _UNANSWERED:
+            self.is_down, self._down_s = True, now
+        self._unanswered += 1
+        self._number = (self._number + 1) & 0xFFFF
+        self._beats[self._number] = Tally(now, self.sent_packets, self.sent_bytes)
+        if len(self._beats) > limits.BEATS:
+            del self._beats[next(iter(self._beats))]
+        self._beat_s, self._gap_s = now, max(gap_s, self.least_gap_s)
+        if self.is_down:
+            wait_s = _DOWN_GAP_S if now - self._down_s < _LONG_DOWN_S else gap_s
+            self.deadline_s = now + max(wait_s, _DOWN_GAP_S, self.least_gap_s)
+        else:
+            quick_s = max(_QUICK_GAP_S, self.least_gap_s / 4, _LATE_S - overdue_s)
+            self.deadline_s = now + min(self._gap_s, quick_s)
+        return _BEAT.pack(BEAT, 0, self._number)
+
+    def answer(self, beat: bytes, now: float) -> bytes:
+        if len(beat) < _BEAT.size:
+            raise PacketError
+        if self.is_down or self.rtt_s is None:
+            self.hurry(_DOWN_GAP_S / 4)
+        return _REPORT.pack(
+            REPORT,
+            self._start,
+            _BEAT.unpack_from(beat)[2],
+            round(now * 1e6) & _MASK,
+            self.received_packets & _MASK,
+            self.received_bytes & _MASK,
+        )
+
+    def on_report(self, report: bytes, now: float) -> News | None:
+        """None for a report that a later one has overtaken."""
+        if len(report) < _REPORT.size:
+            raise PacketError
+        _, start, number, time_us, packets, size = _REPORT.unpack_from(report)
+        if (sent := self._beats.pop(number, None)) is None:
+            raise PacketError("bad_report")
+        rtt_s, last = now - sent.time_s, self._last
+        # A beat that waited out an outage must not make the next one seem normal.
+        self.rtt_s = rtt_s if self.rtt_s is None else min(rtt_s, 0.9 * self.rtt_s + 0.1 * rtt_s)
+        self.is_down, self.heard_s, self._unanswered, self._asked_s = False, now, 0, math.inf
+        self.deadline_s = self._beat_s + self._gap_s
+        if last and start == self._far_start and self._nonsense < _MOST_NONSENSE:
+            if sent.time_s <= last.sent.time_s:
+                return None
+            self._nonsense += 1
+            received = self._follow(last, sent, rtt_s, time_us, packets, size)
+            if received.packets < last.received.packets:
+                self._nonsense = 0
+                return None
+            self._last = News(sent, received, rtt_s, False)
+        else:
+            self._last = News(sent, Tally(time_us / 1e6, packets, size), rtt_s, True)
+        self._far_start, self._nonsense = start, 0
+        return self._last
+
+    def _follow(
+        self, last: News, sent: Tally, rtt_s: float, time_us: int, packets: int, size: int
+    ) -> Tally:
+        """Unwrap a report's numbers, and refuse what cannot be true."""
+        before, gap_s = last.received, sent.time_s - last.sent.time_s
+        expected_us = round((before.time_s + gap_s) * 1e6)
+        shift_s = serial_gap(time_us, expected_us, 32) / 1e6
+        packets, size = serial_gap(packets, before.packets, 32), serial_gap(size, before.size, 32)
+        # Packets may be repeated on the way, and may overtake a beat or fall behind one.
+        most_packets = 4 * (self.sent_packets - last.sent.packets) + limits.REPLAY_WINDOW
+        if (
+            abs(shift_s) > max(rtt_s, last.rtt_s) + _MOST_DRIFT * gap_s + _TICK_S
+            or abs(packets) > most_packets
+            or (packets < 0 and gap_s + shift_s > _TICK_S)
+            or (packets > 0 and gap_s + shift_s < -_TICK_S)
+            or not (0 <= size / packets <= limits.MAX_PACKET_BYTES if packets else size == 0)
+            or size > 4 * (self.sent_bytes - last.sent.size) + 64 * limits.MAX_PACKET_BYTES
+        ):
+            raise PacketError("bad_report")
+        return Tally(expected_us / 1e6 + shift_s, before.packets + packets, before.size + size)

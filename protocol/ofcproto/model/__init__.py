@@ -1,0 +1,1 @@
+"""What a network file describes: nodes, links, routes and scenarios."""

@@ -1,0 +1,46 @@
+"""What a scenario's links can carry: the less of their capacity and their emulated rate."""
+
+from ofcproto.model.network import Network
+from ofcproto.units import Rate
+
+# In an outage a link keeps this share of its mean, so that there still is an optimum.
+_OUTAGE = 1e-3
+
+
+class Capacities:
+    """All rates are those of whole OFC packets."""
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        links = network.links.items()
+        self.configured_bps = {label: network.line(link).bps for label, link in links}
+        self.emulated_bps = {
+            label: network.line(link, link.emulation.rate).bps
+            for label, link in links
+            if link.emulation.rate
+        }
+        """The mean, for a trace."""
+
+    def change(self, label: str, rate: Rate, emulated: bool) -> None:
+        rates_bps = self.emulated_bps if emulated else self.configured_bps
+        rates_bps[label] = self._network.line(self._network.links[label], rate).bps
+
+    def mean_bps(self, label: str) -> float:
+        configured_bps = self.configured_bps[label]
+        return min(configured_bps, self.emulated_bps.get(label, configured_bps))
+
+    def emulated_between(self, start_s: float, end_s: float) -> dict[str, float]:
+        return {
+            label: rate_bps * (trace.share(start_s, end_s) if trace else 1.0)
+            for label, rate_bps in self.emulated_bps.items()
+            for trace in [self._network.links[label].emulation.trace]
+        }
+
+    def between(self, start_s: float, end_s: float, reserved_bps: float) -> dict[str, float]:
+        """A fade stops short of `reserved_bps`, the flows' minimum rates, for the same reason."""
+        rates_bps = dict(self.configured_bps)
+        for label, rate_bps in self.emulated_between(start_s, end_s).items():
+            mean_bps = self.mean_bps(label)
+            floor_bps = min(mean_bps, reserved_bps + _OUTAGE * mean_bps)
+            rates_bps[label] = min(rates_bps[label], max(rate_bps, floor_bps))
+        return rates_bps

@@ -1,0 +1,298 @@
+"""The network model: nodes, one-way links, and the control that they share."""
+
+import dataclasses
+import struct
+import zlib
+from collections import deque
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
+
+from ofcproto import limits
+from ofcproto.errors import InputError, quote, suggest
+from ofcproto.laws import Algorithm
+from ofcproto.model.schedule import Schedule
+from ofcproto.names import Address, fold
+from ofcproto.units import Rate, format_time
+from ofcproto.wire.messages import Setting, Settings
+from ofcproto.wire.packets import SEAL_BYTES, Route
+
+# Ethernet 14, IP 20 or 40, UDP 8.
+IPV4_OVERHEAD = 42
+IPV6_OVERHEAD = 62
+
+AUTO_CAPACITY = Rate(2.0**40)
+"""The ceiling of a link whose file gives no figure. Nobody writes this one, unlike "1T"."""
+
+
+@dataclass(frozen=True, slots=True)
+class LineRate:
+    """A limit on a link, and what each datagram takes from it.
+
+    Both are stated in the bits of full OFC packets, so that they compare with flows' rates.
+    """
+
+    rate: Rate
+    packet_size: int
+    overhead: int
+    seal_bytes: int = 0
+
+    @property
+    def bps(self) -> float:
+        if self.rate.in_packets:
+            return self.rate.bps(self.packet_size)
+        extra = self.overhead + self.seal_bytes
+        return self.rate.value * self.packet_size / (self.packet_size + extra)
+
+    def cost_bits(self, size: int, is_data: bool) -> float:
+        if self.rate.in_packets:
+            return 8.0 * self.packet_size * is_data
+        extra = self.overhead + self.seal_bytes
+        return 8 * (size + extra) * self.packet_size / (self.packet_size + extra)
+
+
+@dataclass(frozen=True, slots=True)
+class Emulation:
+    delay_s: float = 0.0
+    jitter_s: float = 0.0
+    loss: float = 0.0
+    rate: Rate | None = None
+    queue_s: float = 0.1
+    """The longest wait that the queue in front of `rate` allows."""
+    noise: float = 0.0
+    """The standard deviation of the load that the link's law sees, as a share of capacity."""
+    trace: Schedule | None = None
+    """It makes `rate`, which is then its mean, vary. The queue holds `queue_s` of that mean."""
+
+    def __str__(self) -> str:
+        parts = (
+            self.delay_s and f"delay {format_time(self.delay_s)}",
+            self.jitter_s and f"jitter {format_time(self.jitter_s)}",
+            self.loss and f"loss {self.loss * 100:g}%",
+            self.trace and f"trace {self.trace.name}",
+            self.rate and f"rate {self.rate}, queue {format_time(self.queue_s)}",
+            self.noise and f"noise {self.noise * 100:g}%",
+        )
+        return ", ".join(part for part in parts if isinstance(part, str))
+
+
+@dataclass(frozen=True)
+class Link:
+    """One direction of a link."""
+
+    tail: str
+    head: str
+    capacity: Rate
+    name: str = ""
+    overhead: int | None = None
+    """None leaves it to the address family."""
+    addresses: tuple[Address, Address] | None = None
+    """The tail's and the head's, where they are not those of the nodes."""
+    emulation: Emulation = field(default_factory=Emulation)
+    adapt: bool = True
+
+    @property
+    def is_auto(self) -> bool:
+        return self.capacity == AUTO_CAPACITY
+
+    @cached_property
+    def hop(self) -> str:
+        return f"{self.head}:{self.name}" if self.name else self.head
+
+    @cached_property
+    def label(self) -> str:
+        return f"{self.tail}>{self.hop}"
+
+    @cached_property
+    def reverse_label(self) -> str:
+        return f"{self.head}>{self.tail}" + (f":{self.name}" if self.name else "")
+
+
+Path = tuple[Link, ...]
+
+
+def hops_of(path: Path) -> tuple[str, ...]:
+    return (path[0].tail, *(link.hop for link in path))
+
+
+def route_body(path: Path, port: int, flow: str, payload_kind: str = "") -> bytes:
+    """The body of the probes that follow a path."""
+    return encode_route(Route(hops_of(path), port, flow, payload_kind))
+
+
+def encode_route(route: Route) -> bytes:
+    body = route.encode()
+    if len(body) > limits.ROUTE_BYTES:
+        raise InputError(
+            f"the names along the path from {quote(route.hops[0])} to {quote(route.hops[-1])} "
+            f"take {len(body)} bytes, and the limit is {limits.ROUTE_BYTES}. "
+            "Use shorter node names."
+        )
+    return body
+
+
+def describe_parameters(parameters: Mapping[str, Setting]) -> list[str]:
+    return [
+        f"{key[:-2]} {format_time(value)}"
+        if key.endswith("_s") and isinstance(value, float)
+        else f"{key} {value}"
+        for key, value in parameters.items()
+    ]
+
+
+@dataclass(frozen=True)
+class Control:
+    name: str
+    algorithm: Algorithm
+    unit: Rate
+
+    def __str__(self) -> str:
+        parameters = describe_parameters(dataclasses.asdict(self.algorithm))
+        return ", ".join([self.name, *parameters, f"unit {self.unit}"])
+
+
+@dataclass(frozen=True, slots=True)
+class Cap:
+    """The most that a flow which starts at a node may ask for."""
+
+    weight: float
+    min_rate: Rate | None = None
+
+
+@dataclass(frozen=True)
+class Network:
+    nodes: dict[str, Address | None]
+    links: dict[str, Link]
+    """Both directions of every link, by label."""
+    control: Control
+    packet_size: int = 500
+    sample_s: float = 0.5
+    key_file: str | None = None
+    """As written: a relative path starts at the network file's folder."""
+    caps: dict[str, Cap] = field(default_factory=dict)
+
+    @property
+    def unit_bps(self) -> float:
+        return self.control.unit.bps(self.packet_size)
+
+    @cached_property
+    def settings(self) -> Settings:
+        parameters = dataclasses.asdict(self.control.algorithm)
+        return Settings(
+            self.packet_size, self.sample_s, self.unit_bps, self.control.name, parameters
+        )
+
+    @cached_property
+    def terms(self) -> int:
+        """A digest of what daemons must agree on before their prices can be added."""
+        law = self.control.name + self.control.algorithm.terms
+        agreed = struct.pack("!Hf", self.packet_size, self.unit_bps) + law.encode()
+        return zlib.crc32(agreed) & 0xFFFF
+
+    def two_way_links(self) -> list[tuple[Link, Link]]:
+        seen: dict[str, Link] = {}
+        for link in self.links.values():
+            if link.reverse_label not in seen:
+                seen[link.label] = link
+        return [(link, self.links[link.reverse_label]) for link in seen.values()]
+
+    def ends(self, link: Link) -> tuple[Address | None, Address | None]:
+        return link.addresses or (self.nodes[link.tail], self.nodes[link.head])
+
+    def adapts(self, link: Link) -> bool:
+        """Whether the link's capacity is only a ceiling, below which the daemon learns it."""
+        return link.adapt and self.control.algorithm.adapts
+
+    def line(self, link: Link, rate: Rate | None = None) -> LineRate:
+        """The link's capacity, or another rate on the same wire."""
+        overhead = link.overhead
+        if overhead is None:
+            is_ipv6 = any(end and ":" in end.host for end in self.ends(link))
+            overhead = IPV6_OVERHEAD if is_ipv6 else IPV4_OVERHEAD
+        seal_bytes = SEAL_BYTES if self.key_file else 0
+        return LineRate(rate or link.capacity, self.packet_size, overhead, seal_bytes)
+
+    @cached_property
+    def _nodes_by_fold(self) -> dict[str, str]:
+        return {fold(name): name for name in self.nodes}
+
+    @cached_property
+    def _links_by_fold(self) -> dict[str, Link]:
+        return {fold(label): link for label, link in self.links.items()}
+
+    @cached_property
+    def outgoing(self) -> dict[str, list[Link]]:
+        links: dict[str, list[Link]] = {name: [] for name in self.nodes}
+        for link in self.links.values():
+            links[link.tail].append(link)
+        return links
+
+    def node(self, name: str) -> str:
+        if (found := self._nodes_by_fold.get(fold(name))) is None:
+            raise InputError(f"no node is called {quote(name)}. {suggest(name, self.nodes)}")
+        return found
+
+    def link(self, label: str) -> Link:
+        """Find `a>b:NAME`, or the first link from a to b for a plain `a>b`."""
+        tail, _, hop = (fold(part) for part in label.partition(">"))
+        if found := self._links_by_fold.get(f"{tail}>{hop}"):
+            return found
+        for link in self.outgoing.get(self._nodes_by_fold.get(tail, ""), ()):
+            if fold(link.head) == hop:
+                return link
+        raise InputError(f"no link is called {quote(label)}. {suggest(label, self.links)}")
+
+    @cached_property
+    def _trees(self) -> dict[str, dict[str, Link]]:
+        return {}
+
+    def _tree(self, origin: str) -> dict[str, Link]:
+        """The last link of a shortest path to each node. Links early in the file win ties."""
+        if origin not in self._trees:
+            if len(self._trees) >= 256:  # bounds memory on the largest networks
+                self._trees.clear()
+            tree = self._trees[origin] = {}
+            waiting = deque([origin])
+            while waiting:
+                for link in self.outgoing[waiting.popleft()]:
+                    if link.head != origin and link.head not in tree:
+                        tree[link.head] = link
+                        waiting.append(link.head)
+        return self._trees[origin]
+
+    def path(self, origin: str, to: str, hops: Sequence[str] = ()) -> Path:
+        """The path through `hops`, which include both ends, or else one with the fewest."""
+        origin, to = self.node(origin), self.node(to)
+        if origin == to:
+            raise InputError(f"the flow starts and ends at {quote(to)}. Send to another node.")
+        path = self._follow(origin, to, hops) if hops else self._shortest(origin, to)
+        if len(path) > limits.HOPS:
+            raise InputError(
+                f"the path from {quote(origin)} to {quote(to)} has {len(path)} hops, "
+                f"and the limit is {limits.HOPS}. Add a link that shortens it."
+            )
+        return path
+
+    def _shortest(self, origin: str, to: str) -> Path:
+        tree = self._tree(origin)
+        if to not in tree:
+            raise InputError(
+                f"there is no route from {quote(origin)} to {quote(to)}. "
+                "Add [[links]] that join them."
+            )
+        path = [tree[to]]
+        while path[-1].tail != origin:
+            path.append(tree[path[-1].tail])
+        return tuple(reversed(path))
+
+    def _follow(self, origin: str, to: str, hops: Sequence[str]) -> Path:
+        nodes = [self.node(hop.partition(":")[0]) for hop in hops]
+        if (nodes[0], nodes[-1]) != (origin, to):
+            raise InputError(
+                f"the path {quote(hops)} does not join the flow's ends. "
+                f"Start it with {quote(origin)} and end it with {quote(to)}."
+            )
+        if len(set(nodes)) < len(nodes):
+            raise InputError(f"the path {quote(hops)} has a loop. Visit each node once.")
+        return tuple(self.link(f"{tail.partition(':')[0]}>{hop}") for tail, hop in pairwise(hops))

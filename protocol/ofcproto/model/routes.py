@@ -1,0 +1,84 @@
+"""The shortest loop-free paths between two nodes, by Yen's method.
+
+Length is the number of hops. Among paths of one length, links early in the file win, so the first
+path is the one that `Network.path` gives and every host with the same file finds the same ones.
+"""
+
+import heapq
+from collections import deque
+from collections.abc import Collection
+
+from ofcproto import limits
+from ofcproto.model.network import Link, Network, Path
+
+# Each link's place among those that leave its tail. Sorting these breaks ties.
+_Ranks = tuple[int, ...]
+
+
+def shortest_paths(
+    network: Network, origin: str, to: str, count: int, dead: Collection[str] = ()
+) -> list[Path]:
+    """Up to `count` paths, shortest first, and none if the nodes are not joined.
+
+    `dead` holds the labels of links to leave out. Either direction rules out both, since probes
+    return the way they came.
+    """
+    origin, to = network.node(origin), network.node(to)
+    search = _Search(network, to, frozenset(dead))
+    found: list[Path] = []
+    # Each candidate is the best of the paths that share its first `fork` links and then take none
+    # of `barred`. These sets do not overlap, so no path comes up twice.
+    candidates: list[tuple[int, _Ranks, Path, int, frozenset[int]]] = []
+
+    def consider(root: Path, root_ranks: _Ranks, barred: frozenset[int]) -> None:
+        if best := search.extend(origin, root, root_ranks, barred):
+            heapq.heappush(candidates, (len(best[0]), *best, len(root), barred))
+
+    if origin != to:
+        consider((), (), frozenset())
+    while candidates and len(found) < count:
+        _, ranks, path, fork, barred = heapq.heappop(candidates)
+        found.append(path)
+        for index in range(fork, len(path) if len(found) < count else 0):
+            earlier = barred if index == fork else frozenset()
+            consider(path[:index], ranks[:index], earlier | {ranks[index]})
+    return found
+
+
+class _Search:
+    """A* towards one node. Distances in the whole network guide it round the nodes it must shun."""
+
+    def __init__(self, network: Network, to: str, dead: frozenset[str]) -> None:
+        self._outgoing = network.outgoing
+        self._to = to
+        self._dead = dead | {network.links[x].reverse_label for x in dead if x in network.links}
+        # Every link has a reverse, so the distance from a node is the distance to it.
+        self._distances = distances = {to: 0}
+        waiting = deque([to])
+        while waiting:
+            for link in self._outgoing[node := waiting.popleft()]:
+                if link.head not in distances and link.label not in self._dead:
+                    distances[link.head] = distances[node] + 1
+                    waiting.append(link.head)
+
+    def extend(
+        self, origin: str, root: Path, root_ranks: _Ranks, barred: frozenset[int]
+    ) -> tuple[_Ranks, Path] | None:
+        if origin not in self._distances:
+            return None
+        visited = {link.tail for link in root}
+        frontier: list[tuple[int, _Ranks, tuple[Link, ...]]] = [(0, root_ranks, root)]
+        while frontier:
+            _, ranks, path = heapq.heappop(frontier)
+            if (node := path[-1].head if path else origin) == self._to:
+                return ranks, path
+            if node in visited:
+                continue
+            visited.add(node)
+            for rank, link in enumerate(self._outgoing[node]):
+                if link.head in visited or link.label in self._dead or rank in barred:
+                    continue
+                if (length := len(path) + 1 + self._distances[link.head]) <= limits.HOPS:
+                    heapq.heappush(frontier, (length, (*ranks, rank), (*path, link)))
+            barred = frozenset()
+        return None

@@ -1,0 +1,1 @@
+"""The bytes on the wire: packets, local messages, channel frames and trains."""

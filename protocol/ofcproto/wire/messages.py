@@ -1,0 +1,164 @@
+"""Messages between a daemon and its local clients.
+
+Clients repeat each request until it is answered, and go on repeating it to keep it in force.
+"""
+
+import math
+from typing import Annotated
+
+from msgspec import Meta, Struct, field, structs
+
+from ofcproto import limits
+from ofcproto.errors import PacketError
+from ofcproto.laws.utilities import Preference
+from ofcproto.wire.packets import (
+    MESSAGE,
+    Amount,
+    Count,
+    Hops,
+    Name,
+    Number,
+    PayloadKind,
+    Port,
+    Reading,
+    Wish,
+    pack,
+    unpack,
+)
+
+REFRESH_S = 0.5
+REGISTRATION_S = 3.0
+PAGE_ROWS = 10
+
+Positive = Annotated[float, Meta(gt=0, le=1e300)]
+Routes = Annotated[tuple[tuple[Name, ...], ...], Meta(max_length=limits.PATHS)]
+Setting = bool | int | float | str
+
+
+class Message(Struct, tag=str.lower, frozen=True, omit_defaults=True):
+    def encode(self) -> bytes:
+        return bytes([MESSAGE, 0]) + pack(self)
+
+
+class Open(Message, frozen=True):
+    """A source registers a flow, whose path i is the circuit `circuit` + i.
+
+    `routes` fixes the paths, or `hops` a single one. Otherwise the daemon picks up to `paths`.
+    """
+
+    circuit: Number
+    flow: Name
+    to: Name
+    port: Port
+    utility: Name
+    weight: Positive
+    hops: Annotated[tuple[Name, ...], Meta(max_length=limits.HOPS + 1)] = ()
+    payload_kind: PayloadKind = field(default="", name="service")
+    alpha: Positive | None = None
+    min_rate_bps: Amount = 0.0
+    max_rate_bps: Positive | None = None
+    paths: Annotated[int, Meta(ge=1, le=limits.PATHS)] = 1
+    routes: Routes = ()
+
+    @property
+    def wish(self) -> Wish:
+        return Wish(self.weight, self.utility, self.min_rate_bps, self.max_rate_bps, self.alpha)
+
+    def wishing(self, wish: Preference) -> "Open":
+        """The same request with all that the daemon needs to work out the flow's rate."""
+        return structs.replace(
+            self,
+            utility=wish.utility,
+            weight=wish.weight,
+            alpha=wish.alpha,
+            min_rate_bps=wish.min_rate_bps,
+            max_rate_bps=wish.max_rate_bps if wish.max_rate_bps < math.inf else None,
+        )
+
+
+class Listen(Message, frozen=True):
+    """A sink asks for the flows to a port."""
+
+    port: Port
+    payload_kind: PayloadKind = field(default="", name="service")
+
+
+class Bye(Message, frozen=True):
+    """A sink gives its port up."""
+
+    port: Port
+
+
+class Check(Message, frozen=True):
+    """The daemon asks a sink whether it still wants its port."""
+
+
+class Settings(Struct, frozen=True):
+    """What a client needs to know of the network file."""
+
+    packet_size: Annotated[int, Meta(ge=limits.MIN_PACKET_BYTES, le=limits.MAX_PACKET_BYTES)]
+    sample_s: Annotated[float, Meta(ge=limits.MIN_SAMPLE_S, le=limits.MAX_TIME_S)]
+    unit_bps: Positive
+    algorithm: str
+    parameters: dict[str, Setting]
+
+
+class Welcome(Message, frozen=True):
+    """Grants an Open or a Listen."""
+
+    node: Name
+    settings: Settings
+    circuit: Number | None = None
+    hops: tuple[Name, ...] = ()
+    route_bytes: Count = 0
+    """Of the longest route."""
+    routes: Routes = ()
+    """The hops of every path. `hops` is the first."""
+
+
+class Refusal(Message, frozen=True):
+    code: Name
+    text: str
+    circuit: Number | None = None
+
+
+class Query(Message, frozen=True):
+    """Asks for the daemon's status, from row `offset` of its tables."""
+
+    offset: Number = 0
+
+
+class Ping(Message, frozen=True):
+    """Asks every node on the path to another for a reading."""
+
+    number: Number
+    to: Name
+    hops: Annotated[tuple[Name, ...], Meta(max_length=limits.HOPS + 1)] = ()
+
+
+class Pong(Message, frozen=True):
+    number: Number
+    hops: Hops
+    reading: Reading
+
+
+Row = dict[str, Setting | None]
+
+
+class Status(Message, frozen=True):
+    offset: Count
+    more: bool
+    summary: Row
+    counters: dict[str, int]
+    links: list[Row]
+    flows: list[Row]
+    listeners: list[Row]
+
+
+_ANY = Open | Listen | Bye | Check | Welcome | Refusal | Query | Status | Ping | Pong
+
+
+def decode(packet: bytes) -> Message:
+    if len(packet) < 3 or packet[0] != MESSAGE:
+        raise PacketError
+    return unpack(packet[2:], _ANY)

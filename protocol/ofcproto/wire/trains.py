@@ -1,0 +1,176 @@
+"""Trains: packets of one size, back to back in one buffer.
+
+Python is fast enough only when it works on a train at a time, so headers are read and written
+as columns, with strided slices.
+"""
+
+import struct
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
+from functools import lru_cache
+from itertools import groupby
+from typing import NamedTuple, TypeVar
+
+from ofcproto.errors import PacketError
+from ofcproto.limits import MAX_PACKET_BYTES
+from ofcproto.wire.packets import DATA, END_MARKER, HEADER, MIN_DATA_BYTES, SEALED
+
+# A few system calls' worth. Longer trains would outgrow a core's cache.
+MAX_PACKETS = 256
+_MAX_CALLS = 4
+# Copying so much costs more than a system call.
+LONG_BYTES = 30_000
+
+_CIRCUIT = struct.Struct("!2xI")
+_SEQUENCE_AT = 6
+_RAMP = bytes(range(256))
+
+Place = TypeVar("Place", bound=Hashable)
+
+
+class Train(NamedTuple):
+    """`data` is a whole number of packets of `size` bytes."""
+
+    data: bytes
+    size: int
+
+    @classmethod
+    def single(cls, packet: bytes) -> "Train":
+        return cls(packet, len(packet))
+
+    @property
+    def packets(self) -> int:
+        return len(self.data) // self.size if self.size else 1
+
+    @property
+    def kind(self) -> int:
+        """The first byte of the first packet, or -1 if it is empty."""
+        return self.data[0] if self.data else -1
+
+    @property
+    def circuit(self) -> int:
+        return int.from_bytes(self.data[2:6])
+
+
+def longest(size: int) -> int:
+    """The most packets worth handling as one train."""
+    return min(MAX_PACKETS, _MAX_CALLS * (MAX_PACKET_BYTES // size))
+
+
+@lru_cache(maxsize=1024)
+def layout(packet: str, count: int, order: str = "!") -> struct.Struct:
+    """Cuts or joins a whole train in one call, given the format of one packet."""
+    return struct.Struct(order + packet * count)
+
+
+def split(data: bytes, size: int) -> list[Train]:
+    """Cut what a socket read into runs, and single other packets. Order is kept.
+
+    A run is sealed packets, or data of any circuits with the same flags. The last packet of `data`
+    may be shorter than `size`.
+    """
+    if len(data) <= size or size == 0:
+        return [Train(data, len(data))]
+    count, rest = divmod(len(data), size)
+    if rest:
+        return [*split(data[:-rest], size), Train.single(data[-rest:])]
+    kinds = data[::size]
+    if size < MIN_DATA_BYTES:
+        return [Train(data[at : at + size], size) for at in range(0, len(data), size)]
+    if kinds.count(SEALED) == count:
+        return [Train(data, size)]
+    flags, ends = data[1::size], data[size - 1 :: size]
+    if kinds.count(DATA) == flags.count(flags[0]) == ends.count(ends[0]) == count:
+        return [Train(data, size)]
+    runs, start = [], 0
+    for (kind, _, _), alike in groupby(zip(kinds, flags, ends, strict=True)):
+        end = start + size * len(list(alike))
+        step = end - start if kind == DATA else size
+        runs += [Train(data[at : at + step], size) for at in range(start, end, step)]
+        start = end
+    return runs
+
+
+def circuits(run: Train) -> tuple[int, ...]:
+    """The circuit of each packet, or just one if they all agree."""
+    data, size = run
+    count = len(data) // size
+    if count == 1 or (
+        data[5::size].count(data[5]) == data[4::size].count(data[4]) == count
+        and data[3::size].count(data[3]) == data[2::size].count(data[2]) == count
+    ):
+        return _CIRCUIT.unpack_from(data)
+    return layout(f"2xI{size - 6}x", count).unpack(data)
+
+
+def sort(run: Train, keys: Sequence[Hashable]) -> list[Train]:
+    """One train for each key, given one for each packet."""
+    if keys.count(keys[0]) == len(keys):
+        return [run]
+    piles: dict[Hashable, list[bytes]] = defaultdict(list)
+    for key, packet in zip(keys, layout(f"{run.size}s", len(keys)).unpack(run.data), strict=True):
+        piles[key].append(packet)
+    return [Train(b"".join(pile), run.size) for pile in piles.values()]
+
+
+def by_circuit(run: Train) -> list[Train]:
+    return [run] if len(run.data) == run.size else sort(run, circuits(run))
+
+
+def join(outbox: Iterable[tuple[Place, Train]]) -> list[tuple[Place, Train]]:
+    """Join the short trains of one packet size that follow each other to one place."""
+    lots: list[tuple[Place, int, list[bytes]]] = []
+    latest: dict[Place, tuple[Place, int, list[bytes]]] = {}
+    for place, (data, size) in outbox:
+        if (lot := latest.get(place)) and lot[1] == size and len(data) < LONG_BYTES:
+            lot[2].append(data)
+        else:
+            latest[place] = lot = (place, size, [data])
+            lots.append(lot)
+    return [(place, Train(b"".join(parts), size)) for place, size, parts in lots]
+
+
+def check_data(run: Train, packet_size: int) -> None:
+    """Check a run from `split`, whose first packet speaks for all."""
+    if not MIN_DATA_BYTES <= run.size <= packet_size or run.data[run.size - 1] != END_MARKER:
+        raise PacketError
+
+
+def data_packet(circuit: int, sequence: int, payload: bytes, flags: int = 0) -> bytes:
+    return HEADER.pack(DATA, flags, circuit, sequence & 0xFFFF_FFFF) + payload + bytes([END_MARKER])
+
+
+def _sequence_columns(first: int, count: int) -> list[bytes]:
+    """The four bytes of sequence numbers that count up, each as a column."""
+    low = first & 0xFF
+    if low + count > 256:
+        head, tail = (first, 256 - low), (first + 256 - low, count - 256 + low)
+        return list(map(bytes.__add__, _sequence_columns(*head), _sequence_columns(*tail)))
+    high = (first >> 8 & 0xFF_FFFF).to_bytes(3)
+    return [high[:1] * count, high[1:2] * count, high[2:] * count, _RAMP[low : low + count]]
+
+
+def repeat(packet: bytes, first_sequence: int, count: int) -> Train:
+    """Copies of one data packet, numbered in order."""
+    size = len(packet)
+    data = bytearray(packet) * count
+    for at, column in enumerate(_sequence_columns(first_sequence, count), _SEQUENCE_AT):
+        data[at::size] = column
+    return Train(bytes(data), size)
+
+
+def sequences(run: Train) -> list[tuple[int, int]]:
+    """The sequence numbers of one circuit's run, as (first, count) stretches."""
+    data, size = run
+    count, first = len(data) // size, HEADER.unpack_from(data)[3]
+    places = range(_SEQUENCE_AT, HEADER.size)
+    if count == 1 or [data[at::size] for at in places] == _sequence_columns(first, count):
+        return [(first, count)]
+    stretches = [(first, 0)]
+    for number in layout(f"{_SEQUENCE_AT}xI{size - HEADER.size}x", count).unpack(data):
+        start, length = stretches[-1]
+        if number == start + length:
+            stretches[-1] = (start, length + 1)
+        else:
+            stretches.append((number, 1))
+    return stretches

@@ -1,0 +1,129 @@
+import errno
+import random
+import select
+import socket
+import sys
+import time
+
+import pytest
+
+from ofcd.runtime import udp
+from ofcd.runtime.udp import UdpSocket
+from ofcproto.wire import trains
+from ofcproto.wire.trains import Train
+from tests.support.processes import need
+
+
+@pytest.fixture
+def sockets():
+    opened = []
+
+    def make():
+        opened.append(UdpSocket(socket.AF_INET, ("127.0.0.1", 0)))
+        return opened[-1]
+
+    yield make
+    for sock in opened:
+        sock.close()
+
+
+def read(sock, length):
+    arrivals = []
+    while sum(len(arrival.data) for arrival in arrivals) < length:
+        assert select.select([sock], [], [], 10)[0]
+        arrivals += sock.arrivals()
+    return arrivals
+
+
+def packets_of(arrivals):
+    runs = [run for arrival in arrivals for run in trains.split(arrival.data, arrival.size)]
+    return [data[at : at + size] for data, size in runs for at in range(0, len(data), size)]
+
+
+@pytest.mark.parametrize("offload", ["1", "0"])
+def test_every_size_crosses_whole_at_a_full_train(sockets, monkeypatch, caplog, offload):
+    monkeypatch.setenv("OFC_OFFLOAD", offload)
+    sender, receiver, rng = sockets(), sockets(), random.Random(0)
+    for size in [*range(64, 1500, 1 if offload == "1" else 97), 8972, 32_753, 32_754, 65_507]:
+        packets = [rng.randbytes(size) for _ in range(trains.longest(size) + 1)]
+        sender.send(Train(b"".join(packets), size), receiver.address)
+        assert packets_of(read(receiver, size * len(packets))) == packets
+    assert caplog.records == []
+
+
+def test_a_train_is_one_system_call_each_way(sockets):
+    sender, receiver = sockets(), sockets()
+    need(sender.gso and receiver.gro, "this kernel has no UDP offload")
+    sender.send(Train(bytes(32_000), 500), receiver.address)
+    assert [(len(each.data), each.size) for each in read(receiver, 32_000)] == [(32_000, 500)]
+
+
+@pytest.mark.parametrize("code", [errno.EIO, errno.EINVAL, errno.EMSGSIZE])
+def test_a_failed_segmented_send_goes_out_plainly_and_is_logged_once(
+    sockets, monkeypatch, caplog, code
+):
+    sender, receiver = sockets(), sockets()
+    need(sender.gso, "this kernel has no UDP offload")
+
+    def refuse(*_):
+        raise OSError(code, "refused")
+
+    monkeypatch.setattr(socket.socket, "sendmsg", refuse)
+    for _ in range(2):
+        sender.send(Train(b"aaabbb", 3), receiver.address)
+    assert packets_of(read(receiver, 12)) == [b"aaa", b"bbb"] * 2
+    (record,) = caplog.records
+    assert "the MTU is 655" in record.getMessage()
+
+
+def test_an_old_kernel_gets_shorter_trains_and_keeps_its_offload(sockets, monkeypatch, caplog):
+    sender, receiver, sendmsg, lengths = sockets(), sockets(), socket.socket.sendmsg, []
+    need(sender.gso, "this kernel has no UDP offload")
+
+    def old(sock, buffers, *rest):
+        lengths.append(len(buffers[0]) // 100)
+        if lengths[-1] > 64:
+            raise OSError(errno.EINVAL, "refused")
+        return sendmsg(sock, buffers, *rest)
+
+    monkeypatch.setattr(socket.socket, "sendmsg", old)
+    data = random.Random(0).randbytes(25_600)
+    for _ in range(2):
+        sender.send(Train(data, 100), receiver.address)
+    assert b"".join(arrival.data for arrival in read(receiver, 51_200)) == data * 2
+    assert lengths[-4:] == [64] * 4
+    assert caplog.records == []
+
+
+def test_lone_datagrams_are_joined_only_with_their_like(sockets):
+    first, second, receiver = sockets(), sockets(), sockets()
+    sent = [(first, b"aa"), (first, b"bb"), (second, b"cc"), (second, b""), (second, b"d")]
+    for sender, packet in sent:
+        sender.send(Train.single(packet), receiver.address)
+    arrivals = read(receiver, 7)
+    runs = [(each.sender, run.data) for each in arrivals for run in trains.split(*each[:2])]
+    assert runs == [(sender.address, packet) for sender, packet in sent]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux counts a socket's drops")
+def test_an_overflow_is_counted_and_names_the_sysctl_once(sockets, caplog):
+    sender, receiver = sockets(), sockets()
+    receiver._set(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+    received = 0
+    for burst in (100, 100, 1):
+        for _ in range(burst):
+            sender.send(Train.single(bytes(500)), receiver.address)
+        while select.select([receiver], [], [], 0.2)[0]:
+            received += len(packets_of(receiver.arrivals()))
+    assert 0 < receiver.receive_drops == 201 - received
+    (record,) = caplog.records
+    assert "sysctl -w net.core.rmem_max=" in record.getMessage()
+
+
+@pytest.mark.parametrize("step_s", [-3600, 3600])
+def test_a_step_of_the_wall_clock_is_not_taken_for_a_wait(sockets, monkeypatch, step_s):
+    sender, receiver = sockets(), sockets()
+    sender.send(Train.single(b"x"), receiver.address)
+    stepped = time.time() + step_s
+    monkeypatch.setattr(udp.time, "time", lambda: stepped)
+    assert read(receiver, 1)[0].waited_s == 0

@@ -1,0 +1,146 @@
+"""Learning a link's capacity, through a bottleneck that the daemons cannot see into."""
+
+import random
+import struct
+
+import pytest
+
+from ofcproto.config.reader import read_scenario
+from ofcproto.config.writer import network_document
+from ofcproto.errors import InputError
+from ofcproto.link.capacity import Delivery, Estimator
+from ofcproto.wire.packets import REPORT
+from tests.support.bottleneck import Bottleneck, Reno
+from tests.support.documents import GRADIENT, line
+
+
+def loaded(capacity, rate_bps=6e6, **options):
+    link = Bottleneck(capacity, rate_bps, **options)
+    link.sources = [link.net.source("ab", name=str(weight), weight=weight) for weight in (1, 3)]
+    return link
+
+
+def assert_on_target(link):
+    link.sink.take_interval(link.net.now)
+    used, _, queue_s, loss = link.measure(2)
+    light, heavy = (row["received_bps"] for row in link.sink.take_interval(link.net.now)[0])
+    assert (used > 0.9, queue_s < 0.015, loss < 0.005) == (True,) * 3, (used, queue_s, loss)
+    assert heavy / light == pytest.approx(3, rel=0.05)
+
+
+@pytest.mark.parametrize("capacity", ["120M", "auto"])
+def test_a_slower_link_is_learnt_and_followed_as_it_halves_and_doubles(capacity):
+    link = loaded(capacity, 12e6)
+    for factor, settling_s in ((1, 3), (0.5, 2), (2, 5)):
+        link.rate_bps *= factor
+        link.net.run(settling_s)
+        assert_on_target(link)
+    warnings = link.net.routers["a"].site.warnings
+    assert ["carries about" in text for text in warnings] == [True] * (capacity != "auto")
+
+
+def test_a_correct_capacity_is_left_alone():
+    pinned, adapting = loaded("6M", adapt=False), loaded("6M")
+    assert adapting.measure(4)[0] == pytest.approx(pinned.measure(4)[0], rel=0.005)
+    assert (pinned.outlet.learnt_bps, adapting.outlet.learnt_bps) == (None, pinned.outlet.line.bps)
+
+
+@pytest.mark.parametrize(("loss", "least"), [(0.02, 0.93), (0.15, 0.85)])
+def test_random_loss_and_jitter_are_not_congestion(loss, least):
+    link = loaded("6M")
+    link.loss, link.jitter_s = loss, 0.005
+    link.net.run(2)
+    assert link.measure(5)[0] > least
+
+
+def test_heavy_random_loss_is_seldom_tried_again():
+    link = loaded("3M", 3e6)
+    link.loss = 0.2
+    link.net.run(4)
+    assert link.measure(20)[0] > 0.95
+
+
+def test_a_policer_is():
+    link = loaded("60M")
+    link.policer, link.buffer_s = True, 0.01
+    link.net.run(4)
+    used, _, _, loss = link.measure(5)
+    assert (used > 0.9, loss < 0.02) == (True, True), (used, loss)
+
+
+@pytest.mark.parametrize("trouble", ["silence", "longer path", "restart"])
+def test_there_is_no_long_slump_after(trouble):
+    link = loaded("20M")
+    link.net.run(3)
+    link.silent, link.extra_s = trouble == "silence", 0.04 * (trouble == "longer path")
+    if trouble == "restart":
+        link.net._offsets["b"] = 1234.5
+        link.net.start_router("b")
+    link.net.run(1)
+    link.silent = False
+    link.net.run(1)
+    assert link.measure(2)[0] > 0.9
+
+
+def test_half_the_link_is_kept_beside_tcp():
+    link = loaded("20M")
+    link.net.run(3)
+    link.rival = Reno(0.02, link.net.now)
+    link.net.run(3)
+    used, queue_s, _, _ = link.measure(6)
+    assert (0.4 < used < 0.6, queue_s > 0.05) == (True, True), (used, queue_s)
+    link.rival = None
+    link.net.run(5)
+    assert link.measure(1)[0] > 0.9
+
+
+@pytest.mark.parametrize("drift", [-1e-3, 1e-3])
+@pytest.mark.parametrize("excess", [0, 0.002])
+def test_a_drifting_clock_is_no_queue_and_hides_none(drift, excess):
+    estimator, rng = Estimator(1e7, 4000), random.Random(0)
+    sent = queue_s = worst_s = 0.0
+    for step in range(6000):
+        now, bits = step * 0.02, estimator.capacity_bps * 0.02
+        sent, queue_s = sent + bits, max(0.0, queue_s + bits * (1 + excess) / 1e7 - 0.02)
+        delay_s, worst_s = 0.01 + queue_s + rng.uniform(0, 2e-4), max(worst_s, queue_s)
+        arrived_s = 3600 + (now + delay_s) * (1 + drift)
+        estimator.update(Delivery(now, arrived_s, delay_s + 0.01, sent, sent))
+    assert sent > 0.98 * 1e7 * 120
+    assert worst_s < 0.01
+
+
+def test_nonsense_in_reports_is_counted_and_ignored():
+    link, rng, spoilt = loaded("20M"), random.Random(0), []
+    link.net.run(3)
+    carry = link.net.tamper
+
+    def spoil(sender, receiver, packet):
+        if (sender, packet[0]) == ("b", REPORT) and link.net.now % 0.1 < 0.02:
+            at = rng.choice([4, 8, 12])
+            value = (int.from_bytes(packet[at : at + 4]) + rng.randrange(2**24, 2**31)) % 2**32
+            packet = packet[:at] + struct.pack("!I", value) + packet[at + 4 :]
+            spoilt.append(packet)
+        return carry(sender, receiver, packet)
+
+    link.net.tamper = spoil
+    assert link.measure(3)[0] > 0.9
+    link.net.tamper = carry
+    link.net.run(0.1)
+    assert link.net.routers["a"].counters["bad_report"] == len(spoilt) > 10
+
+
+def test_the_files_keys():
+    document = line(["AUTO", "1M"])
+    document["links"][0]["adapt"] = [True, False]
+    network = read_scenario(document).network
+    assert [(link.is_auto, network.adapts(link)) for link in network.links.values()] == [
+        (True, True),
+        (False, False),
+    ]
+    assert read_scenario(network_document(network, 2)).network.links["a>b"].is_auto
+    with pytest.raises(InputError, match='the algorithm "gradient" rules out'):
+        read_scenario(document | {"control": GRADIENT})
+    for adapt, message in ((False, "adapt = false rules out"), ("maybe", "true or false")):
+        document["links"][0]["adapt"] = adapt
+        with pytest.raises(InputError, match=message):
+            read_scenario(document)

@@ -1,0 +1,90 @@
+"""A channel's packets, against the vectors and against rubbish."""
+
+import json
+import zlib
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from ofcproto.errors import PacketError
+from ofcproto.wire import frames
+from ofcproto.wire.frames import Ack, Frame
+from ofcproto.wire.trains import Train
+from tests.support.channels import ChannelNet
+from tests.support.documents import line
+
+VECTORS = json.loads((Path(__file__).parents[3] / "protocol/channel-vectors.json").read_bytes())
+
+
+def vectors(kind):
+    return pytest.mark.parametrize("vector", VECTORS[kind], ids=lambda vector: vector["name"])
+
+
+@vectors("frames")
+def test_frame_vectors(vector):
+    frame = Frame(vector["kind"], vector["stream"], vector["offset"], bytes.fromhex(vector["data"]))
+    train = Train.single(bytes.fromhex(vector["hex"]))
+    place = (vector["circuit"], vector["reverse"], vector["sequence"])
+    assert frames.encode(frame, *place, 472) == [train]
+    assert list(frames.decode(train)) == [(vector["sequence"], 1, frame)]
+
+
+@vectors("acks")
+def test_ack_vectors(vector):
+    ack = Ack([tuple(stretch) for stretch in vector["ranges"]], vector["farewell"])
+    assert ack.encode(vector["circuit"], vector["reverse"]).hex() == vector["hex"]
+    next_sequence = ack.ranges[-1][1] if ack.ranges else 0
+    assert Ack.decode(bytes.fromhex(vector["hex"]), next_sequence) == ack
+
+
+@given(
+    size=st.integers(1, 64 * 36),
+    first=st.sampled_from([0, 250, (1 << 32) - 5]),
+    offset=st.sampled_from([0, 65_500, (1 << 32) - 100]),
+    damaged=st.none() | st.integers(0, 64 * 64),
+)
+def test_a_train_gives_back_all_but_its_damaged_packet(size, first, offset, damaged):
+    data = bytes(index % 251 for index in range(size))
+    sent = frames.encode(Frame(0, 9, offset, data), 1, False, first, 36)
+    lost = None
+    if damaged is not None:
+        altered, at = bytearray(sent[0].data), damaged % len(sent[0].data)
+        if 2 <= at % sent[0].size < sent[0].size - 1:
+            altered[at] ^= 0x10
+            sent[0], lost = Train(bytes(altered), sent[0].size), at // sent[0].size
+    heard = {}
+    for sequence, count, frame in (each for train in sent for each in frames.decode(train)):
+        for index in range(count):
+            part = frame.data[36 * index : 36 * index + 36]
+            heard[(sequence + index - first) % (1 << 32)] = (frame.offset + 36 * index, part)
+    starts = enumerate(range(0, size, 36))
+    assert heard == {n: (offset + at, data[at : at + 36]) for n, at in starts if n != lost}
+
+
+_NUMBERS = st.sampled_from([0, 1, 2, 5, 1 << 16, 1 << 20, (1 << 32) - 1])
+_FRAMES = st.builds(
+    Frame, st.integers(0, 9), _NUMBERS, _NUMBERS | st.just((1 << 64) - 1), st.binary(max_size=60)
+)
+
+
+@settings(max_examples=40)
+@given(st.lists(st.tuples(_FRAMES, _NUMBERS), max_size=20), st.lists(st.binary(max_size=20)))
+def test_nonsense_from_a_peer_harms_no_other_flow(nonsense, ack_bodies):
+    net = ChannelNet(line("10M"))
+    near, far = net.connect("ab")
+    near.streams.open()
+    (circuit,) = near.lanes
+    packets = [frames.encode(frame, circuit, False, number, 472)[0] for frame, number in nonsense]
+    for body in (circuit.to_bytes(4) + body for body in ack_bodies):
+        packets.append(Train.single(b"\x14\0" + body + zlib.crc32(body).to_bytes(4, "little")))
+    for packet in packets:
+        for end in (near, far):
+            with suppress(PacketError):
+                end.receive(packet, net.now)
+    near = net.dial("ab").channel
+    net.until(lambda: near.established)
+    _, reader = net.converse(near, net.acceptor.accepted.pop()[0], b"fine")
+    net.until(lambda: reader.heard == b"fine", 1)

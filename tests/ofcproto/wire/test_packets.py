@@ -1,0 +1,172 @@
+import contextlib
+import json
+import math
+import struct
+from pathlib import Path
+from types import SimpleNamespace
+
+import msgspec
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from ofcproto.config.reader import read_scenario
+from ofcproto.crypto.handshake import Seal
+from ofcproto.crypto.keys import parse_keys
+from ofcproto.errors import PacketError
+from ofcproto.link.liveness import LivenessMonitor
+from ofcproto.wire import messages, trains
+from ofcproto.wire.packets import HEADER, Notice, Probe, Receipt, Route, Trace, pack, unpack
+from ofcproto.wire.trains import Train
+from tests.support.documents import line
+
+VECTORS = json.loads((Path(__file__).parents[3] / "protocol" / "vectors.json").read_text())
+
+
+def vectors(kind):
+    chosen = VECTORS[kind]
+    return pytest.mark.parametrize("vector", chosen, ids=[vector["name"] for vector in chosen])
+
+
+@vectors("data")
+def test_data_vectors(vector):
+    packet = bytes.fromhex(vector["hex"])
+    fields = vector["fields"]
+    flags = 0x80 * fields["reverse"] + 0x40 * fields["mark"]
+    payload = bytes.fromhex(fields["payload_hex"])
+    assert trains.data_packet(fields["circuit"], fields["sequence"], payload, flags) == packet
+    assert trains.sequences(Train.single(packet)) == [(fields["sequence"], 1)]
+
+
+@vectors("probes")
+def test_probe_vectors(vector):
+    fields = vector["fields"]
+    body = pack(fields["body"]) if fields["body"] else b""
+    probe = Probe(**fields | {"hints": tuple(fields["hints"]), "body": body})
+    assert probe.encode().hex() == vector["hex"]
+    assert Probe.decode(bytes.fromhex(vector["hex"])) == probe
+    if body:
+        assert (pack(unpack(body, Receipt)) if probe.echo else unpack(body, Route).encode()) == body
+
+
+@vectors("notices")
+def test_notice_vectors(vector):
+    assert Notice(**vector["fields"]).encode().hex() == vector["hex"]
+    assert Notice.decode(bytes.fromhex(vector["hex"])) == Notice(**vector["fields"])
+
+
+@vectors("messages")
+def test_message_vectors(vector):
+    message = messages.decode(bytes.fromhex(vector["hex"]))
+    assert json.loads(msgspec.json.encode(message)) == vector["fields"]
+    assert message.encode().hex() == vector["hex"]
+
+
+@vectors("terms")
+def test_terms_vectors(vector):
+    fields = vector["fields"]
+    control = {"algorithm": fields["algorithm"], "unit": fields["unit_bps"]}
+    control |= {"step": 1} if fields["algorithm"] == "gradient" else {}
+    document = line("1M", packet_size=fields["packet_size"], control=control)
+    assert f"{read_scenario(document).network.terms:04x}" == vector["hex"]
+
+
+@vectors("traces")
+def test_trace_vectors(vector):
+    trace = unpack(bytes.fromhex(vector["hex"])[2:], Trace)
+    assert json.loads(msgspec.json.encode(trace)) == vector["fields"]
+    assert trace.encode().hex() == vector["hex"]
+
+
+def test_beat_vectors():
+    beat, report = (bytes.fromhex(vector["hex"]) for vector in VECTORS["beats"])
+    fields = VECTORS["beats"][1]["fields"]
+    watch = LivenessMonitor(SimpleNamespace(getrandbits={8: fields["start"], 16: 257}.get), 0.0)
+    watch.received_packets, watch.received_bytes = fields["packets"], fields["bytes"]
+    assert (watch.beat(1.0, 0.0), watch.answer(beat, fields["time_us"] / 1e6)) == (beat, report)
+
+
+def test_sealing_vectors():
+    fields = VECTORS["sealing"]["fields"]
+    given = {key[:-4]: bytes.fromhex(value) for key, value in fields.items() if key[-4:] == "_hex"}
+    assert parse_keys(fields["key_line"]) == (given["key"],)
+    seals = {}
+    for label, role in (("a>b", "initiator"), ("b>a", "responder")):
+        entropy = {8: given["start"], 3: given[f"{role}_id"], 32: given[f"{role}_secret"]}.get
+        link = read_scenario(line("1M")).network.links[label]
+        seals[role] = Seal(link, [given["key"]], entropy, {}, 0.0)
+    near, far = seals.values()
+    near.poll(0.0)
+    sent = []
+    for sender, receiver in ((near, far), (far, near), (near, far)):
+        sent.append(sender.outbox.pop())
+        receiver.open(Train.single(sent[-1]), 0.0)
+    sent.append(far.seal(Train.single(given["plain"]), 0.0).data)
+    assert [each.hex() for each in sent] == [each["hex"] for each in VECTORS["sealing"]["packets"]]
+
+
+@vectors("invalid_probes")
+def test_invalid_probe_vectors(vector):
+    with pytest.raises(PacketError, match=vector["counter"]):
+        Probe.decode(bytes.fromhex(vector["hex"]))
+
+
+def test_the_header_has_the_price_where_data_has_its_sequence_number():
+    assert struct.unpack_from("!BBIf", Probe(7, 1.5, congested=2).encode()) == (0x11, 2, 7, 1.5)
+    assert HEADER.size + 489 + 1 == len(trains.data_packet(7, 0, bytes(489))) == 500
+
+
+def test_whatever_a_law_produces_can_be_sent():
+    probe = Probe(1, math.inf, 1e300, hints=(math.nan, math.inf, -1e99), congested=99)
+    decoded = Probe.decode(probe.encode())
+    assert decoded.price > 3e38
+    assert decoded.congested == 63
+
+
+def test_later_versions_may_add_fields():
+    assert unpack(pack([["a", "b"], 1, "s", "", [], 0, 0, "more"]), Route) == Route(
+        ("a", "b"), 1, "s"
+    )
+    packet = b"\x13\0" + pack({"type": "listen", "port": 1, "more": 2})
+    assert messages.decode(packet) == messages.Listen(1)
+
+
+@given(st.sampled_from([b"\x11", b"\x12", b"\x13\0"]), st.binary(max_size=80))
+def test_decoders_raise_only_packet_errors(start, rest):
+    for decode in (Probe.decode, Notice.decode, messages.decode):
+        with contextlib.suppress(PacketError):
+            assert decode(start + rest).encode()[0] == start[0]
+
+
+PACKETS = st.builds(
+    lambda kind, flags, circuit, sequence, end: HEADER.pack(kind, flags, circuit, sequence) + end,
+    st.sampled_from([0x10, 0x10, 0x10, 0x11]),
+    st.sampled_from([0, 0, 0, 0x80]),
+    st.sampled_from([1, 1, 1, 1 << 24]),
+    st.integers(0, 2**32 - 1),
+    st.sampled_from([b"x\x7e", b"y\x7e", b"x\x7e", b"x!"]),
+)
+
+
+@given(st.lists(PACKETS, min_size=1, max_size=20), st.binary(max_size=11))
+def test_a_mixed_train_splits_into_runs_of_alike_packets(packets, tail):
+    data = b"".join(packets) + tail
+    runs = list(trains.split(data, 12))
+    assert b"".join(run.data for run in runs) == data
+    for run in [part for mixed in runs for part in trains.by_circuit(mixed)]:
+        parts = [run.data[at : at + run.size] for at in range(0, len(run.data), run.size)]
+        assert len({(part[:6], part[-1], len(part)) for part in parts}) == 1
+        assert run.packets == 1 or run.kind == 0x10
+        if run.size == 12:
+            numbers = [
+                n % 2**32 for first, k in trains.sequences(run) for n in range(first, first + k)
+            ]
+            assert numbers == [int.from_bytes(part[6:10]) for part in parts]
+
+
+@pytest.mark.parametrize("first", [0, 250, 2**32 - 3, 2**32 + 5])
+def test_a_train_is_its_packets_and_stays_one_run(first):
+    train = trains.repeat(trains.data_packet(9, 0, b"abc"), first, 10)
+    assert train.data == b"".join(trains.data_packet(9, first + n, b"abc") for n in range(10))
+    assert list(trains.split(*train)) == [train]
+    assert trains.sequences(train) == [(first % 2**32, 10)]

@@ -1,0 +1,155 @@
+"""Routers, sources and sinks that exchange real packets on a virtual clock."""
+
+import heapq
+import itertools
+import math
+import random
+
+from ofcproto.client.sink import Sink
+from ofcproto.client.source import Source, State
+from ofcproto.config.reader import read_scenario
+from ofcproto.errors import OfcError
+from ofcproto.laws.utilities import Preference
+from ofcproto.node.router import Router
+from ofcproto.wire import trains
+from ofcproto.wire.messages import Open
+
+HOP_S = 50e-6
+KEY = bytes(range(32))
+"""Of a network whose document has a `key_file`."""
+
+
+class Net:
+    """`tamper(sender, receiver, packet)` may return the (delay, packet) pairs to deliver instead.
+
+    It sees only what passes between daemons.
+    """
+
+    def __init__(self, document, seed=0, clock_offsets=None):
+        self.network = read_scenario(document).network
+        self.now = 0.0
+        self.tamper = None
+        self.failures = {}
+        self.routers = {}
+        self._rng = random.Random(seed)
+        self._offsets = clock_offsets or {}
+        self._machines = {}
+        self._flying = []
+        self._order = itertools.count()
+        self._names = {self.address(node): node for node in self.network.nodes}
+        for node in self.network.nodes:
+            self.start_router(node)
+
+    def address(self, node):
+        return (f"192.0.2.{list(self.network.nodes).index(node) + 1}", 7400)
+
+    def _configuration(self, node, network, keys):
+        network = network or self.network
+        neighbours = {link.label: [(0, self.address(link.head))] for link in network.outgoing[node]}
+        keys = keys or ([KEY] if network.key_file else [])
+        return network, neighbours, keys, self.now + self._offsets.get(node, 0)
+
+    def start_router(self, node, network=None, keys=()):
+        network, neighbours, keys, now = self._configuration(node, network, keys)
+        self.routers[node] = Router(network, node, neighbours, now, self._rng, keys)
+        self._machines[self.address(node)] = self.routers[node]
+
+    def reload(self, node, document=None, keys=()):
+        network = document and read_scenario(document).network
+        self.routers[node].configure(*self._configuration(node, network, keys))
+        self._step(self.address(node))
+
+    def kill(self, machine):
+        self._machines = {key: each for key, each in self._machines.items() if each is not machine}
+
+    def _attach(self, client):
+        self._machines["127.0.0.1", 1024 + next(self._order)] = client
+        return client
+
+    def sink(self, node, port=1):
+        sink = self._attach(Sink((0, self.address(node)), port, 15.0, self.now))
+        self.run(0.001)
+        return sink
+
+    def source(self, ends, port=1, name="s", kind=Source, hops=(), **wishes):
+        preference = Preference(**wishes)
+        # The 1 keeps it apart from circuits that a subclass draws from the same seed.
+        circuit = self._rng.getrandbits(32) ^ 1
+        request = Open(circuit, name, ends[1], port, preference.utility, preference.weight, hops)
+        request = request.wishing(preference)
+        source = self._attach(kind((0, self.address(ends[0])), request, 15.0, self.now))
+        self.run(0.001)
+        if source.welcome:
+            demand = preference.demand(self.network.unit_bps)
+            source.start(self.network.control.algorithm, demand, self.now)
+        return source
+
+    def finish(self, source):
+        source.close(self.now)
+        while source.state is not State.DONE:
+            self.run(0.05)
+        return source.summary(self.now)
+
+    def inject(self, node, packet, sender):
+        """Hand a router one datagram."""
+        self._fly(0.0, sender, self.address(node), trains.Train.single(packet))
+        self.run(0.0)
+
+    def received_bps(self, sink, duration_s):
+        sink.take_interval(self.now)
+        self.run(duration_s)
+        return {row["flow"]: row["received_bps"] for row in sink.take_interval(self.now)[0]}
+
+    def _offset(self, address):
+        return self._offsets.get(self._names.get(address), 0)
+
+    def _fly(self, delay_s, sender, receiver, train):
+        heapq.heappush(
+            self._flying, (self.now + delay_s, next(self._order), sender, receiver, train)
+        )
+
+    def run(self, duration_s):
+        end_s = self.now + duration_s
+        deadlines = {address: self._deadline_s(address) for address in self._machines}
+        while True:
+            address = min(deadlines, key=deadlines.get)
+            deadline_s = deadlines[address]
+            arrival_s = self._flying[0][0] if self._flying else math.inf
+            if min(deadline_s, arrival_s) > end_s:
+                self.now = end_s
+                return
+            if arrival_s <= deadline_s:
+                self.now, _, sender, address, train = heapq.heappop(self._flying)
+                self._step(address, train, sender)
+            else:
+                self.now = max(self.now, deadline_s + 1e-9)
+                self._step(address)
+            deadlines[address] = self._deadline_s(address)
+
+    def _deadline_s(self, address):
+        machine = self._machines.get(address)
+        return machine.deadline_s - self._offset(address) if machine else math.inf
+
+    def _step(self, address, train=None, sender=None):
+        if (machine := self._machines.get(address)) is None:
+            return
+        now = self.now + self._offset(address)
+        try:
+            if train is None:
+                machine.poll(now)
+            else:
+                for run in trains.split(*train):
+                    machine.receive(run, (0, sender), now)
+        except OfcError as error:
+            self.failures[machine] = (self.now, error)
+            self.kill(machine)
+        for (_, receiver), sent in machine.outbox:
+            if self.tamper and address in self._names and receiver in self._names:
+                for at in range(0, len(sent.data), sent.size):
+                    packet = sent.data[at : at + sent.size]
+                    fates = self.tamper(self._names[address], self._names[receiver], packet)
+                    for delay_s, altered in [(0, packet)] if fates is None else fates:
+                        self._fly(HOP_S + delay_s, address, receiver, trains.Train.single(altered))
+            else:
+                self._fly(HOP_S, address, receiver, sent)
+        machine.outbox.clear()
