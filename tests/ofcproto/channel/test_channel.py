@@ -231,7 +231,9 @@ def test_a_restarted_server_does_not_pick_up_in_mid_stream():
     assert not acceptor.accepted
 
 
-@pytest.mark.parametrize(("payload_kind", "advice"), [(None, "nobody listens"), ("files", "receive")])
+@pytest.mark.parametrize(
+    ("payload_kind", "advice"), [(None, "nobody listens"), ("files", "receive")]
+)
 def test_a_missing_or_wrong_server_is_named(payload_kind, advice):
     net = network("2M")
     if payload_kind:
