@@ -7,13 +7,22 @@ from typing import TYPE_CHECKING
 
 import click
 
-from ofcd.runtime.console import Commands, Parsed, daemon_option, print_table, supervised_option
+from ofcd.runtime.console import (
+    Commands,
+    Parsed,
+    daemon_option,
+    echo,
+    print_table,
+    supervised_option,
+)
 
 if TYPE_CHECKING:
     from ofcproto.names import Address
 
 
-@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=Commands, other_program="ofc", context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(package_name="ofc-net")
 def main() -> None:
     """The OFC daemon: forwards packets and puts a price on each outgoing link."""
@@ -73,9 +82,9 @@ def init(hosts: tuple[str, ...], capacity: str, shape: str, out: Path) -> None:
     from ofcd.starter import key_beside, write_network
 
     names = write_network(hosts, shape, capacity, out)
-    click.echo(f"Wrote {out} and {key_beside(out)}. Copy both to each host, and there run one of:")
+    echo(f"Wrote {out} and {key_beside(out)}. Copy both to each host, and there run one of:")
     for name in names:
-        click.echo("  " + shlex.join(["ofcd", "run", str(out), "--node", name]))
+        echo("  " + shlex.join(["ofcd", "run", str(out), "--node", name]))
 
 
 @main.command()
@@ -94,7 +103,7 @@ def keygen(file: Path, add: bool, retire: bool) -> None:
     if add and retire:
         raise click.UsageError("every host must have the new key before the old one is retired.")
     (keys.add_key if add else keys.retire_keys if retire else keys.write_new)(file)
-    click.echo(f"{file} holds key {' and '.join(map(fingerprint, keys.read_keys(file)))}.")
+    echo(f"{file} holds key {' and '.join(map(fingerprint, keys.read_keys(file)))}.")
 
 
 @main.command()
@@ -138,11 +147,11 @@ def check(file: Path, quiet: bool) -> None:
         "call type": len(scenario.calls.classes) if scenario.calls else 0,
     }
     contents = ", ".join(f"{n} {what}{'s' * (n != 1)}" for what, n in counts.items() if n)
-    click.echo(f"{file} is valid: {contents}.")
-    click.echo(f"Control: {network.control}. Packets of {network.packet_size} bytes.")
-    click.echo(f"Key: {' and '.join(map(fingerprint, keys)) or 'none'}.")
+    echo(f"{file} is valid: {contents}.")
+    echo(f"Control: {network.control}. Packets of {network.packet_size} bytes.")
+    echo(f"Key: {' and '.join(map(fingerprint, keys)) or 'none'}.")
     for node, cap in network.caps.items():
-        click.echo(f"Cap at {node}: weight {cap.weight:g}, minimum rate {cap.min_rate or 'none'}.")
+        echo(f"Cap at {node}: weight {cap.weight:g}, minimum rate {cap.min_rate or 'none'}.")
     print_table(
         ["link", "from", "to", ">capacity", ">as OFC packets", "adapts", "emulated"],
         (

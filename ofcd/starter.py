@@ -6,11 +6,12 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from ofcd.runtime.console import warn_of_bare_rate
 from ofcd.runtime.keys import write_new
 from ofcproto.config import FORMAT
 from ofcproto.config.reader import read_scenario
 from ofcproto.config.text import read_toml
-from ofcproto.errors import InputError, quote
+from ofcproto.errors import InputError, escape, quote
 from ofcproto.names import Address, fold, parse_address, parse_place_name
 from ofcproto.units import parse_rate
 
@@ -42,7 +43,7 @@ key_file = {key}
 
 def write_network(hosts: Sequence[str], shape: str, capacity: str, file: Path) -> list[str]:
     """Write the file, and the key beside it. Return the names of the nodes."""
-    nodes = _name(hosts)
+    nodes = _name_hosts(hosts)
     key = key_beside(file)
     names = list(nodes)
     pairs = {
@@ -52,6 +53,7 @@ def write_network(hosts: Sequence[str], shape: str, capacity: str, file: Path) -
     }[shape]
     if fold(capacity) != "auto":
         parse_rate(capacity)
+        warn_of_bare_rate("--capacity", capacity)
     text = _TEXT.format(
         file=_string(file.name)[1:-1],
         format=FORMAT,
@@ -87,7 +89,7 @@ def key_beside(file: Path) -> Path:
     return file.with_suffix(".key")
 
 
-def _name(hosts: Sequence[str]) -> dict[str, Address]:
+def _name_hosts(hosts: Sequence[str]) -> dict[str, Address]:
     if len(hosts) < 2:
         raise InputError("a network needs two hosts or more, as in: ofcd init a=host1 b=host2")
     nodes: dict[str, Address] = {}
@@ -104,7 +106,8 @@ def _name(hosts: Sequence[str]) -> dict[str, Address]:
 
 
 def _string(text: str) -> str:
-    return json.dumps(text, ensure_ascii=False)
+    """A TOML string, whose escapes are those of JSON."""
+    return escape(json.dumps(text, ensure_ascii=False))
 
 
 def _key(name: str) -> str:

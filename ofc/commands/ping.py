@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ofcd.runtime.console import Parsed, daemon_option, number, print_table
+from ofcd.runtime.console import Parsed, daemon_option, echo, number, print_table
 from ofcproto.errors import RunError
 
 if TYPE_CHECKING:
@@ -43,10 +43,10 @@ def ping(
     from ofcproto.client.registration import no_daemon
 
     rounds: list[Round] = []
-    with closing(DaemonQuery(daemon)) as asker, suppress(KeyboardInterrupt):
+    with closing(DaemonQuery(daemon)) as query, suppress(KeyboardInterrupt):
         for index in range(count):
             time.sleep(_GAP_S if index else 0)
-            rounds.append(ping(asker, node, hops, timeout_s))
+            rounds.append(ping(query, node, hops, timeout_s))
             if index == 2 and not any(each.hops for each in rounds):
                 break
     if not (answered := [each for each in rounds if each.hops]):
@@ -63,7 +63,7 @@ def ping(
 
 
 def _report(rounds: "list[Round]", sent: int) -> dict[str, Any]:
-    """Of the latest path: the latest readings, and the least round trips."""
+    """Describe the latest path, with each link's latest reading and its shortest round trip."""
     hops = rounds[-1].hops
     same = [each for each in rounds if each.hops == hops]
     links = []
@@ -105,7 +105,7 @@ def _show(report: dict[str, Any]) -> None:
     def delay(ms: float | None) -> str:
         return "-" if ms is None else f"{ms:.2f} ms"
 
-    click.echo(" > ".join(report["path"]))
+    echo(" > ".join(report["path"]))
     print_table(
         ["link", ">price", ">load", ">capacity", ">queue", ">round trip"],
         [

@@ -5,6 +5,7 @@ from typing import Any
 
 from ofcd.runtime.console import number
 from ofcd.runtime.process import json_line
+from ofcproto.errors import escape
 from ofcproto.units import format_rate
 from ofcproto.wire.messages import Row, Welcome
 
@@ -14,6 +15,8 @@ FORMAT = 1
 
 
 class JsonPrinter:
+    """Prints each row of a source or a sink as a line of JSON."""
+
     def begin(self, welcome: Welcome, remark: str) -> None:
         log.info("%s", remark)
 
@@ -31,6 +34,8 @@ def _loss(lost: int, total: int) -> str:
 
 
 class SourcePrinter:
+    """Prints a source's rows as a table, and then its summary."""
+
     _LINE = "{:>9} {:>14} {:>14} {:>10} {:>11} {:>7}"
 
     def begin(self, welcome: Welcome, remark: str) -> None:
@@ -43,7 +48,7 @@ class SourcePrinter:
         if kind == "path":
             rate = format_rate(row["allowed_bps"]) if row["up"] else "down"
             cells = self._LINE.format("", rate, "", number(row["price"]), "", "").rstrip()
-            print(f"{cells}  {row['hops'].replace('>', ' > ')}", flush=True)
+            print(f"{cells}  {escape(row['hops']).replace('>', ' > ')}", flush=True)
             return
         rtt = _milliseconds(row["rtt_ms"])
         if kind == "interval":
@@ -54,7 +59,7 @@ class SourcePrinter:
             print(line, flush=True)
             return
         print(
-            f"{'-' * 70}\n{row['flow']}: in {row['duration_s']:.2f} s, "
+            f"{'-' * 70}\n{escape(row['flow'])}: in {row['duration_s']:.2f} s, "
             f"sent {format_rate(row['sent_bps'])}, received {format_rate(row['received_bps'])}, "
             f"{_loss(row['lost'], row['sent'])}\n"
             f"mean price {number(row['price'])}, round trip {rtt} "
@@ -66,6 +71,8 @@ class SourcePrinter:
 
 
 class SinkPrinter:
+    """Prints a sink's rows as a table, and a summary for each flow that ends."""
+
     _LINE = "{:>9} {:>14} {:>7}  {}"
 
     def begin(self, welcome: Welcome, remark: str) -> None:
@@ -87,4 +94,4 @@ class SinkPrinter:
                 f"{row['reordered']} out of order"
                 f"{'' if row['closed'] else '; not closed by its source'}"
             )
-        print(line, flush=True)
+        print(escape(line), flush=True)

@@ -14,7 +14,9 @@ from ofc.lab.optimum import Optimum
 from ofc.lab.replay import Replay
 from ofc.lab.report import wording
 from ofc.lab.simulation import Simulation
+from ofcd.runtime import output
 from ofcd.runtime.console import make_table, number
+from ofcproto.errors import escape
 
 # Drawing takes processor time from the run.
 _REDRAW_S = 0.25
@@ -22,6 +24,8 @@ _MOST_FLOWS = 12
 
 
 class Progress:
+    """Shows how far a run has got. A terminal that is stopped or slow does not hold it up."""
+
     def __init__(self, run: Replay | Simulation) -> None:
         self._run = run
         self._drawn_s = time.monotonic()
@@ -34,6 +38,8 @@ class Progress:
             )
 
     def __enter__(self) -> Self:
+        output.start()
+        output.watch_stop_signals()
         if self._live:
             self._live.start(refresh=True)
         return self
@@ -55,7 +61,7 @@ class Progress:
             names = list(optimum.rates_bps)
             flows = ", ".join(names) if 0 < len(names) <= _MOST_FLOWS else f"{len(names)} flows"
             print(
-                f"{wording.span(optimum.phase.start_s, optimum.phase.end_s)}: {flows}",
+                f"{wording.span(optimum.phase.start_s, optimum.phase.end_s)}: {escape(flows)}",
                 file=sys.stderr,
             )
 
@@ -78,7 +84,7 @@ class Progress:
             for name, optimal_bps in list(optimum.rates_bps.items())[:_MOST_FLOWS]
         ]
         return Group(
-            Text(f"{scenario.name}: {time_s:.0f} of {scenario.duration_s:g} s"),
+            Text(f"{escape(scenario.name)}: {time_s:.0f} of {scenario.duration_s:g} s"),
             ProgressBar(scenario.duration_s, time_s, width=60),
             make_table(["flow", ">received", ">optimal", ">price", ">optimal"], rows),
         )

@@ -1,24 +1,51 @@
 """What both commands show a user: errors, logs and tables. It imports little, to start fast."""
 
+import importlib
 import logging
+import shlex
 import sys
-from collections.abc import Callable, Iterable, Sequence
+import traceback
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from ofcproto.errors import InputError, OfcError
+from ofcd.runtime import output
+from ofcproto.errors import InputError, OfcError, escape
 
 if TYPE_CHECKING:
     from rich.table import Table
 
+log = logging.getLogger(__name__)
+
+# An error that lists several things starts each with this.
+_CONTINUATION = "\n  "
+
 
 class Commands(click.Group):
-    """Turns our errors into one line and an exit status."""
+    """A program's subcommands. Sets up logging, and turns errors into a message and exit status."""
+
+    def __init__(self, *args: Any, other_program: str, **options: Any) -> None:
+        """A command that belongs to `other_program` is answered with what to type instead."""
+        super().__init__(*args, **options)
+        self._other_program = other_program
 
     def add_command(self, cmd: click.Command, name: str | None = None) -> None:
         cmd.short_help = cmd.get_short_help_str(limit=200)  # wrapped, rather than cut off
         super().add_command(cmd, name)
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        with _escaping_usage_errors():
+            return super().parse_args(ctx, args)
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, other = args[0], self._other_program
+        if name not in self.commands and not ctx.resilient_parsing and name in _commands_of(other):
+            raise InputError(f"{name} is a command of {other}. Type: {shlex.join([other, *args])}")
+        return super().resolve_command(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
         _log_to_stderr(ctx.info_name or "ofc")
@@ -27,23 +54,62 @@ class Commands(click.Group):
             if reconfigure := getattr(stream, "reconfigure", None):
                 reconfigure(errors="backslashreplace")
         try:
-            return super().invoke(ctx)
-        except OfcError as error:
-            click.echo(f"{ctx.info_name}: {error}", err=True)
-            ctx.exit(2 if isinstance(error, InputError) else 1)
+            with _reporting_errors(ctx), _escaping_usage_errors():
+                return self.run_subcommand(ctx)
+        finally:
+            # After the error message, which must not block a stopped process either.
+            with _reporting_errors(ctx):
+                output.finish()
+
+    def run_subcommand(self, ctx: click.Context) -> Any:
+        """Override this to turn further exceptions into OfcError."""
+        return super().invoke(ctx)
 
 
-class _Handler(logging.Handler):
+def _commands_of(program: str) -> Iterable[str]:
+    from importlib.metadata import entry_points
+
+    scripts = entry_points(group="console_scripts", name=program)
+    return [name for script in scripts for name in getattr(script.load(), "commands", ())]
+
+
+@contextmanager
+def _reporting_errors(ctx: click.Context) -> Iterator[None]:
+    try:
+        yield
+    except OfcError as error:
+        message = _CONTINUATION.join(map(escape, str(error).split(_CONTINUATION)))
+        click.echo(f"{ctx.info_name}: {message}", err=True)
+        ctx.exit(2 if isinstance(error, InputError) else 1)
+
+
+@contextmanager
+def _escaping_usage_errors() -> Iterator[None]:
+    """Some of click's own messages repeat an argument as it was typed."""
+    try:
+        yield
+    except click.UsageError as error:
+        if not isinstance(error, click.exceptions.NoArgsIsHelpError):
+            vars(error)["message"] = escape(error.message)
+        raise
+
+
+class _StderrHandler(logging.Handler):
+    """Writes to whatever `sys.stderr` is now, since `output.start` and rich both replace it."""
+
     def emit(self, record: logging.LogRecord) -> None:
         level = "" if record.levelno <= logging.INFO else "warning: "
-        try:
-            print(f"{self.name}: {level}{record.getMessage()}", file=sys.stderr, flush=True)
-        except OSError:
-            self.close()
+        lines = [f"{self.name}: {level}{record.getMessage()}"]
+        if record.exc_info and (error := record.exc_info[1]):
+            lines += "".join(traceback.format_exception(error)).splitlines()
+        if sys.stderr:
+            with suppress(OSError):
+                sys.stderr.write("".join(escape(line) + "\n" for line in lines))
+                sys.stderr.flush()
 
 
 def _log_to_stderr(program: str) -> None:
-    handler = _Handler()
+    handler = _StderrHandler()
     handler.name = program
     for package in ("ofc", "ofcd"):
         logger = logging.getLogger(package)
@@ -51,8 +117,24 @@ def _log_to_stderr(program: str) -> None:
         logger.setLevel(logging.INFO)
 
 
+def echo(line: str) -> None:
+    """Print one line that may hold a name or a path."""
+    click.echo(escape(line))
+
+
+def warn_of_bare_rate(where: str, value: object) -> None:
+    """Warn if a valid rate, given at `where`, is a small number without a unit."""
+    from ofcproto.units import bare_rate_warning
+
+    if warning := bare_rate_warning(value):
+        log.warning("%s: %s", where, warning)
+
+
 class Parsed(click.ParamType[Any]):
-    """An option that is read as the network file would read it. `parser` is `module.function`."""
+    """An option that is read as the network file would read it. `parser` is `module.function`.
+
+    If its name is "rate", or "rate=..." for a list of pairs, it warns of a rate without a unit.
+    """
 
     def __init__(self, name: str, parser: str, **options: object) -> None:
         self.name = name
@@ -60,14 +142,16 @@ class Parsed(click.ParamType[Any]):
         self._options = options
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        import importlib
-
         module, _, function = self._parser.rpartition(".")
         parse: Callable[..., Any] = getattr(importlib.import_module(f"ofcproto.{module}"), function)
         try:
-            return parse(value, **self._options)
+            parsed = parse(value, **self._options)
         except InputError as error:
             self.fail(str(error), param, ctx)
+        if param and self.name.partition("=")[0] == "rate":
+            for item in str(value).split(","):
+                warn_of_bare_rate(param.opts[0], item.partition("=")[0])
+        return parsed
 
 
 daemon_option = click.option(
@@ -83,6 +167,7 @@ supervised_option = click.option("--supervised", is_flag=True, hidden=True)
 
 
 def number(value: float | None) -> str:
+    """A price or a weight, short enough for a table."""
     if value is None:
         return "-"
     return f"{value:.0f}" if 1e4 <= value < 1e7 else f"{value:.4g}"
@@ -97,13 +182,14 @@ def make_table(headers: Sequence[str], rows: Iterable[Sequence[object] | None]) 
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=False)
     for header in headers:
         right = header.startswith(">")
-        table.add_column(header.lstrip(">"), justify="right" if right else "left", overflow="fold")
+        title = Text(escape(header.lstrip(">")))
+        table.add_column(title, justify="right" if right else "left", overflow="fold")
     for row in rows:
         if row is None:
             table.add_section()
         else:
             # Text keeps a name from being read as markup.
-            table.add_row(*(Text(str(cell)) for cell in row))
+            table.add_row(*(Text(escape(str(cell))) for cell in row))
     return table
 
 

@@ -1,4 +1,4 @@
-"""A long-running command's life: the event loop, signals, and a supervisor if there is one.
+"""Runs a long-lived command: its event loop, its stop signals, and its supervisor if it has one.
 
 A supervised process prints a `ready` line, reads one Plan from its standard input, and stops when
 that input closes. So it cannot outlive its supervisor, however that ends.
@@ -15,6 +15,7 @@ from typing import Any
 import msgspec
 import uvloop
 
+from ofcd.runtime import output
 from ofcproto.errors import InputError
 
 
@@ -25,15 +26,15 @@ class Plan(msgspec.Struct, frozen=True):
     start_s: float = 0.0
     stop_s: float | None = None
     weights: tuple[tuple[float, float], ...] = ()
-    """Time and weight."""
+    """Pairs of a time and the flow's new weight."""
     capacities: tuple[tuple[float, str, str], ...] = ()
-    """Time, link and rate."""
+    """Triples of a time, a link and its new capacity."""
     emulated_rates: tuple[tuple[float, str, str], ...] = ()
-    """The same."""
+    """Triples of a time, a link and the new rate of its emulator."""
 
 
 def json_line(row: Mapping[str, object]) -> str:
-    """One strict JSON object, without digits that mean nothing."""
+    """One strict JSON object, with floats rounded to the precision that they were measured to."""
 
     def tidy(key: str, value: object) -> object:
         if not isinstance(value, float):
@@ -46,6 +47,8 @@ def json_line(row: Mapping[str, object]) -> str:
 
 
 class Process:
+    """Tells a command when to start and when to stop. `on_change` is called for either."""
+
     def __init__(self, supervised: bool) -> None:
         self.stopping = False
         self.plan: Plan | None = None
@@ -56,14 +59,19 @@ class Process:
         for number in (signal.SIGINT, signal.SIGTERM):
             self._loop.add_signal_handler(number, self.stop)
         if supervised:
-            self._loop.add_reader(sys.stdin.fileno(), self._read)
+            stdin = sys.stdin.fileno()
+            was_blocking = os.get_blocking(stdin)
+            self._loop.add_reader(stdin, self._read)
+            # uvloop has set O_NONBLOCK, which the parent's copy of the descriptor would share.
+            os.set_blocking(stdin, was_blocking)
 
     def stop(self) -> None:
         self.stopping = True
+        output.request_stop()
         self._loop.call_soon(self.on_change)
 
     def announce(self, now: float) -> None:
-        """Tell the supervisor that the plan may come. With none, time starts now."""
+        """Tell the supervisor that this process is ready for its plan. Without one, start now."""
         if self.supervised:
             print(json_line({"type": "ready"}), flush=True)
         else:
@@ -86,7 +94,10 @@ class Process:
 
 
 def run(main: Callable[[Process], Coroutine[Any, Any, None]], supervised: bool) -> None:
+    """Run `main` on uvloop. From here on, printing and logging never block."""
+
     async def start() -> None:
         await main(Process(supervised))
 
+    output.start()
     uvloop.run(start())

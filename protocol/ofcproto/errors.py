@@ -1,8 +1,17 @@
-"""A user's error is explained; a peer's error is counted."""
+"""The exception types, and the functions that put a user's text into a message safely.
+
+A user's mistake raises OfcError and is explained. A peer's raises PacketError and is counted.
+"""
 
 import difflib
 import json
+import re
 from collections.abc import Iterable
+
+# C0, DEL, C1, the Unicode line separators, and the surrogates that stand for undecodable bytes.
+CONTROL_CHARACTERS = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
+# Names may hold bidirectional controls, but on a terminal they reorder the text around them.
+_UNSAFE = re.compile(CONTROL_CHARACTERS.pattern + "|[\u061c\u200e\u200f\u202a-\u202e\u2066-\u2069]")
 
 
 class OfcError(Exception):
@@ -25,10 +34,18 @@ class PacketError(Exception):
         self.counter = counter
 
 
+def escape(text: str) -> str:
+    r"""Write control characters as JSON does, as in \n or \u001b, so that they have no effect.
+
+    Errors, logs and tables all pass through here. Escaping twice changes nothing more.
+    """
+    return _UNSAFE.sub(lambda match: json.dumps(match[0])[1:-1], text)
+
+
 def quote(value: object) -> str:
     """Show a user's value on one short line, with control characters escaped."""
     try:
-        text = json.dumps(value, ensure_ascii=False, default=str)
+        text = escape(json.dumps(value, ensure_ascii=False, default=str))
     except (ValueError, RecursionError):
         return "this value"
     return text if len(text) <= 80 else text[:76] + "..."

@@ -6,22 +6,21 @@ import unicodedata
 from typing import NamedTuple
 
 from ofcproto import limits
-from ofcproto.errors import InputError, quote
+from ofcproto.errors import CONTROL_CHARACTERS, InputError, quote
 from ofcproto.units import parse_integer
 
 DEFAULT_UDP_PORT = 7400
 DEFAULT_OFC_PORT = 1
 
-_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
-
 
 def fold(name: str) -> str:
+    """The form in which names are compared."""
     return unicodedata.normalize("NFC", name.strip().casefold())
 
 
 def printable(text: str) -> str:
-    """Make a peer's text safe for a terminal."""
-    return _UNPRINTABLE.sub("?", text)
+    """Replace control characters with "?", in text from a peer that is kept or passed on."""
+    return CONTROL_CHARACTERS.sub("?", text)
 
 
 def parse_name(value: object) -> str:
@@ -30,8 +29,8 @@ def parse_name(value: object) -> str:
     name = unicodedata.normalize("NFC", value if isinstance(value, str) else quote(value)).strip()
     if not name:
         raise InputError("a name cannot be empty. Give it at least one character.")
-    if _UNPRINTABLE.search(name):
-        raise InputError(f"{quote(printable(name))} has a control character. Remove it.")
+    if CONTROL_CHARACTERS.search(name):
+        raise InputError(f"{quote(name)} has a control character. Remove it.")
     if len(name.encode()) > limits.NAME_BYTES:
         raise InputError(f"{quote(name)} is too long. Use at most {limits.NAME_BYTES} bytes.")
     return name
@@ -63,6 +62,8 @@ def parse_destination(value: str) -> tuple[str, int]:
 
 
 class Address(NamedTuple):
+    """A host name or IP address, and a port, as the user wrote them."""
+
     host: str
     port: int
 
@@ -86,6 +87,8 @@ def parse_address(value: object) -> Address:
     """Parse HOST, HOST:PORT or [IPV6]:PORT."""
     advice = 'Write "192.0.2.1:7400", "[2001:db8::1]:7400" or "host.example:7400".'
     text = value.strip() if isinstance(value, str) else ""
+    if CONTROL_CHARACTERS.search(text):
+        raise InputError(f"{quote(value)} is not an address: it has a control character. {advice}")
     if text.count(":") > 1 and not text.startswith("["):
         raise InputError(f"{quote(value)} is ambiguous without brackets round the host. {advice}")
     if not (match := re.fullmatch(r"(?:\[([^\]]+)\]|([\w.-]{1,253}))(?::(.*))?", text)):

@@ -15,6 +15,8 @@ _RATE_UNIT = re.compile(
     r"(kilo|mega|giga|tera|[kmgt]|)(i?)(bits?|bytes?|b|packets?|pkts?|p|)(ps|/s|/sec|/second|)",
     re.I | re.A,
 )
+# Below one kilobyte a second, a rate without a unit was probably meant in Mbit/s.
+_LEAST_LIKELY_BARE_BPS = 8000
 _SECONDS = {
     spelling: seconds
     for spellings, seconds in (
@@ -138,6 +140,17 @@ def parse_rate(value: object, *, zero: bool = False) -> Rate:
     shown = " pps" if in_packets else " bit/s"
     return Rate(
         _bound(value, number, limits.MIN_RATE_BPS, limits.MAX_RATE_BPS, shown, zero), in_packets
+    )
+
+
+def bare_rate_warning(value: object) -> str | None:
+    """A warning if a valid rate is a small number without a unit, which means bits a second."""
+    number, unit = split_quantity(value, '"20mbit"')
+    if unit or not 0 < number < _LEAST_LIKELY_BARE_BPS:
+        return None
+    return (
+        f"{number:g} has no unit, so it means {number:g} bit/s. Did you mean {number:g}mbit? "
+        f"If not, write {number:g}bit."
     )
 
 

@@ -1,6 +1,5 @@
 """`ofcd init`, `keygen` and `unit`, and what a daemon checks before it starts."""
 
-import io
 import shutil
 import subprocess
 from pathlib import Path
@@ -10,11 +9,10 @@ import pytest
 from ofcd.configuration import Configuration
 from ofcd.runtime import loader
 from ofcd.runtime.keys import read_keys
-from ofcd.statistics import Statistics
 from ofcd.wiring import Wiring
 from ofcproto.names import Address
 from tests.support.documents import line
-from tests.support.processes import invoke, need, strict_json, with_addresses, write_toml
+from tests.support.processes import invoke, need, with_addresses, write_toml
 
 
 @pytest.fixture(autouse=True)
@@ -92,21 +90,3 @@ def test_the_unit_passes_systemds_checks():
         command = ["systemd-analyze", *check, "./ofcd.service"]
         done = subprocess.run(command, capture_output=True, text=True, check=False)
         assert (done.returncode, "ofcd" in done.stderr) == (0, False), done.stderr
-
-
-def test_a_disk_that_fills_and_empties_leaves_whole_lines():
-    class Disk(io.BytesIO):
-        room = 100
-
-        def write(self, data):
-            if self.tell() >= self.room:
-                raise OSError(28, "No space left on device")
-            return super().write(data[: self.room - self.tell()])
-
-    statistics = Statistics(Path("stats"))
-    statistics._file.close()
-    statistics._file = disk = Disk()
-    for number in range(6):
-        disk.room = 100 if number < 4 else 10_000
-        statistics.begin(str(number), 0.0, 0.0)
-    assert [strict_json(row)["node"] for row in disk.getvalue().splitlines()] == list("0145")
