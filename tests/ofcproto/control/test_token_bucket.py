@@ -32,4 +32,5 @@ def test_no_history_of_rates_leaves_more_than_the_current_depth(history):
     for rate, wait_s in history:
         bucket.set_rate(rate, rate / 2, now)
         assert bucket.tokens <= rate / 2
-        assert bucket.refill(now := now + wait_s) <= rate / 2
+        now += wait_s
+        assert bucket.refill(now) <= rate / 2
