@@ -1,4 +1,4 @@
-"""What the optimum says against a scenario's settings."""
+"""Notes that explain a poor run, from comparing a scenario's parameters with its optimum."""
 
 from collections.abc import Sequence
 
@@ -44,8 +44,8 @@ def range_note(scenario: Scenario, optima: Sequence[Optimum]) -> str | None:
 
 def utility_note(scenario: Scenario, optima: Sequence[Optimum]) -> str | None:
     control = scenario.network.control
-    wishes = {(f.preference.utility, f.preference.weight) for o in optima for f in o.phase.flows}
-    if not control.algorithm.heeds_utility and wishes != {("log", 1.0)}:
+    utilities = {(f.preference.utility, f.preference.weight) for o in optima for f in o.phase.flows}
+    if not control.algorithm.heeds_utility and utilities != {("log", 1.0)}:
         return (
             f"{control.name} takes no notice of utility and weight. "
             "The optimum shown is for the utility that its source law implies."

@@ -9,18 +9,22 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
+from typing import TypeVar
 
 import msgspec
 
 from ofc.lab.summary import FORMAT, Summary
 from ofc.lab.traces import Floats, Traces, path_name
 from ofcproto.config.text import decode
+from ofcproto.config.version import check_format
 from ofcproto.errors import InputError, RunError
+
+S = TypeVar("S")
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a path to write to, which takes the place of `path` only once it is whole."""
+    """Yield a temporary path, and rename it to `path` once the caller has written it."""
     draft = path.with_name(f".{os.getpid()}.{path.name}")
     try:
         yield draft
@@ -55,6 +59,8 @@ def make_folder(out: Path | None, name: str) -> Path:
 
 @dataclass(frozen=True)
 class Result:
+    """A finished run of flows: its summary, and the time series behind it."""
+
     summary: Summary
     traces: Traces
 
@@ -123,17 +129,24 @@ def _path_names(summary: Summary) -> list[str]:
     return [path_name(name, lane) for name in summary.paths for lane in range(counts.get(name, 0))]
 
 
-class _Versioned(msgspec.Struct):
+class Header(msgspec.Struct):
+    """The keys of `summary.json` that say how to read the rest."""
+
     format: int
+    kind: str = ""
+
+
+def decode_summary(text: str, summary_type: type[S], supported_format: int) -> S:
+    """Check the format number of a `summary.json`, then decode it."""
+    try:
+        check_format(msgspec.json.decode(text, type=Header).format, supported_format)
+        return msgspec.json.decode(text, type=summary_type)
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise InputError(f"{error}.") from None
 
 
 def _parse_summary(text: str) -> Summary:
-    try:
-        if (version := msgspec.json.decode(text, type=_Versioned).format) > FORMAT:
-            raise InputError(f"format: {version} is newer than this program. Upgrade ofc-net.")
-        summary = msgspec.json.decode(text, type=Summary)
-    except (msgspec.DecodeError, RecursionError) as error:
-        raise InputError(f"{error}.") from None
+    summary = decode_summary(text, Summary, FORMAT)
     links = set(summary.phases[0].links) if summary.phases else set()
     counts = {(name, len(f.paths)) for phase in summary.phases for name, f in phase.flows.items()}
     if not (

@@ -1,4 +1,4 @@
-"""Measurement beside theory for each phase: the contents of `summary.json`."""
+"""The contents of `summary.json`: each phase's measurements beside its optimum."""
 
 import dataclasses
 import importlib.metadata
@@ -11,8 +11,8 @@ from msgspec import Struct
 
 from ofc.lab.attraction import regions_bps
 from ofc.lab.diagnosis import price_note, range_note, step_note, utility_note
-from ofc.lab.following import by_flow, by_path, fill_theory, varies
 from ofc.lab.optimum import Optimum
+from ofc.lab.sample_optima import by_flow, by_path, fill_theory, varies
 from ofc.lab.traces import SWING_COLUMN, Floats, Series, Traces, path_name
 from ofcproto.model.network import Network, hops_of
 from ofcproto.model.scenario import Scenario
@@ -25,6 +25,8 @@ Outcome = Literal["settled", "unsettled", "diverged", "varying", "unmeasured"]
 
 
 class PathSummary(Struct, frozen=True):
+    """The optimal and measured rate and price of one path of a multipath flow, in one phase."""
+
     nodes: tuple[str, ...]
     optimal_bps: float
     measured_bps: float | None
@@ -33,25 +35,29 @@ class PathSummary(Struct, frozen=True):
 
 
 class FlowSummary(Struct, frozen=True):
+    """The optimal and measured rate and path price of one flow, in one phase."""
+
     optimal_bps: float
     measured_bps: float | None
     optimal_price: float
     measured_price: float | None
     paths: tuple[PathSummary, ...] = ()
-    """Empty for a flow with only one."""
+    """Empty for a flow with a single path."""
     split_is_unique: bool = True
 
     @property
     def error(self) -> float | None:
-        """Of the rate, relative to the optimum."""
+        """The measured rate's error, relative to the optimum."""
         if self.measured_bps is None or not self.optimal_bps:
             return None
         return self.measured_bps / self.optimal_bps - 1
 
 
 class LinkSummary(Struct, frozen=True):
+    """The optimal and measured load and price of one link, in one phase."""
+
     capacity_bps: float
-    """What the optimum has: the less of the configured capacity and the emulated rate."""
+    """The capacity that the optimum uses: the lower of the configured and the emulated rate."""
     optimal_load_bps: float
     measured_load_bps: float | None
     optimal_price: float
@@ -64,6 +70,8 @@ class LinkSummary(Struct, frozen=True):
 
 
 class PhaseSummary(Struct, frozen=True):
+    """One phase of a run: whether and when it settled, and its flows and links."""
+
     start_s: float
     end_s: float
     settle_s: float | None
@@ -73,6 +81,8 @@ class PhaseSummary(Struct, frozen=True):
 
 
 class Summary(Struct, kw_only=True):
+    """A whole run: what was run and where, how it ended, and its phases."""
+
     format: int = FORMAT
     version: str
     scenario: str
@@ -254,7 +264,8 @@ def _settling(optimum: Optimum, traces: Traces, sample_s: float) -> tuple[float 
         for key in ("allowed_bps", SWING_COLUMN)
     )
     optimal = np.c_[[optimum.rates_bps[flow.name] for flow in phase.flows]]
-    # No rate is within 10% of zero, so a flow that is priced out is judged by its path.
+    # A tolerance of 10% means nothing at an optimum of zero, so such a flow gets 0.1% of its path's
+    # capacity.
     least = np.c_[[phase.reach_bps(f) for f in phase.flows]]
     tolerances = np.where(optimal > 0, SETTLED_WITHIN * optimal, least / 1000)
     near = (np.abs(allowed - optimal) <= tolerances).all(axis=0)

@@ -25,7 +25,7 @@ CAPACITY_COLUMNS = (
     "learnt_bps",
     "emulated_bps",
 )
-# Tells a rate that swings within a sample from a steady one. It is not saved.
+# The standard deviation of the allowed rate within a sample. It is not saved.
 SWING_COLUMN = "allowed_sd_bps"
 MAX_ROWS = 10_000_000
 
@@ -122,10 +122,12 @@ def _finite(cell: str) -> float:
 
 @dataclass(frozen=True)
 class Traces:
+    """All the time series of a run, for its flows, links and paths."""
+
     flows: Series
     links: Series
     paths: Series
-    """Of the flows that have several."""
+    """The paths of multipath flows only."""
 
     @classmethod
     def empty(

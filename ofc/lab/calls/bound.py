@@ -15,7 +15,7 @@ from ofcproto.model.network import Path
 from ofcproto.model.scenario import CapacityEvent, Scenario
 
 _TOLERANCE = 1e-9
-# Of the revenue, between the answer and the ceiling that its prices prove.
+# The largest gap allowed between the primal and dual objectives, as a share of the revenue.
 _MAX_GAP = 1e-6
 
 
@@ -34,6 +34,8 @@ class CallPhase:
 
 @dataclass(frozen=True)
 class Bound:
+    """The highest revenue of one phase, with the routing and the link prices that reach it."""
+
     phase: CallPhase
     revenue_per_s: float
     probabilities: dict[str, list[float]]

@@ -7,14 +7,14 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from ofc.lab.calls.results import CallResult
-from ofc.lab.calls.summary import CallSummary, PhaseSummary
+from ofc.lab.calls.summary import CallPhaseSummary, CallSummary
 from ofc.lab.calls.traces import route_name
 from ofc.lab.report import canvas
 from ofc.lab.report.canvas import COLOURS, DASHED, INK
 from ofc.lab.traces import Floats, Series
 from ofcproto.units import format_rate
 
-Ideal = Callable[[PhaseSummary], float | None]
+Ideal = Callable[[CallPhaseSummary], float | None]
 
 
 def revenue(result: CallResult) -> bytes:

@@ -8,18 +8,21 @@ import numpy as np
 
 from ofc.lab.calls.bound import CallPhase
 from ofc.lab.calls.routing import Routes
-from ofc.lab.calls.steps import Shrinking
+from ofc.lab.calls.steps import AdaptiveSteps
 from ofc.lab.traces import Floats
 from ofcproto.laws.best_split import split
 from ofcproto.model.calls import Admission
 
 # The weight of the newest window in a class's own estimate of what it offers.
 _SMOOTHING = 0.1
-# What a link keeps of its last response, so that a path that flickers does not jolt its step.
+# The share of its last demand slope that a link keeps, so that a path that drops in and out of use
+# does not make the step jump.
 _MEMORY = 0.8
 
 
-class CircuitSetup:
+class AdmissionLearner:
+    """Learns link prices and each class's routing probabilities from the calls that arrive."""
+
     def __init__(self, routes: Routes, rules: Admission) -> None:
         self._routes = routes
         self._rules = rules
@@ -33,12 +36,12 @@ class CircuitSetup:
         self._offered_bps = np.zeros(classes)
         self._ages = np.zeros(classes)
         self._response = np.zeros(links)
-        self._shrinking = Shrinking(links, rules.floor)
+        self._shrinking = AdaptiveSteps(links, rules.floor)
         self._capacities_bps = np.zeros(links)
         self._usable: list[list[int]] = []
 
     def begin(self, phase: CallPhase) -> None:
-        """Links learn their capacities. Nobody tells them of a new load."""
+        """Give the links their capacities for a new phase, but not the new arrival rates."""
         routes = self._routes
         self._capacities_bps = np.array([phase.capacities_bps[label] for label in routes.labels])
         self._usable = [[] for _ in routes.classes]

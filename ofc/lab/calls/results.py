@@ -9,27 +9,24 @@ import msgspec
 
 from ofc.lab.calls.summary import FORMAT, CallSummary
 from ofc.lab.calls.traces import CallTraces
-from ofc.lab.results import reading, write_files
+from ofc.lab.results import Header, decode_summary, reading, write_files
 from ofcproto.config.text import decode
 from ofcproto.errors import InputError
 
 _FILES = ("classes.csv", "routes.csv", "links.csv")
 
 
-class _Head(msgspec.Struct):
-    format: int
-    kind: str = ""
-
-
 def holds_calls(folder: Path) -> bool:
     with suppress(OSError, InputError, msgspec.DecodeError, RecursionError):
         text = decode((folder / "summary.json").read_bytes(), [])
-        return msgspec.json.decode(text, type=_Head).kind == "calls"
+        return msgspec.json.decode(text, type=Header).kind == "calls"
     return False
 
 
 @dataclass(frozen=True)
 class CallResult:
+    """A finished run of calls: its summary, and the time series behind it."""
+
     summary: CallSummary
     traces: CallTraces
 
@@ -50,12 +47,7 @@ class CallResult:
 
 
 def _parse_summary(text: str) -> CallSummary:
-    try:
-        if (version := msgspec.json.decode(text, type=_Head).format) > FORMAT:
-            raise InputError(f"format: {version} is newer than this program. Upgrade ofc-net.")
-        summary = msgspec.json.decode(text, type=CallSummary)
-    except (msgspec.DecodeError, RecursionError) as error:
-        raise InputError(f"{error}.") from None
+    summary = decode_summary(text, CallSummary, FORMAT)
     for phase in summary.phases:
         if phase.links.keys() != summary.phases[0].links.keys() or any(
             len(shares) != len(summary.paths.get(name, ()))

@@ -7,12 +7,12 @@ from collections.abc import Callable
 import numpy as np
 
 from ofc.lab.calls import bound
+from ofc.lab.calls.accumulator import CallAccumulator, Integers
 from ofc.lab.calls.bound import CallPhase
-from ofc.lab.calls.learning import CircuitSetup
+from ofc.lab.calls.learning import AdmissionLearner
 from ofc.lab.calls.results import CallResult
 from ofc.lab.calls.routing import Routes
 from ofc.lab.calls.summary import measured_edges_s, summarise
-from ofc.lab.calls.tally import Integers, Tally
 from ofc.lab.calls.traces import check_size, traces_of
 from ofc.lab.traces import Floats
 from ofcproto.errors import InputError
@@ -28,6 +28,8 @@ _LOGNORMAL_SIGMA = 1.0
 
 
 class CallSimulation:
+    """Simulates the arrival, admission and departure of every call in a scenario."""
+
     def __init__(self, scenario: Scenario, seed: int = 0) -> None:
         self.scenario = scenario
         self.time_s = 0.0
@@ -39,11 +41,11 @@ class CallSimulation:
         self._interrupted = False
         labels = list(self.bounds[0].phase.capacities_bps)
         self._routes = routes = Routes(calls.classes, labels)
-        self._learner = CircuitSetup(routes, calls.admission)
+        self._learner = AdmissionLearner(routes, calls.admission)
         shape = (len(calls.classes), len(routes.pairs), len(labels))
         samples = check_size(sum(shape), calls.sample_s, scenario.duration_s)
-        self._by_sample = Tally(np.arange(samples + 1.0) * calls.sample_s, *shape)
-        self._by_phase = Tally(measured_edges_s(self.bounds), *shape)
+        self._by_sample = CallAccumulator(np.arange(samples + 1.0) * calls.sample_s, *shape)
+        self._by_phase = CallAccumulator(measured_edges_s(self.bounds), *shape)
 
         self._bandwidths_bps = np.array([each.bandwidth_bps for each in calls.classes])
         self._holdings_s = np.array([each.holding_s for each in calls.classes])
@@ -124,10 +126,10 @@ class CallSimulation:
         fates = np.ones(len(classes), np.int64)
         fates[tried] = self._connect(times_s[tried], ends_s[tried], routes[tried])
         admitted = fates == 0
-        for tally in (self._by_sample, self._by_phase):
-            tally.count(times_s, classes, fates)
-            tally.carry(times_s[admitted], ends_s[admitted], routes[admitted])
-            tally.hold(start_s, end_s, learner.probabilities, learner.prices)
+        for accumulator in (self._by_sample, self._by_phase):
+            accumulator.count(times_s, classes, fates)
+            accumulator.carry(times_s[admitted], ends_s[admitted], routes[admitted])
+            accumulator.hold(start_s, end_s, learner.probabilities, learner.prices)
         self.time_s = end_s
 
     def _draw_holdings(self, classes: Integers) -> Floats:
@@ -144,7 +146,8 @@ class CallSimulation:
         """-1 stands for a refusal."""
         class_of = self._routes.class_of
         marks = np.concatenate([[0.0], self._learner.probabilities.cumsum()])
-        # A class's routes lie end to end. A draw that passes them all is a refusal.
+        # A class's route probabilities are laid end to end on [0, 1]. A draw beyond their sum is a
+        # refusal.
         draws = marks[np.searchsorted(class_of, classes)] + self._random.random(len(classes))
         routes = np.searchsorted(marks, draws, side="right") - 1
         return np.where(np.append(class_of, -1)[routes] == classes, routes, -1)

@@ -8,12 +8,14 @@ from ofc.lab.traces import Floats
 _HALVING = 40
 # The weight of the newest window in the running means.
 _WEIGHT = 0.05
-# A mean excess of so many standard errors is no chance.
+# A mean excess of this many standard errors counts as a real change of load.
 _SURPRISE = 3.0
 _REJUVENATION = 0.8
 
 
-class Shrinking:
+class AdaptiveSteps:
+    """Tracks each link's excess load, and scales its step by whether that is noise or a change."""
+
     def __init__(self, links: int, floor: float) -> None:
         self._floor = floor
         self._ages = np.zeros(links)
@@ -27,7 +29,7 @@ class Shrinking:
         self._variance += _WEIGHT * ((excess - self._last) ** 2 / 2 - self._variance)
         self._last = excess
         self._mean += _WEIGHT * (excess - self._mean)
-        # Room to spare is no surprise on a link that is free.
+        # Spare capacity on a link with no price is normal, and not a change.
         self._mean[(prices == 0) & (self._mean < 0)] = 0.0
         surprised = self._mean**2 > _SURPRISE**2 * self._variance * _WEIGHT / (2 - _WEIGHT)
         self._ages = np.where(surprised, self._ages * _REJUVENATION, self._ages + 1)

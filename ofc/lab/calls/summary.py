@@ -8,9 +8,9 @@ from typing import Annotated, Literal
 import numpy as np
 from msgspec import Meta, Struct
 
+from ofc.lab.calls.accumulator import CallAccumulator
 from ofc.lab.calls.bound import Bound, calls_of
 from ofc.lab.calls.routing import Routes
-from ofc.lab.calls.tally import Tally
 from ofc.lab.calls.traces import paths_of
 from ofc.lab.traces import Floats
 from ofcproto.errors import quote
@@ -25,6 +25,8 @@ _SHORT_PHASE = 20
 
 
 class ClassSummary(Struct, frozen=True):
+    """One class of calls in one phase: what was measured, beside the bound."""
+
     erlangs: float
     bound_revenue_per_s: float
     bound_probabilities: list[float]
@@ -36,7 +38,9 @@ class ClassSummary(Struct, frozen=True):
     """The share of arrivals that found a link of their path full."""
 
 
-class LinkSummary(Struct, frozen=True):
+class CallLinkSummary(Struct, frozen=True):
+    """One link's load and price in one phase of calls, beside the bound."""
+
     capacity_bps: Positive
     bound_load_bps: float
     bound_price: float
@@ -44,13 +48,15 @@ class LinkSummary(Struct, frozen=True):
     measured_price: float | None
 
 
-class PhaseSummary(Struct, frozen=True):
+class CallPhaseSummary(Struct, frozen=True):
+    """One phase of a run of calls: its revenue, classes and links."""
+
     start_s: float
     end_s: float
     bound_revenue_per_s: float
     measured_revenue_per_s: float | None
     classes: dict[str, ClassSummary]
-    links: dict[str, LinkSummary]
+    links: dict[str, CallLinkSummary]
 
     @property
     def share_of_bound(self) -> float | None:
@@ -60,6 +66,8 @@ class PhaseSummary(Struct, frozen=True):
 
 
 class CallSummary(Struct, kw_only=True):
+    """A whole run of calls: what was run, how it ended, and its phases."""
+
     format: int = FORMAT
     kind: Literal["calls"] = "calls"
     version: str
@@ -75,7 +83,7 @@ class CallSummary(Struct, kw_only=True):
     warnings: list[str]
     paths: dict[str, list[list[str]]]
     """The nodes of each class's paths."""
-    phases: Annotated[list[PhaseSummary], Meta(min_length=1)]
+    phases: Annotated[list[CallPhaseSummary], Meta(min_length=1)]
 
 
 def measured_edges_s(bounds: Sequence[Bound]) -> Floats:
@@ -88,16 +96,20 @@ def summarise(
     scenario: Scenario,
     bounds: Sequence[Bound],
     routes: Routes,
-    tally: Tally,
+    accumulator: CallAccumulator,
     completed_s: float,
     seed: int,
 ) -> CallSummary:
     calls, unit_bps = calls_of(scenario), scenario.network.unit_bps
-    in_progress, probabilities, prices = tally.in_progress, tally.probabilities, tally.prices
+    in_progress, probabilities, prices = (
+        accumulator.in_progress,
+        accumulator.probabilities,
+        accumulator.prices,
+    )
     revenues, loads_bps = routes.revenues_per_s(in_progress), routes.loads_bps(in_progress)
     rows = {each.name: row for row, each in enumerate(calls.classes)}
 
-    def phase_summary(bound: Bound, column: int) -> PhaseSummary:
+    def phase_summary(bound: Bound, column: int) -> CallPhaseSummary:
         phase = bound.phase
         done = phase.end_s <= completed_s
 
@@ -107,7 +119,7 @@ def summarise(
         classes = {}
         for each in phase.classes:
             row = rows[each.name]
-            counts = tally.counts[:, row, column]
+            counts = accumulator.counts[:, row, column]
             refused, blocked = (
                 measured(n / counts.sum()) if counts.any() else None for n in counts[1:]
             )
@@ -121,7 +133,7 @@ def summarise(
                 blocked,
             )
         links = {
-            label: LinkSummary(
+            label: CallLinkSummary(
                 capacity_bps,
                 bound.loads_bps[label],
                 bound.link_prices[label],
@@ -131,7 +143,9 @@ def summarise(
             for row, (label, capacity_bps) in enumerate(phase.capacities_bps.items())
         }
         earned = measured(revenues[:, column].sum())
-        return PhaseSummary(phase.start_s, phase.end_s, bound.revenue_per_s, earned, classes, links)
+        return CallPhaseSummary(
+            phase.start_s, phase.end_s, bound.revenue_per_s, earned, classes, links
+        )
 
     return CallSummary(
         version=importlib.metadata.version("ofc-net"),

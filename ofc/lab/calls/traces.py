@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ofc.lab.calls.accumulator import CallAccumulator
 from ofc.lab.calls.bound import calls_of
 from ofc.lab.calls.routing import Routes
-from ofc.lab.calls.tally import Tally
 from ofc.lab.traces import MAX_ROWS, Series
 from ofcproto.errors import InputError
 from ofcproto.model.network import hops_of
@@ -16,6 +16,8 @@ from ofcproto.model.scenario import Scenario
 
 
 class CallTraces(NamedTuple):
+    """The time series of a run of calls, for its classes, routes and links."""
+
     classes: Series
     routes: Series
     links: Series
@@ -59,14 +61,16 @@ def check_size(series: int, sample_s: float, duration_s: float) -> int:
     return samples
 
 
-def traces_of(scenario: Scenario, routes: Routes, tally: Tally, completed_s: float) -> CallTraces:
+def traces_of(
+    scenario: Scenario, routes: Routes, accumulator: CallAccumulator, completed_s: float
+) -> CallTraces:
     sample_s = calls_of(scenario).sample_s
     traces = CallTraces.empty(paths_of(scenario), routes.labels, sample_s, completed_s)
-    calls = tally.in_progress
+    calls = accumulator.in_progress
     columns = (
-        (*tally.counts, routes.revenues_per_s(calls)),
-        (tally.probabilities, calls),
-        (routes.loads_bps(calls), tally.prices * scenario.network.unit_bps),
+        (*accumulator.counts, routes.revenues_per_s(calls)),
+        (accumulator.probabilities, calls),
+        (routes.loads_bps(calls), accumulator.prices * scenario.network.unit_bps),
     )
     for series, arrays in zip(traces, columns, strict=True):
         for key, values in zip(series.columns, arrays, strict=True):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
-from ofc.lab.calls.summary import CallSummary, PhaseSummary
+from ofc.lab.calls.summary import CallPhaseSummary, CallSummary
 from ofc.lab.report.wording import rate, span
 from ofcd.runtime.console import number
 
@@ -35,21 +35,21 @@ def notices(summary: CallSummary) -> list[str]:
     return [f"The run was {summary.status} after {reach}.", *summary.warnings]
 
 
-def richest(phase: PhaseSummary, most: int) -> list[str]:
+def richest(phase: CallPhaseSummary, most: int) -> list[str]:
     """A phase's classes; if they are more than `most`, those with the most revenue."""
     if len(phase.classes) <= most:
         return list(phase.classes)
     return sorted(phase.classes, key=lambda name: -phase.classes[name].bound_revenue_per_s)[:most]
 
 
-def _in_phase(phase: PhaseSummary, rows: list[list[str]], left_out: int, what: str) -> Rows:
+def _in_phase(phase: CallPhaseSummary, rows: list[list[str]], left_out: int, what: str) -> Rows:
     for index, row in enumerate(rows):
         yield ["" if index else span(phase.start_s, phase.end_s), *row]
     if left_out > 0:
         yield ["", f"{left_out} {what}", *[""] * (len(rows[0]) - 1)]
 
 
-def class_rows(summary: CallSummary, phase: PhaseSummary, most: int) -> Rows:
+def class_rows(summary: CallSummary, phase: CallPhaseSummary, most: int) -> Rows:
     rows = []
     for name in richest(phase, most):
         each = phase.classes[name]
@@ -59,7 +59,7 @@ def class_rows(summary: CallSummary, phase: PhaseSummary, most: int) -> Rows:
     return _in_phase(phase, rows, len(phase.classes) - most, "smaller classes")
 
 
-def route_rows(summary: CallSummary, phase: PhaseSummary, most: int) -> Rows:
+def route_rows(summary: CallSummary, phase: CallPhaseSummary, most: int) -> Rows:
     rows = []
     for name in richest(phase, most):
         each = phase.classes[name]
@@ -70,7 +70,7 @@ def route_rows(summary: CallSummary, phase: PhaseSummary, most: int) -> Rows:
     return _in_phase(phase, rows, len(phase.classes) - most, "smaller classes")
 
 
-def link_rows(summary: CallSummary, phase: PhaseSummary, most: int) -> Rows:
+def link_rows(summary: CallSummary, phase: CallPhaseSummary, most: int) -> Rows:
     links = list(phase.links.items())
     if len(links) > most:
         links = sorted(links, key=lambda item: -item[1].bound_price)[:most]
@@ -85,4 +85,4 @@ def link_rows(summary: CallSummary, phase: PhaseSummary, most: int) -> Rows:
     return _in_phase(phase, rows, len(phase.links) - most, "cheaper links")
 
 
-RowsOf = Callable[[CallSummary, PhaseSummary, int], Rows]
+RowsOf = Callable[[CallSummary, CallPhaseSummary, int], Rows]

@@ -32,7 +32,7 @@ def violation(
             # At a piece's own slope, any rate along it will do.
             least, most = (demand.rate_at(price * (1 + side * _TIE)) for side in (1, -1))
             wanted = min(max(total, least), most)
-        # A flow that is priced out has no size of its own to be measured by.
+        # A flow with an optimal rate of zero gives no scale for a relative error.
         size = max(total, 1e-9 * min(capacities[link] for link in paths[0]))
         errors.append(abs(wanted - total) / size)
         for path, rate, own_price in zip(paths, rates, path_prices, strict=True):

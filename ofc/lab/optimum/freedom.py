@@ -1,4 +1,4 @@
-"""Which parts of an optimum are one choice of many."""
+"""Finds the prices, rates and splits of an optimum that are not unique."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,6 +16,8 @@ _NEAR = 1e-7
 
 @dataclass(frozen=True)
 class Freedom:
+    """The indices of the links and flows whose optimal values are not unique."""
+
     prices: list[int]
     """The priced links whose prices can move without changing any rate."""
     totals: list[int]

@@ -27,7 +27,7 @@ Indices = NDArray[np.intp]
 
 @dataclass(frozen=True)
 class Mesh:
-    """Each flow's parts add up to what its paths carry."""
+    """A multipath problem as arrays. Each flow's parts add up to the sum of its path rates."""
 
     parts: Demands
     """A part is a flow's whole demand, or else one straight piece, whose weight is its slope."""
@@ -51,10 +51,10 @@ def approach(mesh: Mesh) -> Iterator[tuple[Floats, Floats]]:
 
 
 class _Point:
-    """Rates, and pairs of a slack and its price whose products fall to zero together.
+    """An iterate: the rates, and complementary pairs of a slack and its multiplier.
 
-    The pairs are each path's rate with how much dearer it is than its flow's price, each link's
-    room with its price, and each part's distance from its bounds with what holds it there.
+    The pairs are: each path's rate and its price above the flow's; each link's spare capacity and
+    its price; each part's distance from a bound and that bound's multiplier.
     """
 
     def __init__(self, mesh: Mesh) -> None:
@@ -94,7 +94,7 @@ class _Point:
         return np.minimum.reduceat(of_path[routes.indices], routes.indptr[:-1])
 
     def _measure(self) -> tuple[Floats, Floats]:
-        """For each flow, a rate and a price to measure it by. Neither is ever zero."""
+        """A typical rate and price for each flow, to scale its errors by. Neither is ever zero."""
         mesh, parts = self._mesh, self._mesh.parts
         rates = np.maximum(np.bincount(mesh.part_flows, self._parts), 1e-9 * self._fair)
         least = np.where(parts.quadratic, 1e-6 * parts.weight * parts.shift, 1e-300)
@@ -103,7 +103,7 @@ class _Point:
         return rates, prices
 
     def _scales(self) -> tuple[Floats, Floats]:
-        """The same for each pair."""
+        """The same scales, for each complementary pair."""
         mesh, (rates, prices) = self._mesh, self._sizes
         flows = np.r_[mesh.part_flows[self._floored], mesh.part_flows[self._capped]]
         on_paths = prices[mesh.path_flows]
@@ -133,7 +133,7 @@ class _Point:
         self._parts += length * parts
         self._worths += length * worths
         self._flow_prices += length * flow_prices
-        # A measure that moved as fast as the point could chase it round for ever.
+        # The scales follow the iterate slowly; otherwise the two could cycle for ever.
         (rates, prices), (new_rates, new_prices) = self._sizes, self._measure()
         pace = _MEASURE_PACE * length
         self._sizes = rates * (new_rates / rates) ** pace, prices * (new_prices / prices) ** pace
@@ -150,7 +150,7 @@ class _Point:
 
         marginals = self._marginals()
         bend = np.where(mesh.straight, 0.0, 1 / mesh.parts.slope(self._parts))
-        # Treating a power's worth like a price keeps long steps sound.
+        # Treating a power utility's marginal value as a dual variable keeps long steps accurate.
         bend = np.where(self._powers, bend * self._worths / marginals, bend)
         force, firmness = marginals - self._flow_prices[owners], bend.copy()
         force[floored] += pulls[2]

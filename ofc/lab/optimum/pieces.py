@@ -1,7 +1,7 @@
-"""Solves problems whose utilities may have straight pieces, where a price does not fix a rate.
+"""Solves problems with piecewise-linear utilities, where a price does not determine a rate.
 
-Each piece becomes a flow of its own, bent slightly round its last rate. Solving that again and
-again is the proximal point method, whose fixed point is exact. Without pieces, once is enough.
+Each piece becomes a flow of its own, with a slight curvature centred on its last rate. Repeating
+that is the proximal point method, whose fixed point is exact. Without pieces, one round is enough.
 """
 
 from collections.abc import Sequence

@@ -29,7 +29,7 @@ def polish(problem: Problem, prices: Floats) -> Floats:
             break
         if least <= _TOLERANCE:
             break
-    # What is left on a link with room is rounding.
+    # A price that remains on a link with spare capacity is rounding error.
     return np.where(_room(problem, best) > 1e-6, 0.0, best)
 
 
@@ -46,7 +46,7 @@ def _errors(problem: Problem, prices: Floats) -> Floats:
 
 
 def _clear_each_link(problem: Problem, prices: Floats) -> Floats:
-    """Give each link in turn the price that fills it. This is slow, but never goes wrong."""
+    """Give each link in turn the price that fills it. This is slow, but always converges."""
     prices = prices.copy()
     paths = problem.routes.tocsc().T
     wrong = np.flatnonzero(np.abs(_errors(problem, prices)) > _TOLERANCE)

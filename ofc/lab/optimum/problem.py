@@ -93,6 +93,8 @@ def incidence(paths: Sequence[Sequence[int]]) -> "sparse.csr_array[np.float64]":
 
 @dataclass(frozen=True)
 class Problem:
+    """A single-path problem: the flows' demands, their routes and the links' capacities."""
+
     demands: Demands
     routes: "sparse.csr_array[np.float64]"
     """A row for each link that a flow crosses, and a column for each flow."""

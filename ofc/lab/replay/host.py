@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ofc.agent.messages import SILENCE_S, Checked, Hello, Pong
-from ofcproto.config.ssh import Login
 from ofcproto.errors import InputError, quote
+from ofcproto.model.login import Login
 
-# The quickest of so many exchanges sets a clock.
+# A clock's offset is taken from the ping with the shortest round trip among this many.
 CLOCK_SAMPLES = 8
 
 _NOT_FOUND = 127
@@ -21,7 +21,8 @@ _OPTIONS = {
     # Nobody is there to type a password.
     "BatchMode": "yes",
     "ConnectTimeout": "15",
-    # These end an ssh whose lab was killed while its connection was cut.
+    # Keep-alives end an ssh process that is left behind when the lab is killed and the connection
+    # is down.
     "ServerAliveInterval": "5",
     "ServerAliveCountMax": "3",
     # A shared connection is used if there is one, but none is left behind.
@@ -61,13 +62,13 @@ class Clock:
         self.samples.append((now - pong.sent_s, pong.clock_s - (pong.sent_s + now) / 2))
 
     def theirs(self, time_s: float) -> float:
-        """The first use fixes the offset, so that all of a host's processes share one."""
+        """Convert our time to the host's. The first call fixes the offset for good."""
         self._agreed = self._agreed or min(self.samples)
         return time_s + self._agreed[1]
 
     @property
     def error_s(self) -> float:
-        """The most that the fixed offset was wrong by, plus the drift that is certain since."""
+        """The larger of the fixed offset's uncertainty and the drift that is certain since."""
         if self._agreed is None:
             return 0.0
         (first_trip_s, first_s), (trip_s, offset_s) = self._agreed, min(self.samples)
@@ -76,6 +77,8 @@ class Clock:
 
 @dataclass
 class Host:
+    """The state of the ssh connection to one node's agent."""
+
     number: int
     node: str
     login: Login
@@ -83,24 +86,24 @@ class Host:
     checked: Checked | None = None
     clock: Clock = field(default_factory=Clock)
     children: set[int] = field(default_factory=set)
-    last_words: str = ""
-    trouble: str = ""
+    last_message: str = ""
+    fault: str = ""
     pinged_s: float = -math.inf
     deadline_s: float = math.inf
-    """For its next word."""
+    """The time by which the agent's next message must arrive."""
 
     def __str__(self) -> str:
         return f"{quote(self.node)} ({self.login.target})"
 
     def explain_exit(self, code: int) -> str:
-        words = self.last_words.removeprefix("ofc: ").removeprefix("ssh: ").rstrip(".")
+        message = self.last_message.removeprefix("ofc: ").removeprefix("ssh: ").rstrip(".")
         if self.hello:
-            if code in (1, 2) and words:
-                return f"{words}."
-            return f"the connection was lost{f': {words}' if words else ''}."
+            if code in (1, 2) and message:
+                return f"{message}."
+            return f"the connection was lost{f': {message}' if message else ''}."
         if code == _SSH_FAILED:
             return (
-                f"ssh failed: {words or 'it gave no reason'}. "
+                f"ssh failed: {message or 'it gave no reason'}. "
                 f"Make `ssh {self.login.target} true` work without a question."
             )
         if code == _NOT_FOUND:
@@ -108,7 +111,7 @@ class Host:
                 f"{self.login.program or 'ofc'} was not found. Install it there, or give its path "
                 f'in [ssh]: {{ target = "{self.login.target}", ofc = "/path/to/ofc" }}.'
             )
-        return f"ofc did not start: {words or f'exit status {code}'}. Is it this version?"
+        return f"ofc did not start: {message or f'exit status {code}'}. Is it this version?"
 
     def explain_silence(self) -> str:
         if self.hello:

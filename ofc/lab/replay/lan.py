@@ -23,7 +23,7 @@ _PING_S = 0.5
 _LOGINS_AT_ONCE = 8
 # The share of a sample by which clocks may be out before a run says so.
 _CLOCK_SHARE = 0.25
-_MOST_TROUBLES = 8
+_MOST_FAULTS = 8
 
 
 def check_logins(scenario: Scenario) -> None:
@@ -35,9 +35,11 @@ def check_logins(scenario: Scenario) -> None:
         )
 
 
-class Lan:
+class LanBackend:
+    """Runs each node's processes on its own host, through an agent started by ssh."""
+
     def __init__(self, scenario: Scenario, check_interrupt: Callable[[], None]) -> None:
-        """Check every host, and raise one error that names all the faults of the first kind."""
+        """Log in and check every host. One error names all the hosts that fail the same step."""
         self.failure: RunError | None = None
         self._check_interrupt = check_interrupt
         self._hosts: list[Host] = []
@@ -66,7 +68,7 @@ class Lan:
             self._hosts.append(host)
             self._by_node[node] = host
         self._wait(lambda host: len(host.clock.samples) >= CLOCK_SAMPLES)
-        self._raise_troubles()
+        self._raise_faults()
 
     def _check_links(self) -> None:
         network = self.network
@@ -81,7 +83,7 @@ class Lan:
             assert own
             self._send(host, messages.Listen(wires, own.port))
         self._wait(lambda host: host.checked)
-        self._raise_troubles()
+        self._raise_faults()
 
         for host in self._hosts:
             host.checked = None
@@ -91,30 +93,30 @@ class Lan:
             if host.checked and host.checked.unheard:
                 links = [network.links[label] for label in host.checked.unheard]
                 ways = "; ".join("from {} to {}".format(*network.ends(link)) for link in links)
-                host.trouble = f"no UDP arrives {ways}. Check the routes, and open the port."
-        self._raise_troubles()
+                host.fault = f"no UDP arrives {ways}. Check the routes, and open the port."
+        self._raise_faults()
 
     def _wait(self, is_done: Callable[[Host], object], but: int = 0) -> None:
-        while sum(not (host.trouble or is_done(host)) for host in self._hosts) > but:
+        while sum(not (host.fault or is_done(host)) for host in self._hosts) > but:
             self.poll(0.05)
             self._check_interrupt()
 
-    def _raise_troubles(self) -> None:
-        if lines := [f"{host}: {host.trouble}" for host in self._hosts if host.trouble]:
-            more = [f"and {len(lines) - _MOST_TROUBLES} more."] * (len(lines) > _MOST_TROUBLES)
+    def _raise_faults(self) -> None:
+        if lines := [f"{host}: {host.fault}" for host in self._hosts if host.fault]:
+            more = [f"and {len(lines) - _MOST_FAULTS} more."] * (len(lines) > _MOST_FAULTS)
             count = "a host is" if len(lines) == 1 else f"{len(lines)} hosts are"
             heading = f"{count} not ready, so nothing was started."
-            raise RunError("\n  ".join([heading, *lines[:_MOST_TROUBLES], *more]))
+            raise RunError("\n  ".join([heading, *lines[:_MOST_FAULTS], *more]))
 
     @property
     def delay_s(self) -> float:
         return max(max(host.clock.samples)[0] for host in self._hosts)
 
-    def hand_out(self, files: Mapping[str, bytes]) -> None:
+    def distribute(self, files: Mapping[str, bytes]) -> None:
         for host in self._hosts:
             self._send(host, messages.Files(dict(files)))
 
-    def order(self, node: str, order: messages.Order) -> None:
+    def send(self, node: str, order: messages.Order) -> None:
         host = self._by_node[node]
         if isinstance(order, Start):
             host.children.add(order.child)
@@ -131,39 +133,41 @@ class Lan:
         for event in self._pipes.poll(timeout_s):
             host = self._hosts[event.child]
             if isinstance(event, Exit):
-                self._lose(host, host.explain_exit(event.code))
+                self._fail_host(host, host.explain_exit(event.code))
             elif event.on_stdout and event.text.startswith('{"agent"'):
-                events += self._hear(host, event.text)
+                events += self._on_reply(host, event.text)
             elif event.text and not event.on_stdout:
-                host.last_words = printable(event.text)
+                host.last_message = printable(event.text)
         now = time.monotonic()
         for host in self._hosts:
             if now > host.deadline_s:
-                self._lose(host, host.explain_silence())
+                self._fail_host(host, host.explain_silence())
                 self._pipes.kill(host.number)
-            if host.trouble:
+            if host.fault:
                 events += [Exit(child, 1) for child in host.children]
                 host.children.clear()
             elif host.hello and now > host.pinged_s + _PING_S:
                 self._ping(host)
         return events
 
-    def _hear(self, host: Host, line: str) -> list[Event]:
-        if host.trouble:
+    def _on_reply(self, host: Host, line: str) -> list[Event]:
+        if host.fault:
             return []
         now = time.monotonic()
         host.deadline_s = now + messages.SILENCE_S
         try:
             reply = msgspec.json.decode(line, type=messages.Reply)
         except msgspec.DecodeError as error:
-            self._lose(host, f"its agent cannot be understood: {error}. Is it this version?")
+            self._fail_host(host, f"its agent cannot be understood: {error}. Is it this version?")
             return []
         if isinstance(reply, Hello):
-            host.hello, host.last_words = reply, ""
+            host.hello, host.last_message = reply, ""
             version = importlib.metadata.version("ofc-net")
             if (reply.format, reply.version) != (messages.FORMAT, version):
                 theirs = printable(reply.version)
-                self._lose(host, f"it has ofc {theirs}, and this is {version}. Install the same.")
+                self._fail_host(
+                    host, f"it has ofc {theirs}, and this is {version}. Install the same."
+                )
         elif isinstance(reply, Pong):
             host.clock.add(reply, now)
             if len(host.clock.samples) < CLOCK_SAMPLES:
@@ -181,9 +185,9 @@ class Lan:
         host.pinged_s = time.monotonic()
         self._send(host, messages.Ping(host.pinged_s))
 
-    def _lose(self, host: Host, trouble: str) -> None:
-        host.trouble = host.trouble or trouble
-        self.failure = self.failure or RunError(f"the host of {host}: {host.trouble}")
+    def _fail_host(self, host: Host, fault: str) -> None:
+        host.fault = host.fault or fault
+        self.failure = self.failure or RunError(f"the host of {host}: {host.fault}")
         self._pipes.dismiss(host.number)
 
     def machine(self) -> str:

@@ -23,8 +23,8 @@ _TIMEOUT_S = 30
 _USER = ["--user", "--preserve-credentials"]
 
 
-class _Refused(Exception):
-    pass
+class _SetupError(Exception):
+    """The system refused to create or configure a namespace."""
 
 
 def _tool(name: str, package: str) -> str:
@@ -39,6 +39,8 @@ def _tool(name: str, package: str) -> str:
 
 
 class Namespaces:
+    """A testbed with one network namespace for each node, and a veth pair for each link."""
+
     def __init__(self, network: Network) -> None:
         self._ip = _tool("ip", "iproute2")
         self._unshare = _tool("unshare", "util-linux")
@@ -52,7 +54,7 @@ class Namespaces:
             for node in network.nodes:
                 self._pids[node] = self._hold([*self._enter(self._hub), self._unshare, "--net"])
             self.network = self._wire(network)
-        except _Refused as error:
+        except _SetupError as error:
             self.close()
             raise RunError(
                 f"cannot make network namespaces here ({error}). Some systems, such as Ubuntu and "
@@ -85,7 +87,7 @@ class Namespaces:
         if os.geteuid() == 0:
             try:
                 return attempt()
-            except _Refused:
+            except _SetupError:
                 self.close()
         self._user = _USER
         return attempt("--user", "--map-root-user")
@@ -106,7 +108,7 @@ class Namespaces:
         with suppress(BrokenPipeError):
             holder.stdin.write(b"ready\n")
         if (answer := holder.stdout.readline()) != b"ready\n":
-            raise _Refused(answer.decode(errors="replace").strip())
+            raise _SetupError(answer.decode(errors="replace").strip())
         return holder.pid
 
     def _configure(self, pid: int, commands: list[str]) -> None:
@@ -120,7 +122,7 @@ class Namespaces:
             start_new_session=True,
         )
         if done.returncode:
-            raise _Refused(f"ip: {done.stderr.strip().partition(chr(10))[0]}")
+            raise _SetupError(f"ip: {done.stderr.strip().partition(chr(10))[0]}")
 
     def _wire(self, network: Network) -> Network:
         mtu = max(1500, network.packet_size + _HEADER_BYTES)

@@ -19,12 +19,15 @@ _MIN_STALL_S = 0.05
 _STALL_SHARE = 0.05
 _UNSENT_SHARE = 0.01
 _MISSED_SHARE = 0.05
-# How far a measured rate may be from the allowed one, when nothing but the hosts can move it.
+# With no emulation, a received rate that is off the allowed one by more than this share means that
+# the hosts lagged.
 _LAG_SHARE = 0.02
 _LEAST_SAMPLES = 4
 
 
 class Recorder:
+    """Collects the JSON rows of a replay's processes, and notes which could not keep up."""
+
     def __init__(self, scenario: Scenario, speed: float) -> None:
         self.traces = Traces.of(scenario)
         self.shortfalls: dict[str, str] = {}
@@ -42,7 +45,7 @@ class Recorder:
 
     def add(self, title: str, row: Row) -> None:
         if row["type"] == "summary":
-            self._judge(title, row)
+            self._check_health(title, row)
         elif row["type"] == "link":
             self._store(self.traces.links, row)
         elif row["type"] == "interval":
@@ -63,7 +66,7 @@ class Recorder:
                 scale = {"bps": 1 / self._speed, "ms": self._speed}.get(key.rpartition("_")[2], 1)
                 values[index, sample] = value * scale
 
-    def _judge(self, title: str, row: Row) -> None:
+    def _check_health(self, title: str, row: Row) -> None:
         causes = []
         if row["worst_lateness_ms"] > self._stall_s * 1e3:
             causes.append(f"stalled for {row['worst_lateness_ms']:.0f} ms")
@@ -92,11 +95,13 @@ class Recorder:
             received[np.isnan(received)] = 0.0
             received[np.isnan(allowed)] = np.nan
         if all(link.emulation == Emulation() for link in self._scenario.network.links.values()):
-            self._judge_pace(traces.flows)
+            self._check_pacing(traces.flows)
         return traces
 
-    def _judge_pace(self, flows: Series) -> None:
-        """Many short waits for a core hold a flow back, though no one of them is a stall."""
+    def _check_pacing(self, flows: Series) -> None:
+        """Detect flows that were slowed by many short scheduling delays, none long enough to be a
+        stall.
+        """
         packet_bps = 8 * self._scenario.network.packet_size / self._sample_s
         for start_s, end_s in pairwise(self._scenario.boundaries_s()):
             measured = (flows.times_s > end_s - (end_s - start_s) / 4) & (flows.times_s <= end_s)

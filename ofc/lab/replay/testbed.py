@@ -1,4 +1,4 @@
-"""Where a replay's nodes run. This one puts them all on loopback."""
+"""Testbeds give the nodes of a local replay their addresses. The simplest uses loopback."""
 
 import dataclasses
 import socket
@@ -11,6 +11,8 @@ from ofcproto.names import Address
 
 
 class Testbed(Protocol):
+    """The network environment in which a local replay's processes run."""
+
     network: Network
     """The scenario's network, with an address for everything."""
 

@@ -1,4 +1,4 @@
-"""Runs the daemon's own watch and capacity learner over a fluid link."""
+"""Runs the daemon's own liveness monitor and capacity estimator over a fluid link."""
 
 import heapq
 import math
@@ -12,10 +12,10 @@ from ofcproto.model.network import LineRate
 
 
 class Beats:
-    """Both ends of one direction. The fluid is counted as whole packets."""
+    """The beats and reports of one link direction, at both ends. Fluid counts as whole packets."""
 
     def __init__(self, line: LineRate, known: bool, rng: random.Random) -> None:
-        self.gauge = CapacityMonitor(line, known)
+        self.monitor = CapacityMonitor(line, known)
         self._near, self._far = LivenessMonitor(rng, 0.0), LivenessMonitor(rng, 0.0)
         self._packet_size = line.packet_size
         self._reports: list[tuple[float, bytes]] = []
@@ -25,7 +25,7 @@ class Beats:
         return min(self._near.deadline_s, self._reports[0][0] if self._reports else math.inf)
 
     def hurry(self) -> None:
-        self._near.hurry(self.gauge.gap_s)
+        self._near.hurry(self.monitor.gap_s)
 
     def on_report(self, loop_s: float, now: float) -> bool:
         """Take a report, if one is due."""
@@ -34,16 +34,16 @@ class Beats:
         # A report of a beat that was given up long ago is refused, as by a daemon.
         with suppress(PacketError):
             if news := self._near.on_report(heapq.heappop(self._reports)[1], now):
-                self.gauge.update(news, loop_s)
+                self.monitor.update(news, loop_s)
         return True
 
     def send(self, offered_bits: float, is_loaded: bool, now: float) -> bytes:
         near = self._near
         near.sent_packets = int(offered_bits / 8 / self._packet_size)
         near.sent_bytes = near.sent_packets * self._packet_size
-        beat = near.beat(self.gauge.gap_s if is_loaded else IDLE_GAP_S, now)
+        beat = near.beat(self.monitor.gap_s if is_loaded else IDLE_GAP_S, now)
         if near.rtt_s is not None:
-            self.gauge.estimator.wait(near.overdue_s - near.least_gap_s)
+            self.monitor.estimator.wait(near.overdue_s - near.least_gap_s)
         return beat
 
     def answer(self, beat: bytes, passed_bits: float, arrives_s: float, returns_s: float) -> bytes:

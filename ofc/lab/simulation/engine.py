@@ -1,7 +1,8 @@
-"""Runs the daemon's pricers and the client's governors on a virtual clock.
+"""The event loop that runs the daemon's pricers and the client's rate controllers.
 
-Probes and echoes are events that cross each link in turn. Data is a rate: a flow's latest rate
-travels down its path with every probe, and by itself when it changes between probes.
+Probes and echoes are events that cross each link in turn. Data is a fluid, known by its rate. A
+release is an event that carries a path's latest rate down the path. Every probe is one, and a rate
+that changes between probes gets a release of its own.
 """
 
 import dataclasses
@@ -15,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from ofc.lab.simulation.fluid import FluidLink
-from ofc.lab.simulation.tally import Tally
+from ofc.lab.simulation.packet_counter import PacketCounter
 from ofc.lab.traces import SWING_COLUMN, Series, Traces
 from ofcproto.averages import TimeMean
 from ofcproto.control.multipath import MultipathController
@@ -24,14 +25,14 @@ from ofcproto.model.network import Network, route_body
 from ofcproto.model.scenario import CapacityEvent, Flow, Scenario, WeightEvent
 from ofcproto.wire.packets import PROBE_HEADER_BYTES, Probe
 
-# A smaller change of rate, or one that a probe will carry sooner than this, waits for that probe.
-_NOTABLE = 0.002
+# A rate change waits for the next probe if it is below this share, or the probe is due this soon.
+_SIGNIFICANT_CHANGE = 0.002
 _SOON_S = 0.004
 _NEGLIGIBLE = 1e-5
 
 
-class _Meter:
-    """What a flow or a path is allowed, pays and delivers."""
+class _RateMeter:
+    """Averages the allowed rate, price and received rate of a flow or a path over each sample."""
 
     def __init__(self) -> None:
         self.allowed, self.price, self.received = TimeMean(), TimeMean(), TimeMean()
@@ -45,43 +46,49 @@ class _Meter:
             series["price"][row, sample] = self.price.take(now)
 
 
-class _Host:
-    """A flow, from its source to its sink."""
+class _FlowState:
+    """One simulated flow: its controller, its paths and its measurements."""
 
     def __init__(self, flow: Flow, links: dict[str, FluidLink], circuits: Iterator[int]) -> None:
         self.flow, self.preference = flow, flow.preference
         self.multipath: MultipathController
-        self.meter = _Meter()
+        self.meter = _RateMeter()
         self.is_split = len(flow.paths) > 1
-        self.senders = [_Sender(self, n, next(circuits), links) for n in range(len(flow.paths))]
+        self.senders = [_PathState(self, n, next(circuits), links) for n in range(len(flow.paths))]
 
 
-class _Sender:
-    """One of a flow's paths."""
+class _PathState:
+    """One path of a simulated flow, from the source to the sink."""
 
-    def __init__(self, host: _Host, lane: int, circuit: int, links: dict[str, FluidLink]) -> None:
-        self.host, self.lane, self.circuit = host, lane, circuit
-        path = host.flow.paths[lane]
+    def __init__(
+        self, source: _FlowState, lane: int, circuit: int, links: dict[str, FluidLink]
+    ) -> None:
+        self.source, self.lane, self.circuit = source, lane, circuit
+        path = source.flow.paths[lane]
         self.out = [links[link.label] for link in path]
         self.back = [links[link.reverse_label] for link in reversed(path)]
         self.back_is_plain = all(link.is_plain for link in self.back)
         self.back_s = sum(link.delay_s for link in self.back)
-        self.route_bytes = len(route_body(path, 1, host.flow.name))
+        self.route_bytes = len(route_body(path, 1, source.flow.name))
         self.controller: RateController
         self.rate_bps = 0.0
-        self.tally: Tally | None = None
+        self.counter: PacketCounter | None = None
         self.running = False
         self.timer_s = math.inf
         self.released_bps = 0.0
         self.releases = 0
         self.rates_bps = [0.0] * len(self.out)
-        """What enters each link."""
+        """This path's rate into each of its links."""
         self.latest = [0] * (len(self.out) + 1)
-        """The release that each place has seen last, since jitter can reorder them."""
-        self.meter = _Meter() if host.is_split else host.meter
+        """The newest release that each hop has seen. Jitter can reorder them, and older ones are
+        ignored.
+        """
+        self.meter = _RateMeter() if source.is_split else source.meter
 
 
 class Engine:
+    """Holds the simulated links and flows, and runs their events in time order."""
+
     def __init__(self, scenario: Scenario, seed: int) -> None:
         self.traces = Traces.of(scenario)
         self.now = 0.0
@@ -96,16 +103,18 @@ class Engine:
         for label, link in self._network.links.items():
             self._links[label].reverse = self._links[link.reverse_label]
         circuits = itertools.count()
-        self._hosts = {flow.name: _Host(flow, self._links, circuits) for flow in scenario.flows}
+        self._flows = {
+            flow.name: _FlowState(flow, self._links, circuits) for flow in scenario.flows
+        }
         self._totals = np.zeros((len(self._links), 2))
         self._sampled = 0
         for event in scenario.events:
             self._at(event.at_s, self._apply, event)
-        for host in self._hosts.values():
+        for source in self._flows.values():
             # No two hosts act at the very same instant.
-            start_s = host.flow.start_s + self._rng.uniform(0, 1e-3)
-            self._at(min(start_s, host.flow.stop_s), self._start, host)
-            self._at(host.flow.stop_s, self._stop, host)
+            start_s = source.flow.start_s + self._rng.uniform(0, 1e-3)
+            self._at(min(start_s, source.flow.stop_s), self._start, source)
+            self._at(source.flow.stop_s, self._stop, source)
 
     def _at(self, time_s: float, action: Callable[..., None], *arguments: Any) -> None:
         heapq.heappush(self._events, (time_s, next(self._order), action, arguments))
@@ -125,73 +134,73 @@ class Engine:
         if isinstance(event, CapacityEvent):
             self._links[event.link].change(event, self.now)
             return
-        host = self._hosts[event.flow]
-        host.preference = dataclasses.replace(host.preference, weight=event.weight)
-        if host.senders[0].running:
-            host.multipath.change_demand(host.preference.demand(self._network.unit_bps))
-            self._follow(host)
+        source = self._flows[event.flow]
+        source.preference = dataclasses.replace(source.preference, weight=event.weight)
+        if source.senders[0].running:
+            source.multipath.change_demand(source.preference.demand(self._network.unit_bps))
+            self._apply_rates(source)
 
-    def _start(self, host: _Host) -> None:
+    def _start(self, source: _FlowState) -> None:
         network, algorithm = self._network, self._network.control.algorithm
-        demand = host.preference.demand(network.unit_bps)
-        host.multipath = MultipathController(
+        demand = source.preference.demand(network.unit_bps)
+        source.multipath = MultipathController(
             algorithm, demand, network.unit_bps, network.packet_size
         )
-        for sender in host.senders:
-            host.multipath.add(sender.circuit, sender.route_bytes, self.now)
-            sender.controller = host.multipath.controllers[sender.lane]
+        for sender in source.senders:
+            source.multipath.add(sender.circuit, sender.route_bytes, self.now)
+            sender.controller = source.multipath.controllers[sender.lane]
             # A flow with a choice of paths takes their losses into account.
-            if algorithm.marks or (host.is_split and not all(k.is_plain for k in sender.out)):
-                sender.tally = Tally(sender.circuit, network.packet_size, self._rng)
+            if algorithm.marks or (source.is_split and not all(k.is_plain for k in sender.out)):
+                sender.counter = PacketCounter(sender.circuit, network.packet_size, self._rng)
             sender.running, sender.timer_s = True, self.now
-        for sender in host.senders:
+        for sender in source.senders:
             self._probe(sender, self.now)
             self._refresh(sender, min(link.refresh_s for link in sender.out))
 
-    def _refresh(self, sender: _Sender, every_s: float) -> None:
+    def _refresh(self, sender: _PathState, every_s: float) -> None:
         """What a trace lets through changes even while what is sent does not."""
         if sender.running and every_s < math.inf:
             self._release(sender, None)
             self._at(self.now + every_s, self._refresh, sender, every_s)
 
-    def _stop(self, host: _Host) -> None:
-        for meter in (host.meter, *(sender.meter for sender in host.senders)):
+    def _stop(self, source: _FlowState) -> None:
+        for meter in (source.meter, *(sender.meter for sender in source.senders)):
             meter.allowed.set(None, self.now)
             meter.price.set(None, self.now)
-        for sender in host.senders:
+        for sender in source.senders:
             sender.running, sender.rate_bps = False, 0.0
             is_plain = all(link.is_plain for link in sender.out)
             for attempt in range(1 if is_plain else CLOSING_PROBES):
                 self._at(self.now + attempt * sender.controller.closing_gap_s, self._close, sender)
 
-    def _close(self, sender: _Sender) -> None:
+    def _close(self, sender: _PathState) -> None:
         self._release(sender, sender.controller.probe(self.now, closing=True))
 
-    def _probe(self, sender: _Sender, due_s: float) -> None:
+    def _probe(self, sender: _PathState, due_s: float) -> None:
         if not sender.running or due_s != sender.timer_s:
             return
         controller = sender.controller
         if self.now >= controller.deadline_s:
-            host = sender.host
-            probe = host.multipath.probe(sender.lane, self.now)
-            rate_bps = controller.rate_bps if host.multipath.paths[sender.lane].up else 0.0
-            # A source that hears nothing backs off, or leaves the path.
+            source = sender.source
+            probe = source.multipath.probe(sender.lane, self.now)
+            rate_bps = controller.rate_bps if source.multipath.paths[sender.lane].up else 0.0
+            # A source that gets no echoes backs off, or stops using the path.
             backs_off, sender.rate_bps = rate_bps != sender.rate_bps, rate_bps
             self._release(sender, probe)
-            if backs_off or host.meter.allowed.value is None:
-                self._follow(host)
+            if backs_off or source.meter.allowed.value is None:
+                self._apply_rates(source)
         sender.timer_s = due_s = controller.deadline_s
         self._at(due_s, self._probe, sender, due_s)
 
-    def _release(self, sender: _Sender, probe: Probe | None) -> None:
+    def _release(self, sender: _PathState, probe: Probe | None) -> None:
         sender.releases += 1
-        if sender.tally:
-            sender.tally.release(sender.releases, sender.released_bps, self.now)
+        if sender.counter:
+            sender.counter.release(sender.releases, sender.released_bps, self.now)
         sender.released_bps = sender.rate_bps
         self._forward(sender, 0, sender.releases, sender.released_bps, probe)
 
     def _forward(
-        self, sender: _Sender, hop: int, release: int, rate_bps: float, probe: Probe | None
+        self, sender: _PathState, hop: int, release: int, rate_bps: float, probe: Probe | None
     ) -> None:
         now, link = self.now, sender.out[hop]
         if release > sender.latest[hop]:
@@ -215,28 +224,29 @@ class Engine:
             delay_s, passing, survives = link.cross(now, is_packet=probe is not None)
             rate_bps *= passing
             probe = probe if survives else None
-        if sender.tally:
-            sender.tally.cross(release, link)
+        if sender.counter:
+            sender.counter.cross(release, link)
         hop += 1
         action = self._forward if hop < len(sender.out) else self._deliver
         event = (now + delay_s, next(self._order), action, (sender, hop, release, rate_bps, probe))
         heapq.heappush(self._events, event)
 
     def _deliver(
-        self, sender: _Sender, hop: int, release: int, rate_bps: float, probe: Probe | None
+        self, sender: _PathState, hop: int, release: int, rate_bps: float, probe: Probe | None
     ) -> None:
         now = self.now
         if release > sender.latest[hop]:
             sender.latest[hop] = release
             sender.meter.received.set(rate_bps, now)
-            if (host := sender.host).is_split:
-                total_bps = sum([each.meter.received.value or 0.0 for each in host.senders])
-                host.meter.received.set(total_bps, now)
-        receipt = sender.tally.deliver(release) if sender.tally else b""
+            if (source := sender.source).is_split:
+                total_bps = sum([each.meter.received.value or 0.0 for each in source.senders])
+                source.meter.received.set(total_bps, now)
+        receipt = sender.counter.deliver(release) if sender.counter else b""
         if not probe:
             return
         probe.body = receipt
-        # An echo's whole journey is settled now, as it changes nothing on the way but the load.
+        # An echo only adds load to the links on its way back, so its whole trip is computed at
+        # once.
         delay_s = sender.back_s if sender.back_is_plain else 0.0
         for link in sender.back:
             link.carry_control(ECHO_BYTES, now)
@@ -249,19 +259,19 @@ class Engine:
                     return
         self._at(now + delay_s, self._echo, sender, probe)
 
-    def _echo(self, sender: _Sender, echo: Probe) -> None:
-        if sender.running and sender.host.multipath.on_echo(sender.lane, echo, self.now):
-            self._follow(sender.host)
+    def _echo(self, sender: _PathState, echo: Probe) -> None:
+        if sender.running and sender.source.multipath.on_echo(sender.lane, echo, self.now):
+            self._apply_rates(sender.source)
 
-    def _follow(self, host: _Host) -> None:
-        """Take up a flow's new rates and deadlines."""
-        now, multipath = self.now, host.multipath
-        host.meter.allowed.set(multipath.rate_bps, now)
-        host.meter.price.set(multipath.price, now)
-        for sender in host.senders:
+    def _apply_rates(self, source: _FlowState) -> None:
+        """Apply the rates and probe deadlines that a flow's controller has just set."""
+        now, multipath = self.now, source.multipath
+        source.meter.allowed.set(multipath.rate_bps, now)
+        source.meter.price.set(multipath.price, now)
+        for sender in source.senders:
             controller, path = sender.controller, multipath.paths[sender.lane]
             sender.rate_bps = rate_bps = controller.rate_bps if path.up else 0.0
-            if host.is_split:
+            if source.is_split:
                 sender.meter.allowed.set(rate_bps, now)
                 sender.meter.price.set(path.price if path.up else None, now)
             due_s = max(now, controller.deadline_s)
@@ -269,7 +279,7 @@ class Engine:
                 sender.timer_s = due_s
                 self._at(due_s, self._probe, sender, due_s)
             change_bps = abs(rate_bps - sender.released_bps)
-            if due_s - now > _SOON_S and change_bps > _NOTABLE * sender.released_bps:
+            if due_s - now > _SOON_S and change_bps > _SIGNIFICANT_CHANGE * sender.released_bps:
                 self._release(sender, None)
 
     def _arm(self, link: FluidLink) -> None:
@@ -287,13 +297,13 @@ class Engine:
         sample, sample_s = self._sampled, self._network.sample_s
         flows, links = self.traces.flows, self.traces.links
         path_rows = itertools.count()
-        for row, host in enumerate(self._hosts.values()):
-            flow = host.flow
+        for row, source in enumerate(self._flows.values()):
+            flow = source.flow
             is_active = flow.start_s < end_s - 1e-9 and flow.stop_s > end_s - sample_s + 1e-9
-            host.meter.record(flows, row, sample, is_active, end_s)
+            source.meter.record(flows, row, sample, is_active, end_s)
             if is_active:
-                flows[SWING_COLUMN][row, sample] = host.meter.allowed.deviation
-            for sender in host.senders if host.is_split else ():
+                flows[SWING_COLUMN][row, sample] = source.meter.allowed.deviation
+            for sender in source.senders if source.is_split else ():
                 sender.meter.record(self.traces.paths, next(path_rows), sample, is_active, end_s)
         packet_bits = 8 * self._network.packet_size
         for link in self._links.values():

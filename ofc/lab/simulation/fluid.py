@@ -14,6 +14,8 @@ _HOP_S = 100e-6
 
 
 class FluidLink:
+    """One direction of a link: the daemon's pricer, and the emulated rate, loss and delay."""
+
     def __init__(self, network: Network, link: Link, rng: random.Random) -> None:
         emulation = link.emulation
         self.pricer = Pricer(network, link, rng)
@@ -41,27 +43,30 @@ class FluidLink:
         """How often flows must cross, for what passes to be kept up to date."""
         self.reverse = self
         self._adapts = network.adapts(link)
-        # A plain link has nothing to learn, and would pay for its beats in the simulator's time.
+        # A link with no emulated rate, loss or jitter has nothing to estimate, so it skips the
+        # beats to save time.
         self._beats = None
         if self._adapts and not self.is_plain:
             self._beats = Beats(self._line, not link.is_auto, rng)
-            self.pricer.capacity_bps = self._beats.gauge.estimator.capacity_bps
+            self.pricer.capacity_bps = self._beats.monitor.estimator.capacity_bps
 
     @property
     def learnt_bps(self) -> float:
         if self._beats:
-            return self._beats.gauge.estimator.learnt_bps
+            return self._beats.monitor.estimator.learnt_bps
         return self._line.bps if self._adapts else math.nan
 
     @property
     def dropped_bits(self) -> float:
-        """A daemon counts packets, so a control packet weighs as much as any."""
+        """Drops, with each control packet counted at full size, because a daemon counts packets."""
         return self._lost_bits + self._lost_controls * self._packet_bits
 
     @property
     def _entering_bps(self) -> float:
         """A daemon sheds data while it sees the link's buffer overflow."""
-        return min(self.inflow_bps, self._beats.gauge.limit_bps) if self._beats else self.inflow_bps
+        return (
+            min(self.inflow_bps, self._beats.monitor.limit_bps) if self._beats else self.inflow_bps
+        )
 
     def change(self, event: CapacityEvent, now: float) -> None:
         line = self._network.line(self._link, event.capacity)
@@ -71,11 +76,11 @@ class FluidLink:
         else:
             self._line, self.pricer.capacity_bps = line, line.bps
             if self._beats:
-                self._beats.gauge.set_line(line, known=event.capacity != AUTO_CAPACITY)
-                self.pricer.capacity_bps = self._beats.gauge.estimator.capacity_bps
+                self._beats.monitor.set_line(line, known=event.capacity != AUTO_CAPACITY)
+                self.pricer.capacity_bps = self._beats.monitor.estimator.capacity_bps
 
     def advance(self, now: float) -> None:
-        """Let the fluid flow. Call it before `inflow_bps` changes."""
+        """Bring the queue and counters up to `now`. Call it before `inflow_bps` changes."""
         if beats := self._beats:
             if self.inflow_bps:
                 beats.hurry()
@@ -84,7 +89,7 @@ class FluidLink:
                 self._flow(due_s)
                 if not beats.on_report(self.pricer.loop_s, due_s):
                     self._beat(beats, due_s)
-                beats.gauge.estimator.apply(self.pricer)
+                beats.monitor.estimator.apply(self.pricer)
         self._flow(now)
 
     def _beat(self, beats: Beats, now: float) -> None:
@@ -127,7 +132,8 @@ class FluidLink:
         if self._uncounted_bits > rest_bits:
             self.pricer.carry(self._uncounted_bits - rest_bits, True, now)
         self._uncounted_bits = rest_bits
-        # A link that adapts must find its queue as it would a real one.
+        # A link whose capacity is estimated is not told its queue: it must infer it, as on a real
+        # network.
         self.pricer.update(now, 0.0 if self._adapts else self._queue_bits)
 
     def carry_control(self, size: int, now: float) -> None:

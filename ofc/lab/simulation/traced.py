@@ -10,15 +10,17 @@ _STEPS = 5
 
 
 class TracedQueue:
+    """A drop-tail queue that is served at a trace's delivery opportunities."""
+
     def __init__(self, trace: Schedule, mean_bps: float, queue_s: float) -> None:
         self.bits = 0.0
         self.served_bps = 0.0
         """Over the last whole window."""
         self._trace = trace
-        self._chance_bits = CHANCE_BITS * mean_bps / trace.mean.value
-        self._most_bits = max(queue_s * mean_bps, self._chance_bits)
+        self._opportunity_bits = CHANCE_BITS * mean_bps / trace.mean.value
+        self._most_bits = max(queue_s * mean_bps, self._opportunity_bits)
         self._time_s = self._served_bits = 0.0
-        self._step = self._chances = 0
+        self._step = self._opportunities = 0
 
     @property
     def is_full(self) -> bool:
@@ -30,23 +32,25 @@ class TracedQueue:
         while self._time_s < now:
             if not (inflow_bps or self.bits or self._served_bits or self.served_bps):
                 self._time_s, self._step = now, math.floor(now * _STEPS / WINDOW_S)
-                self._chances = self._trace.chances_before(now)
+                self._opportunities = self._trace.chances_before(now)
                 break
             edge_s = (self._step + 1) * WINDOW_S / _STEPS
             end_s = min(now, edge_s)
-            chances = self._trace.chances_before(end_s)
+            opportunities = self._trace.chances_before(end_s)
             waiting_bits = self.bits + inflow_bps * (end_s - self._time_s)
-            served_bits = min(waiting_bits, (chances - self._chances) * self._chance_bits)
+            served_bits = min(
+                waiting_bits, (opportunities - self._opportunities) * self._opportunity_bits
+            )
             self.bits = min(waiting_bits - served_bits, self._most_bits)
             overflow_bits += waiting_bits - served_bits - self.bits
             self._served_bits += served_bits
-            self._time_s, self._chances = end_s, chances
+            self._time_s, self._opportunities = end_s, opportunities
             self._step += end_s == edge_s
             if end_s == edge_s and not self._step % _STEPS:
                 self.served_bps, self._served_bits = self._served_bits / WINDOW_S, 0.0
         return overflow_bits
 
     def wait_s(self) -> float:
-        """For a small packet that comes now."""
-        chance = self._chances + math.floor(self.bits / self._chance_bits)
-        return max(0.0, self._trace.time_of(chance) - self._time_s)
+        """The queueing delay of a small packet that arrives now."""
+        opportunity = self._opportunities + math.floor(self.bits / self._opportunity_bits)
+        return max(0.0, self._trace.time_of(opportunity) - self._time_s)

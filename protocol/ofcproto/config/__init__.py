@@ -1,3 +1,5 @@
-"""The network file: from bytes to the model and back."""
+"""The network file: parses its bytes into the model, and writes the model back."""
 
-FORMAT = 1
+from ofcproto.config.version import FORMAT
+
+__all__ = ["FORMAT"]

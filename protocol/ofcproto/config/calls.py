@@ -1,4 +1,4 @@
-"""A scenario's `[[calls]]`, and the `[admission]` table that says how they are learnt."""
+"""Reads a scenario's `[[calls]]` and its `[admission]` table."""
 
 import re
 from functools import partial

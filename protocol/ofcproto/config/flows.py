@@ -106,13 +106,16 @@ def read_event(table: Table, network: Network, flows: dict[str, Flow], duration_
 
 
 def _unavoidable(flow: Flow) -> list[Link]:
-    """Whether minimum rates fit on the other links is for the solver to say."""
+    """The links that all of a flow's paths cross. The solver checks minimum rates on the rest."""
     first, *others = flow.paths
     return [link for link in first if all(link in path for path in others)]
 
 
 def check_minimums(scenario: Scenario, tables: dict[str, Table]) -> None:
-    """Sweep through time, since walking every phase is quadratic in the number of flows."""
+    """Refuse minimum rates that do not fit a link.
+
+    This sweeps through the changes in time order, since checking each phase would be quadratic.
+    """
     network = scenario.network
     changes: list[tuple[float, int, Flow | CapacityEvent]] = [
         (event.at_s, 0, event) for event in scenario.events if isinstance(event, CapacityEvent)
@@ -132,11 +135,11 @@ def check_minimums(scenario: Scenario, tables: dict[str, Table]) -> None:
             capacities[change.link] = real.mean_bps(change.link)
             touched.add(change.link)
         else:
-            wish = change.preference
+            preference = change.preference
             for link in _unavoidable(change):
-                reserved[link.label] += sign * wish.min_rate_bps
+                reserved[link.label] += sign * preference.min_rate_bps
                 starving[link.label] += sign * (
-                    wish.utility in ("log", "alpha") and not wish.min_rate_bps
+                    preference.utility in ("log", "alpha") and not preference.min_rate_bps
                 )
                 touched.add(link.label)
         if index + 1 < len(changes) and changes[index + 1][0] == time_s:

@@ -3,13 +3,13 @@
 from functools import partial
 
 from ofcproto import limits
-from ofcproto.config import FORMAT
 from ofcproto.config.calls import read_calls
 from ofcproto.config.flows import EVENT_KEYS, FLOW_KEYS, check_minimums, read_event, read_flow
 from ofcproto.config.schedules import Opener
 from ofcproto.config.ssh import read_ssh
 from ofcproto.config.table import Table, parse_text
 from ofcproto.config.topology import read_network
+from ofcproto.config.version import FORMAT, check_format
 from ofcproto.errors import quote
 from ofcproto.model.scenario import Flow, Scenario
 from ofcproto.names import fold
@@ -28,8 +28,8 @@ def read_scenario(
 ) -> Scenario:
     """Check a network file's tables. An InputError starts with the place of the fault."""
     top = Table(document, "", None)
-    if (version := top.get("format", partial(parse_integer, low=1, high=999), FORMAT)) > FORMAT:
-        raise top.error("format", f"format {version} is newer than this program. Upgrade ofc-net.")
+    version = top.get("format", partial(parse_integer, low=1, high=999), FORMAT)
+    check_format(version, FORMAT, "format ")
     top.allow(_TOP_KEYS)
     network = read_network(top, opener)
     flow_tables = top.tables("flows", FLOW_KEYS, limits.FLOWS)

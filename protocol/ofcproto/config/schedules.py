@@ -47,7 +47,7 @@ def parse_trace(raw: bytes) -> Sequence[int]:
 
 
 class Schedules:
-    """Reads each file once, however many links play it."""
+    """Parses trace files, and reads each only once however many links use it."""
 
     def __init__(self, opener: Opener | None) -> None:
         self._opener = opener

@@ -1,23 +1,15 @@
 """The `[ssh]` table: where `ofc replay --on lan` finds each node's host."""
 
 import re
-from dataclasses import dataclass
 
 from ofcproto.config.table import Table
 from ofcproto.errors import InputError, quote
+from ofcproto.model.login import Login
 from ofcproto.model.network import Network
 from ofcproto.names import parse_place_name, printable
 
 # ssh may hand a target to a shell, through a ProxyCommand, and takes a leading dash for an option.
 _TARGET = re.compile(r"(?:ssh://)?(?:\w[\w.@+-]*@)?[\w\[:][\w.:%\[\]-]*")
-
-
-@dataclass(frozen=True)
-class Login:
-    target: str
-    """As ssh takes it."""
-    program: str = ""
-    """The path of `ofc` there, if it has to be given."""
 
 
 def read_ssh(top: Table, network: Network) -> dict[str, Login]:

@@ -1,4 +1,4 @@
-"""A table of a document that knows its place, so that every error can name it."""
+"""A TOML table that knows its place in the file, so that every error can name that place."""
 
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
@@ -12,7 +12,7 @@ D = TypeVar("D")
 
 
 class Table:
-    """Keys match in any letter case, and with `-` or a space for `_`."""
+    """Typed access to one table. Keys match in any letter case, and with `-` or a space for `_`."""
 
     def __init__(self, value: object, place: str, keys: Collection[str] | None) -> None:
         self.place = place
@@ -48,7 +48,7 @@ class Table:
 
     @contextmanager
     def at(self, key: str = "") -> Iterator[None]:
-        """Blame a key, or the whole table, for the errors raised inside."""
+        """Prefix any InputError raised inside with the place of a key, or of the whole table."""
         try:
             yield
         except InputError as error:

@@ -10,7 +10,7 @@ from ofcproto import limits
 from ofcproto.errors import InputError, quote
 from ofcproto.names import printable
 
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
+# Byte order marks. UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ofcproto.config import FORMAT
+from ofcproto.config.version import FORMAT
 from ofcproto.laws.registry import parameter_fields
 from ofcproto.model.network import Emulation, Link, Network
 from ofcproto.units import Rate
@@ -13,7 +13,10 @@ def rate_text(rate: Rate, speed: float = 1.0) -> str:
 
 
 def network_document(network: Network, speed: float = 1.0) -> dict[str, Any]:
-    """Times are divided by `speed`. Rates and the unit are multiplied, so prices stay the same."""
+    """The document for a network that runs `speed` times as fast.
+
+    Times are divided by `speed`. Rates and the unit are multiplied by it, so prices stay the same.
+    """
     control = network.control
     parameters = {}
     for key, field in parameter_fields(type(control.algorithm)).items():
@@ -37,7 +40,7 @@ def network_document(network: Network, speed: float = 1.0) -> dict[str, Any]:
 
 
 def trace_files(network: Network) -> dict[str, bytes]:
-    """What must lie beside that document, by name."""
+    """The contents of the trace files that `network_document` refers to, by file name."""
     traces = {link.emulation.trace for link in network.links.values()}
     return {trace.file_name: trace.text for trace in traces if trace}
 

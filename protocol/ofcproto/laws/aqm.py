@@ -1,4 +1,7 @@
-"""The link laws of Mehyar, Spanos and Low's Table 1.1. They count in packets and intervals."""
+"""Active queue management: the link laws of Mehyar, Spanos and Low's Table 1.1.
+
+Backlogs are in packets, and times in update intervals.
+"""
 
 import math
 from dataclasses import dataclass
@@ -8,7 +11,10 @@ from ofcproto.laws.base import LinkSample
 
 @dataclass(slots=True)
 class Red:
-    """A probability that rises with the mean backlog: gently up to `max_backlog`, then to 1."""
+    """Random early detection: the price is a marking probability that rises with the mean backlog.
+
+    It reaches `max_probability` at `max_backlog`, and 1 at twice that.
+    """
 
     min_backlog: float
     max_backlog: float
@@ -29,7 +35,10 @@ class Red:
 
 @dataclass(slots=True)
 class PacketRem:
-    """A measure that follows excess demand and backlog. With a base it becomes a probability."""
+    """REM in packets: a congestion measure that follows excess demand and backlog.
+
+    With a `base`, the price is the marking probability for that measure.
+    """
 
     step: float
     backlog_weight: float

@@ -1,8 +1,10 @@
 """`auto`: each link sets the price that would just fill it. docs/auto.md gives the reasons.
 
 A source declares its rate and the shape of its demand curve. A link remembers which of its prices
-each source had heard, so it can tell what every flow will do at any other price, however long that
-flow takes to answer. So it has no step to tune.
+each source last received, so it can predict every flow's rate at any other price, however long the
+flow takes to respond. There is therefore no step size to tune.
+
+A flow's loop delay is the time from a link stamping a price to the link receiving the response.
 """
 
 import math
@@ -10,42 +12,46 @@ from dataclasses import dataclass, field
 
 from ofcproto.laws.base import Algorithm, BestResponse, LinkSample, PathSample, SourceLaw
 from ofcproto.laws.registry import register
-from ofcproto.laws.splitting import Shares, Splitter
+from ofcproto.laws.splitting import ProportionalSplitter, Splitter
 from ofcproto.laws.utilities import Demand
 
-# Flows send this much less than they declare, which leaves room for control packets and lets
-# queues drain, yet changes no price or share. A link takes more only to keep SPARE free.
+# Flows send this share less than they declare. That leaves room for control packets and lets queues
+# drain, and changes no price or share. A link lowers its target further only if less than SPARE of
+# its capacity would stay free.
 HEADROOM = 0.022
 SPARE = 0.005
 # A backlog is drained over this many of its flows' loop delays. Below 2/pi it would oscillate.
 DRAIN_LOOPS = 5.0
 MAX_DRAIN = 0.5
-# What the other flows keep when minimum rates fill a link.
+# The share of a link that is left to other flows when minimum rates fill it.
 TRICKLE = 0.002
 # How much of a link's price change a source expects from each other priced link on its path.
 # At 0.5 or less, links that carry the same flows could overshoot together for ever.
 COUPLING = 0.6
-# A rate may rise this far above what the links have been told.
+# A source may send at most this multiple of the rate that it last declared to the links.
 LEEWAY = 1.05
-# While others have yet to make room a rate rises by only a part of the way, from all of it on a
-# path that is FULL down to LEAST_BOLDNESS on one that is CROWDED.
+# On an overloaded path a source takes only a share of each rate increase, since other flows have
+# yet to slow down. The share falls from 1 at a load of FULL to MIN_RISE_SHARE at CROWDED.
 FULL = 1.05
 CROWDED = 1.25
-LEAST_BOLDNESS = 0.1
-# An ordinary change is over within two loop delays.
-LEAN_AFTER_LOOPS = 2.0
-MAX_LEAN = 0.25
+MIN_RISE_SHARE = 0.1
+# A load normally reaches its target within two loop delays, so overcorrection starts after that.
+OVERCORRECT_AFTER_LOOPS = 2.0
+MAX_OVERCORRECTION = 0.25
 
 MIN_PROBE_GAP_S = 0.02
 MAX_PROBE_GAP_S = 0.15
 
 Curve = tuple[float, float, float, float, float, float]
-"""A flow's rate, the link price at which it wants that rate, reach, scale, exponent, and a side:
-negative if the flow is held at its maximum, and positive if at its minimum."""
+"""A flow's demand curve: (rate, anchor, reach, scale, exponent, side).
+
+The anchor is the link price at which the flow wants that rate. `Utility.curve` defines the next
+three. The side is negative for a flow at its maximum rate, and positive for one at its minimum.
+"""
 
 
 class AutoRate(SourceLaw):
-    """The best response to the price, announced a round trip before it is used."""
+    """The source law: the best response to the price, declared a round trip before it is used."""
 
     def update(self, path: PathSample) -> None:
         demand, price = self.demand, path.price
@@ -55,8 +61,8 @@ class AutoRate(SourceLaw):
         announced = min(free, LEEWAY * path.declared / (1 - HEADROOM), path.bottleneck)
         rate = (1 - HEADROOM) * announced
         if rate > self.rate:
-            boldness = min(max((CROWDED - path.fullness) / (CROWDED - FULL), LEAST_BOLDNESS), 1.0)
-            rate = self.rate + boldness * (rate - self.rate)
+            rise_share = min(max((CROWDED - path.fullness) / (CROWDED - FULL), MIN_RISE_SHARE), 1.0)
+            rate = self.rate + rise_share * (rate - self.rate)
         self.rate = min(max(rate, demand.min_rate), most)
 
         reach, scale, exponent = demand.utility.curve(wanted)
@@ -67,11 +73,11 @@ class AutoRate(SourceLaw):
 
 
 @dataclass(slots=True)
-class Lean:
-    """Aims past the target while the load stays on one side of it.
+class Overcorrection:
+    """An integral term that shifts a link's target while the load stays on one side of it.
 
-    That happens when links carry nearly the same flows and one must take over another's price:
-    each undoes most of what the other does, and only a harder push makes it quick.
+    That happens when two links carry nearly the same flows and the price must move from one to the
+    other. Each link cancels most of the other's change, so without this they converge slowly.
     """
 
     share: float = 0.0
@@ -81,22 +87,24 @@ class Lean:
 
     def update(self, load: float, target: float, loops: float) -> float:
         excess = load / target - 1
-        # An excess that comes from a target on the move will go by itself.
+        # While the target itself is moving, an excess is expected and is not integrated.
         moving = abs(target - self.target) > abs(load - target) / 2
         if moving or excess * self.excess <= 0:
             self.share = self.loops = 0.0
         self.excess, self.target = excess, target
         self.loops += loops
-        if self.loops > LEAN_AFTER_LOOPS:
+        if self.loops > OVERCORRECT_AFTER_LOOPS:
             share = self.share + excess * min(loops, 1.0)
-            self.share = min(max(share, -MAX_LEAN), MAX_LEAN)
+            self.share = min(max(share, -MAX_OVERCORRECTION), MAX_OVERCORRECTION)
         return self.share
 
 
 @dataclass(slots=True)
 class AutoPrice:
+    """The link law: the price at which the declared demand curves add up to the target load."""
+
     price: float = 0.0
-    lean: Lean = field(default_factory=Lean)
+    overcorrection: Overcorrection = field(default_factory=Overcorrection)
 
     def update(self, link: LinkSample) -> None:
         curves: list[Curve] = []
@@ -126,8 +134,10 @@ class AutoPrice:
         unused = (HEADROOM - SPARE) * max(room - held, 0.0)
         margin = max(0.0, link.load - declared + drain - unused)
         target = max(room - margin, floor + TRICKLE * link.capacity)
-        lean = self.lean.update(elastic if self.price else target, target, link.elapsed_s / loop_s)
-        self.price = clearing_price(curves, target - lean * (target - floor), self.price)
+        overcorrection = self.overcorrection.update(
+            elastic if self.price else target, target, link.elapsed_s / loop_s
+        )
+        self.price = clearing_price(curves, target - overcorrection * (target - floor), self.price)
 
 
 def clearing_price(curves: list[Curve], target: float, guess: float) -> float:
@@ -180,6 +190,8 @@ def _demand(curves: list[Curve], price: float, most: float) -> tuple[float, floa
 @register("auto")
 @dataclass(frozen=True, kw_only=True)
 class Auto(Algorithm):
+    """The default algorithm. It has no parameters."""
+
     def link(self) -> AutoPrice:
         return AutoPrice()
 
@@ -187,7 +199,7 @@ class Auto(Algorithm):
         return AutoRate(demand)
 
     def splitter(self) -> Splitter:
-        return Shares()
+        return ProportionalSplitter()
 
     def update_after(self, flows: int) -> float:
         # An update visits every flow, so this keeps the cost of a probe constant.
@@ -197,7 +209,7 @@ class Auto(Algorithm):
         return max(0.25, flows * 1e-4)
 
     def probe_gap_s(self, affordable_s: float, rtt_s: float) -> float:
-        # A probe that leaves just after an echo carries the newest answer.
+        # Time probes to leave just after an echo, so that they declare the newest rate.
         loop_s = 1.05 * rtt_s + 0.001
         return max(affordable_s, MIN_PROBE_GAP_S, loop_s / math.ceil(loop_s / MAX_PROBE_GAP_S))
 
@@ -215,10 +227,11 @@ class Auto(Algorithm):
 
     @property
     def catch_up(self) -> float:
-        # The link was idle during the stall, so all that is made up has to queue.
+        # Capacity that went unused during a stall is gone, so catching up only adds queue.
         return 0.04
 
     @property
     def max_backlog_s(self) -> float:
-        # Real buffers are no larger, and a queue that does not exist needs no draining.
+        # Real buffers are rarely larger, and a larger virtual queue would drain a backlog that does
+        # not exist.
         return 0.25

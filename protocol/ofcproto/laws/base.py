@@ -1,8 +1,8 @@
-"""What a control law is. Laws count rates in the network's `unit`, and see no packets or clocks.
+"""The interfaces of control laws. Rates are in the network's `unit`; laws see no packets or clocks.
 
-An algorithm is a frozen dataclass of parameters that makes one law for each link and one for
-each source. Its fields are the keys of `[control]`; a field that ends in `_s` is a time, and its
-key has no suffix.
+An algorithm is a frozen dataclass of parameters that makes one law for each link and one for each
+source. Its fields are the keys of `[control]`; a field that ends in `_s` is a time, and its key has
+no suffix.
 """
 
 import math
@@ -24,24 +24,24 @@ class Declaration:
 
     rate: float = 0.0
     hints: tuple[float, ...] = ()
-    """Whatever the source's law tells the links' laws."""
+    """Numbers that the source's law passes to the links' laws."""
     seen_price: float = 0.0
-    """This link's part of the path price that the source had heard when it declared."""
+    """This link's contribution to the path price on which the source based this declaration."""
     upstream_rise: float = 0.0
     """How much the links before this one have raised the path price since then."""
     loop_s: float = 0.0
-    """The time from that price's stamp to the declaration's arrival."""
+    """The loop delay: from this link stamping that price to this declaration arriving."""
 
 
 @dataclass(slots=True)
 class LinkSample:
-    """One interval on a link."""
+    """The input of a link law: what the link saw in one update interval."""
 
     load: float
     """Declared or measured, as the algorithm asks, with control traffic where that counts."""
     capacity: float
     backlog: float
-    """Rate times seconds: the virtual queue, or the real one if that is longer."""
+    """In units of rate times seconds. It is the longer of the virtual queue and the real one."""
     elapsed_s: float
     flows: Collection[Declaration]
     unit_pps: float = 1.0
@@ -50,7 +50,7 @@ class LinkSample:
 
 @dataclass(slots=True)
 class PathSample:
-    """What one echo tells a source."""
+    """The input of a source law: what one echo reports about the path."""
 
     price: float
     congested: int
@@ -59,7 +59,7 @@ class PathSample:
     """The least capacity on the path."""
     rtt_s: float
     elapsed_s: float
-    """Since the previous echo."""
+    """The time since the previous echo."""
     declared: float
     """The rate that the echoed probe told the links."""
     fullness: float
@@ -68,12 +68,16 @@ class PathSample:
     unit_pps: float = 1.0
     """The packets a second in a rate of 1."""
     received: int = 0
-    """Data packets since the previous echo, as are the next two. Zero unless links mark."""
+    """Data packets received since the previous echo; `marked` and `lost` cover the same time. All
+    are zero unless links mark.
+    """
     marked: int = 0
     lost: int = 0
 
 
 class LinkLaw(Protocol):
+    """Sets one link's `price`, once in each update interval."""
+
     price: float
 
     def update(self, link: LinkSample) -> None: ...
@@ -98,7 +102,7 @@ class SourceLaw(ABC):
 
 
 class BestResponse(SourceLaw):
-    """Low and Lapsley's source law: the rate that is worth most at the path's price."""
+    """Low and Lapsley's source law: the rate that maximises utility less the path's cost."""
 
     # A flow with no maximum would want an infinite rate at a zero price. Its cap must exceed the
     # bottleneck, or a lone flow would never raise the price.
@@ -116,31 +120,27 @@ class BestResponse(SourceLaw):
 
 @dataclass(frozen=True, kw_only=True)
 class Algorithm(ABC):
-    """The parts of an algorithm that links and sources ask for, with the usual answers."""
+    """The base class of a control algorithm: its parameters, and a factory for its laws.
+
+    A subclass must define `link`, `link_interval_s` and `probe_gap_s`; `Periodic` supplies the
+    last two. Every other member has a default. They are grouped below by who reads them.
+    """
+
+    # The laws.
 
     @abstractmethod
-    def link(self) -> LinkLaw: ...
+    def link(self) -> LinkLaw:
+        """Make the law that prices one link."""
 
     def source(self, demand: Demand) -> SourceLaw:
+        """Make the law that sets one flow's rate."""
         return BestResponse(demand)
 
     def splitter(self) -> Splitter:
-        """How a flow divides its demand among several paths."""
+        """Make the law that divides one flow's demand among several paths."""
         raise InputError(
             'this algorithm takes one path for each flow. Use one, or "auto" or "proximal".'
         )
-
-    @abstractmethod
-    def link_interval_s(self, flows: int) -> float:
-        """The time until a link that carries so many flows next updates its price."""
-
-    def update_after(self, flows: int) -> float:
-        """The number of probes after which a link updates without waiting for its interval."""
-        return math.inf
-
-    @abstractmethod
-    def probe_gap_s(self, affordable_s: float, rtt_s: float) -> float:
-        """The time to a source's next probe. Probing every `affordable_s` keeps to its budget."""
 
     def check_utility(self, name: str) -> None:
         """Raise InputError if the source's law cannot serve a utility."""
@@ -151,26 +151,80 @@ class Algorithm(ABC):
                 f"utility from: {', '.join(CURVED)}."
             )
 
-    def implied_demand(self, demand: Demand, rtt_s: float, unit_pps: float) -> Demand:
-        """What a source maximises in effect, if its law takes no notice of its utility."""
-        return demand
+    # Read by a daemon, to run a link.
+
+    @abstractmethod
+    def link_interval_s(self, flows: int) -> float:
+        """The time between price updates on a link that carries this many flows."""
+
+    def update_after(self, flows: int) -> float:
+        """The number of probes after which a link updates without waiting for its interval."""
+        return math.inf
 
     def mark_probability(self, price: float) -> float:
+        """The share of data packets that a link marks at a price, if `marks` is set."""
         return min(price, 1.0)
 
     @property
     def marks(self) -> Marks | None:
-        """How links choose the data packets that they mark, if they mark any."""
+        """How links choose the data packets that they mark. None means that they mark none."""
         return None
 
     @property
+    def measures_load(self) -> bool:
+        """Whether a link's load is the traffic it counted, not the sum of declared rates."""
+        return False
+
+    @property
+    def adapts(self) -> bool:
+        """Whether the configured capacity is only a ceiling, and the real one is estimated."""
+        return False
+
+    @property
+    def max_backlog_s(self) -> float:
+        """The size of a link's virtual queue, in seconds at the link's capacity."""
+        return math.inf
+
+    @property
+    def windows(self) -> tuple[int, int]:
+        """How many declared rates a link averages, and how many prices a source averages."""
+        return 1, 1
+
+    @property
     def follows_price(self) -> bool:
-        """Whether a source sends at most its best response to the price in its echoes."""
+        """Whether a source sends at most its best response to the price, which can be policed."""
         return type(self).source is Algorithm.source
 
     @property
+    def terms(self) -> str:
+        """The parameters that give a price or a mark its meaning. Neighbours must agree on them."""
+        return ""
+
+    # Read by a source, to probe and to pace.
+
+    @abstractmethod
+    def probe_gap_s(self, affordable_s: float, rtt_s: float) -> float:
+        """The time to a source's next probe. `affordable_s` is the gap that its budget allows."""
+
+    @property
+    def hurries(self) -> bool:
+        """Whether a source saves unused probe budget, to probe faster while its rate changes."""
+        return False
+
+    @property
+    def catch_up(self) -> float:
+        """The share by which a source may exceed its rate, to make up for a late timer."""
+        return 0.2
+
+    # Read only by the lab, to solve a scenario and to judge a run.
+
+    def implied_demand(self, demand: Demand, rtt_s: float, unit_pps: float) -> Demand:
+        """What a source maximises in effect, if its law ignores the flow's utility."""
+        return demand
+
+    @property
     def heeds_utility(self) -> bool:
-        """False if `implied_demand` takes the place of the flow's own."""
+        """False if the law ignores the flow's utility, and `implied_demand` replaces it."""
         return True
 
     @property
@@ -180,57 +234,23 @@ class Algorithm(ABC):
 
     @property
     def watches_queue(self) -> bool:
-        """Whether the backlog is part of what a run shows."""
+        """Whether a run's report plots the backlog."""
         return False
 
     @property
     def price_range(self) -> tuple[float, float]:
-        """The optimal path prices for which these parameters work."""
+        """The lowest and highest optimal path price for which these parameters work."""
         return 0.0, math.inf
-
-    @property
-    def terms(self) -> str:
-        """The parameters, in words, on which the meaning of a price or a mark depends."""
-        return ""
 
     @property
     def gradient_step(self) -> float | None:
         """The step, if Low and Lapsley's Theorem 1 bounds it."""
         return None
 
-    @property
-    def adapts(self) -> bool:
-        """Whether a link's capacity is a ceiling, below which it is learnt."""
-        return False
-
-    @property
-    def hurries(self) -> bool:
-        """Whether a source saves up its probe budget, to spend while its rate is changing."""
-        return False
-
-    @property
-    def catch_up(self) -> float:
-        """How much faster than its rate a source may send, to make up for a late timer."""
-        return 0.2
-
-    @property
-    def max_backlog_s(self) -> float:
-        """The size of a link's virtual queue."""
-        return math.inf
-
-    @property
-    def measures_load(self) -> bool:
-        return False
-
-    @property
-    def windows(self) -> tuple[int, int]:
-        """How many declared rates a link averages, and how many prices a source does."""
-        return 1, 1
-
 
 @dataclass(frozen=True, kw_only=True)
 class Clocked(Algorithm):
-    """An algorithm whose links update at an interval that the file sets."""
+    """The base class of algorithms whose links update at a configured interval."""
 
     interval_s: float = 0.5
     load: Literal["declared", "measured"] = "declared"
@@ -239,16 +259,16 @@ class Clocked(Algorithm):
         return self.interval_s
 
     def probe_gap_s(self, affordable_s: float, rtt_s: float) -> float:
-        # One probe fetches a price and the next declares the answer. At four to an interval both
-        # fit, as in the papers' lock-step model, even if one is lost.
+        # One probe fetches a price and the next declares the response. With four probes in an
+        # interval both happen within it, as in the papers' synchronous model, even if one is lost.
         return min(max(affordable_s, self.interval_s / 4), self.interval_s)
 
     def intervals_in(self, elapsed_s: float) -> float:
-        """How many steps a source takes for an echo. A long silence earns only a few."""
+        """The number of steps that a source takes for one echo, capped in case echoes were lost."""
         return min(elapsed_s / self.interval_s, 4.0)
 
     def round_trip_s(self, rtt_s: float) -> float:
-        """The round trip of the papers' models, in which no news is quicker than an interval."""
+        """The round trip of the papers' models, in which feedback takes at least one interval."""
         return max(rtt_s, self.interval_s)
 
     @property
@@ -258,7 +278,7 @@ class Clocked(Algorithm):
 
 @dataclass(frozen=True, kw_only=True)
 class Periodic(Clocked):
-    """The same, with the averaging of Low and Lapsley's asynchronous algorithm."""
+    """A clocked algorithm with the averaging of Low and Lapsley's asynchronous version."""
 
     average_rates: int = 1
     average_prices: int = 1

@@ -34,8 +34,8 @@ def split(
         rates[prices.index(price)] = _crossing(lambda total: marginal(total) - price, low, high)
         return rates
 
-    # The paper's Q over the stiffness, counted from the best path's so that little cancels. The
-    # paths in use all lie the same height above their own.
+    # A path's lag is the paper's Q divided by the stiffness, taken relative to the best path to
+    # limit rounding error. Each path in use carries the best path's rate less its own lag.
     best = max(range(len(prices)), key=lambda path: stiffness * anchors[path] - prices[path])
     lags = [
         anchors[best] - anchor + (price - prices[best]) / stiffness
@@ -62,7 +62,8 @@ def split(
     def wanted(total: float) -> float:
         return len(used) * best_rate(total) - lag_sum
 
-    # What is wanted at one end bounds the answer from the other side. A flat U' is done by this.
+    # `wanted` never rises, so its value at one end of the range bounds the root from the other
+    # side. For a constant U' this alone finds the root.
     high = max(low, min(high, wanted(low)))
     low = min(high, max(low, wanted(high)))
     total = _crossing(lambda total: wanted(total) - total, low, high)
@@ -79,7 +80,7 @@ def _crossing(falling: Callable[[float], float], low: float, high: float) -> flo
         return high
     low = max(low, min(high, 1 / _HUGE))
     while high - low > _TOLERANCE * high:
-        # Halving the logarithm takes as few steps at any scale.
+        # Bisect geometrically, so that the number of steps does not depend on the scale.
         middle = math.sqrt(low) * math.sqrt(high)
         low, high = (middle, high) if falling(middle) > 0 else (low, middle)
     return (low + high) / 2

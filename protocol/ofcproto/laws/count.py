@@ -8,9 +8,11 @@ from ofcproto.laws.base import Clocked, LinkSample, PathSample, SourceLaw
 from ofcproto.laws.registry import register
 from ofcproto.laws.utilities import Demand
 
-# The paper assumes a bounded U'. A logarithm's is not, so an echo adds at most this much of a path.
+# The paper assumes a bounded U', which a logarithm's is not. So one echo raises a rate by at most
+# this share of the path's capacity.
 _MAX_RISE = 0.05
-# A rate's net change, as a share of all its moves.
+# Thresholds for a rate's net change divided by the sum of its moves: below the first it oscillates
+# in place, and above the second it is heading somewhere.
 _HOVERING = 0.02
 _DRIFTING = 0.06
 _LEAST_SCALE = 1 / 8
@@ -18,7 +20,7 @@ _LEAST_SCALE = 1 / 8
 
 @dataclass(slots=True)
 class Indicator:
-    """The "price" is 1 while the link is congested, so a path's is its count."""
+    """The link law: the price is 1 while congested, so a path's price is a count of links."""
 
     backlog_target: float
     price: float = 0.0
@@ -30,7 +32,7 @@ class Indicator:
 
 
 class CountedRate(SourceLaw):
-    """Up by the marginal utility while no link is congested, and else down by their number."""
+    """The source law: rise by the marginal utility, or fall by the number of congested links."""
 
     def __init__(self, demand: Demand, algorithm: "Count") -> None:
         super().__init__(demand)
@@ -58,7 +60,9 @@ class CountedRate(SourceLaw):
             self._watch(self.rate - before)
 
     def _watch(self, change: float) -> None:
-        """Scale both steps alike, since their ratio decides where the rate rests."""
+        """Shrink the steps while the rate oscillates in place. Both scale alike, because their
+        ratio sets the equilibrium.
+        """
         self._net += change
         self._moved += abs(change)
         if self._age_s < self._algorithm.patience_s:
@@ -73,6 +77,8 @@ class CountedRate(SourceLaw):
 @register("count")
 @dataclass(frozen=True, kw_only=True)
 class Count(Clocked):
+    """Rate control from the number of congested links. docs/algorithms.md lists the parameters."""
+
     interval_s: float = 0.00025
     step_up: float = 0.001
     step_down: float = 0.005

@@ -20,6 +20,8 @@ class GradientPrice:
 @register("gradient")
 @dataclass(frozen=True, kw_only=True)
 class Gradient(Periodic):
+    """Low and Lapsley's algorithm: prices follow excess demand, and sources respond optimally."""
+
     step: float
 
     def link(self) -> GradientPrice:

@@ -50,11 +50,13 @@ class SampledRate(BestResponse):
 @register("inexact")
 @dataclass(frozen=True, kw_only=True)
 class Inexact(Clocked):
+    """Gradient projection with prices that sources read with a quantisation or sampling error."""
+
     interval_s: float = 0.1
     step: float
     error: Literal["quantisation", "marking"] = "quantisation"
     tolerance: float = 0.5
-    """The paper's relative error. It shapes the analysis, and not the law."""
+    """The paper's relative error. Only the lab's analysis uses it; the law does not."""
 
     def __post_init__(self) -> None:
         if self.tolerance >= 1:

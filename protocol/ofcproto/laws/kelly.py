@@ -11,7 +11,8 @@ from ofcproto.laws.registry import register
 from ofcproto.laws.steps import Stepped
 from ofcproto.laws.utilities import Demand
 
-# A flow that pays x U'(x) may pay nothing at rest, so it starts from this share of its path.
+# A flow pays x U'(x), which can be zero at a rate of zero. So it starts at this share of its path's
+# capacity.
 _SEED = 0.001
 # Keeps the penalty finite on a link that is far over capacity.
 _MAX_LOG_PENALTY = 50.0
@@ -49,6 +50,8 @@ class PayingRate(SourceLaw):
 @register("kelly-primal")
 @dataclass(frozen=True, kw_only=True)
 class KellyPrimal(Periodic):
+    """Kelly's primal algorithm: sources integrate, and a price is a function of the load."""
+
     interval_s: float = 0.025
     step: float = 0.00015
     full_price: float = 60.0
@@ -77,8 +80,8 @@ class SupplyPrice:
     price: float = 0.0
 
     def update(self, link: LinkSample) -> None:
-        # The supply is taken at the new price, or the price of a link with room would chatter.
-        # That makes the new price the positive root of p^2 - lead p - pull.
+        # The supply is evaluated at the new price; otherwise the price of an underused link would
+        # oscillate. The new price is then the positive root of p^2 - lead p - pull.
         step, softness = self.algorithm.step_at(self.price, link.capacity), self.algorithm.softness
         raised = self.price + step * link.load
         lead = raised - step * link.capacity - softness
@@ -91,6 +94,8 @@ class SupplyPrice:
 @register("kelly-dual")
 @dataclass(frozen=True, kw_only=True)
 class KellyDual(Stepped, Periodic):
+    """Kelly's dual algorithm: links integrate, and a rate is a function of the price."""
+
     gain_per_s = 1.5
     max_gain = 0.3
     interval_s: float = 0.1

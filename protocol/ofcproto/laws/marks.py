@@ -6,7 +6,7 @@ from ofcproto.laws.base import PathSample
 
 
 class MarkWindow:
-    """The shortest run of latest echoes that covers enough packets and enough time."""
+    """Counts packets and marks over the fewest recent echoes that span enough packets and time."""
 
     def __init__(self) -> None:
         self.packets = self.marked = 0

@@ -8,7 +8,7 @@ from ofcproto.laws.registry import register
 
 @dataclass(slots=True)
 class NewtonPrice:
-    """The price follows excess demand, over how much demand fell with the price's last change."""
+    """The price follows excess demand, divided by the measured slope of demand against price."""
 
     step: float
     least_slope: float
@@ -28,6 +28,8 @@ class NewtonPrice:
 @register("newton")
 @dataclass(frozen=True, kw_only=True)
 class Newton(Periodic):
+    """Gradient projection with each link's step scaled by an estimate of the Hessian's diagonal."""
+
     step: float = 1.0
     least_slope: float = 4.0
 

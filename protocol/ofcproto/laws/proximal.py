@@ -16,13 +16,14 @@ from ofcproto.laws.registry import register
 from ofcproto.laws.splitting import PathState
 from ofcproto.laws.utilities import Demand
 
-# A path that asked for nothing would count as idle, and its price would go stale.
+# Every path declares at least this share of its capacity. At zero it would count as idle, and its
+# price would go stale.
 _TOKEN = 1e-9
 
 
 @dataclass(slots=True)
 class ProximalPrice:
-    """Equation (11)."""
+    """The link law, equation (11): the price follows excess demand."""
 
     algorithm: "Proximal"
     price: float = 0.0
@@ -34,8 +35,8 @@ class ProximalPrice:
         self.age_s = self.age_s + link.elapsed_s if link.flows else 0.0
 
 
-class Anchored:
-    """Equation (12), on the source's own clock."""
+class ProximalSplitter:
+    """Sets a flow's path rates and moves their anchors, by equation (12), on the source's clock."""
 
     def __init__(self, algorithm: "Proximal") -> None:
         self._algorithm = algorithm
@@ -49,7 +50,8 @@ class Anchored:
         algorithm = self._algorithm
         period_s = algorithm.price_updates * algorithm.interval_s
         if math.isnan(self._started_s):
-            # Links' clocks may have started with this flow. Half an interval keeps clear of them.
+            # The links' timers may have started with this flow. An offset of half an interval keeps
+            # the anchors from moving at the same instant as the prices.
             self._started_s, self._due_s = now, now + period_s - algorithm.interval_s / 2
         before, self._prices = self._prices, [path.price for path in paths]
         if now < self._due_s:
@@ -68,7 +70,7 @@ class Anchored:
             reach = sum(paths[index].bottleneck for index in live)
             most = max(BestResponse.OVERSHOOT * reach, demand.min_rate)
         prices, anchors = [paths[i].price for i in live], [self._anchors[i] for i in live]
-        # Most echoes bring the price that the last one did.
+        # Most echoes repeat the previous price, so the last solution is cached.
         if (asked := (demand, prices, anchors, most)) != self._asked:
             stiffness, marginal = self._algorithm.stiffness, demand.utility.marginal
             self._found = split(marginal, prices, anchors, stiffness, demand.min_rate, most)
@@ -83,11 +85,11 @@ class Anchored:
 
 
 class ProximalRate(SourceLaw):
-    """For a flow with one path. One of several is handed its rate."""
+    """The source law of one path. If the flow has several, the splitter fixes each one's rate."""
 
     def __init__(self, demand: Demand, algorithm: "Proximal") -> None:
         super().__init__(demand)
-        self._anchored = Anchored(algorithm)
+        self._splitter = ProximalSplitter(algorithm)
         self._age_s = 0.0
 
     def update(self, path: PathSample) -> None:
@@ -96,13 +98,15 @@ class ProximalRate(SourceLaw):
             self.rate = self.demand.min_rate
             return
         paths = [PathState(path.price, path.bottleneck, up=True)]
-        self._anchored.update(self.demand, paths, self._age_s)
-        (self.rate,) = self._anchored.rates(self.demand, paths)
+        self._splitter.update(self.demand, paths, self._age_s)
+        (self.rate,) = self._splitter.rates(self.demand, paths)
 
 
 @register("proximal")
 @dataclass(frozen=True, kw_only=True)
 class Proximal(Clocked):
+    """Lin and Shroff's multipath algorithm. docs/multipath.md lists the parameters."""
+
     interval_s: float = 0.1
     step: float = 0.05
     stiffness: float = field(default=1.0, metadata={"zero": True})
@@ -123,8 +127,8 @@ class Proximal(Clocked):
     def source(self, demand: Demand) -> ProximalRate:
         return ProximalRate(demand, self)
 
-    def splitter(self) -> Anchored:
-        return Anchored(self)
+    def splitter(self) -> ProximalSplitter:
+        return ProximalSplitter(self)
 
     def check_utility(self, name: str) -> None:
         """Any concave utility will do."""

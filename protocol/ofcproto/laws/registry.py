@@ -26,7 +26,7 @@ def register(name: str) -> Callable[[A], A]:
 
 
 def refuse(name: str, reason: str) -> None:
-    """Give the reason why a name that users may well try is no algorithm."""
+    """Record why a plausible name, such as "reno+delay", is not an algorithm."""
     _REFUSED[name] = reason
 
 
@@ -53,7 +53,7 @@ def parse_algorithm(value: object) -> str:
 
 
 def _bare(name: str) -> str:
-    """So that "Kelly_dual" and "Reno-1/RED" find their algorithms."""
+    """Drop case and punctuation, so that "Kelly_dual" and "Reno-1/RED" match their algorithms."""
     return re.sub(r"[-_+/ ]", "", name.lower()).replace("reno1", "reno")
 
 

@@ -19,7 +19,7 @@ _DRAIN_PER_S = 0.15
 
 @dataclass(slots=True)
 class RemPrice:
-    """The price follows excess demand and the backlog, so at rest there is neither."""
+    """The price follows excess demand and backlog, so both are zero in equilibrium."""
 
     algorithm: "Rem"
     price: float = 0.0
@@ -32,7 +32,7 @@ class RemPrice:
 
 
 class MarkedRate(BestResponse):
-    """A share base^-q of packets arrives unmarked, which tells the path price q."""
+    """Infers the path price q from the share of packets that arrive unmarked, which is base^-q."""
 
     def __init__(self, demand: Demand, algorithm: "Rem") -> None:
         super().__init__(demand)
@@ -57,11 +57,13 @@ def check_base(base: float) -> None:
 @register("rem")
 @dataclass(frozen=True, kw_only=True)
 class Rem(Stepped, Clocked):
+    """Random exponential marking: links signal their price with one bit in each data packet."""
+
     gain_per_s = 0.7
     max_gain = 0.25
     interval_s: float = 0.1
     backlog_weight: float = 0.0
-    """Zero leaves it to the interval."""
+    """Zero selects a default that suits the interval."""
     base: float = 1.01
     window: int = 100
     marking: Marks = "even"
@@ -91,7 +93,7 @@ class Rem(Stepped, Clocked):
 
     @property
     def price_range(self) -> tuple[float, float]:
-        # A window needs a few packets of each kind.
+        # The estimate needs a few marked and a few unmarked packets in each window.
         scale = 1 / math.log(self.base)
         return 4 / self.window * scale, math.log1p(self.window / 2) * scale
 

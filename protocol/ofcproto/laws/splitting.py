@@ -10,6 +10,8 @@ from ofcproto.laws.utilities import Demand, Utility
 
 @dataclass(slots=True)
 class PathState:
+    """What a splitter knows about one of a flow's paths."""
+
     price: float = 0.0
     bottleneck: float = 0.0
     up: bool = False
@@ -18,11 +20,11 @@ class PathState:
     answers: int = 0
     """The echoes of probes that left after the demands last changed."""
     echoes: int = 0
-    """All that have come."""
+    """The number of echoes so far."""
 
 
 class Splitter(Protocol):
-    """Each path then runs the source law on its own demand, as if it were a flow."""
+    """Divides a flow's demand among its paths. Each path then runs the source law on its part."""
 
     def update(self, demand: Demand, paths: Sequence[PathState], now: float) -> bool:
         """Called after each echo. Return whether the demands change."""
@@ -33,7 +35,7 @@ class Splitter(Protocol):
 
 @dataclass(frozen=True, slots=True)
 class Portion(Utility):
-    """s U(x / s): at any price it wants the share s of what U wants."""
+    """The utility s U(x / s), whose demand at any price is the share s of U's."""
 
     whole: Utility
     share: float
@@ -49,7 +51,7 @@ class Portion(Utility):
         return self.share * reach, scale, exponent
 
 
-# A path that is too dear keeps this share, so that it can come back in a few steps.
+# An expensive path keeps this share, so that it can recover in a few steps.
 _LEAST_SHARE = 0.0002
 # One probe tells the links of a new share, and the next is sure to fetch their answer.
 _ANSWERS_PER_STEP = 2
@@ -57,76 +59,81 @@ _ANSWERS_PER_STEP = 2
 _MINOR_SHARE = 0.05
 _MOST_FACTOR = 3.0
 _LEAST_GAIN, _MOST_GAIN = 0.15, 30.0
-_BOLDER, _WARIER = 1.25, 0.5
-_SURGE = 1.5
+_GAIN_UP, _GAIN_DOWN = 1.25, 0.5
+_MAX_STEP_GROWTH = 1.5
 _LEAST_ELASTICITY = 0.02
 # Prices closer than this count as equal.
 _TIE = 0.0003
 
 
 @dataclass(slots=True)
-class _Claim:
+class _PathShare:
+    """One path's share of a flow, and the state of the controller that adjusts it."""
+
     share: float = 0.0
     gain: float = 1.0
-    pull: float = 0.0
+    error: float = 0.0
     echoes: int = 0
-    """The path's, at its last step."""
+    """The path's count of echoes when this share last changed."""
 
 
 @dataclass(slots=True)
-class Shares:
-    """`auto`'s splitter: a path's share grows while it is cheaper than the flow's mean.
+class ProportionalSplitter:
+    """`auto`'s splitter: a path's share grows while its price is below the flow's mean price.
 
-    At a gain of 1 this is proportional response, which converges without a step to tune, and
-    does not move between equal prices. The gain grows while a share keeps moving one way, which
-    settles near ties, and falls when it turns.
+    At a gain of 1 this is proportional response, which converges with no step to tune and does not
+    move traffic between equal prices. The gain grows while a share keeps moving one way, which
+    speeds up near ties, and falls when the share reverses.
     """
 
-    _claims: list[_Claim] = field(default_factory=list)
+    _shares: list[_PathShare] = field(default_factory=list)
 
     def update(self, demand: Demand, paths: Sequence[PathState], now: float) -> bool:
         live = self._live(paths)
-        total = sum(claim.share for _, claim in live)
-        major = (path for path, claim in live if claim.share >= _MINOR_SHARE * total)
+        total = sum(part.share for _, part in live)
+        major = (path for path, part in live if part.share >= _MINOR_SHARE * total)
         if len(live) < 2 or any(path.answers < _ANSWERS_PER_STEP for path in major):
             return False
-        mean = sum(claim.share * path.price / path.delivery for path, claim in live) / total
+        mean = sum(part.share * path.price / path.delivery for path, part in live) / total
         wanted = demand.rate_at(mean)
         # With a steep demand curve, a small change of share moves the price far.
         softness = min(1.0, _elasticity(demand.utility, wanted, mean))
         ready = [each for each in live if each[0].echoes >= each[1].echoes + _ANSWERS_PER_STEP]
-        for path, claim in ready:
-            claim.echoes = path.echoes
-            pull = _log_ratio(mean, path.price / path.delivery)
-            if abs(pull) < _TIE or (pull < 0 and claim.share <= 1.5 * _LEAST_SHARE * total):
-                pull, claim.gain = 0.0, min(claim.gain, 1.0)
-            elif claim.pull:
-                last_gain = claim.gain
-                claim.gain *= _BOLDER if pull * claim.pull > 0 else _WARIER
-                claim.gain = min(max(claim.gain, _LEAST_GAIN), _MOST_GAIN)
-                # A gain that was earned on a small pull must not meet a large one.
-                claim.gain = min(claim.gain, max(1.0, _SURGE * last_gain * abs(claim.pull / pull)))
-            claim.pull = pull
-            factor = math.exp(claim.gain * softness * pull)
-            claim.share *= min(max(factor, 1 / _MOST_FACTOR), _MOST_FACTOR)
-        moved = sum(claim.share for _, claim in live)
-        for _, claim in live:
-            claim.share = total * max(claim.share / moved, _LEAST_SHARE)
-        return any(claim.pull for _, claim in ready)
+        for path, part in ready:
+            part.echoes = path.echoes
+            error = _log_ratio(mean, path.price / path.delivery)
+            if abs(error) < _TIE or (error < 0 and part.share <= 1.5 * _LEAST_SHARE * total):
+                error, part.gain = 0.0, min(part.gain, 1.0)
+            elif part.error:
+                last_gain = part.gain
+                part.gain *= _GAIN_UP if error * part.error > 0 else _GAIN_DOWN
+                part.gain = min(max(part.gain, _LEAST_GAIN), _MOST_GAIN)
+                # When the price error jumps, cap the gain so that this step is at most
+                # _MAX_STEP_GROWTH times the last.
+                part.gain = min(
+                    part.gain, max(1.0, _MAX_STEP_GROWTH * last_gain * abs(part.error / error))
+                )
+            part.error = error
+            factor = math.exp(part.gain * softness * error)
+            part.share *= min(max(factor, 1 / _MOST_FACTOR), _MOST_FACTOR)
+        moved = sum(part.share for _, part in live)
+        for _, part in live:
+            part.share = total * max(part.share / moved, _LEAST_SHARE)
+        return any(part.error for _, part in ready)
 
     def demands(self, demand: Demand, paths: Sequence[PathState]) -> list[Demand]:
-        total = sum(claim.share for _, claim in self._live(paths))
+        total = sum(part.share for _, part in self._live(paths))
         return [
-            _portion(demand, claim.share / total) if path.up else Demand(demand.utility, 0.0, 0.0)
-            for path, claim in zip(paths, self._claims, strict=True)
+            _portion(demand, part.share / total) if path.up else Demand(demand.utility, 0.0, 0.0)
+            for path, part in zip(paths, self._shares, strict=True)
         ]
 
-    def _live(self, paths: Sequence[PathState]) -> list[tuple[PathState, _Claim]]:
+    def _live(self, paths: Sequence[PathState]) -> list[tuple[PathState, _PathShare]]:
         """A path starts with a share in proportion to its capacity, and keeps it while down."""
-        self._claims += [_Claim() for _ in paths[len(self._claims) :]]
-        live = [(path, claim) for path, claim in zip(paths, self._claims, strict=True) if path.up]
-        for path, claim in live:
-            claim.share = claim.share or path.bottleneck
+        self._shares += [_PathShare() for _ in paths[len(self._shares) :]]
+        live = [(path, part) for path, part in zip(paths, self._shares, strict=True) if path.up]
+        for path, part in live:
+            part.share = part.share or path.bottleneck
         return live
 
 
@@ -141,7 +148,7 @@ def _log_ratio(mean: float, price: float) -> float:
 
 
 def _elasticity(utility: Utility, rate: float, price: float) -> float:
-    """By what share the rate falls when the price rises by a share."""
+    """The price elasticity of demand: the relative fall in rate for a relative rise in price."""
     if not (0 < rate < math.inf and price):
         return 1.0
     reach, scale, exponent = utility.curve(rate)

@@ -1,4 +1,4 @@
-"""A default for the laws whose papers give no step."""
+"""A default step size, for the laws whose papers give none."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -6,16 +6,17 @@ from typing import ClassVar
 from ofcproto.errors import InputError
 from ofcproto.laws.base import Algorithm
 
-# Lets a price leave zero. It suits prices from about 5 to 500, as in Low and Lapsley's experiments.
+# Added to the price so that the step is not zero at a price of zero. It suits prices from about 5
+# to 500, as in Low and Lapsley's experiments.
 _LEAST_PRICE = 10.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Stepped(Algorithm):
-    """A constant `step`, as in the papers, or else one that grows with the price.
+    """An algorithm with a constant `step`, as in the papers, or one that grows with the price.
 
-    A link's demand falls by about capacity / price for each unit of price. So no constant step
-    suits networks that differ by more than a few times, and `gain` times its inverse does.
+    A link's demand falls by about capacity / price for each unit of price, so a constant step suits
+    only a narrow range of networks. A step of `gain` times price / capacity suits most.
     """
 
     gain_per_s: ClassVar[float]

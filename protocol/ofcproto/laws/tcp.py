@@ -15,12 +15,14 @@ from ofcproto.laws.registry import refuse, register
 from ofcproto.laws.rem import check_base
 from ofcproto.laws.utilities import Alpha, Demand, Reno1, Reno2, Utility
 
-# Halving a sawtooth's peak takes this share of its mean.
+# A sawtooth's peak is 4/3 of its mean, so halving the peak removes 2/3 of the mean.
 _CUT = 2 / 3
 
 
 @dataclass(frozen=True, kw_only=True)
 class Tcp(Clocked):
+    """The base class of the TCP models, whose utility follows from their round-trip time."""
+
     interval_s: float = 0.02
     load: Literal["declared", "measured"] = "measured"
 
@@ -40,7 +42,7 @@ class Tcp(Clocked):
 
 
 class RenoRate(SourceLaw):
-    """One more packet in each round trip, and half as many after a mark."""
+    """Additive increase, multiplicative decrease: one more packet a round trip, half on a mark."""
 
     def __init__(self, demand: Demand, algorithm: "Reno") -> None:
         super().__init__(demand)
@@ -66,6 +68,8 @@ class RenoRate(SourceLaw):
 
 @dataclass(frozen=True, kw_only=True)
 class Reno(Tcp):
+    """The base class of Reno-1 and Reno-2, which read either the probability or real marks."""
+
     by_round_trip: ClassVar[bool] = False
     feedback: Literal["price", "marks"] = "price"
 
@@ -87,6 +91,8 @@ class Reno(Tcp):
 @register("reno+red")
 @dataclass(frozen=True, kw_only=True)
 class RenoRed(Reno):
+    """Reno-1 sources with RED links."""
+
     min_backlog: float = 10.0
     max_backlog: float = 200.0
     max_probability: float = 0.1
@@ -106,6 +112,8 @@ class RenoRed(Reno):
 @register("reno+rem")
 @dataclass(frozen=True, kw_only=True)
 class RenoRem(Reno):
+    """Reno-1 sources with REM links."""
+
     step: float = 0.03
     backlog_weight: float = 0.01
     base: float = 1.01
@@ -120,18 +128,24 @@ class RenoRem(Reno):
 @register("reno2+red")
 @dataclass(frozen=True, kw_only=True)
 class Reno2Red(RenoRed):
+    """Reno-2 sources, which halve at most once in a round trip, with RED links."""
+
     by_round_trip: ClassVar[bool] = True
 
 
 @register("reno2+rem")
 @dataclass(frozen=True, kw_only=True)
 class Reno2Rem(RenoRem):
+    """Reno-2 sources, which halve at most once in a round trip, with REM links."""
+
     by_round_trip: ClassVar[bool] = True
 
 
 class VegasRate(SourceLaw):
-    """A packet more or less in each round trip, until `backlog` of them wait for each interval of
-    the path's delay."""
+    """Moves the window by one packet a round trip, towards a target number of queued packets.
+
+    The target is `backlog` packets for each interval of the path's propagation delay.
+    """
 
     def __init__(self, demand: Demand, algorithm: "Vegas") -> None:
         super().__init__(demand)
@@ -141,7 +155,8 @@ class VegasRate(SourceLaw):
     def update(self, path: PathSample) -> None:
         algorithm = self._algorithm
         delay = algorithm.round_trip_s(path.least_rtt_s) / algorithm.interval_s
-        # The table's round trip includes the wait. Sending one window in it damps the queue.
+        # The paper's round trip includes queueing delay. Sending one window in that time damps the
+        # queue.
         trip = delay + path.price
         wanted = algorithm.backlog * delay / path.price * trip if path.price else math.inf
         step = algorithm.intervals_in(path.elapsed_s) / trip
@@ -153,6 +168,8 @@ class VegasRate(SourceLaw):
 
 @dataclass(frozen=True, kw_only=True)
 class Vegas(Tcp):
+    """The base class of the Vegas models, whose price is a queueing delay in intervals."""
+
     backlog: float = 4.0
 
     def source(self, demand: Demand) -> VegasRate:
@@ -169,6 +186,8 @@ class Vegas(Tcp):
 @register("vegas+delay")
 @dataclass(frozen=True, kw_only=True)
 class VegasDelay(Vegas):
+    """Vegas sources with plain FIFO links, whose price is their queueing delay."""
+
     def link(self) -> Delay:
         return Delay(self.interval_s)
 
@@ -176,6 +195,8 @@ class VegasDelay(Vegas):
 @register("vegas+rem")
 @dataclass(frozen=True, kw_only=True)
 class VegasRem(Vegas):
+    """Vegas sources with REM links."""
+
     step: float = 0.02
     backlog_weight: float = 0.01
 

@@ -25,7 +25,7 @@ def _power(base: float, exponent: float) -> float:
 
 
 class Utility(ABC):
-    """A concave U(x), known by its derivatives."""
+    """A concave utility U(x), given by its derivative and that derivative's inverse."""
 
     @abstractmethod
     def marginal(self, rate: float) -> float:
@@ -96,7 +96,10 @@ class Quadratic(Utility):
 
 @dataclass(frozen=True, slots=True)
 class Piecewise(Utility):
-    """Straight pieces that end at `ends`, and flat beyond the last. `linear` has one, endless."""
+    """A piecewise-linear utility whose pieces end at `ends`, and which is flat after the last.
+
+    The utility `linear` is one piece with no end.
+    """
 
     ends: tuple[float, ...]
     slopes: tuple[float, ...]
@@ -106,7 +109,7 @@ class Piecewise(Utility):
         return self.slopes[piece] if piece < len(self.slopes) else 0.0
 
     def rate_at(self, price: float) -> float:
-        """The least of the best rates."""
+        """The lowest rate that is optimal at this price."""
         pieces = zip(self.ends, self.slopes, strict=True)
         return max((end for end, slope in pieces if slope > price), default=0.0)
 
@@ -212,7 +215,7 @@ def _pieces(points: Points) -> list[tuple[float, float]]:
 
 @dataclass(frozen=True, slots=True)
 class Preference:
-    """A flow's wishes as its user states them, with rates in bit/s."""
+    """What a flow asks for: its utility, weight and rate limits, with rates in bit/s."""
 
     utility: str = "log"
     weight: float = 1.0

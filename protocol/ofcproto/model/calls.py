@@ -1,4 +1,4 @@
-"""Calls: users who come at random and need a fixed bandwidth, or nothing, for a while."""
+"""Calls: requests that arrive at random, and hold a fixed bandwidth for a while if admitted."""
 
 from dataclasses import dataclass
 
@@ -9,12 +9,14 @@ DISTRIBUTIONS = ("exponential", "fixed", "lognormal")
 
 @dataclass(frozen=True)
 class CallClass:
+    """A Poisson stream of calls with the same ends, bandwidth and revenue."""
+
     name: str
     paths: tuple[Path, ...]
     arrivals_per_s: float
     bandwidth_bps: float
     holding_s: float
-    """The mean."""
+    """The mean duration of a call."""
     distribution: str
     revenue_per_s: float
     """What one call earns while it lasts."""
@@ -29,7 +31,7 @@ class CallClass:
 
 @dataclass(frozen=True)
 class Admission:
-    """The constants of the learning. Only the window has a unit, so the rest suit any network."""
+    """Trunk reservation: the room, in calls, denied to a call worth 1/e of the mean."""
 
     window_s: float
     step: float = 0.5
@@ -38,11 +40,13 @@ class Admission:
     floor: float = 0.1
     """The share of `step` and `beta` to which they shrink."""
     reserve: float = 4.0
-    """The calls' room that a link keeps from a call worth 1/e of its mean."""
+    """Trunk reservation: the room, in calls, denied to a call worth 1/e of the mean."""
 
 
 @dataclass(frozen=True)
 class Calls:
+    """The call traffic of a scenario, and how it is admitted and sampled."""
+
     classes: tuple[CallClass, ...]
     admission: Admission
     sample_s: float

@@ -1,4 +1,4 @@
-"""What a scenario's links can carry: the less of their capacity and their emulated rate."""
+"""What a scenario's links can carry: the lower of the configured capacity and the emulated rate."""
 
 from ofcproto.model.network import Network
 from ofcproto.units import Rate
@@ -8,7 +8,7 @@ _OUTAGE = 1e-3
 
 
 class Capacities:
-    """All rates are those of whole OFC packets."""
+    """Tracks every link's rates as events change them. Rates count whole OFC packets."""
 
     def __init__(self, network: Network) -> None:
         self._network = network
@@ -19,7 +19,7 @@ class Capacities:
             for label, link in links
             if link.emulation.rate
         }
-        """The mean, for a trace."""
+        """For a link that plays a trace, this is the trace's mean."""
 
     def change(self, label: str, rate: Rate, emulated: bool) -> None:
         rates_bps = self.emulated_bps if emulated else self.configured_bps
@@ -37,7 +37,11 @@ class Capacities:
         }
 
     def between(self, start_s: float, end_s: float, reserved_bps: float) -> dict[str, float]:
-        """A fade stops short of `reserved_bps`, the flows' minimum rates, for the same reason."""
+        """Each link's capacity over a stretch of time.
+
+        It never falls below `reserved_bps`, the sum of the minimum rates, so that an optimum
+        exists.
+        """
         rates_bps = dict(self.configured_bps)
         for label, rate_bps in self.emulated_between(start_s, end_s).items():
             mean_bps = self.mean_bps(label)

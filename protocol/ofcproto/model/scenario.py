@@ -5,19 +5,21 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
-from ofcproto.config.ssh import Login
 from ofcproto.errors import InputError
 from ofcproto.laws import Algorithm
 from ofcproto.laws.registry import name_of
 from ofcproto.laws.utilities import Preference
 from ofcproto.model.calls import Calls
 from ofcproto.model.capacities import Capacities
+from ofcproto.model.login import Login
 from ofcproto.model.network import Control, Network, Path
 from ofcproto.units import Rate
 
 
 @dataclass(frozen=True)
 class Flow:
+    """One entry of a scenario's `[[flows]]`: its paths, what it asks for, and when it runs."""
+
     name: str
     paths: tuple[Path, ...]
     preference: Preference
@@ -26,7 +28,7 @@ class Flow:
 
     @property
     def path(self) -> Path:
-        """The first."""
+        """The flow's first path."""
         return self.paths[0]
 
     @property
@@ -37,15 +39,19 @@ class Flow:
 
 @dataclass(frozen=True)
 class CapacityEvent:
+    """A change of one link's configured capacity or emulated rate."""
+
     at_s: float
     link: str
     capacity: Rate
     emulated: bool = False
-    """It changes what the link really carries, and the daemons are not told."""
+    """If true, the emulated rate changes, and the daemons' control is not told."""
 
 
 @dataclass(frozen=True)
 class WeightEvent:
+    """A change of one flow's weight."""
+
     at_s: float
     flow: str
     weight: float
@@ -70,7 +76,7 @@ class Phase:
 
 @dataclass(frozen=True)
 class Scenario:
-    """A plain network file is a scenario with no flows and a duration of zero."""
+    """A network with flows and events. A plain network file has no flows and a duration of zero."""
 
     network: Network
     duration_s: float = 0.0
@@ -80,9 +86,9 @@ class Scenario:
     name: str = "scenario"
     description: str = ""
     calls: Calls | None = None
-    """In place of flows."""
+    """A scenario has either calls or flows."""
     ssh: dict[str, Login] = dataclasses.field(default_factory=dict)
-    """By node."""
+    """The login of each node's host, by node name."""
 
     def with_algorithm(self, algorithm: Algorithm) -> "Scenario":
         for flow in self.flows:

@@ -13,11 +13,11 @@ CHANCE_BITS = 1500 * 8
 
 @dataclass(frozen=True)
 class Schedule:
-    """Chances are numbered from zero, on through the repeats."""
+    """A trace's delivery opportunities, numbered from zero and continuing through its repeats."""
 
     name: str
     times_ms: Sequence[int] = field(hash=False, repr=False)
-    """In order. The last is the period, and is above zero."""
+    """Sorted. The last time is the trace's period, and is above zero."""
     speed: float = 1.0
 
     @cached_property
@@ -25,18 +25,18 @@ class Schedule:
         return Rate(CHANCE_BITS * len(self.times_ms) / self.times_ms[-1] * 1e3 * self.speed)
 
     def chances_before(self, time_s: float) -> int:
-        # Rounding makes 0.3 s the same moment as the trace's 300.
+        # Round, so that 0.3 s equals the trace's 300 ms despite floating point.
         repeats, rest_ms = divmod(round(time_s * self.speed * 1e3, 6), self.times_ms[-1])
         if repeats and not rest_ms:
             repeats, rest_ms = repeats - 1, self.times_ms[-1]
         return int(repeats) * len(self.times_ms) + bisect_left(self.times_ms, rest_ms)
 
-    def time_of(self, chance: int) -> float:
-        repeats, index = divmod(chance, len(self.times_ms))
+    def time_of(self, opportunity: int) -> float:
+        repeats, index = divmod(opportunity, len(self.times_ms))
         return (repeats * self.times_ms[-1] + self.times_ms[index]) / 1e3 / self.speed
 
     def share(self, start_s: float, end_s: float) -> float:
-        """The rate after one moment and up to another, over the mean rate."""
+        """The rate from just after `start_s` to `end_s`, as a share of the mean rate."""
         first, last = (self.chances_before(t + 1e-6 / self.speed) for t in (start_s, end_s))
         return (last - first) * CHANCE_BITS / (end_s - start_s) / self.mean.value
 
@@ -46,5 +46,5 @@ class Schedule:
 
     @property
     def file_name(self) -> str:
-        """For a copy beside a network file that we write."""
+        """The name under which the trace is saved beside a generated network file."""
         return f"{zlib.crc32(self.text):08x}.trace"

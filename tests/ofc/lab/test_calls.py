@@ -4,8 +4,8 @@ import pytest
 import call_networks
 from ofc import lab
 from ofc.lab import calls
+from ofc.lab.calls.accumulator import CallAccumulator
 from ofc.lab.calls.simulation import CallSimulation
-from ofc.lab.calls.tally import Tally
 from tests.support.documents import line
 from tests.support.processes import invoke, strict_json, write_toml
 
@@ -114,10 +114,10 @@ def test_a_call_that_fits_nowhere_and_a_phase_with_no_calls():
     assert "wider than any of its paths" in summary.warnings[0]
 
 
-def test_a_tally_spreads_calls_over_the_stretches_that_they_span():
-    tally = Tally(np.array([0.0, 1, 3, 4]), 1, 1, 1)
-    tally.carry(np.array([0.5, 2.0, 3.25]), np.array([9.0, 2.5, 3.5]), np.zeros(3, int))
-    assert tally.in_progress.tolist() == [[0.5, 1.25, 1.25]]
+def test_a_accumulator_spreads_calls_over_the_stretches_that_they_span():
+    accumulator = CallAccumulator(np.array([0.0, 1, 3, 4]), 1, 1, 1)
+    accumulator.carry(np.array([0.5, 2.0, 3.25]), np.array([9.0, 2.5, 3.5]), np.zeros(3, int))
+    assert accumulator.in_progress.tolist() == [[0.5, 1.25, 1.25]]
 
 
 SMALL = line("20M", duration=40, calls=[call("ab", 30, name="=<b>"), call("ba", 5, name="ü")])

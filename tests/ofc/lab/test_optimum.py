@@ -113,7 +113,7 @@ def test_a_wrong_answer_is_never_printed(monkeypatch):
 
 def test_the_solver_alone_is_close(monkeypatch):
     monkeypatch.setattr(optimum.pieces, "polish", lambda problem, prices: prices)
-    monkeypatch.setattr(optimum, "MAX_VIOLATION", 1)
+    monkeypatch.setattr(optimum.solver, "MAX_VIOLATION", 1)
     shapes = [{}, {"utility": "log1p"}, {"utility": "quadratic", "max_rate": "3pps"}]
     shapes += [{"utility": "alpha", "alpha": alpha} for alpha in (0.5, 2)]
     assert solved(9, flows=[flow("ab", **shape) for shape in shapes])[0].violation < 1e-3

@@ -3,8 +3,8 @@
 import pytest
 
 from ofcproto.config.reader import read_scenario
-from ofcproto.config.ssh import Login
 from ofcproto.errors import InputError
+from ofcproto.model.login import Login
 from ofcproto.model.network import hops_of
 
 CALL = {"from": "a", "to": "b", "arrivals": 5, "bandwidth": "64k", "holding": "3min"}

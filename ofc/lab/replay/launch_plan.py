@@ -17,35 +17,39 @@ _CLIENT = ("--json", "--supervised", f"--timeout={limits.MAX_TIME_S}")
 
 
 @dataclass(frozen=True)
-class Role:
+class ProcessSpec:
+    """One process to start: where, with which arguments, and with which timetable."""
+
     title: str
     node: str
     part: Part
     arguments: list[str]
     plan: Plan
-    """With time zero still to be set."""
+    """The process's timetable. Its time zero is set once all processes are ready."""
 
 
 @dataclass(frozen=True)
-class Cast:
+class LaunchPlan:
+    """Lists the processes that a scenario needs."""
+
     scenario: Scenario
     network: Network
-    """With the addresses of this run."""
+    """The scenario's network, with the addresses of this run."""
     speed: float
 
-    def daemons(self) -> list[Role]:
+    def daemons(self) -> list[ProcessSpec]:
         return [self._daemon(node) for node in self.scenario.network.nodes]
 
-    def sinks(self) -> list[Role]:
+    def sinks(self) -> list[ProcessSpec]:
         return [
-            Role(f"the sink on {quote(node)}", node, "sink", self._client(node), Plan(0.0))
+            ProcessSpec(f"the sink on {quote(node)}", node, "sink", self._client(node), Plan(0.0))
             for node in sink_nodes(self.scenario)
         ]
 
-    def sources(self) -> list[Role]:
+    def sources(self) -> list[ProcessSpec]:
         return [self._source(flow) for flow in self.scenario.flows]
 
-    def _daemon(self, node: str) -> Role:
+    def _daemon(self, node: str) -> ProcessSpec:
         links = self.scenario.network.links
         capacities, emulated_rates = (
             tuple(
@@ -58,7 +62,7 @@ class Cast:
         )
         arguments = [f"--node={node}", "--stats=-", "--supervised"]
         plan = Plan(0.0, capacities=capacities, emulated_rates=emulated_rates)
-        return Role(f"the daemon of {quote(node)}", node, "daemon", arguments, plan)
+        return ProcessSpec(f"the daemon of {quote(node)}", node, "daemon", arguments, plan)
 
     def _client(self, node: str) -> list[str]:
         own = self.network.nodes[node]
@@ -66,7 +70,7 @@ class Cast:
         daemon = own if own.is_loopback else Address("127.0.0.1", own.port)
         return [f"--daemon={daemon}", *_CLIENT]
 
-    def _source(self, flow: Flow) -> Role:
+    def _source(self, flow: Flow) -> ProcessSpec:
         speed = self.speed
         command = self._client(node := flow.path[0].tail)
         command += [f"--name={flow.name}", *flags_for(flow.preference, speed)]
@@ -79,7 +83,7 @@ class Cast:
         )
         plan = Plan(0.0, flow.start_s / speed, flow.stop_s / speed, weights)
         command += ["--", flow.path[-1].head]
-        return Role(f"the source of {quote(flow.name)}", node, "source", command, plan)
+        return ProcessSpec(f"the source of {quote(flow.name)}", node, "source", command, plan)
 
 
 def sink_nodes(scenario: Scenario) -> list[str]:

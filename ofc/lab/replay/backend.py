@@ -1,4 +1,4 @@
-"""Where a replay's processes run. This one runs them all on the lab's machine."""
+"""The interface to wherever a replay's processes run, and the backend for the lab's own machine."""
 
 from collections.abc import Callable, Mapping
 from typing import Protocol
@@ -10,20 +10,22 @@ from ofcproto.errors import RunError
 from ofcproto.model.network import Network
 
 
-class Stage(Protocol):
+class Backend(Protocol):
+    """Starts and stops a replay's processes, and relays their output."""
+
     network: Network
     """The scenario's network, with an address for everything."""
     failure: RunError | None
-    """Of the stage itself, rather than of a process."""
+    """A failure of the backend itself, such as a lost host, rather than of one process."""
 
     @property
     def delay_s(self) -> float:
         """How long an order may take to arrive."""
 
-    def hand_out(self, files: Mapping[str, bytes]) -> None: ...
+    def distribute(self, files: Mapping[str, bytes]) -> None: ...
 
-    def order(self, node: str, order: Order) -> None:
-        """A cue's time is on the lab's clock."""
+    def send(self, node: str, order: Order) -> None:
+        """Send an order to a node. Any time in it is on the lab's clock."""
 
     def poll(self, timeout_s: float) -> list[Event]: ...
 
@@ -34,7 +36,9 @@ class Stage(Protocol):
     def close(self) -> None: ...
 
 
-class Local:
+class LocalBackend:
+    """Runs every process on this machine, on loopback or in network namespaces."""
+
     delay_s = 0.0
 
     def __init__(
@@ -45,10 +49,10 @@ class Local:
         self.network = self._testbed.network
         self.failure: RunError | None = None
 
-    def hand_out(self, files: Mapping[str, bytes]) -> None:
+    def distribute(self, files: Mapping[str, bytes]) -> None:
         self._crew.hand_out(files)
 
-    def order(self, node: str, order: Order) -> None:
+    def send(self, node: str, order: Order) -> None:
         self._crew.obey(order, self._testbed.prefix(node))
 
     def poll(self, timeout_s: float) -> list[Event]:

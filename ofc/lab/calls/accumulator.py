@@ -8,8 +8,11 @@ from ofc.lab.traces import Floats
 Integers = NDArray[np.int64]
 
 
-class Tally:
-    """Rows are classes, routes or links, and columns the stretches between `edges_s`."""
+class CallAccumulator:
+    """Sums arrivals, calls in progress, probabilities and prices over stretches of time.
+
+    Rows are classes, routes or links, and columns are the stretches between `edges_s`.
+    """
 
     def __init__(self, edges_s: Floats, classes: int, routes: int, links: int) -> None:
         self.edges_s = edges_s
@@ -46,7 +49,7 @@ class Tally:
 
     @property
     def counts(self) -> Floats:
-        """By fate."""
+        """Arrivals by outcome (admitted, refused, blocked), class and stretch."""
         return self._counts[:, :, :-1]
 
     @property

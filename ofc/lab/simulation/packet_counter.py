@@ -7,8 +7,12 @@ from ofcproto.control.marking import binomial
 from ofcproto.wire.packets import Receipt, pack
 
 
-class Tally:
-    """The packets sent since one release travel with the next, and meet what it meets."""
+class PacketCounter:
+    """Turns a path's fluid into batches of packets, so that links can mark and drop them.
+
+    The packets sent since one release travel with the next, and get the marks and loss of that
+    time.
+    """
 
     def __init__(self, circuit: int, packet_size: int, rng: random.Random) -> None:
         self._circuit, self._packet_bits, self._rng = circuit, 8 * packet_size, rng

@@ -1,4 +1,4 @@
-"""Makes the optimum follow what emulated links really carry, sample by sample."""
+"""Computes the optimum for each sample, which varies within a phase when a link plays a trace."""
 
 import dataclasses
 import math
@@ -12,13 +12,13 @@ from ofcproto.model.capacities import Capacities
 from ofcproto.model.network import AUTO_CAPACITY, Network
 from ofcproto.model.scenario import CapacityEvent, Scenario
 
-# Beyond these, one optimum stands for several samples.
+# Limits on solver work. Beyond them, consecutive samples share one optimum.
 _MOST_SOLVES = 500
 _MOST_SOLVED_FLOWS = 20_000
 
 
 def varies(optimum: Optimum, network: Network) -> bool:
-    """Whether a link that the phase's flows use plays a trace that is not even."""
+    """Whether a link that carries traffic in this phase plays a trace whose rate varies."""
     phase, sample_s = optimum.phase, network.sample_s
     for label, load_bps in optimum.loads_bps.items():
         if load_bps and (trace := network.links[label].emulation.trace):
@@ -38,7 +38,7 @@ def by_flow(values: dict[str, float], like: dict[str, list[float]]) -> dict[str,
 
 
 def fill_theory(scenario: Scenario, optima: Sequence[Optimum], traces: Traces) -> None:
-    """Fill the columns that the scenario gives. A sample belongs to the phase of its middle."""
+    """Fill the optimum and capacity columns. A sample belongs to the phase at its midpoint."""
     network, flows, links = scenario.network, traces.flows, traces.links
     capacities = Capacities(network)
     events = [event for event in reversed(scenario.events) if isinstance(event, CapacityEvent)]

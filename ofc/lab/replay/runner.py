@@ -1,0 +1,197 @@
+"""One replay, from a scenario to its result."""
+
+import os
+import sys
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import tomli_w
+
+from ofc.agent.crew import NETWORK_FILE
+from ofc.lab import optimum
+from ofc.lab.replay.backend import Backend, LocalBackend
+from ofc.lab.replay.children import Child, Children, DaemonStartError
+from ofc.lab.replay.lan import LanBackend, check_logins
+from ofc.lab.replay.launch_plan import LaunchPlan, ProcessSpec, sink_nodes
+from ofc.lab.replay.namespaces import Namespaces
+from ofc.lab.replay.recorder import Recorder
+from ofc.lab.replay.testbed import Loopback, Testbed
+from ofc.lab.results import Result, replacing
+from ofc.lab.summary import summarise
+from ofcd.runtime.keys import new_key_text
+from ofcproto.config.reader import read_scenario
+from ofcproto.config.writer import network_document, trace_files
+from ofcproto.errors import InputError, RunError
+from ofcproto.model.network import Network
+from ofcproto.model.scenario import Scenario
+
+TESTBEDS: dict[str, Callable[..., Testbed]] = {"loopback": Loopback, "netns": Namespaces}
+# Each process takes three pipes, and 1,024 open files is a common limit.
+MAX_PROCESSES = 300
+
+_KEY_FILE = "replay.key"
+_START_S = 30.0
+# The time between sending the processes their timetables and the scenario's time zero.
+_LEAD_S = 0.2
+# Another program can take a free port before the daemon binds it, so a failed start is tried again
+# with fresh ports.
+_ATTEMPTS = 3
+
+
+class _Interrupted(Exception):
+    """The user interrupted the replay while its processes were starting."""
+
+
+class Replay:
+    """Starts the daemons, sinks and sources of a scenario, and collects their measurements."""
+
+    def __init__(self, scenario: Scenario, on: str = "loopback", speed: float = 1.0) -> None:
+        """Check everything that can be checked before a process starts."""
+        self.scenario = scenario
+        self.optima = optimum.solve(scenario)
+        self.recorder = Recorder(scenario, speed)
+        self.traces = self.recorder.traces
+        self._on = on
+        self._speed = speed
+        self._interrupted = False
+        self._zero_s: float | None = None
+        if on == "lan":
+            check_logins(scenario)
+        processes = len(scenario.network.nodes) + len(sink_nodes(scenario)) + len(scenario.flows)
+        if processes > MAX_PROCESSES:
+            raise InputError(
+                f"{scenario.name} needs {processes} processes, and the limit is {MAX_PROCESSES}. "
+                "Use fewer nodes or flows."
+            )
+        try:
+            opener = trace_files(scenario.network).__getitem__
+            read_scenario(network_document(scenario.network, speed), opener=opener)
+        except InputError as error:
+            raise InputError(f"at --speed {speed:g}, {error}") from None
+
+    @property
+    def time_s(self) -> float:
+        """The scenario's time."""
+        if self._zero_s is None:
+            return 0.0
+        return min(
+            max(0.0, time.monotonic() - self._zero_s) * self._speed, self.scenario.duration_s
+        )
+
+    def interrupt(self) -> None:
+        """End the run early. Safe in a signal handler."""
+        self._interrupted = True
+
+    def run(self, folder: Path, watch: Callable[[], None] = lambda: None) -> Result:
+        """Once time has started, a failure is noted in the result rather than raised."""
+        for attempts_left in reversed(range(_ATTEMPTS)):
+            try:
+                return self._attempt(folder / "run", watch)
+            except _Interrupted:
+                raise RunError("interrupted before the run began.") from None
+            except DaemonStartError:
+                if not attempts_left:
+                    raise
+        raise AssertionError
+
+    def _attempt(self, folder: Path, watch: Callable[[], None]) -> Result:
+        with ExitStack() as stack:
+            backend = stack.enter_context(closing(self._backend()))
+            files = self._files(backend.network)
+            with replacing(folder / NETWORK_FILE) as draft:
+                folder.mkdir(exist_ok=True)
+                draft.write_bytes(files[NETWORK_FILE])
+                log = stack.enter_context((folder / "log.txt").open("w", encoding="utf-8"))
+            for name, text in trace_files(backend.network).items():
+                with replacing(folder / name) as draft:
+                    draft.write_bytes(text)
+            backend.distribute(files)
+            launch_plan = LaunchPlan(self.scenario, backend.network, self._speed)
+            children = Children(backend, log, self.recorder.add)
+            daemons = self._start(children, launch_plan.daemons())
+            sinks = self._start(children, launch_plan.sinks())
+            sources = self._start(children, launch_plan.sources())
+
+            self._zero_s = time.monotonic() + _LEAD_S + backend.delay_s
+            children.set_time_zero(self._zero_s)
+            duration_s = self.scenario.duration_s
+            while self.time_s < duration_s and not (self._interrupted or children.failure):
+                children.poll(0.05)
+                watch()
+            completed_s = self.time_s
+            for group in (sources, sinks, daemons):
+                children.stop(group)
+            if backend.failure:  # what a lost host had yet to report is unknown, not zero
+                completed_s = min(completed_s, self.recorder.reported_s())
+            return self._result(backend, completed_s, children.failure)
+
+    def _backend(self) -> Backend:
+        if self._on == "lan":
+            return LanBackend(self.scenario, self._check_interrupt)
+        # The children import a custom law from where this process found it.
+        law = self._law_file()
+        paths = [str(law.parents[law.stem == "__init__"])] if law else []
+        return LocalBackend(TESTBEDS[self._on], self.scenario.network, paths)
+
+    def _files(self, network: Network) -> dict[str, bytes]:
+        files = trace_files(network)
+        document = network_document(network, self._speed)
+        if network.key_file:
+            # Any key costs the same, so the user's own need not go anywhere.
+            document["key_file"] = _KEY_FILE
+            files[_KEY_FILE] = new_key_text().encode()
+        if self._on == "lan" and (law := self._law_file()) and law.stem != "__init__":
+            files[law.name] = law.read_bytes()
+        return files | {NETWORK_FILE: tomli_w.dumps(document).encode()}
+
+    def _law_file(self) -> Path | None:
+        module, colon, _ = self.scenario.network.control.name.partition(":")
+        file = colon and getattr(sys.modules[module.partition(".")[0]], "__file__", None)
+        return Path(file) if file else None
+
+    def _check_interrupt(self) -> None:
+        if self._interrupted:
+            raise _Interrupted
+
+    def _start(self, children: Children, specs: list[ProcessSpec]) -> list[Child]:
+        """Start a few at a time, so that none waits long for the processor."""
+        started: list[Child] = []
+
+        def wait_until_starting(most: int) -> None:
+            deadline_s = time.monotonic() + _START_S
+            while len(starting := [child for child in started if not child.ready]) > most:
+                children.poll(0.05)
+                self._check_interrupt()
+                if children.failure:
+                    raise children.failure
+                if time.monotonic() > deadline_s:
+                    raise RunError(f"{starting[0].spec.title} did not start in {_START_S:g} s.")
+
+        for spec in specs:
+            wait_until_starting(os.cpu_count() or 1)
+            started.append(children.start(spec))
+        wait_until_starting(0)
+        return started
+
+    def _result(self, backend: Backend, completed_s: float, failure: RunError | None) -> Result:
+        traces = self.recorder.finish(completed_s)
+        summary = summarise(self.scenario, self.optima, traces, self._on)
+        summary.speed = self._speed
+        summary.machine = backend.machine()
+        summary.warnings += backend.warnings(self.scenario.network.sample_s / self._speed)
+        if failure:
+            summary.status, summary.error = "failed", str(failure)
+        elif completed_s < self.scenario.duration_s:
+            summary.status = "interrupted"
+        if causes := list(self.recorder.shortfalls.values()):
+            summary.kept_up = False
+            more = f"; and {len(causes) - 3} more" if len(causes) > 3 else ""
+            summary.warnings.insert(
+                0,
+                f"The machine could not keep up, so measurements may be off: "
+                f"{'; '.join(causes[:3])}{more}. "
+                "Lower --speed or the rates, or close other programs.",
+            )
+        return Result(summary, traces)

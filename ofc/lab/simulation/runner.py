@@ -1,0 +1,62 @@
+"""One run of the simulator, from a scenario to its result."""
+
+import gc
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+from ofc.lab import optimum
+from ofc.lab.results import Result
+from ofc.lab.simulation.cost import check_cost
+from ofc.lab.simulation.engine import Engine
+from ofc.lab.summary import summarise
+from ofcproto.model.scenario import Scenario
+
+
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """Pause the garbage collector: events form no cycles, and its scans slow large runs down."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+class Simulation:
+    """Drives the engine sample by sample, and summarises what it recorded."""
+
+    def __init__(
+        self, scenario: Scenario, seed: int = 0, optima: Sequence[optimum.Optimum] | None = None
+    ) -> None:
+        """Check everything that can be checked before the work starts."""
+        check_cost(scenario)
+        self.scenario = scenario
+        self._engine = Engine(scenario, seed)
+        self.optima = optima or optimum.solve(scenario)
+        self.traces = self._engine.traces
+        self._seed = seed
+        self._interrupted = False
+
+    @property
+    def time_s(self) -> float:
+        return self._engine.now
+
+    def interrupt(self) -> None:
+        """End the run after this sample. Safe in a signal handler."""
+        self._interrupted = True
+
+    def run(self, watch: Callable[[], None] = lambda: None) -> Result:
+        samples = 0
+        with _no_collection():
+            while samples < len(self.traces.times_s) and not self._interrupted:
+                self._engine.run_sample()
+                samples += 1
+                watch()
+        traces = self.traces.first(samples)
+        summary = summarise(self.scenario, self.optima, traces, "simulator")
+        summary.seed = self._seed
+        if samples < len(self.traces.times_s):
+            summary.status = "interrupted"
+        return Result(summary, traces)
