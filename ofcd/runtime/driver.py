@@ -1,7 +1,7 @@
 """Connects a state machine to sockets and the clock.
 
-A datagram is handed over with the time at which it reached the host, in order with the actions
-on the timetable. So a process that wakes late still counts each packet in the right interval.
+A datagram is handed over with the time at which it reached the host, in order with the
+scheduled actions. So a process that wakes late still counts each packet in the right interval.
 """
 
 import asyncio
@@ -20,20 +20,39 @@ from ofcproto.wire.state_machine import StateMachine
 
 Action = Callable[[float], None]
 
-# After a suspension, one long interval stands for any more than these.
+# A periodic action that is further behind than this, as after SIGSTOP, skips to the present.
 _MAX_MISSED_TICKS = 100
+# A poll that raises may leave its deadline in the past. Without a pause the process would spin.
+_RETRY_POLL_S = 0.01
+
+
+def _reraise(error: Exception) -> None:
+    raise error
 
 
 class Driver:
-    def __init__(self, machine: StateMachine, sockets: Sequence[UdpSocket]) -> None:
+    """Runs one state machine on the event loop, and closes its sockets at the end.
+
+    A turn reads the sockets, runs the actions that are due, polls the machine if its deadline has
+    come, and sends its outbox. An exception in any of these steps stops the driver and is raised
+    by `until`. With `on_error`, it is passed there instead, and the other steps go on.
+    """
+
+    def __init__(
+        self,
+        machine: StateMachine,
+        sockets: Sequence[UdpSocket],
+        on_error: Callable[[Exception], None] | None = None,
+    ) -> None:
         self.now = time.monotonic()
         """The machine's time."""
         self.worst_lateness_s = 0.0
         self.after_turn: Callable[[], None] = lambda: None
         self._machine = machine
+        self._on_error = on_error or _reraise
         self._sockets = sockets
         self._loop = asyncio.get_running_loop()
-        self._timetable: list[tuple[float, int, Action]] = []
+        self._actions: list[tuple[float, int, Action]] = []
         self._order = itertools.count()
         self._timer: asyncio.TimerHandle | None = None
         self._timer_s = math.inf
@@ -79,7 +98,7 @@ class Driver:
 
     def at(self, time_s: float, action: Action) -> None:
         """Call `action` with the machine's time, once that reaches `time_s`."""
-        heapq.heappush(self._timetable, (time_s, next(self._order), action))
+        heapq.heappush(self._actions, (time_s, next(self._order), action))
         self._arm(time_s)
 
     def every(self, zero_s: float, period_s: float, action: Action) -> None:
@@ -87,9 +106,11 @@ class Driver:
 
         def schedule(tick: int) -> None:
             def run(now: float) -> None:
-                action(now)
-                current = math.floor((time.monotonic() - zero_s) / period_s)
-                schedule(current if current - tick > _MAX_MISSED_TICKS else tick + 1)
+                try:
+                    action(now)
+                finally:
+                    current = math.floor((time.monotonic() - zero_s) / period_s)
+                    schedule(current if current - tick > _MAX_MISSED_TICKS else tick + 1)
 
             self.at(zero_s + tick * period_s, run)
 
@@ -122,7 +143,7 @@ class Driver:
         return self.now
 
     def reset_lateness(self, now: float) -> None:
-        """Forget the wait before a run, when other processes were starting."""
+        """Forget how late timers were before a run, while other processes were starting."""
         self.worst_lateness_s = 0.0
 
     def take_fill(self) -> float:
@@ -130,7 +151,7 @@ class Driver:
         return max([sock.take_fill() for sock in self._sockets])
 
     def health(self) -> Row:
-        """How well the machine kept up."""
+        """How well this process kept up with its timers and sockets."""
         return {
             "worst_lateness_ms": self.worst_lateness_s * 1e3,
             "socket_drops": sum(sock.receive_drops + sock.send_drops for sock in self._sockets),
@@ -152,19 +173,27 @@ class Driver:
                 waiter.set_result(None)
 
     def _work(self, readable: Sequence[int]) -> None:
-        for index in readable:
-            self._read(index)
-        now = time.monotonic()
-        if self._woken or now >= (deadline_s := self._finish_turn()):
-            self._woken = False
-            self._advance(now)
-            self._machine.poll(now)
-            deadline_s = self._finish_turn()
+        try:
+            for index in readable:
+                self._read(index)
+            now = time.monotonic()
+            if self._woken or now >= (deadline_s := self._finish_turn()):
+                self._woken = False
+                self._advance(now)
+                self._machine.poll(now)
+                deadline_s = self._finish_turn()
+        except Exception as error:
+            self._on_error(error)
+            self._flush()
+            self._woken, deadline_s = False, time.monotonic() + _RETRY_POLL_S
         self._arm(deadline_s)
 
     def _finish_turn(self) -> float:
         self._flush()
-        self.after_turn()
+        try:
+            self.after_turn()
+        except Exception as error:
+            self._on_error(error)
         return self._deadline_s()
 
     def _read(self, index: int) -> None:
@@ -172,27 +201,36 @@ class Driver:
         for data, size, address, waited_s in self._sockets[index].arrivals():
             self._advance(time.monotonic() - waited_s)
             for run in trains.split(data, size):
-                machine.receive(run, (index, address), self.now)
+                try:
+                    machine.receive(run, (index, address), self.now)
+                except Exception as error:
+                    self._on_error(error)
             # Short trains wait for the end of the turn, to be joined.
             if len(data) >= trains.LONG_BYTES:
                 self._flush()
 
     def _advance(self, time_s: float) -> None:
-        timetable = self._timetable
-        while timetable and timetable[0][0] <= time_s:
-            due_s, _, action = heapq.heappop(timetable)
+        actions = self._actions
+        while actions and actions[0][0] <= time_s:
+            due_s, _, action = heapq.heappop(actions)
             self.now = max(self.now, due_s)
-            action(self.now)
+            try:
+                action(self.now)
+            except Exception as error:
+                self._on_error(error)
         self.now = max(self.now, time_s)
 
     def _flush(self) -> None:
         outbox = self._machine.outbox
         for (index, address), train in trains.join(outbox) if len(outbox) > 1 else outbox:
-            self._sockets[index].send(train, address)
+            try:
+                self._sockets[index].send(train, address)
+            except Exception as error:
+                self._on_error(error)
         outbox.clear()
 
     def _deadline_s(self) -> float:
-        return min(self._machine.deadline_s, self._timetable[0][0] if self._timetable else math.inf)
+        return min(self._machine.deadline_s, self._actions[0][0] if self._actions else math.inf)
 
     def _arm(self, deadline_s: float) -> None:
         if deadline_s >= self._timer_s or self._halted:
@@ -206,9 +244,9 @@ class Driver:
         now = time.monotonic()
         wait_s = max(0.001, round(deadline_s - now, 3))
         self._timer_s = deadline_s
-        self._timer = self._loop.call_later(wait_s, self._ring, now + wait_s)
+        self._timer = self._loop.call_later(wait_s, self._on_timer, now + wait_s)
 
-    def _ring(self, due_s: float) -> None:
+    def _on_timer(self, due_s: float) -> None:
         self.worst_lateness_s = max(self.worst_lateness_s, time.monotonic() - due_s)
         self._timer, self._timer_s = None, math.inf
         self.turn()

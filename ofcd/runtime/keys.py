@@ -63,7 +63,7 @@ def retire_keys(path: Path) -> None:
 
 
 def _replace(path: Path, keys: Sequence[bytes]) -> None:
-    """In one step and with the same owner, so that a daemon can read it at any moment."""
+    """Replace the file atomically and keep its owner, so that a daemon can always read it."""
     try:
         target = path.resolve()
         old = target.stat()

@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 
 
 def read_bytes(path: Path, most: int) -> bytes:
-    """Read one byte more than `most` at the outside, so that an endless file is refused."""
+    """Read at most `most` + 1 bytes, so that the caller can refuse a file that is too long."""
     try:
         with path.open("rb") as file:
             return file.read(most + 1)

@@ -13,6 +13,8 @@ from ofcproto.wire.trains import Train
 
 
 class DaemonQuery:
+    """A blocking client socket for asking the local daemon questions."""
+
     def __init__(self, address: Address) -> None:
         self._socket, (_, self._daemon) = reach_daemon(address)
 
@@ -22,7 +24,7 @@ class DaemonQuery:
     def ask(
         self, message: messages.Message, wait_s: float
     ) -> Iterator[tuple[messages.Message, float]]:
-        """Send a message once. Yield what comes within a time, and how long each reply took."""
+        """Send a message once. Yield each reply within `wait_s`, with how long it took."""
         sent_s = time.monotonic()
         self._socket.send(Train.single(message.encode()), self._daemon)
         while (left_s := sent_s + wait_s - time.monotonic()) > 0:

@@ -1,15 +1,17 @@
-"""From the addresses that users write to those that sockets take."""
+"""Turns the addresses that users write into those that sockets take."""
 
 import socket
 from typing import NamedTuple
 
 from ofcd.runtime.udp import SocketAddress, UdpSocket
-from ofcproto.errors import InputError, quote
+from ofcproto.errors import InputError, RunError, quote
 from ofcproto.names import Address
 from ofcproto.wire.state_machine import Endpoint
 
 
 class Resolved(NamedTuple):
+    """The family and the address that a socket needs."""
+
     family: socket.AddressFamily
     address: SocketAddress
 
@@ -30,8 +32,46 @@ def resolve(address: Address) -> list[Resolved]:
     return sorted({Resolved(family, tuple(resolved)) for family, _, _, _, resolved in found})
 
 
+def resolve_link(near: Address, far: Address) -> tuple[Resolved, list[Resolved]]:
+    """The address to bind for a link, and the neighbour's addresses of the same family."""
+    nears, fars = resolve(near), resolve(far)
+    families = {end.family for end in nears} & {end.family for end in fars}
+    if not families:
+        raise InputError(
+            f"{near} cannot reach {far}: one has only IPv4 and the other only IPv6. "
+            "Give the link addresses of one kind."
+        )
+    local = next(end for end in nears if end.family == min(families))
+    remotes = [end for end in fars if end.family == local.family]
+    ip = local.plain.ip
+    # Debian maps a host's own name to 127.0.1.1, from which no other host can be reached.
+    misnamed = near.ip is None and local.plain.is_loopback and not remotes[0].plain.is_loopback
+    if misnamed or (ip and ip.is_unspecified):
+        local = _source_address(remotes[0], near.port)
+    return local, [_in_scope(remote, local) for remote in remotes]
+
+
+def _source_address(remote: Resolved, port: int) -> Resolved:
+    """The local address that the kernel would use to reach `remote`. Nothing is sent."""
+    try:
+        with socket.socket(remote.family, socket.SOCK_DGRAM) as sock:
+            sock.connect(remote.address)
+            host, _, *scope = sock.getsockname()
+    except OSError as error:
+        raise RunError(f"this host has no route to {remote.plain}: {error.strerror}.") from None
+    return Resolved(remote.family, (host, port, *scope))
+
+
+def _in_scope(remote: Resolved, local: Resolved) -> Resolved:
+    """Give a link-local neighbour our interface as its scope. The file names the neighbour's."""
+    ip = remote.plain.ip
+    if remote.family == socket.AF_INET6 and ip and ip.is_link_local and local.address[3]:
+        return Resolved(remote.family, (*remote.address[:3], local.address[3]))
+    return remote
+
+
 def reach_daemon(address: Address) -> tuple[UdpSocket, Endpoint]:
-    """Open a client's socket, and return it with the daemon as a peer."""
+    """Open a client's socket, and return it with the daemon's endpoint."""
     daemon = resolve(address)[0]
     if not daemon.plain.is_loopback:
         raise InputError(

@@ -1,4 +1,4 @@
-"""A UDP socket that reads and writes trains. All that is particular to Linux is here.
+"""A UDP socket that reads and writes trains, with GRO and GSO where the kernel has them.
 
 The socket is never connected and does not ask for ICMP errors: uvloop stops watching a socket
 for good after one.
@@ -8,13 +8,13 @@ import errno
 import logging
 import os
 import socket
-import struct
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+from ofcd.runtime import linux
+from ofcd.runtime.linux import COUNT, SO_RXQ_OVFL, SO_TIMESTAMP, TIMEVAL
 from ofcproto.names import Address
 from ofcproto.wire import trains
 from ofcproto.wire.trains import Train
@@ -23,85 +23,77 @@ log = logging.getLogger(__name__)
 
 SocketAddress = tuple[Any, ...]
 
-_LINUX = sys.platform == "linux"
-# Python's socket module lacks these.
-_UDP_SEGMENT = 103
-_UDP_GRO = 104
-_SO_TIMESTAMP = 29
-_SO_RXQ_OVFL = 40
-_SO_MEMINFO = 55
-_IP_MTU = 14
-_IPV6_MTU = 24
-
 _BUFFER_BYTES = 4 * 1024 * 1024
 _READ_BYTES = 65_536
 _ANCILLARY_BYTES = 128
-_INT = struct.Struct("@I")
-_TIMEVAL = struct.Struct("@ll")
-_MEMORY = struct.Struct("@II")
-_SEGMENT = struct.Struct("@H")
-_GSO_ERRORS = (errno.EIO, errno.EINVAL, errno.EMSGSIZE)
 # An arrival stamp further back than this means that the wall clock was stepped.
 _MAX_WAIT_S = 1.0
-_MAX_LOGGED = 256
+# Datagrams that arrive within this time may be joined into one train.
 _TOGETHER_S = 0.0005
-# About two milliseconds of work, and what takes as long as forwarding so many bytes.
+# One turn reads for about two milliseconds. The fixed costs of an arrival and of a system call
+# are counted as the number of bytes that take as long to forward.
 _BYTES_PER_TURN = 2_000_000
 _ARRIVAL_COST_BYTES = 25_000
 _READ_COST_BYTES = 3000
-# The kernel's caps on one segmented send. Before Linux 6.9 it took half as many packets.
-_GSO_PACKETS = 128
-_OLD_GSO_PACKETS = 64
-_GSO_BYTES = 65_507
-
-
-# Freeing one large block teaches glibc to keep such memory, rather than to return it to the kernel
-# after each train and fault it in again.
-bytes(8 * 1024 * 1024)
+# Routes and MTUs change. Trying GSO again costs one system call.
+_GSO_RETRY_S = 1.0
+# Bounds each table that is kept by destination, and so the number of extra sockets.
+_MAX_DESTINATIONS = 256
 
 
 class Arrival(NamedTuple):
+    """Datagrams from one sender, joined. All have `size` bytes, but the last may be shorter."""
+
     data: bytes
     size: int
     sender: SocketAddress
     waited_s: float
-    """In the kernel's buffer."""
+    """How long the first spent in the kernel's buffer."""
+
+
+class _GsoLimit(NamedTuple):
+    """How many packets one send to a destination may hold, for a while after GSO has failed."""
+
+    packets: int
+    until_s: float
 
 
 class UdpSocket:
-    """Set OFC_OFFLOAD=0 to do without GSO and GRO, and OFC_BUFFER_KIB to size its buffers."""
+    """One local address and port. Sending never blocks, and one destination cannot stall another.
+
+    A packet counts against its socket's send buffer until it leaves the host, so a stalled
+    interface or an unanswered ARP request can fill the buffer. Any destination that finds it full
+    is given a socket of its own, with the same address and port.
+
+    Set OFC_OFFLOAD=0 to do without GSO and GRO, and OFC_BUFFER_KIB to size the buffers.
+    """
 
     def __init__(self, family: socket.AddressFamily, address: SocketAddress) -> None:
         self.receive_drops = 0
         self.send_drops = 0
         self._fill, self._longest_wait_s = 0.0, _TOGETHER_S
-        self._segments = _GSO_PACKETS
         self._logged: set[object] = set()
-        self._unsegmented: set[SocketAddress] = set()
-        self._socket = socket.socket(family, socket.SOCK_DGRAM)
+        self._gso_limits: dict[SocketAddress, _GsoLimit] = {}
+        self._senders: dict[SocketAddress, socket.socket] = {}
+        self._strays: list[Arrival] = []
+        """Datagrams that reached a new sender in the moment before it was connected."""
+        self._socket = sock = socket.socket(family, socket.SOCK_DGRAM)
         try:
-            self._socket.bind(address)
+            sock.bind(address)
         except OSError:
-            self._socket.close()
+            sock.close()
             raise
-        self._socket.setblocking(False)
+        sock.setblocking(False)
         kib = os.environ.get("OFC_BUFFER_KIB", "")
         buffer_bytes = min(int(kib), 1 << 20) * 1024 if kib.isdecimal() else _BUFFER_BYTES
         for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):
-            self._set(socket.SOL_SOCKET, option, buffer_bytes)
-        offload = _LINUX and os.environ.get("OFC_OFFLOAD") != "0"
-        self.gso = offload and self._set(socket.IPPROTO_UDP, _UDP_SEGMENT, 0)
-        self.gro = offload and self._set(socket.IPPROTO_UDP, _UDP_GRO, 1)
-        if _LINUX:
-            self._set(socket.SOL_SOCKET, _SO_RXQ_OVFL, 1)
-            self._set(socket.SOL_SOCKET, _SO_TIMESTAMP, 1)
-
-    def _set(self, level: int, option: int, value: int) -> bool:
-        try:
-            self._socket.setsockopt(level, option, value)
-        except OSError:
-            return False
-        return True
+            with suppress(OSError):
+                sock.setsockopt(socket.SOL_SOCKET, option, buffer_bytes)
+        offload = os.environ.get("OFC_OFFLOAD") != "0"
+        self.gso = offload and linux.enable(sock, socket.IPPROTO_UDP, linux.UDP_SEGMENT, 0)
+        self.gro = offload and linux.enable(sock, socket.IPPROTO_UDP, linux.UDP_GRO)
+        linux.enable(sock, socket.SOL_SOCKET, SO_RXQ_OVFL)
+        linux.enable(sock, socket.SOL_SOCKET, SO_TIMESTAMP)
 
     @property
     def address(self) -> SocketAddress:
@@ -112,13 +104,17 @@ class UdpSocket:
         return self._socket.fileno()
 
     def close(self) -> None:
+        while self._senders:
+            self._senders.popitem()[1].close()
         self._socket.close()
 
     def arrivals(self) -> Iterator[Arrival]:
-        """Read what waits, up to a bound, so that timers run under any load.
+        """Read the waiting datagrams, but only so many that timers still run under any load.
 
-        What came together from one sender is joined, which does the work of GRO and goes further.
+        Datagrams of one size that came together from one sender are joined, with or without GRO.
         """
+        while self._strays:
+            yield self._strays.pop(0)
         read, parts = self._socket.recvmsg, list[bytes]()
         first_size, first_sender, first_s, room = 0, (), 0.0, 0
         budget = _BYTES_PER_TURN
@@ -130,13 +126,13 @@ class UdpSocket:
             size = length = len(data)
             arrived_s = 0.0
             for level, kind, value in ancillary:
-                if kind == _SO_TIMESTAMP and len(value) == _TIMEVAL.size:
-                    seconds, microseconds = _TIMEVAL.unpack(value)
+                if kind == SO_TIMESTAMP and len(value) == TIMEVAL.size:
+                    seconds, microseconds = TIMEVAL.unpack(value)
                     arrived_s = seconds + microseconds * 1e-6
                 elif level == socket.IPPROTO_UDP:
-                    size = _INT.unpack(value)[0]
-                elif kind == _SO_RXQ_OVFL:
-                    self._count_drops(_INT.unpack(value)[0])
+                    size = COUNT.unpack(value)[0]
+                elif kind == SO_RXQ_OVFL:
+                    self._count_drops(COUNT.unpack(value)[0])
             if not (
                 0 < length <= room
                 and size == first_size
@@ -158,13 +154,10 @@ class UdpSocket:
     def _arrival(self, data: bytes, size: int, sender: SocketAddress, arrived_s: float) -> Arrival:
         if not 0 < (waited_s := time.time() - arrived_s) < _MAX_WAIT_S:
             waited_s = 0.0
-        # The longest wait is that of the oldest packet in the fullest buffer.
+        # Reading the fill costs a system call, so do it only when packets wait longer than before.
         if waited_s > self._longest_wait_s:
             self._longest_wait_s = 1.25 * waited_s
-            with suppress(OSError):
-                memory = self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMORY.size)
-                used, limit = _MEMORY.unpack(memory)
-                self._fill = max(self._fill, min(used / limit, 0.99))
+            self._fill = max(self._fill, min(linux.receive_buffer_fill(self._socket), 0.99))
         return Arrival(data, size, sender, waited_s)
 
     def take_fill(self) -> float:
@@ -190,56 +183,79 @@ class UdpSocket:
         """Send without blocking or queueing. What the kernel refuses is counted."""
         data, size = train
         if len(data) == size:
-            self._send_apart((data,), to)
+            self._send_each((data,), to)
             return
-        step, view = min(self._segments, _GSO_BYTES // size) * size, memoryview(data)
+        most = linux.GSO_PACKETS if self.gso else 1
+        if self._gso_limits and (limit := self._gso_limits.get(to)):
+            if time.monotonic() < limit.until_s:
+                most = limit.packets
+            else:
+                del self._gso_limits[to]
+        if most == 1:
+            self._send_each(trains.layout(f"{size}s", len(data) // size).unpack(data), to)
+            return
+        step, view = min(most, linux.GSO_BYTES // size) * size, memoryview(data)
+        segmenting = [(socket.IPPROTO_UDP, linux.UDP_SEGMENT, linux.SEGMENT_SIZE.pack(size))]
         for start in range(0, len(data), step):
             part = view[start : start + step]
-            if not (self.gso and to not in self._unsegmented and self._send_joined(part, size, to)):
-                self._send_apart(trains.layout(f"{size}s", len(part) // size).unpack(part), to)
+            try:
+                self._senders.get(to, self._socket).sendmsg([part], segmenting, 0, to)
+            except OSError as error:
+                if error.errno in linux.GSO_ERRORS:
+                    self._fall_back(Train(data[start:], size), len(part) // size, to, error)
+                    return
+                self._retry_or_drop(Train(bytes(part), size), to, error)
 
-    def _send_apart(self, packets: tuple[bytes, ...], to: SocketAddress) -> None:
-        send = self._socket.sendto
+    def _send_each(self, packets: tuple[bytes, ...], to: SocketAddress) -> None:
+        senders, main = self._senders, self._socket
         for packet in packets:
             try:
-                send(packet, to)
+                (senders.get(to, main) if senders else main).sendto(packet, to)
             except OSError as error:
-                self._dropped(1, to, error)
+                self._retry_or_drop(Train.single(packet), to, error)
 
-    def _send_joined(self, data: memoryview, size: int, to: SocketAddress) -> bool:
-        """Return False if the packets should be sent one by one instead."""
-        try:
-            self._socket.sendmsg(
-                [data], [(socket.IPPROTO_UDP, _UDP_SEGMENT, _SEGMENT.pack(size))], 0, to
-            )
-        except OSError as error:
-            if error.errno not in _GSO_ERRORS:
-                self._dropped(len(data) // size, to, error)
-                return True
-            if len(data) > _OLD_GSO_PACKETS * size:
-                self._segments = _OLD_GSO_PACKETS
-                self.send(Train(bytes(data), size), to)
-                return True
-            self._unsegmented.add(to)
+    def _fall_back(self, train: Train, refused: int, to: SocketAddress, error: OSError) -> None:
+        """The kernel has refused GSO for so many packets. Use fewer to a call, for a while."""
+        most = linux.OLD_GSO_PACKETS if refused > linux.OLD_GSO_PACKETS else 1
+        if len(self._gso_limits) >= _MAX_DESTINATIONS:
+            del self._gso_limits[next(iter(self._gso_limits))]
+        self._gso_limits[to] = _GsoLimit(most, time.monotonic() + _GSO_RETRY_S)
+        drops = self.send_drops
+        self.send(train, to)
+        # If single packets fail too, the cause is not GSO, and their own warning names it.
+        if most == 1 and self.send_drops == drops and self._is_new_trouble(to, "GSO"):
             log.warning(
-                "cannot send trains of %d-byte packets to %s (%s; the MTU is %s), "
-                "so they go one by one, which is slower.",
-                size, Address(*to[:2]), error.strerror, self._mtu(to),
+                "cannot send trains of %d-byte packets to %s (%s; the MTU is %s). "
+                "While that lasts they go one by one, which is slower.",
+                train.size, Address(*to[:2]), error.strerror,
+                linux.path_mtu(self._socket.family, to) or "unknown",
             )  # fmt: skip
+
+    def _retry_or_drop(self, train: Train, to: SocketAddress, error: OSError) -> None:
+        is_full = error.errno == errno.EAGAIN
+        if is_full and to not in self._senders and self._add_sender(to):
+            self.send(train, to)
+            return
+        self.send_drops += train.packets
+        if self._is_new_trouble(to, error.errno):
+            cause = "the socket buffer is full" if is_full else error.strerror
+            log.warning("cannot send to %s: %s. Such packets are dropped.", Address(*to[:2]), cause)
+
+    def _add_sender(self, to: SocketAddress) -> bool:
+        if len(self._senders) >= _MAX_DESTINATIONS:
+            self._senders.pop(next(iter(self._senders))).close()
+        if (sender := linux.open_sender(self._socket)) is None:
             return False
+        self._senders[to] = sender
+        with suppress(OSError):
+            while True:
+                data, source = sender.recvfrom(_READ_BYTES)
+                self._strays.append(Arrival(data, len(data), source, 0.0))
         return True
 
-    def _mtu(self, to: SocketAddress) -> str:
-        ipv6 = self._socket.family == socket.AF_INET6
-        option = (socket.IPPROTO_IPV6, _IPV6_MTU) if ipv6 else (socket.IPPROTO_IP, _IP_MTU)
-        with suppress(OSError), socket.socket(self._socket.family, socket.SOCK_DGRAM) as asker:
-            asker.connect(to)
-            return str(asker.getsockopt(*option))
-        return "unknown"
-
-    def _dropped(self, count: int, to: SocketAddress, error: OSError) -> None:
-        self.send_drops += count
-        if (to, error.errno) not in self._logged and len(self._logged) < _MAX_LOGGED:
-            self._logged.add((to, error.errno))
-            cause = "the socket buffer is full" if error.errno == errno.EAGAIN else error.strerror
-            log.warning("cannot send to %s: %s. Such packets are dropped.", Address(*to[:2]), cause)
+    def _is_new_trouble(self, to: SocketAddress, cause: object) -> bool:
+        """True once for each destination and cause, so that a fault is logged once."""
+        if (to, cause) in self._logged or len(self._logged) >= _MAX_DESTINATIONS:
+            return False
+        self._logged.add((to, cause))
+        return True

@@ -108,7 +108,7 @@ def test_lone_datagrams_are_joined_only_with_their_like(sockets):
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux counts a socket's drops")
 def test_an_overflow_is_counted_and_names_the_sysctl_once(sockets, caplog):
     sender, receiver = sockets(), sockets()
-    receiver._set(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+    receiver._socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
     received = 0
     for burst in (100, 100, 1):
         for _ in range(burst):
@@ -127,3 +127,63 @@ def test_a_step_of_the_wall_clock_is_not_taken_for_a_wait(sockets, monkeypatch, 
     stepped = time.time() + step_s
     monkeypatch.setattr(udp.time, "time", lambda: stepped)
     assert read(receiver, 1)[0].waited_s == 0
+
+
+@pytest.mark.parametrize("refused_packets", [2, 100])
+def test_gso_is_tried_again_and_its_failure_concerns_one_destination(
+    sockets, monkeypatch, refused_packets
+):
+    sender, troubled, other, sendmsg = sockets(), sockets(), sockets(), socket.socket.sendmsg
+    need(sender.gso, "this kernel has no UDP offload")
+    now, broken, calls = [0.0], {troubled.address}, []
+
+    def record(sock, buffers, ancillary, flags, to):
+        if to in broken:
+            raise OSError(errno.EINVAL, "refused")
+        calls.append(len(buffers[0]) // 100)
+        return sendmsg(sock, buffers, ancillary, flags, to)
+
+    def gso_calls(receiver, packets=128):
+        calls.clear()
+        sender.send(Train(bytes(100 * packets), 100), receiver.address)
+        assert len(packets_of(read(receiver, 100 * packets))) == packets
+        return list(calls)
+
+    monkeypatch.setattr(socket.socket, "sendmsg", record)
+    monkeypatch.setattr(udp.time, "monotonic", lambda: now[0])
+    healthy = gso_calls(other)
+    assert gso_calls(troubled, refused_packets) == []
+    broken.clear()
+    assert (gso_calls(troubled), gso_calls(other)) == ([], healthy)
+    now[0] += 1.1
+    assert gso_calls(troubled) == healthy
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux blocks a socket's other traffic")
+@pytest.mark.parametrize("packets", [1, 3])
+def test_a_full_send_buffer_loses_nothing_and_keeps_the_address(sockets, monkeypatch, packets):
+    node, neighbours = sockets(), [sockets() for _ in range(20)]
+    monkeypatch.setattr(udp, "_MAX_DESTINATIONS", 8)
+
+    def full_on_the_main_socket(call):
+        def send(sock, *arguments):
+            if sock.fileno() == node.fileno():
+                raise OSError(errno.EAGAIN, "full")
+            return call(sock, *arguments)
+
+        return send
+
+    for name in ("sendto", "sendmsg"):
+        send = full_on_the_main_socket(getattr(socket.socket, name))
+        monkeypatch.setattr(socket.socket, name, send)
+    for neighbour in neighbours * 2:
+        node.send(Train(b"abc" * packets, 3), neighbour.address)
+        assert {each.sender for each in read(neighbour, 3 * packets)} == {node.address}
+        neighbour.send(Train.single(b"back"), node.address)
+        assert packets_of(read(node, 4)) == [b"back"]
+    assert (node.send_drops, len(node._senders)) == (0, 8)
+    address = node.address
+    with pytest.raises(OSError, match="in use"):
+        UdpSocket(socket.AF_INET, address)
+    node.close()
+    UdpSocket(socket.AF_INET, address).close()

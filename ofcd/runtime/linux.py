@@ -1,0 +1,124 @@
+"""The socket options and system files that only Linux has. Elsewhere OFC does without them."""
+
+import errno
+import socket
+import struct
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+IS_LINUX = sys.platform == "linux"
+
+# Python's socket module lacks these.
+UDP_SEGMENT = 103
+UDP_GRO = 104
+SO_TIMESTAMP = 29
+SO_RXQ_OVFL = 40
+_SO_MEMINFO = 55
+_IP_MTU = 14
+_IPV6_MTU = 24
+
+# The layouts of control messages.
+COUNT = struct.Struct("@I")
+TIMEVAL = struct.Struct("@ll")
+SEGMENT_SIZE = struct.Struct("@H")
+_MEMINFO = struct.Struct("@II")
+_UCRED = struct.Struct("@iII")
+
+# The kernel's limits on one GSO send. Before Linux 6.9 it took half as many packets.
+GSO_PACKETS = 128
+OLD_GSO_PACKETS = 64
+GSO_BYTES = 65_507
+# How a GSO send fails when the device, the route or the MTU does not allow it.
+GSO_ERRORS = (errno.EIO, errno.EINVAL, errno.EMSGSIZE)
+
+# Freeing one large block makes glibc raise its thresholds and keep such memory, rather than return
+# it to the kernel after each train and fault it in again.
+bytes(8 * 1024 * 1024)
+
+
+class Credentials(NamedTuple):
+    """The process at the other end of a Unix socket."""
+
+    pid: int
+    uid: int
+    gid: int
+
+
+def enable(sock: socket.socket, level: int, option: int, value: int = 1) -> bool:
+    """Set one of the options above. Return False if this system lacks it."""
+    if IS_LINUX:
+        with suppress(OSError):
+            sock.setsockopt(level, option, value)
+            return True
+    return False
+
+
+def receive_buffer_fill(sock: socket.socket) -> float:
+    """The share of a socket's receive buffer that is in use, or 0 if that is unknown."""
+    if IS_LINUX:
+        with suppress(OSError):
+            memory = sock.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size)
+            used, limit = _MEMINFO.unpack(memory)
+            return float(used / limit)
+    return 0.0
+
+
+def path_mtu(family: socket.AddressFamily, to: tuple[Any, ...]) -> int | None:
+    """The kernel's MTU for the route to an address. Nothing is sent."""
+    ipv6 = family == socket.AF_INET6
+    option = (socket.IPPROTO_IPV6, _IPV6_MTU) if ipv6 else (socket.IPPROTO_IP, _IP_MTU)
+    with suppress(OSError), socket.socket(family, socket.SOCK_DGRAM) as sock:
+        sock.connect(to)
+        return sock.getsockopt(*option)
+    return None
+
+
+def open_sender(main: socket.socket) -> socket.socket | None:
+    """Another socket that sends from the address and port of `main`, with a buffer of its own.
+
+    It is connected to its own address, so the kernel goes on delivering to `main` both datagrams
+    and ICMP errors. Linux still lets it send anywhere. SO_REUSEPORT admits only this user's
+    sockets, and a second daemon still finds the port in use, as it binds without the option.
+    """
+    if not IS_LINUX:
+        return None
+    try:
+        sender = socket.socket(main.family, socket.SOCK_DGRAM)
+    except OSError:
+        return None
+    try:
+        sender.setblocking(False)
+        # The kernel reports twice what it was asked for.
+        buffer_bytes = main.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF) // 2
+        sender.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, buffer_bytes)
+        for sock in (main, sender):
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
+        sender.bind(address := main.getsockname())
+        sender.connect(address)
+    except OSError:
+        sender.close()
+        return None
+    return sender
+
+
+def abstract_address(name: str) -> str:
+    """The address of a Unix socket that has no file, and vanishes with its process."""
+    return "\0" + name
+
+
+def peer_credentials(sock: socket.socket) -> Credentials:
+    if sys.platform != "linux":
+        raise OSError(errno.ENOTSUP, "this needs Linux")
+    packed = sock.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _UCRED.size)
+    return Credentials(*_UCRED.unpack(packed))
+
+
+def network_stack_id() -> str:
+    """Equal for processes that share their ports: one boot and one network namespace."""
+    identity = ""
+    with suppress(OSError):
+        identity += Path("/proc/sys/kernel/random/boot_id").read_text()
+        identity += str(Path("/proc/self/ns/net").readlink())
+    return identity
