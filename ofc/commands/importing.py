@@ -41,10 +41,16 @@ log = logging.getLogger(__name__)
     type=Parsed("time", "units.parse_time", zero=True),
     help="For links with no delay, length or coordinates.",
 )
+@click.option(
+    "--delay-unit",
+    "delay_unit_s",
+    type=Parsed("time", "units.parse_time"),
+    help="What a bare delay of 1 means.",
+)
 @click.option("--out", "-o", type=Path, metavar="FILE", help="Where to write.  [default: stdout]")
 @click.option("--overwrite", is_flag=True, help="Replace --out if it exists.")
 def import_(file: Path, out: Path | None, overwrite: bool, **given: Any) -> None:
-    """Make a scenario from a topology in GraphML or node-link JSON."""
+    """Make a scenario from GraphML, GML, node-link JSON or SNDlib's native format."""
     from ofc.lab.importer import ImportOptions, import_topology
     from ofc.lab.results import replacing
 

@@ -4,43 +4,47 @@ import random
 from collections.abc import Iterator, Sequence
 
 from ofc.lab.importer.graph import Graph
-from ofc.lab.importer.links import Wire
+from ofc.lab.importer.links import ImportedLink
 from ofcproto.errors import InputError, quote
 from ofcproto.units import parse_number
 
 DEFAULT_COUNT = 20
 MAX_WEIGHT = 20
 
-Wish = tuple[str, str, float]
-"""From, to and weight."""
+ImportedFlow = tuple[str, str, float]
+"""The ids of a flow's source and destination, and its weight."""
 
 
-def _islands(graph: Graph, wires: Sequence[Wire]) -> dict[str, list[str]]:
-    """For each node, all that it can reach, itself included."""
-    islands = {node: [node] for node in graph.nodes}
-    for wire in wires:
-        small, large = sorted((islands[end] for end in wire.ends), key=len)
+def _components(graph: Graph, links: Sequence[ImportedLink]) -> dict[str, list[str]]:
+    """For each node, the nodes that it can reach, itself included."""
+    components = {node: [node] for node in graph.nodes}
+    for link in links:
+        small, large = sorted((components[end] for end in link.ends), key=len)
         if small is not large:
             large += small
-            islands |= dict.fromkeys(small, large)
-    return islands
+            components |= dict.fromkeys(small, large)
+    return components
 
 
-def random_flows(graph: Graph, wires: Sequence[Wire], count: int, seed: int) -> list[Wish]:
+def random_flows(
+    graph: Graph, links: Sequence[ImportedLink], count: int, seed: int
+) -> list[ImportedFlow]:
     rng = random.Random(seed)
-    islands = _islands(graph, wires)
-    joined = [node for node in graph.nodes if len(islands[node]) > 1]
+    components = _components(graph, links)
+    joined = [node for node in graph.nodes if len(components[node]) > 1]
     flows = []
     for origin in rng.choices(joined, k=count):
-        while (to := rng.choice(islands[origin])) == origin:
+        while (to := rng.choice(components[origin])) == origin:
             pass
         flows.append((origin, to, float(rng.randint(1, MAX_WEIGHT))))
     return flows
 
 
-def demanded_flows(graph: Graph, wires: Sequence[Wire], notes: list[str]) -> list[Wish]:
-    """Largest first, with weights in proportion to demand and a mean of 1."""
-    islands = _islands(graph, wires)
+def demanded_flows(
+    graph: Graph, links: Sequence[ImportedLink], notes: list[str]
+) -> list[ImportedFlow]:
+    """The file's demands, largest first, with weights in proportion and a mean of 1."""
+    components = _components(graph, links)
     flows = []
     for source, target, amount in _entries(graph.demands):
         origin, to = graph.node(source, "demands"), graph.node(target, "demands")
@@ -50,7 +54,7 @@ def demanded_flows(graph: Graph, wires: Sequence[Wire], notes: list[str]) -> lis
             raise InputError(f"demands ({quote(origin)} to {quote(to)}): {error}") from None
         if weight and origin != to:
             flows.append((origin, to, weight))
-    routed = [flow for flow in flows if islands[flow[0]] is islands[flow[1]]]
+    routed = [flow for flow in flows if components[flow[0]] is components[flow[1]]]
     if len(routed) < len(flows):
         notes.append(f"Left out {len(flows) - len(routed)} demands between nodes with no route.")
     mean = sum(weight / len(routed) for _, _, weight in routed)
