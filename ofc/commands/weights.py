@@ -24,7 +24,8 @@ def weights(
 ) -> None:
     """Print the weights that make an allocation SCENARIO's optimum, or say why there are none.
 
-    A RATE is as in s1=5mbit, or a share of the least capacity on the flow's path, as in s1=25%.
+    A RATE is as in s1=5mbit, or as in s1=25%: a share of the least capacity on the flow's path,
+    summed over its paths if it has several.
     """
     import json
 

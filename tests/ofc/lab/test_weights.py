@@ -2,7 +2,7 @@ import re
 
 import pytest
 
-from networks import random_network
+from networks import random_mesh, random_network
 from ofc import lab
 from tests.support.documents import PACKET_BITS, flow, line
 from tests.support.processes import invoke, strict_json, write_toml
@@ -93,3 +93,45 @@ def test_it_says_why_there_are_none(tmp_path, flows, arguments, status, message)
 def test_a_law_that_ignores_weights_has_none(tmp_path):
     done = weigh(tmp_path, line_flows(), "--max-min", algorithm="reno+red")
     assert "takes no notice of weights" in done.stderr
+
+
+def triangle(*wanted):
+    return invoke("ofc", "weights", "triangle", *wanted, "--json")
+
+
+@pytest.mark.parametrize(
+    ("wanted", "rates_mbps"),
+    [("ab=16mbit cb=4mbit ac=4mbit", [16, 4, 4]), ("--max-min", [10, 10, 10]),
+     ("ab=66.67% cb=33.33% ac=6.667mbit", [13.333, 6.667, 6.667])],
+)  # fmt: skip
+def test_flows_with_several_paths(wanted, rates_mbps):
+    done = triangle(*wanted.split())
+    (phase,) = strict_json(done.stdout)["phases"]
+    rates = [each["rate_bps"] / 1e6 for each in phase["flows"].values()]
+    assert rates == pytest.approx(rates_mbps, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("wanted", "message"),
+    [("ab=18mbit cb=4mbit ac=4mbit", "with the best split, it puts 11 Mbit/s"),
+     ("ab=16mbit cb=4mbit ac=1mbit", '"ac" has room.*Give it 3 Mbit/s more')],
+)  # fmt: skip
+def test_it_says_why_no_split_will_do(wanted, message):
+    done = triangle(*wanted.split())
+    assert done.exit_code == 1
+    assert re.search(message, done.stderr)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_on_a_mesh_the_weights_give_back_an_optimum_and_the_max_min_rates(seed):
+    document = random_mesh(seed) | {"duration": 1}
+    document["flows"][0]["max_rate"] = "100kbit"
+    optimal = lab.solve(lab.parse(document))[0].rates_bps
+    scenario = lab.parse(document | {"flows": [f | {"weight": 1} for f in document["flows"]]})
+    (found,) = lab.find_weights(scenario, optimal)
+    assert found.optimum.rates_bps == pytest.approx(optimal, rel=2e-3)
+    (fair,) = lab.find_weights(scenario)
+    assert fair.optimum.rates_bps == pytest.approx(fair.wanted_bps, rel=2e-3)
+    assert sorted(round(x, -1) for x in fair.wanted_bps.values()) >= sorted(
+        round(x, -1) for x in optimal.values()
+    )
