@@ -18,6 +18,8 @@ from ofcproto.control.cpu import CpuPricer
 from ofcproto.crypto.keys import fingerprint
 from ofcproto.errors import OfcError, quote
 from ofcproto.names import Address
+from ofcproto.node.counters import Counters
+from ofcproto.node.events import Event, InternalError
 from ofcproto.node.router import Router
 from ofcproto.units import Rate, parse_rate
 
@@ -30,27 +32,28 @@ async def serve(
     wiring, node = configuration.wiring, configuration.node
     network, sockets = wiring.network, wiring.sockets
     statistics = Statistics(stats_path) if stats_path else None
+
+    def socket_drops() -> Counters:
+        return {
+            "receive_drops": sum(sock.receive_drops for sock in sockets),
+            "send_drops": sum(sock.send_drops for sock in sockets),
+        }
+
+    cpu = CpuPricer.under(network.settings)
     router = Router(
-        network, node, wiring.neighbours, time.monotonic(), random.Random(), configuration.keys
-    )
-
-    def count_socket_drops() -> None:
-        router.counters["receive_drops"] = sum(sock.receive_drops for sock in sockets)
-        router.counters["send_drops"] = sum(sock.send_drops for sock in sockets)
-
-    router.site.processor = CpuPricer.under(network.settings)
+        network, node, wiring.neighbours, time.monotonic(), random.Random(), configuration.keys,
+        cpu, socket_drops,
+    )  # fmt: skip
 
     def after_turn() -> None:
-        if (processor := router.site.processor) and driver.now >= processor.review_s:
+        if cpu and driver.now >= cpu.review_s:
             packets = router.counters["forwarded"] + router.counters["delivered"]
-            processor.review(packets, driver.take_fill(), driver.now)
-        while router.site.warnings:
-            log.warning("%s", router.site.warnings.pop(0))
-        while router.site.remarks:
-            log.info("%s", router.site.remarks.pop(0))
+            cpu.review(packets, driver.take_fill(), driver.now)
+        while event := router.next_event():
+            _log_event(event)
 
     with Driver(router, sockets) as driver, ExitStack() as stack:
-        router.before_status, driver.after_turn = count_socket_drops, after_turn
+        driver.after_turn = after_turn
         process.on_change = driver.turn
         reloader = _Reloader(configuration, router, driver)
         stack.callback(asyncio.create_task(reloader.run()).cancel)
@@ -79,8 +82,14 @@ async def serve(
         await driver.until(lambda: process.stopping)
         if statistics:
             now = driver.catch_up()
-            limited = bool(router.site.processor and router.site.processor.has_limited)
+            limited = bool(cpu and cpu.has_limited)
             statistics.end(router, driver.health() | {"processor_limited": limited}, now)
+
+
+def _log_event(event: Event) -> None:
+    log.log(logging.WARNING if event.is_warning else logging.INFO, "%s", event.text)
+    if isinstance(event, InternalError):
+        log.debug("it was raised here:", exc_info=event.error)
 
 
 def _describe(configuration: Configuration) -> str:
@@ -91,15 +100,15 @@ def _describe(configuration: Configuration) -> str:
 
 def _follow(plan: Plan, driver: Driver, router: Router) -> None:
     def change(label: str, capacity: Rate, now: float) -> None:
-        if outlet := router.outlets.get(label):
-            outlet.set_capacity(capacity)
+        if neighbour := router.neighbours.get(label):
+            neighbour.set_capacity(capacity)
 
     def emulate(label: str, rate: Rate, now: float) -> None:
-        if outlet := router.outlets.get(label):
-            outlet.set_emulated_rate(rate)
+        if neighbour := router.neighbours.get(label):
+            neighbour.set_emulated_rate(rate)
 
-    for outlet in router.outlets.values():
-        driver.at(plan.zero_s, outlet.rewind_trace)
+    for neighbour in router.neighbours.values():
+        driver.at(plan.zero_s, neighbour.rewind_trace)
     for time_s, label, rate in plan.emulated_rates:
         driver.at(plan.zero_s + time_s, partial(emulate, label, parse_rate(rate)))
     driver.at(plan.zero_s, driver.reset_lateness)

@@ -17,28 +17,28 @@ from prometheus_client.registry import Collector
 from ofcd.runtime.resolver import resolve
 from ofcproto.errors import RunError
 from ofcproto.names import Address
+from ofcproto.node.counters import CARRIED
 from ofcproto.node.neighbour import Neighbour
 from ofcproto.node.router import Router
 
 _MAX_CONNECTIONS = 16
 _MAX_REQUEST_BYTES = 8192
 _TIMEOUT_S = 5.0
-_CARRIED = ("forwarded", "delivered")
 
 _Reading = Callable[[Neighbour, float], float | None]
 _LINK_GAUGES: dict[str, tuple[str, _Reading]] = {
-    "capacity_bytes_per_second": ("The file's figure.", lambda o, _: _bytes(o.configured_bps)),
-    "learnt_bytes_per_second": ("What the link carries.", lambda o, _: _bytes(o.learnt_bps)),
-    "round_trip_seconds": ("To the neighbour and back.", lambda o, _: o.liveness.rtt_s),
-    "price": ("The price, in the network's unit.", lambda o, _: o.pricer.price),
-    "queue_seconds": ("The real or virtual queue.", lambda o, now: o.queue_s(now)),
-    "flows": ("Flows that have declared themselves.", lambda o, _: o.pricer.flows),
-    "up": ("1 if the neighbour answers.", lambda o, now: o.state(now) == "up"),
-    "sealed": ("1 if the link has an encrypted session.", lambda o, _: bool(o.seal and o.seal.key)),
+    "capacity_bytes_per_second": ("The file's figure.", lambda n, _: _bytes(n.configured_bps)),
+    "learnt_bytes_per_second": ("What the link carries.", lambda n, _: _bytes(n.learnt_bps)),
+    "round_trip_seconds": ("To the neighbour and back.", lambda n, _: n.liveness.rtt_s),
+    "price": ("The price, in the network's unit.", lambda n, _: n.pricer.price),
+    "queue_seconds": ("The real or virtual queue.", lambda n, now: n.queue_s(now)),
+    "flows": ("Flows that have declared themselves.", lambda n, _: n.pricer.flows),
+    "up": ("1 if the neighbour answers.", lambda n, now: n.health.state(now) == "up"),
+    "sealed": ("1 if the link has an encrypted session.", lambda n, _: bool(n.identity.key)),
 }
 _LINK_COUNTERS: dict[str, tuple[str, _Reading]] = {
-    "offered_bytes": ("Load, as it counts against capacity.", lambda o, _: o.offered_bits / 8),
-    "dropped_packets": ("Packets shed, or lost in emulation.", lambda o, _: o.dropped),
+    "offered_bytes": ("Load, as it counts against capacity.", lambda n, _: n.load.offered_bits / 8),
+    "dropped_packets": ("Packets shed, or lost in emulation.", lambda n, _: n.dropped),
 }
 
 
@@ -47,6 +47,8 @@ def _bytes(bits: float | None) -> float | None:
 
 
 class Metrics(Collector):
+    """A small HTTP server that answers each scrape from the router's present state."""
+
     def __init__(self, router: Router, reload_succeeded: Callable[[], bool]) -> None:
         self._router = router
         self._reload_succeeded = reload_succeeded
@@ -57,31 +59,31 @@ class Metrics(Collector):
         ProcessCollector(registry=self._registry)
 
     def collect(self) -> Iterator[Metric]:
-        self._router.before_status()
-        site, now = self._router.site, time.monotonic()
+        router, now = self._router, time.monotonic()
+        counters = router.read_counters()
         info = GaugeMetricFamily("ofc_info", "Always 1.", labels=["node", "algorithm", "version"])
-        info.add_metric([site.node, site.network.control.name, self._version], 1)
+        info.add_metric([router.node, router.network.control.name, self._version], 1)
         yield info
         for name, text, value in (
-            ("circuits", "Circuits that start, pass or end here.", len(site.tables.circuits)),
-            ("listeners", "Local clients that listen.", len(site.tables.listeners)),
-            ("processor_price", "Above 0 while it is a bottleneck.", site.processor_price),
+            ("circuits", "Circuits that start, pass or end here.", len(router.circuits)),
+            ("listeners", "Local clients that listen.", len(router.clients.listeners)),
+            ("processor_price", "Above 0 while it is a bottleneck.", router.cpu_price),
             ("last_reload_successful", "0 after a refused file.", self._reload_succeeded()),
         ):
             yield GaugeMetricFamily(f"ofc_{name}", text, value)
-        for name in _CARRIED:
+        for name in CARRIED:
             text = f"Data packets {name}."
-            yield CounterMetricFamily(f"ofc_{name}_packets", text, site.counters[name])
+            yield CounterMetricFamily(f"ofc_{name}_packets", text, counters[name])
         dropped = CounterMetricFamily("ofc_dropped_packets", "Packets dropped.", labels=["reason"])
-        for reason, count in site.counters.items():
-            if reason not in _CARRIED:
+        for reason, count in counters.items():
+            if reason not in CARRIED:
                 dropped.add_metric([reason], count)
         yield dropped
         for kind, table in (GaugeMetricFamily, _LINK_GAUGES), (CounterMetricFamily, _LINK_COUNTERS):
             for name, (text, read) in table.items():
                 family = kind(f"ofc_link_{name}", text, labels=["link"])
-                for label, outlet in site.outlets.items():
-                    if (reading := read(outlet, now)) is not None:
+                for label, neighbour in router.neighbours.items():
+                    if (reading := read(neighbour, now)) is not None:
                         family.add_metric([label], reading)
                 yield family
 

@@ -11,17 +11,21 @@ import select
 import socket
 import time
 from collections.abc import Callable
+from contextlib import suppress
 
 from hosts import Hosts
 from ofcd.runtime.keys import read_keys
 from ofcd.runtime.udp import UdpSocket
 from ofcproto.config.reader import read_scenario
 from ofcproto.control.rate_controller import RateController
+from ofcproto.errors import PacketError
 from ofcproto.laws.utilities import Preference
 from ofcproto.model.network import route_body
-from ofcproto.node.router import Router
+from ofcproto.node.counters import new_counters
+from ofcproto.node.events import EventQueue
+from ofcproto.node.neighbour import NeighbourTable
 from ofcproto.wire import trains
-from ofcproto.wire.packets import MIN_DATA_BYTES, Probe, Receipt, pack
+from ofcproto.wire.packets import BEAT, DATA, MIN_DATA_BYTES, PROBE, REPORT, Probe, Receipt, pack
 from ofcproto.wire.trains import Train
 
 TICK_S = 0.001
@@ -30,32 +34,44 @@ _RECEIPT = pack(Receipt(0, 0, 0, 0))
 _FLOWS_PER_S = 2000
 
 
-class End(Router):
+class End:
+    """One end of a link to the hub. It counts data and echoes probes, and forwards nothing."""
+
     def __init__(self, hosts: Hosts, node: str, hub: tuple[str, int]) -> None:
         self.network = network = read_scenario(hosts.document).network
         keys = read_keys(hosts.folder / network.key_file) if network.key_file else ()
-        now = time.monotonic()
-        super().__init__(network, node, {f"{node}>b": [(0, hub)]}, now, random.Random(), keys)
+        self.outbox = []
+        table = NeighbourTable(self.outbox, new_counters(), EventQueue(), random.Random())
+        table.configure(network, node, {f"{node}>b": [(0, hub)]}, keys, time.monotonic())
+        self.hub = table[f"{node}>b"]
         self.sock = UdpSocket(socket.AF_INET, tuple(network.nodes[node]))
-        self.outlet = self.outlets[f"{node}>b"]
-        self.packets, self._switch = 0, self
+        self.packets = 0
         self.on_probe: Callable[[Probe, float], None] = self._echo
 
-    def forward(self, run: Train, *_: object) -> None:
-        self.packets += run.packets
-
-    def _probe(self, packet: bytes, _: object, now: float) -> None:
-        self.on_probe(Probe.decode(packet), now)
-
     def _echo(self, probe: Probe, now: float) -> None:
-        self.outlet.send(Train.single(probe.echoed(_RECEIPT).encode()), False, now)
+        self.hub.send_control(Train.single(probe.echoed(_RECEIPT).encode()), now)
+
+    def _receive(self, run: Train, now: float) -> None:
+        if run.kind == DATA:
+            self.hub.on_data(now)
+            self.packets += run.packets
+        elif run.kind == PROBE:
+            self.on_probe(Probe.decode(run.data), now)
+        elif run.kind == BEAT:
+            self.hub.on_beat(run.data, now)
+        elif run.kind == REPORT:
+            with suppress(PacketError):
+                self.hub.on_report(run.data, now)
+        self.hub.count_received(run)
 
     def turn(self) -> None:
         for arrival in self.sock.arrivals():
+            now = time.monotonic()
             for run in trains.split(arrival.data, arrival.size):
-                self.receive(run, (0, self.outlet.peer[1]), time.monotonic())
-        if (now := time.monotonic()) >= self.deadline_s:
-            self.poll(now)
+                for opened in self.hub.open(run, now):
+                    self._receive(opened, now)
+        if (now := time.monotonic()) >= self.hub.deadline_s:
+            self.hub.poll(now)
         self.flush()
 
     def flush(self) -> None:
@@ -69,20 +85,22 @@ class Neighbours:
         """Without `control` there is only data, for a relay that knows nothing of OFC."""
         host, port = hosts.addresses["b"].split(":")
         self.a, self.c = (End(hosts, node, (host, int(port))) for node in "ac")
-        self.a.on_probe = self._hear
+        self.a.on_probe = self._on_echo
         self.sent = 0
         self._rate_pps = rate_pps
         network, now = self.a.network, time.monotonic()
         self._body = route_body(network.path("a", "c"), 1, "flow")
         demand = Preference().demand(network.unit_bps)
         circuits = random.Random(0).sample(range(1 << 32), flows)
-        self._governors = {
+        self._controllers = {
             circuit: RateController(
                 network.control.algorithm, demand, network.unit_bps, circuit, 20, now
             )
             for circuit in circuits * control
         }
-        self._due = [(now + n / _FLOWS_PER_S, circuit) for n, circuit in enumerate(self._governors)]
+        self._due = [
+            (now + n / _FLOWS_PER_S, circuit) for n, circuit in enumerate(self._controllers)
+        ]
         # No two neighbouring packets are of one flow, unless there is only one.
         filler = bytes(network.packet_size - MIN_DATA_BYTES)
         packets = itertools.cycle(trains.data_packet(circuit, 0, filler) for circuit in circuits)
@@ -98,18 +116,18 @@ class Neighbours:
         self.a.sock.close()
         self.c.sock.close()
 
-    def _hear(self, echo: Probe, now: float) -> None:
-        controller = self._governors[echo.circuit]
+    def _on_echo(self, echo: Probe, now: float) -> None:
+        controller = self._controllers[echo.circuit]
         if controller.on_echo(echo, now):
             heapq.heappush(self._due, (controller.deadline_s, echo.circuit))
 
     def _send_probes(self, now: float) -> None:
         while self._due and self._due[0][0] <= now:
             circuit = heapq.heappop(self._due)[1]
-            if (controller := self._governors[circuit]).deadline_s <= now:
+            if (controller := self._controllers[circuit]).deadline_s <= now:
                 probe = controller.probe(now)
                 probe.body, probe.hop, probe.terms = self._body, 1, self.a.network.terms
-                self.a.outlet.send(Train.single(probe.encode()), False, now)
+                self.a.hub.send_control(Train.single(probe.encode()), now)
                 heapq.heappush(self._due, (controller.deadline_s, circuit))
 
     def run(self, duration_s: float, data: bool = True) -> None:
@@ -119,7 +137,7 @@ class Neighbours:
             # After a stall, a burst would measure buffers too.
             sent = max(sent, (now - start_s - 2 * TICK_S) * self._rate_pps - 1)
             while data and sent < (now - start_s) * self._rate_pps:
-                self.a.outlet.send(train := next(self._trains), True, now)
+                self.a.hub.send_data(train := next(self._trains), now)
                 sent += train.packets
                 self.sent += train.packets
             self.a.turn()
@@ -130,7 +148,7 @@ class Neighbours:
         """Of one packet, after a pause."""
         self.run(0.004, data=False)
         before, start_s = self.c.packets, time.monotonic()
-        self.a.outlet.send(next(self._trains), True, start_s)
+        self.a.hub.send_data(next(self._trains), start_s)
         self.a.flush()
         while self.c.packets == before and select.select([self.c.sock], [], [], 1)[0]:
             arrived_s = time.monotonic()

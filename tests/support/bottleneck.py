@@ -30,8 +30,8 @@ class Bottleneck:
         self.sink = net.sink("b")
 
     @property
-    def outlet(self):
-        return self.net.routers["a"].outlets["a>b"]
+    def neighbour(self):
+        return self.net.routers["a"].neighbours["a>b"]
 
     def _serve(self, size, now):
         """The wait until a packet has left, or None."""
@@ -65,7 +65,7 @@ class Bottleneck:
     def measure(self, duration_s):
         """Return the utilisation, the queue's median and 95th percentile, and the loss."""
         self._log.clear()
-        start_s, shed = self.net.now, self.outlet.dropped
+        start_s, shed = self.net.now, self.neighbour.dropped
         self.net.run(duration_s)
         waits_s = sorted(wait_s for _, wait_s in self._log if wait_s is not None) or [0.0]
         bits = 8 * sum(size for size, wait_s in self._log if wait_s is not None)
@@ -77,7 +77,7 @@ class Bottleneck:
             bits / room,
             middle_s,
             high_s,
-            1 - len(waits_s) / (len(self._log) + self.outlet.dropped - shed),
+            1 - len(waits_s) / (len(self._log) + self.neighbour.dropped - shed),
         )
 
 

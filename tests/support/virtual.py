@@ -4,6 +4,7 @@ import heapq
 import itertools
 import math
 import random
+from collections import defaultdict
 
 from ofcproto.client.sink import Sink
 from ofcproto.client.source import Source, State
@@ -29,11 +30,13 @@ class Net:
         self.network = read_scenario(document).network
         self.now = 0.0
         self.tamper = None
+        self.expects_faults = False
         self.failures = {}
         self.routers = {}
         self._rng = random.Random(seed)
         self._offsets = clock_offsets or {}
         self._machines = {}
+        self._events = defaultdict(list)
         self._flying = []
         self._order = itertools.count()
         self._names = {self.address(node): node for node in self.network.nodes}
@@ -58,6 +61,20 @@ class Net:
         network = document and read_scenario(document).network
         self.routers[node].configure(*self._configuration(node, network, keys))
         self._step(self.address(node))
+
+    def events(self, node):
+        """All that a node's daemon has reported since it started."""
+        router = self.routers[node]
+        self._events[router] += iter(router.next_event, None)
+        return self._events[router]
+
+    def warnings(self, node):
+        return [event.text for event in self.events(node) if event.is_warning]
+
+    def is_empty(self, node):
+        """Whether a daemon holds no state for any flow or client."""
+        router = self.routers[node]
+        return not (router.circuits or router.clients.registered or router.clients.listeners)
 
     def kill(self, machine):
         self._machines = {key: each for key, each in self._machines.items() if each is not machine}
@@ -143,6 +160,11 @@ class Net:
         except OfcError as error:
             self.failures[machine] = (self.now, error)
             self.kill(machine)
+        if isinstance(machine, Router) and machine.counters["internal_error"]:
+            # A router survives its own exceptions, which must not hide them from a test.
+            faults = (each for each in self.events(machine.node) if each.code == "internal_error")
+            if not self.expects_faults:
+                raise next(faults).error
         for (_, receiver), sent in machine.outbox:
             if self.tamper and address in self._names and receiver in self._names:
                 for at in range(0, len(sent.data), sent.size):

@@ -6,8 +6,11 @@ process that is merely woken late at a modest rate leaves them nearly empty.
 
 import math
 import random
+from contextlib import suppress
 
 from ofcproto.control.pricer import Pricer
+from ofcproto.errors import InputError
+from ofcproto.laws import registry
 from ofcproto.laws.auto import Auto
 from ofcproto.model.network import Control, Link, Network
 from ofcproto.units import Rate
@@ -15,32 +18,37 @@ from ofcproto.wire.messages import Settings
 from ofcproto.wire.packets import Probe
 
 _REVIEW_S = 0.025
-# Until it has shown more, a process is trusted with this much, which few hosts fail at.
+# The first estimate of the processor's capacity. Few hosts are slower.
 _FIRST_PPS = 200_000.0
 _LEAST_PPS = 2000.0
-# Of a buffer. The rest is for the next time that the process is kept waiting.
+# A buffer is crowded above this share. The rest is room for the next time the process is delayed.
 _CROWDED = 0.3
 _STANDING_REVIEWS = 3
 _CUT = 0.95
 _OVERFLOW_CUT = 0.8
-# For each loop delay. It grows by its first value every _BOLDER_LOOPS after a cut.
+# The estimate grows by this share each loop delay. After a cut, the share itself rises by as
+# much again every _BOLDER_LOOPS.
 _GROWTH = 0.01
 _MOST_GROWTH = 0.2
 _BOLDER_LOOPS = 8
-# Well below what it lately carried, the trouble was probably a passing one.
+# An estimate below this share of the best recent rate was probably cut by a passing disturbance,
+# so it grows faster.
 _RECOVERED = 0.85
 _RECOVERY = 0.06
 _MEMORY_S = 5.0
-# A capacity that nobody tries is not raised.
+# The estimate is raised only while this share of it is in use.
 _IN_USE = 0.7
-# Far below its capacity it is not priced, which saves half the work on each probe.
+# Below this share of its capacity the processor is not priced, which halves the work for a probe.
 _NEAR = 0.5
 _LINGER_S = 3.0
-# Of the probes. Fewer meet a price while the capacity is first being found.
+# The processor has limited its flows if this share of their probes met a price. Fewer do while
+# the capacity is first being found.
 _LIMITING_SHARE = 0.1
 
 
 class CpuPricer:
+    """Estimates how many packets a second this process can handle, and prices that capacity."""
+
     def __init__(self, settings: Settings) -> None:
         self.review_s = -math.inf
         """When `review` is next worth calling."""
@@ -56,8 +64,13 @@ class CpuPricer:
 
     @classmethod
     def under(cls, settings: Settings) -> "CpuPricer | None":
-        """The papers' laws are left as the papers have them."""
-        return cls(settings) if settings.algorithm == "auto" else None
+        """None under a law with fixed capacities, so that the papers' laws stay as published."""
+        if ":" in settings.algorithm:  # a user's own module, which a client may not import
+            return None
+        with suppress(InputError, TypeError):  # a law of another version
+            if registry.find(settings.algorithm)(**settings.parameters).adapts:
+                return cls(settings)
+        return None
 
     def review(self, packets: int, fill: float, now: float) -> None:
         """Take the count of data packets so far, and the fullest buffer since the last call."""

@@ -1,7 +1,7 @@
-"""The control side of a flow: a governor for each of its paths, and the split between them.
+"""The control side of a flow: a rate controller for each of its paths, and the split between them.
 
 A path is up from its first echo. It is down when it falls silent while another still answers, and
-up again at its next echo. With one path, all of this is just its governor.
+up again at its next echo. With one path, all of this is just its controller.
 """
 
 import math
@@ -20,6 +20,8 @@ _LEAST_DELIVERY = 0.05
 
 
 class _Losses:
+    """The share of a path's packets that arrive, from the receipts in its echoes."""
+
     def __init__(self) -> None:
         self._last: Receipt | None = None
         self._sent = self._lost = self._counted_s = 0.0
@@ -37,6 +39,8 @@ class _Losses:
 
 
 class MultipathController:
+    """Sets the rate of each of a flow's paths. Sources, channels and the simulator all use it."""
+
     def __init__(
         self, algorithm: Algorithm, demand: Demand, unit_bps: float, packet_size: int
     ) -> None:
@@ -134,7 +138,7 @@ class MultipathController:
     def change_demand(self, demand: Demand) -> None:
         self.demand = demand
         if self._splitter and self.live:
-            self._hand_out(self._splitter)
+            self._assign_demands(self._splitter)
         else:
             self.controllers[0].change_demand(demand)
 
@@ -143,9 +147,9 @@ class MultipathController:
         self._changed_s = now
         for path in self.paths:
             path.answers = 0
-        self._hand_out(self._splitter)
+        self._assign_demands(self._splitter)
 
-    def _hand_out(self, splitter: Splitter) -> None:
+    def _assign_demands(self, splitter: Splitter) -> None:
         demands = splitter.demands(self.demand, self.paths)
         for controller, demand in zip(self.controllers, demands, strict=True):
             controller.change_demand(demand)

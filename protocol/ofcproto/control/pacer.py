@@ -9,11 +9,13 @@ _BURST_S = 0.0025
 _MEMORY_S = 1.0
 # Bounds the work of one turn of the loop.
 _MAX_BURST = 4096
-# What is sent without waiting delays later packets by no more than this many.
+# Packets that are sent ahead of their time delay later ones, by at most this many.
 _MAX_DEBT = 16
 
 
 class Pacer:
+    """Spaces packets evenly. Unlike a token bucket, it slowly makes up for a late wake-up."""
+
     def __init__(self, catch_up: float, now: float) -> None:
         """After a late wake-up it runs faster by the share `catch_up`."""
         self._catch_up = catch_up
@@ -35,6 +37,8 @@ class Pacer:
     def set_rate(self, rate_pps: float, now: float) -> None:
         self._earn(now)
         self._rate_pps = rate_pps
+        # A debt from a higher rate would outlast the burst that the daemon allows at this one.
+        self._owed = min(self._owed, self._catch_up * rate_pps * _MEMORY_S)
 
     def _earn(self, now: float) -> None:
         earned = self._rate_pps * (now - self._counted_s)
@@ -59,7 +63,7 @@ class Pacer:
         self._sent_s = self._counted_s
 
     def forgive(self) -> None:
-        """What was left unsent for want of data is not made up."""
+        """Call it when there is nothing to send, so that the idle time is not made up later."""
         self._owed = 0.0
 
     def take(self, now: float) -> int:

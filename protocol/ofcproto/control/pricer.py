@@ -20,13 +20,15 @@ _CONTROL_SMOOTHING_S = 0.5
 _STAMPS_KEPT = 64
 # A probe that repeats its flow's rate counts for little towards an early update.
 _UNCHANGED = 1e-4
-_UNCHANGED_NEWS = 0.125
+_UNCHANGED_WEIGHT = 0.125
 # Prices can shift between links while their sum stays put, so sources are told when one moves.
 _MOVING = 0.003
 _LOOP_REFRESH_S = 0.25
 
 
-class _Member(Declaration):
+class _LinkFlow(Declaration):
+    """A flow's declaration, and what the link needs to keep it up to date."""
+
     __slots__ = ("expires_s", "marker", "number", "rates", "stamps")
 
     def __init__(self, number: int, window: int) -> None:
@@ -41,6 +43,8 @@ class _Member(Declaration):
 
 
 class Pricer:
+    """Holds one link's price. Daemons and the simulator both use it."""
+
     def __init__(self, network: Network, link: Link, rng: random.Random) -> None:
         self.capacity_bps = network.line(link).bps
         self.price = 0.0
@@ -59,9 +63,9 @@ class Pricer:
         self._marks = self._algorithm.marks
         self._noise = link.emulation.noise
         self._rng = rng
-        self._members: dict[int, _Member] = {}
+        self._flows: dict[int, _LinkFlow] = {}
         self._closed: dict[int, float] = {}
-        """Kept until they expire, so that a late probe cannot revive a flow."""
+        """Flows that have closed, and until when. A late probe must not revive one."""
         self._first_expiry_s = math.inf
         self._probes_to_update = 0.0
         self._load_percent = 0
@@ -71,13 +75,13 @@ class Pricer:
 
     @property
     def flows(self) -> int:
-        return len(self._members)
+        return len(self._flows)
 
     @property
     def loop_s(self) -> float:
-        """The flows' mean loop delay by rate, as of at most a quarter of a second ago."""
+        """How long flows take to answer a price: the mean by rate, refreshed every 0.25 s."""
         if not 0 <= self._updated_s - self._loop_taken_s < _LOOP_REFRESH_S:
-            flows = self._members.values()
+            flows = self._flows.values()
             total = sum([flow.rate for flow in flows])
             self._loop_s = (
                 sum([flow.rate * flow.loop_s for flow in flows]) / total if total else 0.0
@@ -102,10 +106,10 @@ class Pricer:
 
     def count_marks(self, circuit: int, unmarked: int) -> int:
         """How many of a flow's next unmarked packets to mark."""
-        member = self._members.get(circuit)
-        marker = (member and member.marker) or Marker(self._marks == "even", self._rng)
-        if member:
-            member.marker = marker
+        flow = self._flows.get(circuit)
+        marker = (flow and flow.marker) or Marker(self._marks == "even", self._rng)
+        if flow:
+            flow.marker = marker
         return marker.count(unmarked, self.mark_probability)
 
     def _wake(self, now: float) -> None:
@@ -120,40 +124,40 @@ class Pricer:
         expires_s = now + probe.lifetime_s
         if expires_s < self._first_expiry_s:
             self._first_expiry_s = expires_s
-        member, news = self._members.get(probe.circuit), 1.0
-        if probe.closing or (member is None and probe.circuit in self._closed):
-            self._members.pop(probe.circuit, None)
+        flow, weight = self._flows.get(probe.circuit), 1.0
+        if probe.closing or (flow is None and probe.circuit in self._closed):
+            self._flows.pop(probe.circuit, None)
             self._closed[probe.circuit] = expires_s
-        elif member is None or 0 < (probe.number - member.number) & 0xFFFF < 0x8000:
-            if member is None:
-                member = self._members[probe.circuit] = _Member(0, self._algorithm.windows[0])
+        elif flow is None or 0 < (probe.number - flow.number) & 0xFFFF < 0x8000:
+            if flow is None:
+                flow = self._flows[probe.circuit] = _LinkFlow(0, self._algorithm.windows[0])
             rate = probe.rate_bps / self._unit_bps
-            if member.expires_s and abs(rate - member.rate) <= _UNCHANGED * rate:
-                news = _UNCHANGED_NEWS
-            member.rate = member.rates.add(rate) if member.rates else rate
-            member.number, member.expires_s, member.hints = probe.number, expires_s, probe.hints
-            stamps, basis = member.stamps, probe.basis
+            if flow.expires_s and abs(rate - flow.rate) <= _UNCHANGED * rate:
+                weight = _UNCHANGED_WEIGHT
+            flow.rate = flow.rates.add(rate) if flow.rates else rate
+            flow.number, flow.expires_s, flow.hints = probe.number, expires_s, probe.hints
+            stamps, basis = flow.stamps, probe.basis
             for index, (number, upstream, price, stamped_s) in enumerate(stamps):
                 if number == basis:
-                    member.seen_price, member.loop_s = price, now - stamped_s
-                    member.upstream_rise = probe.price - upstream
+                    flow.seen_price, flow.loop_s = price, now - stamped_s
+                    flow.upstream_rise = probe.price - upstream
                     del stamps[:index]
                     break
             else:
-                member.seen_price, member.upstream_rise = self.price, 0.0
-        self._probes_to_update -= news
+                flow.seen_price, flow.upstream_rise = self.price, 0.0
+        self._probes_to_update -= weight
         return self._probes_to_update <= 0
 
     def stamp(self, probe: Probe, now: float) -> None:
-        """Add this link to what a probe has gathered."""
+        """Add this link's price to a probe, and note its capacity and load there."""
         price, capacity_bps = self.price, self.capacity_bps
-        if member := self._members.get(probe.circuit):
-            if len(member.stamps) > _STAMPS_KEPT:
-                del member.stamps[1]
-            member.stamps.append((probe.number, probe.price, price, now))
-            if abs(price - member.seen_price) > _MOVING * price:
+        if flow := self._flows.get(probe.circuit):
+            if len(flow.stamps) > _STAMPS_KEPT:
+                del flow.stamps[1]
+            flow.stamps.append((probe.number, probe.price, price, now))
+            if abs(price - flow.seen_price) > _MOVING * price:
                 probe.moving = True
-            if (share_bps := capacity_bps / len(self._members)) < probe.share_bps:
+            if (share_bps := capacity_bps / len(self._flows)) < probe.share_bps:
                 probe.share_bps = share_bps
         if price:
             probe.price += price
@@ -164,17 +168,41 @@ class Pricer:
             probe.load_percent = self._load_percent
 
     def update(self, now: float, queue_bits: float = 0.0) -> None:
-        """Run the law. Call it once `deadline_s` has come, or when `declare` says so."""
-        algorithm, unit, capacity_bps = self._algorithm, self._unit_bps, self.capacity_bps
+        """Run the law. Call it once `deadline_s` has come, or when `declare` says so.
+
+        If the law raises an exception, the price stays and the next update is still scheduled.
+        """
         if now >= self._first_expiry_s:
             self._expire(now)
-        flows = self._members.values()
-        elapsed_s = now - self._updated_s
+        sample = self._sample(now - self._updated_s, queue_bits)
+        was_used = bool(self._data_bits or self._control_bits)
+        self.updates += 1
+        self._updated_s = now
+        self._data_bits = self._control_bits = 0.0
+        self._probes_to_update = self._algorithm.update_after(len(self._flows))
+        try:
+            self._law.update(sample)
+            # A law that diverges must not put NaN or a negative price on the wire.
+            self.price = min(float(self._law.price), FLOAT_MAX) if self._law.price > 0 else 0.0
+            if self._marks:
+                self.mark_probability = self._algorithm.mark_probability(self.price)
+        finally:
+            if self._flows or self._closed or was_used or self.price or self.backlog_bits:
+                self._schedule(now)
+            else:
+                self.deadline_s, self._control_bps = math.inf, 0.0
+
+    def _sample(self, elapsed_s: float, queue_bits: float) -> LinkSample:
+        """Sum up the time since the last update."""
+        algorithm, unit, capacity_bps = self._algorithm, self._unit_bps, self.capacity_bps
+        flows = self._flows.values()
         offered_bits = self._data_bits + self._control_bits
         backlog_bits = max(0.0, self.backlog_bits + offered_bits - capacity_bps * elapsed_s)
         self.backlog_bits = min(backlog_bits, algorithm.max_backlog_s * capacity_bps)
         window_s = max(elapsed_s, _CONTROL_SMOOTHING_S)
-        self._control_bps += (self._control_bits - self._control_bps * elapsed_s) / window_s
+        change_bps = (self._control_bits - self._control_bps * elapsed_s) / window_s
+        # After a long interval the old rate is cancelled whole, which can round to below zero.
+        self._control_bps = max(0.0, self._control_bps + change_bps)
         if algorithm.measures_load and elapsed_s > 0:
             load = offered_bits / elapsed_s / unit
         else:
@@ -183,31 +211,17 @@ class Pricer:
             load = max(0.0, load + self._rng.gauss(0, self._noise) * capacity_bps / unit)
         self._load_percent = round(min(100 * load * unit / capacity_bps, 255))
         backlog = max(self.backlog_bits, queue_bits) / unit
-        sample = LinkSample(load, capacity_bps / unit, backlog, elapsed_s, flows, self._unit_pps)
-        self._law.update(sample)
-        # A law that diverges must not put NaN or a negative price on the wire.
-        self.price = min(self._law.price, FLOAT_MAX) if self._law.price > 0 else 0.0
-        if self._marks:
-            self.mark_probability = algorithm.mark_probability(self.price)
-
-        self.updates += 1
-        self._updated_s = now
-        self._data_bits = self._control_bits = 0.0
-        self._probes_to_update = algorithm.update_after(len(flows))
-        if flows or self._closed or offered_bits or self.price or self.backlog_bits:
-            self._schedule(now)
-        else:
-            self.deadline_s, self._control_bps = math.inf, 0.0
+        return LinkSample(load, capacity_bps / unit, backlog, elapsed_s, flows, self._unit_pps)
 
     def _expire(self, now: float) -> None:
-        self._members = {k: flow for k, flow in self._members.items() if flow.expires_s > now}
+        self._flows = {k: flow for k, flow in self._flows.items() if flow.expires_s > now}
         self._closed = {k: expires_s for k, expires_s in self._closed.items() if expires_s > now}
-        expiries_s = [flow.expires_s for flow in self._members.values()]
+        expiries_s = [flow.expires_s for flow in self._flows.values()]
         self._first_expiry_s = min([math.inf, *expiries_s, *self._closed.values()])
 
     def _schedule(self, now: float) -> None:
-        """Keep to the grid, but after a stall leave enough of an interval to measure."""
-        interval_s = self._algorithm.link_interval_s(len(self._members))
+        """Keep updates evenly spaced. After a stall, leave at least half an interval to measure."""
+        interval_s = self._algorithm.link_interval_s(len(self._flows))
         if now < self.deadline_s:
             self.deadline_s = now + interval_s
             return

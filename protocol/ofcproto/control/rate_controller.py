@@ -25,7 +25,7 @@ CLOSING_PROBES = 6
 ECHO_BYTES = PROBE_HEADER_BYTES + 9
 
 # Probes cost processor time too, so a link's flows together send no more than one in this time.
-_CROWD_GAP_S = 0.0007
+_LINK_GAP_S = 0.0007
 _OPENING_GAP_S = 0.2
 # For a flow that has nothing to send.
 _IDLE_GAP_S = 1.0
@@ -33,24 +33,27 @@ _LEAST_CLOSING_GAP_S = 0.1
 MIN_GAP_S = 0.001
 _MIN_LIFETIME_S = 3.0
 # With half of all probes lost, this many vanish in a row once in 250 times.
-_PATIENCE_PROBES = 8
-_MIN_PATIENCE_S = 0.25
-_MAX_GAP_S = MAX_LIFETIME_S / _PATIENCE_PROBES
+_TIMEOUT_PROBES = 8
+_MIN_TIMEOUT_S = 0.25
+_MAX_GAP_S = MAX_LIFETIME_S / _TIMEOUT_PROBES
 _MAX_IN_FLIGHT = 4096
 
-# A source that hurries spends its savings while each echo changes its rate by _FAST_CHANGE,
-# probing _HURRY times as often as it can afford.
+# Under a law that hurries, a source saves up unused probes. While each echo changes its rate by
+# _FAST_CHANGE it spends them, and probes _HURRY times as often as its budget allows.
 _FAST_CHANGE = 0.01
 _HURRY = 5.0
 _SAVINGS_PROBES = 16.0
-# Below _SLOW_CHANGE it saves: each of the limits on its gap is stretched.
+# While its rate changes by less than _SLOW_CHANGE it saves. The three limits on its gap are then
+# stretched: those from its budget, from the law, and from the number of flows on the link.
 _SLOW_CHANGE = 0.0005
-_THRIFT = 1.15
-_CALM = 2.0
-_CALM_CROWD = 6.0
+_BUDGET_STRETCH = 1.15
+_LAW_STRETCH = 2.0
+_LINK_STRETCH = 6.0
 
 
 class RateController:
+    """Runs the source's law for one path."""
+
     def __init__(
         self,
         algorithm: Algorithm,
@@ -87,14 +90,14 @@ class RateController:
         self._savings = _SAVINGS_PROBES
         self._number = self._basis = 0
         self._sent_s: dict[int, float] = {}
-        self._probed_s = self._calm_s = now
+        self._probed_s = self._rate_set_s = now
         self._unanswered = 0
         self._echo: Probe | None = None
 
     @property
     def patience_s(self) -> float:
         """The longest silence that ordinary loss explains."""
-        return max(_PATIENCE_PROBES * self._gap_s, 2 * (self.rtt_s or 0.0), _MIN_PATIENCE_S)
+        return max(_TIMEOUT_PROBES * self._gap_s, 2 * (self.rtt_s or 0.0), _MIN_TIMEOUT_S)
 
     @property
     def closing_gap_s(self) -> float:
@@ -102,9 +105,9 @@ class RateController:
 
     def probe(self, now: float, closing: bool = False) -> Probe:
         """Make the next probe. Call it once `deadline_s` has come."""
-        if self._unanswered >= _PATIENCE_PROBES and now - self._calm_s >= self.patience_s:
+        if self._unanswered >= _TIMEOUT_PROBES and now - self._rate_set_s >= self.patience_s:
             self.rate_bps /= 2
-            self._declared_bps, self._hints, self._calm_s = self.rate_bps, (), now
+            self._declared_bps, self._hints, self._rate_set_s = self.rate_bps, (), now
             self._echo = None
         earned = (now - self._probed_s) / self._affordable_s
         self._savings = max(0.0, min(self._savings + earned, _SAVINGS_PROBES) - 1)
@@ -120,7 +123,7 @@ class RateController:
             closing=closing,
             number=self._number,
             basis=self._basis,
-            lifetime_s=max(_MIN_LIFETIME_S, _PATIENCE_PROBES * self._gap_s),
+            lifetime_s=max(_MIN_LIFETIME_S, _TIMEOUT_PROBES * self._gap_s),
             hints=self._hints,
         )
 
@@ -138,8 +141,8 @@ class RateController:
         self.rtt_s = rtt_s if self.rtt_s is None else self.rtt_s + (rtt_s - self.rtt_s) / 4
         self._heard_price = self._prices.add(echo.price) if self._prices else echo.price
         self.bottleneck_bps, self._echo = echo.bottleneck_bps, echo
-        self._answer(echo, now - self.heard_s, counts)
-        self.heard_s = self._calm_s = now
+        self._run_law(echo, now - self.heard_s, counts)
+        self.heard_s = self._rate_set_s = now
         self._basis, self._unanswered = echo.number, 0
         if first:  # the links must learn of a new flow's rate at once
             self.deadline_s = now
@@ -157,14 +160,14 @@ class RateController:
         return received, min(max(receipt.marked - last.marked, 0), received), lost - last.lost
 
     def change_demand(self, demand: Demand) -> None:
-        """Answer the latest echo afresh, unless the flow is backing off."""
+        """Run the law on the latest echo again, unless the flow is backing off."""
         self.law.demand = demand
         if self._echo:
             deadline_s = self.deadline_s
-            self._answer(self._echo, 0.0, (0, 0, 0))
+            self._run_law(self._echo, 0.0, (0, 0, 0))
             self.deadline_s = min(self.deadline_s, deadline_s)
 
-    def _answer(self, echo: Probe, elapsed_s: float, counts: tuple[int, int, int]) -> None:
+    def _run_law(self, echo: Probe, elapsed_s: float, counts: tuple[int, int, int]) -> None:
         law, unit, rtt_s = self.law, self._unit_bps, self.rtt_s or 0.0
         law.update(
             PathSample(
@@ -180,27 +183,28 @@ class RateController:
                 *counts,
             )
         )
-        self.price = self._heard_price if law.estimate is None else _sane(law.estimate)
-        self.rate_bps = _sane(law.rate * unit)
-        self._declared_bps = self.rate_bps if law.declared is None else _sane(law.declared * unit)
+        self.price = self._heard_price if law.estimate is None else _finite(law.estimate)
+        self.rate_bps = _finite(law.rate * unit)
+        self._declared_bps = self.rate_bps if law.declared is None else _finite(law.declared * unit)
         self._hints = law.hints
-        self._plan(echo, rtt_s)
+        self._schedule_probe(echo, rtt_s)
 
-    def _plan(self, echo: Probe, rtt_s: float) -> None:
-        # Rates add up to a link's capacity at most, and so do equal shares. Their mean does too,
-        # and it lets a flow with no rate keep in touch.
+    def _schedule_probe(self, echo: Probe, rtt_s: float) -> None:
+        """Choose the time of the next probe."""
+        # The budget follows the mean of the flow's rate and an equal share of the link. Over all
+        # flows that sums to the capacity at most, and a flow with no rate can still probe.
         budget_bps = PROBE_SHARE * (min(self.rate_bps, echo.bottleneck_bps) + echo.share_bps) / 2
-        crowd_s = _CROWD_GAP_S * echo.bottleneck_bps / echo.share_bps
+        link_gap_s = _LINK_GAP_S * echo.bottleneck_bps / echo.share_bps
         exchange_bits = 8 * (self._exchange_bytes + 4 * len(self._hints))
-        self._affordable_s = max(exchange_bits / budget_bps, crowd_s)
+        self._affordable_s = max(exchange_bits / budget_bps, link_gap_s)
         self._gap_s = next_s = self._gap(self._affordable_s, rtt_s)
         if self._algorithm.hurries:
             change = abs(self._declared_bps - echo.rate_bps) / (echo.rate_bps or 1.0)
             if change > _FAST_CHANGE and self._savings >= 1:
                 next_s = self._gap(self._affordable_s / _HURRY, rtt_s)
             elif change < _SLOW_CHANGE and not echo.moving:
-                least_s = max(_CALM * self._gap(0.0, rtt_s), _CALM_CROWD * crowd_s)
-                self._gap_s = next_s = min(max(_THRIFT * next_s, least_s), _MAX_GAP_S)
+                least_s = max(_LAW_STRETCH * self._gap(0.0, rtt_s), _LINK_STRETCH * link_gap_s)
+                self._gap_s = next_s = min(max(_BUDGET_STRETCH * next_s, least_s), _MAX_GAP_S)
         if not (self.law.demand.max_rate or echo.rate_bps):
             self._gap_s = next_s = max(self._gap_s, _IDLE_GAP_S)
         self.deadline_s = self._probed_s + min(next_s, echo.lifetime_s / 2)
@@ -209,6 +213,6 @@ class RateController:
         return min(max(self._algorithm.probe_gap_s(affordable_s, rtt_s), MIN_GAP_S), _MAX_GAP_S)
 
 
-def _sane(value: float) -> float:
+def _finite(value: float) -> float:
     """A law that diverges may ask for anything, even NaN."""
     return min(value, FLOAT_MAX) if value > 0 else 0.0

@@ -19,6 +19,8 @@ _GRAIN_S = 0.0005
 
 
 class Emulator:
+    """Holds each packet until it would have arrived, or drops it."""
+
     def __init__(self, emulation: Emulation, line: LineRate | None, rng: random.Random) -> None:
         self.line = line
         self.dropped = 0
@@ -30,7 +32,7 @@ class Emulator:
         self._order = itertools.count()
         self._origin_s: float | None = None
         self._used = 0.0
-        """How far through the trace's chances the last packet of the queue reaches."""
+        """How many of the trace's delivery opportunities are used up by the last queued packet."""
 
     def change(self, emulation: Emulation, line: LineRate | None) -> None:
         if emulation.trace != self._emulation.trace:
@@ -57,7 +59,7 @@ class Emulator:
         service_s = self.line.cost_bits(size, is_data) / self.line.bps if self.line else 0.0
         start, first_s, last_s = 0, 0.0, 0.0
         for at in range(0, len(data), size):
-            due_s = self._fate(service_s, now)
+            due_s = self._arrival_s(service_s, now)
             if at > start and (due_s is None or not last_s <= due_s <= first_s + _GRAIN_S):
                 self._hold(Train(data[start:at], size), last_s)
                 start = at
@@ -69,11 +71,11 @@ class Emulator:
         if start < len(data):
             self._hold(Train(data[start:], size), last_s)
 
-    def _fate(self, service_s: float, now: float) -> float | None:
+    def _arrival_s(self, service_s: float, now: float) -> float | None:
         """When one packet arrives, or None if it is lost."""
         emulation = self._emulation
         if emulation.trace:
-            if not self._take_chances(emulation.trace, service_s, now):
+            if not self._queue_for_trace(emulation.trace, service_s, now):
                 return None
         elif service_s and self._busy_until_s - now > emulation.queue_s:
             return None
@@ -84,16 +86,19 @@ class Emulator:
         jitter_s = emulation.jitter_s and self._rng.uniform(-1, 1) * emulation.jitter_s
         return self._busy_until_s + max(0.0, emulation.delay_s + jitter_s)
 
-    def _take_chances(self, trace: Schedule, service_s: float, now: float) -> bool:
-        """Queue a packet if there is room. As in mahimahi, a chance serves whatever waits for it,
-        in parts if need be, and the rest of it is lost. `service_s` is at the mean rate."""
+    def _queue_for_trace(self, trace: Schedule, service_s: float, now: float) -> bool:
+        """Queue a packet if there is room. `service_s` is its length at the trace's mean rate.
+
+        As in mahimahi, a delivery opportunity serves whatever is waiting, in parts if need be,
+        and what it does not use is lost.
+        """
         if self._origin_s is None:
             self._origin_s = now
-        chance_s = CHANCE_BITS / trace.mean.value
+        slot_s = CHANCE_BITS / trace.mean.value
         passed = trace.chances_before(max(0.0, now - self._origin_s))
-        if (self._used - passed) * chance_s > self._emulation.queue_s:
+        if (self._used - passed) * slot_s > self._emulation.queue_s:
             return False
-        self._used = max(self._used, passed) + service_s / chance_s
+        self._used = max(self._used, passed) + service_s / slot_s
         last = max(passed, math.ceil(self._used - 1e-6) - 1)
         self._busy_until_s = self._origin_s + trace.time_of(last)
         return True

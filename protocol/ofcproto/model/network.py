@@ -4,14 +4,14 @@ import dataclasses
 import struct
 import zlib
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import pairwise
 
 from ofcproto import limits
 from ofcproto.errors import InputError, quote, suggest
 from ofcproto.laws import Algorithm
+from ofcproto.model.hops import link_labels, node_of
 from ofcproto.model.schedule import Schedule
 from ofcproto.names import Address, fold
 from ofcproto.units import Rate, format_time
@@ -23,14 +23,18 @@ IPV4_OVERHEAD = 42
 IPV6_OVERHEAD = 62
 
 AUTO_CAPACITY = Rate(2.0**40)
-"""The ceiling of a link whose file gives no figure. Nobody writes this one, unlike "1T"."""
+"""Stands for `capacity = "auto"`. It is a huge rate that nobody would write in a file."""
+
+# Bounds memory on the largest networks.
+_CACHED_TREES = 256
 
 
 @dataclass(frozen=True, slots=True)
 class LineRate:
-    """A limit on a link, and what each datagram takes from it.
+    """A rate on the wire, converted to the bits of full OFC packets.
 
-    Both are stated in the bits of full OFC packets, so that they compare with flows' rates.
+    A link's rate also pays for UDP, IP and Ethernet headers and for sealing, and a flow's does
+    not. After this conversion the two can be compared.
     """
 
     rate: Rate
@@ -54,6 +58,8 @@ class LineRate:
 
 @dataclass(frozen=True, slots=True)
 class Emulation:
+    """A link's `emulate` table: the delay, loss and queue that its daemon imitates."""
+
     delay_s: float = 0.0
     jitter_s: float = 0.0
     loss: float = 0.0
@@ -63,7 +69,7 @@ class Emulation:
     noise: float = 0.0
     """The standard deviation of the load that the link's law sees, as a share of capacity."""
     trace: Schedule | None = None
-    """It makes `rate`, which is then its mean, vary. The queue holds `queue_s` of that mean."""
+    """Makes the rate vary. `rate` is then the trace's mean, and the queue holds `queue_s` of it."""
 
     def __str__(self) -> str:
         parts = (
@@ -86,7 +92,7 @@ class Link:
     capacity: Rate
     name: str = ""
     overhead: int | None = None
-    """None leaves it to the address family."""
+    """Header bytes for each packet. With None they follow from the address family."""
     addresses: tuple[Address, Address] | None = None
     """The tail's and the head's, where they are not those of the nodes."""
     emulation: Emulation = field(default_factory=Emulation)
@@ -143,6 +149,8 @@ def describe_parameters(parameters: Mapping[str, Setting]) -> list[str]:
 
 @dataclass(frozen=True)
 class Control:
+    """The `[control]` table: the law, its name in the file, and the unit of its rates."""
+
     name: str
     algorithm: Algorithm
     unit: Rate
@@ -162,6 +170,8 @@ class Cap:
 
 @dataclass(frozen=True)
 class Network:
+    """All that a network file says of nodes and links. Every host holds the same one."""
+
     nodes: dict[str, Address | None]
     links: dict[str, Link]
     """Both directions of every link, by label."""
@@ -247,18 +257,25 @@ class Network:
     def _trees(self) -> dict[str, dict[str, Link]]:
         return {}
 
+    def search(self, origin: str, dead: Collection[str] = ()) -> dict[str, Link]:
+        """Search breadth first for the last link of a shortest path to each node, nearest first.
+
+        Links early in the file win ties, and those whose labels are in `dead` are left out.
+        """
+        tree: dict[str, Link] = {}
+        waiting = deque([origin])
+        while waiting:
+            for link in self.outgoing[waiting.popleft()]:
+                if link.head != origin and link.head not in tree and link.label not in dead:
+                    tree[link.head] = link
+                    waiting.append(link.head)
+        return tree
+
     def _tree(self, origin: str) -> dict[str, Link]:
-        """The last link of a shortest path to each node. Links early in the file win ties."""
         if origin not in self._trees:
-            if len(self._trees) >= 256:  # bounds memory on the largest networks
+            if len(self._trees) >= _CACHED_TREES:
                 self._trees.clear()
-            tree = self._trees[origin] = {}
-            waiting = deque([origin])
-            while waiting:
-                for link in self.outgoing[waiting.popleft()]:
-                    if link.head != origin and link.head not in tree:
-                        tree[link.head] = link
-                        waiting.append(link.head)
+            self._trees[origin] = self.search(origin)
         return self._trees[origin]
 
     def path(self, origin: str, to: str, hops: Sequence[str] = ()) -> Path:
@@ -287,7 +304,7 @@ class Network:
         return tuple(reversed(path))
 
     def _follow(self, origin: str, to: str, hops: Sequence[str]) -> Path:
-        nodes = [self.node(hop.partition(":")[0]) for hop in hops]
+        nodes = [self.node(node_of(hop)) for hop in hops]
         if (nodes[0], nodes[-1]) != (origin, to):
             raise InputError(
                 f"the path {quote(hops)} does not join the flow's ends. "
@@ -295,4 +312,4 @@ class Network:
             )
         if len(set(nodes)) < len(nodes):
             raise InputError(f"the path {quote(hops)} has a loop. Visit each node once.")
-        return tuple(self.link(f"{tail.partition(':')[0]}>{hop}") for tail, hop in pairwise(hops))
+        return tuple(map(self.link, link_labels(hops)))

@@ -5,7 +5,6 @@ path is the one that `Network.path` gives and every host with the same file find
 """
 
 import heapq
-from collections import deque
 from collections.abc import Collection
 
 from ofcproto import limits
@@ -46,20 +45,16 @@ def shortest_paths(
 
 
 class _Search:
-    """A* towards one node. Distances in the whole network guide it round the nodes it must shun."""
+    """A* search towards one node, guided by distances in the whole network."""
 
     def __init__(self, network: Network, to: str, dead: frozenset[str]) -> None:
         self._outgoing = network.outgoing
         self._to = to
         self._dead = dead | {network.links[x].reverse_label for x in dead if x in network.links}
         # Every link has a reverse, so the distance from a node is the distance to it.
-        self._distances = distances = {to: 0}
-        waiting = deque([to])
-        while waiting:
-            for link in self._outgoing[node := waiting.popleft()]:
-                if link.head not in distances and link.label not in self._dead:
-                    distances[link.head] = distances[node] + 1
-                    waiting.append(link.head)
+        self._distances = {to: 0}
+        for node, link in network.search(to, self._dead).items():
+            self._distances[node] = self._distances[link.tail] + 1
 
     def extend(
         self, origin: str, root: Path, root_ranks: _Ranks, barred: frozenset[int]

@@ -1,1 +1,1 @@
-"""What a daemon does: route circuits, price its outgoing links and serve local clients."""
+"""A daemon without its I/O. `router.Router` is the way in."""

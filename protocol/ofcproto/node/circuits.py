@@ -1,22 +1,50 @@
-"""A daemon's soft state: circuits, and the clients that listen. All of it expires."""
+"""The circuit table, which says where each packet goes next. Entries expire without probes."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from ofcproto.errors import PacketError
+from ofcproto.model.hops import Hops
+from ofcproto.node.clients import LocalClient
 from ofcproto.node.neighbour import Neighbour
 from ofcproto.node.policing import CircuitPolicer
 from ofcproto.wire.messages import Open
 from ofcproto.wire.packets import Route
-from ofcproto.wire.state_machine import Endpoint
 
-Side = Neighbour | Endpoint
-"""A neighbour or a local client."""
+Side = Neighbour | LocalClient
+"""Where a circuit's packets come from or go to."""
 
-_FORMER_S = 1.0
+# After a circuit has moved, packets that are still on its old path are taken for this long.
+_OLD_PATH_S = 1.0
+
+
+class _OldPath(NamedTuple):
+    upstream: Side
+    downstream: Side | None
+    until_s: float
+
+
+@dataclass(slots=True)
+class LocalFlow:
+    """A flow that a local source has registered. It has one circuit for each of its paths."""
+
+    request: Open
+    client: LocalClient
+    paths: list[Hops]
+    """The path that each circuit was given, and returns to after a detour."""
+    down: set[int] = field(default_factory=set)
+    """The lanes that have met a dead link since their last echo."""
+
+    @property
+    def circuit_numbers(self) -> list[int]:
+        return [(self.request.circuit + lane) & 0xFFFF_FFFF for lane in range(len(self.paths))]
 
 
 @dataclass(slots=True)
 class Circuit:
+    """One path of one flow, as this daemon sees it. Upstream is towards the flow's source."""
+
+    number: int
     route: Route
     body: bytes
     """The route as probes carry it."""
@@ -25,73 +53,64 @@ class Circuit:
     upstream: Side
     downstream: Side | None
     """None at the last hop while nobody listens on the port."""
-    expires_s: float
-    flow: "Flow | None" = None
+    flow: LocalFlow | None = None
     """At the first hop only."""
-    rate_bps: float = 0.0
+    expires_s: float = 0.0
+    declared_bps: float = 0.0
     closed: bool = False
-    probe: tuple[int, bytes] | None = None
-    """The number of the latest probe that went out along it, and that probe as it came."""
-    meter: CircuitPolicer | None = None
-    """At either end, what polices the local client."""
-    former: "tuple[Side, Side | None, float] | None" = None
-    """Its sides before it moved, and until when packets that were on their way are taken."""
+    last_probe: tuple[int, bytes] | None = None
+    """The number of the latest probe that went downstream, and that probe as it arrived."""
+    policer: CircuitPolicer | None = None
+    """At the first and the last hop, where a local client sends."""
+    old_path: _OldPath | None = None
+
+    def keep_until(self, expires_s: float) -> None:
+        if expires_s > self.expires_s:
+            self.expires_s = expires_s
 
     def inherit(self, old: "Circuit", now: float) -> None:
-        """Carry on from the same circuit with another route."""
-        self.expires_s, self.rate_bps, self.closed = old.expires_s, old.rate_bps, old.closed
-        self.probe, self.meter = old.probe, old.meter
-        moved = (old.upstream, old.route.hops) != (self.upstream, self.route.hops)
-        self.former = (old.upstream, old.downstream, now + _FORMER_S) if moved else old.former
+        """Take over from the entry that this circuit had before its route changed."""
+        self.expires_s, self.declared_bps, self.closed = old.expires_s, old.declared_bps, old.closed
+        self.last_probe, self.policer, self.old_path = old.last_probe, old.policer, old.old_path
+        if (old.upstream, old.route.hops) != (self.upstream, self.route.hops):
+            self.old_path = _OldPath(old.upstream, old.downstream, now + _OLD_PATH_S)
 
-    def onward(self, origin: Side, upstream: bool, now: float) -> Side:
-        """Where a packet goes, if it came from the side that it should."""
-        if origin != (self.downstream if upstream else self.upstream):
-            former = self.former
-            if not (former and now < former[2] and origin == former[upstream]):
+
+class CircuitTable(dict[int, Circuit]):
+    """Circuits by number."""
+
+    def lookup(
+        self, number: int, origin: Side, is_upstream: bool, now: float
+    ) -> tuple[Circuit, Side]:
+        """Find a packet's circuit and next hop. It must have come from the circuit's other side."""
+        if (circuit := self.get(number)) is None:
+            raise PacketError("no_circuit")
+        if origin is not (circuit.downstream if is_upstream else circuit.upstream):
+            old = circuit.old_path
+            expected = (
+                old and now < old.until_s and (old.downstream if is_upstream else old.upstream)
+            )
+            if origin is not expected:
                 raise PacketError("no_circuit")
-        onward = self.upstream if upstream else self.downstream
-        if onward is None:
+        if (onward := circuit.upstream if is_upstream else circuit.downstream) is None:
             raise PacketError("no_sink")
-        return onward
+        return circuit, onward
 
+    def of_flow(self, flow: LocalFlow) -> list[Circuit | None]:
+        """Whatever now holds each of a flow's circuit numbers."""
+        return [self.get(number) for number in flow.circuit_numbers]
 
-@dataclass(slots=True)
-class Flow:
-    """What a local source has registered. Its circuits are numbered up from the request's."""
+    def is_whole(self, flow: LocalFlow) -> bool:
+        return all(circuit and circuit.flow is flow for circuit in self.of_flow(flow))
 
-    request: Open
-    client: Endpoint
-    homes: list[tuple[str, ...]]
-    """The path that each circuit was given, and returns to after a detour."""
-    down: set[int] = field(default_factory=set)
-    """The lanes that have met a dead link since their last echo."""
+    def remove_through(self, gone: set[Neighbour]) -> None:
+        """Forget other nodes' circuits over links that no longer exist."""
+        for circuit in list(self.values()):
+            if not circuit.flow and (circuit.upstream in gone or circuit.downstream in gone):
+                del self[circuit.number]
 
-    def number(self, lane: int) -> int:
-        return (self.request.circuit + lane) & 0xFFFF_FFFF
-
-
-@dataclass(slots=True)
-class Listener:
-    peer: Endpoint
-    payload_kind: str
-    heard_s: float
-    challenged_s: float | None = None
-    """When it was asked whether it is alive, if it has not answered yet."""
-
-
-@dataclass(slots=True)
-class Tables:
-    circuits: dict[int, Circuit] = field(default_factory=dict)
-    listeners: dict[int, Listener] = field(default_factory=dict)
-    clients: dict[Endpoint, float] = field(default_factory=dict)
-    """When each client was last heard."""
-    pings: dict[int, tuple[Endpoint, float]] = field(default_factory=dict)
-    """Who started each trace, and when."""
-
-    def expire(self, now: float, registration_s: float) -> None:
-        oldest_s = now - registration_s
-        self.circuits = {k: v for k, v in self.circuits.items() if v.expires_s > now}
-        self.listeners = {k: v for k, v in self.listeners.items() if v.heard_s > oldest_s}
-        self.clients = {k: heard_s for k, heard_s in self.clients.items() if heard_s > oldest_s}
-        self.pings = {k: ping for k, ping in self.pings.items() if ping[1] > oldest_s}
+    def expire(self, now: float) -> None:
+        if any(circuit.expires_s <= now for circuit in self.values()):
+            live = [circuit for circuit in self.values() if circuit.expires_s > now]
+            self.clear()  # a dict keeps its memory when entries are only deleted
+            self.update((circuit.number, circuit) for circuit in live)

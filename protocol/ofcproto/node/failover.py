@@ -6,86 +6,117 @@ needs to know the state of the whole network. A circuit keeps its number, so its
 
 import math
 from contextlib import suppress
-from itertools import pairwise
 
-from ofcproto.errors import InputError
-from ofcproto.model.network import hops_of
-from ofcproto.model.routes import shortest_paths
-from ofcproto.node.circuits import Circuit
-from ofcproto.node.routing import Hops, PathSelector, fixed_routes
-from ofcproto.node.state import NodeState
+from ofcproto.errors import InputError, PacketError
+from ofcproto.model.hops import Hops, link_labels
+from ofcproto.node.circuits import Circuit, CircuitTable, Side
+from ofcproto.node.forwarding import Forwarder
+from ofcproto.node.neighbour import Neighbour
+from ofcproto.node.routing import PathSelector, fixed_paths
 from ofcproto.node.tracer import Tracer
+from ofcproto.wire.packets import Notice
+from ofcproto.wire.trains import Train
 
-# How long a link is shunned after a notice. Notices keep coming while a flow is stuck on it.
-_SHUN_S = 10.0
+# How long a link is avoided after a notice. Notices keep coming while a flow is stuck on it.
+_AVOID_S = 10.0
 _SEARCH_GAP_S = 0.25
 # A path must pass this many checks in a row, so that a link that flaps is left alone.
 _HEALTHY_CHECKS = 3
 
 
 class Failover:
-    def __init__(self, site: NodeState, pilot: PathSelector, tracer: Tracer) -> None:
-        self._site = site
-        self._pilot = pilot
+    """Acts on dead links: it moves a local circuit, and notifies the source of any other."""
+
+    def __init__(
+        self, circuits: CircuitTable, selector: PathSelector, forwarder: Forwarder, tracer: Tracer
+    ) -> None:
+        self._circuits = circuits
+        self._selector = selector
+        self._forwarder = forwarder
         self._tracer = tracer
-        self._dead: dict[str, float] = {}
+        self._dead_s: dict[str, float] = {}
         """When each link was last reported dead."""
-        self._ways: dict[str, tuple[Hops | None, float]] = {}
-        """The latest search for each destination."""
+        self._detours: dict[str, tuple[Hops | None, float]] = {}
+        """The result and the time of the latest search for each destination."""
         self._passes: dict[Hops, int] = {}
 
-    def avoid(self, circuit: Circuit, label: str, now: float) -> bool:
-        """Hear that a local circuit has met a dead link. Return whether it is rid of it."""
-        flow, network = circuit.flow, self._site.network
-        assert flow
-        if label not in network.links or fixed_routes(flow.request):
+    def on_neighbour_down(self, neighbour: Neighbour, now: float) -> None:
+        for circuit in list(self._circuits.values()):
+            if circuit.downstream is neighbour and not circuit.closed:
+                self.on_stuck(circuit, now)
+
+    def on_stuck(self, circuit: Circuit, now: float) -> None:
+        """Take a circuit whose next hop is down."""
+        neighbour = circuit.downstream
+        assert isinstance(neighbour, Neighbour)
+        label = neighbour.link.label
+        if not self._avoid(circuit, label, now):
+            notice = Notice(circuit.number, "down", neighbour.health.problem(now), label)
+            circuit.upstream.send_control(Train.single(notice.encode()), now)
+
+    def on_notice(self, packet: Train, origin: Side, now: float) -> None:
+        """A notice goes on to its source, unless a detour makes it needless."""
+        notice = Notice.decode(packet.data)
+        circuit, _ = self._circuits.lookup(notice.circuit, origin, True, now)
+        if not (notice.link and self._avoid(circuit, notice.link, now)):
+            self._forwarder.forward_answer(packet, origin, True, now)
+
+    def announce(self, circuit: Circuit, now: float) -> None:
+        """Send a circuit's latest probe again, so that its new route takes effect at once."""
+        if circuit.last_probe and not circuit.closed:
+            with suppress(PacketError):
+                packet = circuit.last_probe[1]
+                if stuck := self._forwarder.forward_probe(packet, circuit.upstream, now):
+                    self.on_stuck(stuck, now)
+
+    def _avoid(self, circuit: Circuit, label: str, now: float) -> bool:
+        """Try to take a circuit off a dead link, and return whether it is off it."""
+        flow = circuit.flow
+        if not flow or label not in self._selector.network.links or fixed_paths(flow.request):
             return False
-        if label not in self._dead:
-            self._ways.clear()
-        self._dead[label] = now
-        if label not in _labels(circuit.route.hops):
+        if label not in self._dead_s:
+            self._detours.clear()
+        self._dead_s[label] = now
+        if label not in link_labels(circuit.route.hops):
             return True  # a late notice from the path that it has left
         flow.down.add(circuit.route.lane)
-        if len(flow.down) < len(flow.homes) or not (hops := self._way(flow.request.to, now)):
+        if len(flow.down) < len(flow.paths) or not (hops := self._detour(flow.request.to, now)):
             return False
         with suppress(InputError):
-            self._pilot.move(circuit, hops, now)
+            self.announce(self._selector.move(circuit, hops, now), now)
             flow.down.discard(circuit.route.lane)
             return True
         return False
 
-    def _way(self, to: str, now: float) -> Hops | None:
-        site = self._site
-        hops, searched_s = self._ways.get(to := site.network.node(to), (None, -math.inf))
+    def _detour(self, to: str, now: float) -> Hops | None:
+        to = self._selector.network.node(to)
+        hops, searched_s = self._detours.get(to, (None, -math.inf))
         if now - searched_s > _SEARCH_GAP_S:
-            paths = shortest_paths(site.network, site.node, to, 1, self._dead)
-            hops = hops_of(paths[0]) if paths else None
-            self._ways[to] = (hops, now)
+            hops = self._selector.detour(to, self._dead_s)
+            self._detours[to] = (hops, now)
         return hops
 
-    def forget(self) -> None:
+    def forget_detours(self) -> None:
         """Call it when the file has changed."""
-        self._ways.clear()
+        self._detours.clear()
 
-    def check(self, now: float) -> None:
-        """Call it about twice a second."""
-        self._dead = {label: at_s for label, at_s in self._dead.items() if now - at_s < _SHUN_S}
-        away = [
-            (circuit, home)
-            for circuit in self._site.tables.circuits.values()
+    def restore_paths(self, now: float) -> None:
+        """Move circuits back to their own paths where those work. Call it twice a second."""
+        self._dead_s = {
+            label: at_s for label, at_s in self._dead_s.items() if now - at_s < _AVOID_S
+        }
+        diverted = [
+            (circuit, own)
+            for circuit in self._circuits.values()
             if circuit.flow
-            and (home := circuit.flow.homes[circuit.route.lane]) != circuit.route.hops
+            and (own := circuit.flow.paths[circuit.route.lane]) != circuit.route.hops
         ]
-        homes = {home for _, home in away}
-        passed = self._tracer.check(homes, now)
-        self._passes = {home: self._passes.get(home, 0) + 1 for home in homes & passed}
-        for circuit, home in away:
-            passes = self._passes.get(home, 0)
+        paths = {own for _, own in diverted}
+        passed = self._tracer.check(paths, now)
+        self._passes = {own: self._passes.get(own, 0) + 1 for own in paths & passed}
+        for circuit, own in diverted:
+            passes = self._passes.get(own, 0)
             if passes >= _HEALTHY_CHECKS or (passes and circuit.flow and circuit.flow.down):
-                for label in _labels(home):
-                    self._dead.pop(label, None)
-                self._pilot.move(circuit, home, now)
-
-
-def _labels(hops: Hops) -> list[str]:
-    return [f"{tail.partition(':')[0]}>{head}" for tail, head in pairwise(hops)]
+                for label in link_labels(own):
+                    self._dead_s.pop(label, None)
+                self.announce(self._selector.move(circuit, own, now), now)

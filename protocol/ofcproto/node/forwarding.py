@@ -1,57 +1,115 @@
-"""Forwards data. A run of many circuits stays one train for as long as they all go one way."""
+"""Passes packets along their circuits. Each kind is looked up, policed and sent, in that order.
+
+Data is never rewritten, except that a law may mark it. Probes have prices stamped into them.
+"""
 
 from itertools import repeat
 from operator import attrgetter
 from types import SimpleNamespace
 
+from ofcproto.control.cpu import CpuPricer
 from ofcproto.errors import PacketError
-from ofcproto.node.circuits import Side
-from ofcproto.node.neighbour import Neighbour
-from ofcproto.node.state import NodeState
+from ofcproto.node.circuit_setup import CircuitSetup, Unroutable
+from ofcproto.node.circuits import Circuit, CircuitTable, Side
+from ofcproto.node.counters import Counters
 from ofcproto.wire import trains
-from ofcproto.wire.packets import REVERSE
+from ofcproto.wire.packets import REVERSE, Notice, Probe
 from ofcproto.wire.trains import Train
 
-# All that decides what becomes of a circuit's packets.
-_way_of = attrgetter("upstream", "downstream", "former", "meter")
-_UNKNOWN = SimpleNamespace(upstream=None, downstream=None, former=None, meter=None)
+# Circuits that agree in these are forwarded alike, so their packets can stay in one train.
+_treatment_of = attrgetter("upstream", "downstream", "old_path", "policer")
+_UNKNOWN = SimpleNamespace(upstream=None, downstream=None, old_path=None, policer=None)
 
 
-class Switch:
-    def __init__(self, site: NodeState) -> None:
-        self._site = site
-        self._counters = site.counters
+class Forwarder:
+    """The daemon's data path. A packet that cannot go on raises PacketError."""
 
-    def forward(self, run: Train, origin: Side, now: float) -> None:
-        trains.check_data(run, self._site.network.packet_size)
+    def __init__(
+        self,
+        circuits: CircuitTable,
+        setup: CircuitSetup,
+        cpu: CpuPricer | None,
+        counters: Counters,
+        packet_size: int,
+    ) -> None:
+        self._circuits = circuits
+        self._setup = setup
+        self._cpu = cpu
+        self._counters = counters
+        self._packet_size = packet_size
+
+    def forward_data(self, run: Train, origin: Side, now: float) -> None:
+        trains.check_data(run, self._packet_size)
         numbers = trains.circuits(run)
         if len(numbers) == 1:
-            self._pass(run, numbers[0], origin, now)
+            self._forward_alike(run, numbers[0], origin, now)
             return
-        circuits = map(self._site.tables.circuits.get, numbers, repeat(_UNKNOWN))
-        for part in trains.sort(run, list(map(_way_of, circuits))):
+        circuits = map(self._circuits.get, numbers, repeat(_UNKNOWN))
+        for part in trains.sort(run, list(map(_treatment_of, circuits))):
             try:
-                self._pass(part, part.circuit, origin, now)
+                self._forward_alike(part, part.circuit, origin, now)
             except PacketError as error:
                 self._counters[error.counter] += part.packets
 
-    def _pass(self, run: Train, number: int, origin: Side, now: float) -> None:
-        """The circuit `number` speaks for all in the run."""
-        if (circuit := self._site.tables.circuits.get(number)) is None:
-            raise PacketError("no_circuit")
+    def _forward_alike(self, run: Train, number: int, origin: Side, now: float) -> None:
+        """Forward data that is all treated as the circuit `number` is."""
         data, size = run
-        onward = circuit.onward(origin, data[1] >= REVERSE, now)
-        count, meter = len(data) // size, circuit.meter
-        if not isinstance(onward, Neighbour):
-            if meter:
-                meter.deliver(count)
-            self._counters["delivered"] += count
-            self._site.outbox.append((onward, run))
-            return
-        if meter and (admitted := meter.admit_data(run, now)) < count:
+        circuit, onward = self._circuits.lookup(number, origin, data[1] >= REVERSE, now)
+        count, policer = len(data) // size, circuit.policer
+        if policer and onward.is_local:
+            policer.on_delivery(count)
+        elif policer and (admitted := policer.admit_data(run, now)) < count:
             self._counters["policed"] += count - admitted
             if not admitted:
                 return
             run, count = Train(data[: admitted * size], size), admitted
-        self._counters["forwarded"] += count
-        onward.send(run, True, now)
+        self._counters["delivered" if onward.is_local else "forwarded"] += count
+        onward.send_data(run, now)
+
+    def forward_probe(self, packet: bytes, origin: Side, now: float) -> Circuit | None:
+        """Forward a probe or an echo. Return its circuit if it was sent to a neighbour that is
+        down, so that the circuit can be moved."""
+        probe = Probe.decode(packet)
+        if is_outward := not (probe.echo or probe.reverse):
+            try:
+                self._setup.on_probe(probe, origin, now)
+            except Unroutable as error:
+                notice = Notice(probe.circuit, error.counter, error.text)
+                origin.send_control(Train.single(notice.encode()), now)
+                raise
+        is_upstream = probe.echo != probe.reverse
+        circuit, onward = self._circuits.lookup(probe.circuit, origin, is_upstream, now)
+        if policer := circuit.policer:
+            if onward.is_local:
+                policer.on_probe_for_client(probe, now)
+            elif not policer.admit_probe(probe, onward.pricer, now):
+                raise PacketError("policed")
+        if is_outward:
+            circuit.declared_bps, circuit.last_probe = probe.rate_bps, (probe.number, packet)
+        if not probe.echo:
+            # The circuit table is bounded, so no link may remember a flow for longer than it does.
+            circuit.keep_until(now + probe.lifetime_s)
+            self._stamp(probe, onward, now)
+        elif circuit.flow and not probe.reverse:
+            circuit.flow.down.discard(circuit.route.lane)
+        onward.send_control(Train.single(probe.encode()), now)
+        is_stuck = is_outward and not onward.is_local and onward.liveness.is_down
+        return circuit if is_stuck else None
+
+    def _stamp(self, probe: Probe, onward: Side, now: float) -> None:
+        """Add the price of each resource that the flow uses at this node."""
+        if self._cpu:
+            self._cpu.stamp(probe, now)
+        if not onward.is_local:
+            onward.stamp(probe, now)
+            probe.hop = (probe.hop + 1) & 0xFF
+
+    def forward_answer(self, packet: Train, origin: Side, is_upstream: bool, now: float) -> None:
+        """Forward an acknowledgement or a notice."""
+        circuit, onward = self._circuits.lookup(packet.circuit, origin, is_upstream, now)
+        if policer := circuit.policer:
+            if onward.is_local:
+                policer.on_delivery(1)
+            elif not policer.admit_answer(packet.size, now):
+                raise PacketError("policed")
+        onward.send_control(packet, now)

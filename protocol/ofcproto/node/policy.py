@@ -1,4 +1,4 @@
-"""Applies a node's cap to its flows, and gives each local end of a circuit its meter."""
+"""What a node's flows may ask for, and which of its circuits are policed."""
 
 import math
 from collections.abc import Hashable
@@ -8,9 +8,10 @@ import msgspec
 from ofcproto import limits
 from ofcproto.errors import InputError, quote
 from ofcproto.laws.utilities import Demand, Preference
-from ofcproto.node.circuits import Circuit
+from ofcproto.model.network import Network
+from ofcproto.node.circuits import Circuit, CircuitTable
+from ofcproto.node.events import EventQueue, FlowCapped, PolicingOff
 from ofcproto.node.policing import CircuitPolicer, FlowPolicer
-from ofcproto.node.state import NodeState
 from ofcproto.units import format_rate
 from ofcproto.wire.messages import Open
 from ofcproto.wire.packets import Wish
@@ -20,29 +21,39 @@ _CAPPED_UTILITIES = ("log", "log1p")
 
 
 class Policy:
-    def __init__(self, site: NodeState) -> None:
-        self.active = site.network.control.algorithm.follows_price
-        self._site = site
-        self._accounts: dict[Hashable, FlowPolicer] = {}
+    """Applies this node's entry in `[caps]`, and keeps a policer for each local flow."""
 
-    def grant(self, request: Open, running: bool, now: float) -> Wish:
+    def __init__(self, network: Network, node: str, events: EventQueue) -> None:
+        self.is_policing = network.control.algorithm.follows_price
+        self.policers: dict[Hashable, FlowPolicer] = {}
+        self._network = network
+        self._node = node
+        self._events = events
+
+    def configure(self, network: Network, now: float) -> None:
+        self._network = network
+        if not self.is_policing:
+            has_cap = self._node in network.caps
+            self._events.add_limited(PolicingOff(network.control.name, has_cap), str(has_cap), now)
+
+    def grant(self, request: Open, is_running: bool, now: float) -> Wish:
         """Refuse a new flow that asks for too much. One that is running is held to the cap."""
-        site, wish = self._site, request.wish
-        if (cap := site.network.caps.get(site.node)) is None:
+        network, wish = self._network, request.wish
+        if (cap := network.caps.get(self._node)) is None:
             return wish
-        min_rate_bps = cap.min_rate.bps(site.network.packet_size) if cap.min_rate else 0.0
+        min_rate_bps = cap.min_rate.bps(network.packet_size) if cap.min_rate else 0.0
         if wish.weight > cap.weight:
-            rule = f"weights up to {cap.weight:g}"
+            allowed = f"weights up to {cap.weight:g}"
         elif wish.min_rate_bps > min_rate_bps:
-            rule = f"minimum rates up to {format_rate(min_rate_bps)}"
+            allowed = f"minimum rates up to {format_rate(min_rate_bps)}"
         elif wish.utility not in _CAPPED_UTILITIES:
-            rule = "the utilities log and log1p"
+            allowed = "the utilities log and log1p"
         else:
             return wish
-        text = f"node {quote(site.node)} allows only {rule}"
-        if not running:
-            raise InputError(f"{text}. Ask for less, or change [caps] in its file.")
-        site.warn("cap", f"{text}, so the flow {quote(request.flow)} is held to that.", now)
+        rule = f"node {quote(self._node)} allows only {allowed}"
+        if not is_running:
+            raise InputError(f"{rule}. Ask for less, or change [caps] in its file.")
+        self._events.add_limited(FlowCapped(request.flow, rule), "", now)
         return msgspec.structs.replace(
             wish,
             weight=min(wish.weight, cap.weight),
@@ -51,34 +62,34 @@ class Policy:
             alpha=None,
         )
 
-    def enrol(self, circuit: Circuit, flow: Hashable, wish: Wish, now: float) -> None:
-        """Call it when a circuit with a local client is new or has changed."""
-        if not self.active:
+    def police(self, circuit: Circuit, flow: Hashable, wish: Wish, now: float) -> None:
+        """Give a circuit its policer. Call it when one with a local client is new or changed."""
+        if not self.is_policing:
             return
         demand = self._demand(wish)
-        if (account := self._accounts.get(flow)) is None:
-            account = self._accounts[flow] = FlowPolicer(self._site.network, demand, now)
-        if (old := circuit.meter) is None or old.account is not account:
-            circuit.meter = CircuitPolicer(account, len(circuit.body), now)
+        if (policer := self.policers.get(flow)) is None:
+            policer = self.policers[flow] = FlowPolicer(self._network, demand, now)
+        if (old := circuit.policer) is None or old.flow is not policer:
+            circuit.policer = CircuitPolicer(policer, len(circuit.body), now)
             if old:
-                old.account.meters.remove(old)
-        account.change_demand(demand, now)
+                old.flow.circuits.remove(old)
+        policer.change_demand(demand, now)
 
     def _demand(self, wish: Wish) -> Demand:
         weight = min(max(wish.weight, limits.MIN_WEIGHT), limits.MAX_WEIGHT)
         alpha = wish.alpha and min(max(wish.alpha, limits.MIN_ALPHA), limits.MAX_ALPHA)
         low_bps = min(wish.min_rate_bps, limits.MAX_RATE_BPS)
         high_bps = min(wish.max_rate_bps, limits.MAX_RATE_BPS) if wish.max_rate_bps else math.inf
-        unit_bps = self._site.network.unit_bps
+        unit_bps = self._network.unit_bps
         try:
             return Preference(wish.utility, weight, alpha, low_bps, high_bps).demand(unit_bps)
         except InputError:
             # A client's first request may lack what depends on the daemon's welcome.
             return Preference("log", weight).demand(unit_bps)
 
-    def sweep(self) -> None:
-        """Forget the meters of circuits that have gone."""
-        live = {circuit.meter for circuit in self._site.tables.circuits.values()}
-        for account in self._accounts.values():
-            account.meters = [meter for meter in account.meters if meter in live]
-        self._accounts = {flow: each for flow, each in self._accounts.items() if each.meters}
+    def expire(self, circuits: CircuitTable) -> None:
+        """Forget the policers of circuits that have gone."""
+        live = {circuit.policer for circuit in circuits.values()}
+        for policer in self.policers.values():
+            policer.circuits = [each for each in policer.circuits if each in live]
+        self.policers = {flow: each for flow, each in self.policers.items() if each.circuits}

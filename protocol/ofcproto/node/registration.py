@@ -1,10 +1,11 @@
-"""A daemon's answers to the registrations of its local clients."""
+"""Answers local clients that open a flow or listen on a port."""
 
 from ofcproto import limits
 from ofcproto.errors import InputError, PacketError, quote
-from ofcproto.node.circuits import Flow, Listener
+from ofcproto.node.circuits import CircuitTable, LocalFlow
+from ofcproto.node.clients import ClientTable, Listener, LocalClient
+from ofcproto.node.failover import Failover
 from ofcproto.node.routing import PathSelector
-from ofcproto.node.state import NodeState
 from ofcproto.wire.messages import (
     REGISTRATION_S,
     Bye,
@@ -13,93 +14,100 @@ from ofcproto.wire.messages import (
     Message,
     Open,
     Refusal,
+    Settings,
     Welcome,
 )
-from ofcproto.wire.state_machine import Endpoint
 
-# A live sink on the same host answers far sooner; a killed one gives up its port this fast.
+# How long the holder of a port has to show that it is alive, when another client wants the port.
 CHALLENGE_S = 0.3
-
-Replies = list[tuple[Endpoint, Message]]
 
 
 class Registrar:
-    def __init__(self, site: NodeState, pilot: PathSelector) -> None:
-        self._site = site
-        self._pilot = pilot
-        self._node = site.node
-        self._tables = site.tables
+    """Grants or refuses each request. Clients repeat their requests to keep them in force."""
 
-    def serve(self, message: Message, client: Endpoint, now: float) -> Replies:
-        clients = self._tables.clients
-        if len(clients) >= limits.CLIENTS and client not in clients:
-            text = f"node {quote(self._node)} is at its limit of {limits.CLIENTS} clients."
-            return [(client, Refusal("full", text))]
-        match message:
+    def __init__(
+        self,
+        node: str,
+        settings: Settings,
+        clients: ClientTable,
+        circuits: CircuitTable,
+        selector: PathSelector,
+        failover: Failover,
+    ) -> None:
+        self._node = node
+        self._settings = settings
+        self._clients = clients
+        self._circuits = circuits
+        self._selector = selector
+        self._failover = failover
+
+    def on_request(self, request: Message, client: LocalClient, now: float) -> None:
+        registered, listeners = self._clients.registered, self._clients.listeners
+        if len(registered) >= limits.CLIENTS and client.endpoint not in registered:
+            client.reply(self._full(f"{limits.CLIENTS} clients"))
+            return
+        match request:
             case Open():
-                return [(client, self._open(message, client, now))]
+                client.reply(self._open(request, client, now))
             case Listen():
-                return self._listen(message, client, now)
+                client.reply(self._listen(request, client, now))
             case Bye():
-                listener = self._tables.listeners.get(message.port)
-                if listener and listener.peer == client:
-                    del self._tables.listeners[message.port]
-                return []
-        raise PacketError
+                if (listener := listeners.get(request.port)) and listener.client is client:
+                    del listeners[request.port]
+            case _:
+                raise PacketError
 
-    def _open(self, request: Open, client: Endpoint, now: float) -> Message:
-        table = self._tables.circuits
+    def _full(self, limit: str, circuit: int | None = None) -> Refusal:
+        return Refusal("full", f"node {quote(self._node)} is at its limit of {limit}.", circuit)
+
+    def _open(self, request: Open, client: LocalClient, now: float) -> Message:
+        table = self._circuits
         flow = first.flow if (first := table.get(request.circuit)) else None
-        if not (flow and (flow.client, flow.request) == (client, request) and self._is_whole(flow)):
+        if not (flow and (flow.client, flow.request) == (client, request) and table.is_whole(flow)):
             try:
-                flow = self._pilot.plan(request, client, flow)
+                flow = self._selector.plan(request, client, flow)
                 if refusal := self._check_room(flow):
                     return refusal
-                self._pilot.lay(flow, now)
+                for changed in self._selector.install(flow, now):
+                    self._failover.announce(changed, now)
             except InputError as error:
                 return Refusal("bad_request", str(error), request.circuit)
-        circuits = [table[flow.number(lane)] for lane in range(len(flow.homes))]
+        circuits = [table[number] for number in flow.circuit_numbers]
         for circuit in circuits:
-            circuit.expires_s = max(circuit.expires_s, now + REGISTRATION_S)
-        self._tables.clients[client] = now
+            circuit.keep_until(now + REGISTRATION_S)
+        self._clients.register(client, now)
         return Welcome(
             self._node,
-            self._site.network.settings,
+            self._settings,
             request.circuit,
             circuits[0].route.hops,
             max(len(circuit.body) for circuit in circuits),
             tuple(circuit.route.hops for circuit in circuits),
         )
 
-    def _is_whole(self, flow: Flow) -> bool:
-        circuits = (self._tables.circuits.get(flow.number(n)) for n in range(len(flow.homes)))
-        return all(circuit and circuit.flow is flow for circuit in circuits)
-
-    def _check_room(self, flow: Flow) -> Refusal | None:
-        table, first = self._tables.circuits, flow.request.circuit
-        held = [table.get(flow.number(lane)) for lane in range(len(flow.homes))]
+    def _check_room(self, flow: LocalFlow) -> Refusal | None:
+        first, held = flow.request.circuit, self._circuits.of_flow(flow)
         for circuit in filter(None, held):
             owner = circuit.flow and (circuit.flow.client, circuit.flow.request.circuit)
             if owner != (flow.client, first):
                 return Refusal("conflict", "the circuit's number is taken. Try again.", first)
-        if len(table) + held.count(None) > limits.CIRCUITS:
-            text = f"node {quote(self._node)} is at its limit of {limits.CIRCUITS} circuits."
-            return Refusal("full", text, first)
+        if len(self._circuits) + held.count(None) > limits.CIRCUITS:
+            return self._full(f"{limits.CIRCUITS} circuits", first)
         return None
 
-    def _listen(self, request: Listen, client: Endpoint, now: float) -> Replies:
-        listeners, port = self._tables.listeners, request.port
+    def _listen(self, request: Listen, client: LocalClient, now: float) -> Message:
+        listeners, port = self._clients.listeners, request.port
         holder = listeners.get(port)
         if holder is None and len(listeners) >= limits.LISTENERS:
-            text = f"node {quote(self._node)} is at its limit of {limits.LISTENERS} sinks."
-            return [(client, Refusal("full", text))]
-        if holder and holder.peer != client:
+            return self._full(f"{limits.LISTENERS} sinks")
+        if holder and holder.client is not client:
             if holder.challenged_s is None:
                 holder.challenged_s = now
             if now - holder.challenged_s < CHALLENGE_S:
                 # The newcomer keeps asking, and wins if the holder stays silent.
+                holder.client.reply(Check())
                 text = f"port {port} of node {quote(self._node)} is in use. Choose another --port."
-                return [(holder.peer, Check()), (client, Refusal("port_in_use", text))]
+                return Refusal("port_in_use", text)
         listeners[port] = Listener(client, request.payload_kind, now)
-        self._tables.clients[client] = now
-        return [(client, Welcome(self._node, self._site.network.settings))]
+        self._clients.register(client, now)
+        return Welcome(self._node, self._settings)

@@ -1,113 +1,133 @@
-"""Chooses the paths of the flows that start at this node, and lays their circuits."""
+"""Chooses the paths of the flows that start at this node, and installs their circuits.
 
-from collections.abc import Callable, Sequence
+A circuit whose route has changed is returned to the caller, which must send its probe again so
+that the other daemons learn of the change.
+"""
+
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 
 import msgspec
 
 from ofcproto.errors import InputError, quote
-from ofcproto.model.network import encode_route, hops_of
+from ofcproto.model.hops import Hops, node_of
+from ofcproto.model.network import Network, encode_route, hops_of
 from ofcproto.model.routes import shortest_paths
-from ofcproto.names import fold, parse_name
-from ofcproto.node.circuits import Circuit, Flow
+from ofcproto.names import parse_name
+from ofcproto.node.circuits import Circuit, CircuitTable, LocalFlow
+from ofcproto.node.clients import LocalClient
+from ofcproto.node.neighbour import NeighbourTable
 from ofcproto.node.policy import Policy
-from ofcproto.node.state import NodeState
 from ofcproto.wire.messages import Open
 from ofcproto.wire.packets import Route, Wish
-from ofcproto.wire.state_machine import Endpoint
 
-Hops = tuple[str, ...]
+# The count of moves that makes a route's encoding longest.
+_MOST_MOVES = 255
 
 
-def fixed_routes(request: Open) -> Sequence[Hops]:
+def fixed_paths(request: Open) -> Sequence[Hops]:
+    """The paths that a client has chosen itself, if any."""
     return request.routes or ([request.hops] if request.hops else [])
 
 
 class PathSelector:
+    """Source routing: the first daemon picks a flow's whole path from the network file."""
+
     def __init__(
-        self, site: NodeState, police: Policy, repeat: Callable[[Circuit, float], None]
+        self,
+        network: Network,
+        node: str,
+        circuits: CircuitTable,
+        neighbours: NeighbourTable,
+        policy: Policy,
     ) -> None:
-        """`repeat` sends a circuit's latest probe again."""
-        self._site = site
-        self._police = police
-        self._repeat = repeat
+        self.network = network
+        self._node = node
+        self._circuits = circuits
+        self._neighbours = neighbours
+        self._policy = policy
 
-    def plan(self, request: Open, client: Endpoint, old: Flow | None) -> Flow:
-        """A flow keeps its paths while they exist: other hosts may not know a new one yet."""
-        network, node = self._site.network, self._site.node
+    def plan(self, request: Open, client: LocalClient, old: LocalFlow | None) -> LocalFlow:
+        """A flow keeps its paths while they exist, since other hosts may not know a new one yet."""
+        network, node = self.network, self._node
         network.control.algorithm.check_utility(request.utility)
-        if fixed := fixed_routes(request):
-            homes = [hops_of(network.path(node, request.to, hops)) for hops in fixed]
-            for index, hops in enumerate(homes):
-                if hops in homes[:index]:
+        if fixed := fixed_paths(request):
+            paths = [hops_of(network.path(node, request.to, hops)) for hops in fixed]
+            for index, hops in enumerate(paths):
+                if hops in paths[:index]:
                     raise InputError(f"the path {quote(hops)} is given twice. Remove one.")
-            return Flow(request, client, homes)
-        homes = [hops_of(network.path(node, request.to))]
-        asked = old and (old.request.to, old.request.paths, fixed_routes(old.request))
-        kept = old.homes if old and asked == (request.to, request.paths, []) else []
-        if old and kept and all(map(self.exists, kept)):
-            return Flow(request, client, kept, old.down)
+            return LocalFlow(request, client, paths)
+        paths = [hops_of(network.path(node, request.to))]
+        asked = old and (old.request.to, old.request.paths, fixed_paths(old.request))
+        kept = old.paths if old and asked == (request.to, request.paths, []) else []
+        if old and kept and all(map(self._exists, kept)):
+            return LocalFlow(request, client, kept, old.down)
         if request.paths > 1:
-            homes = [*map(hops_of, shortest_paths(network, node, request.to, request.paths))]
+            paths = [*map(hops_of, shortest_paths(network, node, request.to, request.paths))]
         # A lane that has no path left keeps its place, and carries nothing.
-        spare = (hops for hops in homes if hops not in kept)
-        homes = [hops if self.exists(hops) else next(spare, hops) for hops in kept] or homes
-        return Flow(request, client, homes)
+        spare = (hops for hops in paths if hops not in kept)
+        paths = [hops if self._exists(hops) else next(spare, hops) for hops in kept] or paths
+        return LocalFlow(request, client, paths)
 
-    def exists(self, hops: Hops) -> bool:
+    def detour(self, to: str, dead_links: Collection[str]) -> Hops | None:
+        """The shortest path that avoids some links, if there is one."""
+        paths = shortest_paths(self.network, self._node, to, 1, dead_links)
+        return hops_of(paths[0]) if paths else None
+
+    def _exists(self, hops: Hops) -> bool:
         with suppress(InputError):
-            return (
-                hops_of(self._site.network.path(hops[0], hops[-1].partition(":")[0], hops)) == hops
-            )
+            return hops_of(self.network.path(hops[0], node_of(hops[-1]), hops)) == hops
         return False
 
-    def lay(self, flow: Flow, now: float) -> None:
+    def install(self, flow: LocalFlow, now: float) -> list[Circuit]:
         """Make or change a flow's circuits. One that is on a detour stays there."""
-        request, table = flow.request, self._site.tables.circuits
-        olds = [table.get(flow.number(lane)) for lane in range(len(flow.homes))]
-        wish = self._police.grant(request, any(old and old.probe for old in olds), now)
-        told = wish if request.payload_kind and self._police.active else Wish()
+        request, olds = flow.request, self._circuits.of_flow(flow)
+        wish = self._policy.grant(request, any(old and old.last_probe for old in olds), now)
+        # The last daemon polices the reverse direction, so it needs the flow's weight too.
+        carried = wish if request.payload_kind and self._policy.is_policing else Wish()
         name, routes = parse_name(request.flow), []
-        for lane, (hops, old) in enumerate(zip(flow.homes, olds, strict=True)):
-            if old and old.flow and old.flow.homes[lane] == hops and self.exists(old.route.hops):
+        for lane, (hops, old) in enumerate(zip(flow.paths, olds, strict=True)):
+            if old and old.flow and old.flow.paths[lane] == hops and self._exists(old.route.hops):
                 hops = old.route.hops
-            routes.append(
-                route := Route(hops, request.port, name, request.payload_kind, told, lane, 255)
+            route = Route(
+                hops, request.port, name, request.payload_kind, carried, lane, _MOST_MOVES
             )
             encode_route(route)  # refuses one that is too long, before anything has changed
-        circuits = [self._install(flow, route, now) for route in routes]
-        for circuit, old in zip(circuits, olds, strict=True):
-            self._police.enrol(circuit, (flow.client, name), wish, now)
+            routes.append(route)
+        changed = []
+        for route, old in zip(routes, olds, strict=True):
+            circuit = self._install_circuit(flow, route, now)
+            self._policy.police(circuit, (flow.client, name), wish, now)
             if old and old.body != circuit.body:
-                # The last daemon must know a new weight before the reverse data follows it.
-                self._repeat(circuit, now)
+                changed.append(circuit)
+        return changed
 
-    def move(self, circuit: Circuit, hops: Hops, now: float) -> None:
+    def move(self, circuit: Circuit, hops: Hops, now: float) -> Circuit:
         assert circuit.flow
         route = msgspec.structs.replace(circuit.route, hops=hops)
-        self._repeat(self._install(circuit.flow, route, now), now)
+        return self._install_circuit(circuit.flow, route, now)
 
-    def _install(self, flow: Flow, route: Route, now: float) -> Circuit:
-        site, number = self._site, flow.number(route.lane)
-        old = site.tables.circuits.get(number)
+    def _install_circuit(self, flow: LocalFlow, route: Route, now: float) -> Circuit:
+        number = flow.circuit_numbers[route.lane]
+        old = self._circuits.get(number)
         moves = (old.route.moves + (old.route.hops != route.hops)) & 0xFF if old else 0
         route = msgspec.structs.replace(route, moves=moves)
-        outlet = site.by_hop.get(fold(route.hops[1]))
-        circuit = Circuit(route, encode_route(route), 0, flow.client, outlet, 0.0, flow)
+        onward = self._neighbours.at_hop(route.hops[1])
+        circuit = Circuit(number, route, encode_route(route), 0, flow.client, onward, flow)
         if old:
             circuit.inherit(old, now)
-        site.tables.circuits[number] = circuit
+        self._circuits[number] = circuit
         return circuit
 
-    def refit(self, now: float) -> None:
+    def configure(self, network: Network, now: float) -> list[Circuit]:
         """Follow a changed file. A flow that has no path left is refused at its next request."""
-        table = self._site.tables.circuits
-        for number, circuit in list(table.items()):
-            if (flow := circuit.flow) is None or table.get(number) is not circuit:
+        self.network, circuits, changed = network, self._circuits, []
+        for number, circuit in list(circuits.items()):
+            if (flow := circuit.flow) is None or circuits.get(number) is not circuit:
                 continue
-            lanes = [table.get(flow.number(lane)) for lane in range(len(flow.homes))]
             with suppress(InputError):
-                if all(lane and lane.flow is flow for lane in lanes):
-                    self.lay(self.plan(flow.request, flow.client, flow), now)
-            if table[number] is circuit:
-                del table[number]
+                if circuits.is_whole(flow):
+                    changed += self.install(self.plan(flow.request, flow.client, flow), now)
+            if circuits[number] is circuit:
+                del circuits[number]
+        return changed

@@ -4,92 +4,98 @@ import msgspec
 
 from ofcproto import limits
 from ofcproto.errors import InputError, PacketError, quote
-from ofcproto.model.network import hops_of, route_body
+from ofcproto.model.hops import Hops, folded_nodes, hop_back
+from ofcproto.model.network import Network, hops_of, route_body
 from ofcproto.names import fold
-from ofcproto.node.neighbour import Neighbour
-from ofcproto.node.state import NodeState
-from ofcproto.wire.messages import Message, Ping, Pong, Refusal
+from ofcproto.node.clients import LocalClient
+from ofcproto.node.neighbour import Neighbour, NeighbourTable
+from ofcproto.wire.messages import REGISTRATION_S, Ping, Pong, Refusal
 from ofcproto.wire.packets import Reading, Trace, unpack
-from ofcproto.wire.state_machine import Endpoint
 from ofcproto.wire.trains import Train
 
-_CHECK = 0
+# The number of the traces that a daemon starts for itself.
+_OWN = 0
 
 
 class Tracer:
-    def __init__(self, site: NodeState) -> None:
-        self._site = site
-        self._checked: set[tuple[str, ...]] = set()
-        self._passed: set[tuple[str, ...]] = set()
+    """Sends traces along a path. Each node on it returns a reading of its next link."""
 
-    def check(self, paths: set[tuple[str, ...]], now: float) -> set[tuple[str, ...]]:
+    def __init__(self, node: str, neighbours: NeighbourTable) -> None:
+        self.pings: dict[int, tuple[LocalClient, float]] = {}
+        """Who started each trace, and when."""
+        self._node = node
+        self._neighbours = neighbours
+        self._checking: set[Hops] = set()
+        self._passed: set[Hops] = set()
+
+    def check(self, paths: set[Hops], now: float) -> set[Hops]:
         """Trace some paths for the daemon itself. Return those that got through since last time."""
         passed, self._passed = self._passed, set()
-        self._checked = set(sorted(paths)[: limits.PINGS])
-        for hops in sorted(self._checked):
-            self._visit(Trace(_CHECK, hops, 0), now)
+        self._checking = set(sorted(paths)[: limits.PINGS])
+        for hops in sorted(self._checking):
+            self._send_onward(Trace(_OWN, hops, 0), now)
         return passed
 
-    def start(self, ping: Ping, client: Endpoint, now: float) -> None:
-        site = self._site
+    def on_ping(self, ping: Ping, client: LocalClient, network: Network, now: float) -> None:
         try:
-            path = site.network.path(site.node, ping.to, ping.hops)
+            path = network.path(self._node, ping.to, ping.hops)
             route_body(path, 1, "")  # refuses a path whose names do not fit in a packet
         except InputError as error:
-            self._tell(client, Refusal("bad_request", str(error)))
+            client.reply(Refusal("bad_request", str(error)))
             return
-        pings = site.tables.pings
-        if len(pings) >= limits.PINGS or ping.number in pings:
-            self._tell(client, Refusal("full", f"node {quote(site.node)} has too many pings."))
+        if len(self.pings) >= limits.PINGS or ping.number in self.pings:
+            client.reply(Refusal("full", f"node {quote(self._node)} has too many pings."))
             return
-        pings[ping.number] = (client, now)
-        self._visit(Trace(ping.number, hops_of(path), 0), now)
+        self.pings[ping.number] = (client, now)
+        self._send_onward(Trace(ping.number, hops_of(path), 0), now)
 
-    def receive(self, packet: bytes, origin: Neighbour, now: float) -> None:
+    def on_trace(self, packet: bytes, origin: Neighbour, now: float) -> None:
         trace: Trace = unpack(packet[2:], Trace)
-        nodes = [fold(hop.partition(":")[0]) for hop in trace.hops]
+        nodes = folded_nodes(trace.hops)
         sender = trace.at + (1 if trace.reading else -1)
         if not (0 <= sender < len(nodes) > trace.at and len(set(nodes)) == len(nodes)):
             raise PacketError
-        if (nodes[trace.at], nodes[sender]) != (fold(self._site.node), fold(origin.link.head)):
+        if (nodes[trace.at], nodes[sender]) != (fold(self._node), fold(origin.link.head)):
             raise PacketError("no_route")
         if trace.reading:
-            self._return(trace, trace.reading, now)
+            self._send_back(trace, trace.reading, now)
         else:
-            self._visit(trace, now)
+            self._send_onward(trace, now)
 
-    def _visit(self, trace: Trace, now: float) -> None:
-        site, at = self._site, trace.at
+    def expire(self, now: float) -> None:
+        self.pings = {k: ping for k, ping in self.pings.items() if ping[1] > now - REGISTRATION_S}
+
+    def _send_onward(self, trace: Trace, now: float) -> None:
+        at = trace.at
         if at + 1 == len(trace.hops):
             reading = Reading(at)
-        elif outlet := site.by_hop.get(fold(trace.hops[at + 1])):
+        elif neighbour := self._neighbours.at_hop(trace.hops[at + 1]):
             reading = Reading(
-                at, outlet.pricer.price, outlet.load_bps, outlet.learnt_bps or outlet.line.bps,
-                outlet.queue_s(now), outlet.complaint(now),
-            )  # fmt: skip
+                at,
+                neighbour.pricer.price,
+                neighbour.load.load_bps,
+                neighbour.learnt_bps or neighbour.line.bps,
+                neighbour.queue_s(now),
+                neighbour.health.problem(now),
+            )
             onward = msgspec.structs.replace(trace, at=at + 1)
-            site.send(Train.single(onward.encode()), outlet, now)
+            neighbour.send_control(Train.single(onward.encode()), now)
         else:
-            error = f"the file of {quote(site.node)} has no link to {quote(trace.hops[at + 1])}."
+            error = f"the file of {quote(self._node)} has no link to {quote(trace.hops[at + 1])}."
             reading = Reading(at, error=error)
-        self._return(trace, reading, now)
+        self._send_back(trace, reading, now)
 
-    def _return(self, trace: Trace, reading: Reading, now: float) -> None:
-        site, hops, at = self._site, trace.hops, trace.at
-        if at == 0 and trace.number == _CHECK and hops in self._checked:
+    def _send_back(self, trace: Trace, reading: Reading, now: float) -> None:
+        hops, at = trace.hops, trace.at
+        if at > 0:
+            if (neighbour := self._neighbours.at_hop(hop_back(hops, at))) is None:
+                raise PacketError("no_route")
+            packet = Trace(trace.number, hops, at - 1, reading).encode()
+            neighbour.send_control(Train.single(packet), now)
+        elif trace.number == _OWN and hops in self._checking:
             if reading.index == len(hops) - 1:
                 self._passed.add(hops)
-            return
-        if at == 0:
-            if (ping := site.tables.pings.get(trace.number)) is None:
-                raise PacketError("no_circuit")
-            self._tell(ping[0], Pong(trace.number, hops, reading))
-            return
-        _, colon, link = hops[at].partition(":")
-        outlet = site.by_hop.get(fold(hops[at - 1].partition(":")[0] + colon + link))
-        if outlet is None:
-            raise PacketError("no_route")
-        site.send(Train.single(Trace(trace.number, hops, at - 1, reading).encode()), outlet, now)
-
-    def _tell(self, client: Endpoint, message: Message) -> None:
-        self._site.outbox.append((client, Train.single(message.encode())))
+        elif ping := self.pings.get(trace.number):
+            ping[0].reply(Pong(trace.number, hops, reading))
+        else:
+            raise PacketError("no_circuit")

@@ -35,14 +35,17 @@ def test_a_slower_link_is_learnt_and_followed_as_it_halves_and_doubles(capacity)
         link.rate_bps *= factor
         link.net.run(settling_s)
         assert_on_target(link)
-    warnings = link.net.routers["a"].site.warnings
+    warnings = link.net.warnings("a")
     assert ["carries about" in text for text in warnings] == [True] * (capacity != "auto")
 
 
 def test_a_correct_capacity_is_left_alone():
     pinned, adapting = loaded("6M", adapt=False), loaded("6M")
     assert adapting.measure(4)[0] == pytest.approx(pinned.measure(4)[0], rel=0.005)
-    assert (pinned.outlet.learnt_bps, adapting.outlet.learnt_bps) == (None, pinned.outlet.line.bps)
+    assert (pinned.neighbour.learnt_bps, adapting.neighbour.learnt_bps) == (
+        None,
+        pinned.neighbour.line.bps,
+    )
 
 
 @pytest.mark.parametrize(("loss", "least"), [(0.02, 0.93), (0.15, 0.85)])

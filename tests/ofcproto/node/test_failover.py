@@ -27,7 +27,7 @@ def mesh(kind=Net, **top):
 
 
 def state(net, label):
-    return net.routers[label[0]].outlets[label].state(net.now)
+    return net.routers[label[0]].neighbours[label].health.state(net.now)
 
 
 @pytest.mark.parametrize("cut", [["bd"], ["db"], ["bd", "db"]], ids=str)
@@ -40,9 +40,9 @@ def test_both_ends_notice_an_idle_link_die_and_heal(cut):
     net.run(0.4)
     assert [state(net, label) for label in ("b>d", "d>b")] == ["up", "up"]
     net.run(6)
-    site = net.routers["b"].site
-    assert [text[:18] for text in site.warnings] == ['link "b>d" is down']
-    assert site.remarks == ['link "b>d" is up again.']
+    down, up = net.events("b")
+    assert (down.code, down.text[:18], down.is_warning) == ("link_down", 'link "b>d" is down', True)
+    assert (up.code, up.text, up.is_warning) == ("link_up", 'link "b>d" is up again.', False)
 
 
 @pytest.mark.parametrize(
@@ -54,7 +54,7 @@ def test_a_poor_link_is_not_taken_for_dead(emulate):
     net.source("ab")
     net.run(30)
     for router in net.routers.values():
-        assert (router.site.warnings, router.counters["bad_report"]) == ([], 0)
+        assert (net.warnings(router.node), router.counters["bad_report"]) == ([], 0)
 
 
 def test_an_idle_link_costs_a_beat_and_a_report_each_second():

@@ -132,7 +132,7 @@ def test_one_request_opens_several_paths():
     assert ask(20, routes=(tuple("ADC"), upper)).routes == (lower, upper)
     assert "is given twice" in ask(30, routes=(upper, tuple("aBc"))).text
     assert [ask(11).code, ask(19, paths=2).code] == ["conflict"] * 2
-    circuits = net.routers["a"].tables.circuits
+    circuits = net.routers["a"].circuits
     assert {n: each.route.lane for n, each in circuits.items()} == {10: 0, 11: 1, 20: 0, 21: 1}
     net.reload("a", joined("ad", "dc", "ac"))
     assert ask(10, paths=5).routes == (("a", "c"), lower)

@@ -194,15 +194,50 @@ def test_a_running_flow_is_held_to_a_cap_that_a_reload_brings():
     net.run(3)
     assert net.received_bps(sink, 2)["light"] == pytest.approx(95 * PACKET_BITS, rel=0.04)
     assert not net.failures
-    assert 'the flow "heavy" is held' in net.routers["a"].site.warnings[0]
+    assert 'the flow "heavy" is held' in net.warnings("a")[0]
 
 
-def test_accounts_go_with_their_flows():
+def test_policers_go_with_their_flows():
     net = Net(line("1M"))
     net.sink("b")
     source = net.source("ab")
     net.run(0.5)
-    assert all(router._police._accounts for router in net.routers.values())
+    assert all(router.policy.policers for router in net.routers.values())
     net.kill(source)
     net.run(4)
-    assert not any(router._police._accounts for router in net.routers.values())
+    assert not any(router.policy.policers for router in net.routers.values())
+
+
+@pytest.mark.parametrize("caps", [{}, {"a": 1}], ids=["no cap", "cap"])
+@pytest.mark.parametrize("cheat", ["FalseResumer", "BrieflyBoundless", "Fickle"])
+def test_no_credit_outlasts_the_rate_that_earned_it(cheat, caps):
+    net = Net(line("400pps", caps=caps))
+    sink = net.sink("b")
+    net.source("ab", name="cheat", kind=getattr(cheats, cheat))
+    net.run(0.5)
+    net.source("ab", name="honest")
+    net.run(2)
+    received_bps = net.received_bps(sink, 2)
+    assert received_bps["cheat"] < 220 * PACKET_BITS
+    assert received_bps["honest"] > 180 * PACKET_BITS
+
+
+def test_a_flow_that_claims_to_resume_gets_what_the_first_link_would_allow():
+    net = Net(line("400pps", "400pps", emulate={"delay": "200ms"}))
+    net.sink("b")
+    net.sink("c")
+    net.source("ab", weight=9)
+    net.run(3)
+    net.source("ac", name="cheat", kind=cheats.FalseResumer)
+    net.run(0.1)
+    (circuit,) = (each for each in net.routers["a"].circuits.values() if each.route.flow == "cheat")
+    assert 0 < circuit.policer.allowed_bps < 50 * PACKET_BITS
+
+
+@pytest.mark.parametrize(("caps", "is_warning"), [({}, False), ({"a": 1}, True)])
+def test_a_daemon_says_when_its_law_cannot_be_policed(caps, is_warning):
+    control = {"algorithm": "tests.support.laws:OwnSource"}
+    (event,) = Net(line("1M", control=control, caps=caps)).events("a")
+    assert (event.code, event.is_warning) == ("policing_off", is_warning)
+    assert "flows are not policed" in event.text
+    assert Net(line("1M", caps=caps)).events("a") == []

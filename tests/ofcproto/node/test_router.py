@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 from ofcproto import limits
 from ofcproto.config.reader import read_scenario
 from ofcproto.errors import InputError
-from ofcproto.node.circuits import Tables
 from ofcproto.wire import messages, trains
 from ofcproto.wire.packets import DATA, PROBE, Probe
 from tests.support.documents import GRADIENT, PACKET_BITS, line
@@ -52,7 +51,7 @@ def test_three_sources_reach_the_optimum_through_lost_late_and_repeated_probes(c
     rates_bps = net.received_bps(sink, 10)
     assert list(rates_bps.values()) == pytest.approx([133.33 * PACKET_BITS] * 3, rel=0.01)
     assert [source.controller.price for source in sources] == pytest.approx([74.44] * 3, rel=0.01)
-    assert net.routers["a"].outlets["a>b"].pricer.price == 0
+    assert net.routers["a"].neighbours["a>b"].pricer.price == 0
 
 
 def test_data_crosses_many_hops_unchanged_and_counts_agree():
@@ -131,11 +130,13 @@ def test_a_killed_source_expires_and_leaves_nothing():
     net.kill(sink)
     net.run(5)
     for router in net.routers.values():
-        assert router.tables == Tables()
-        assert [outlet.pricer.price for outlet in router.outlets.values()] == [0] * len(
-            router.outlets
+        assert net.is_empty(router.node)
+        assert [neighbour.pricer.price for neighbour in router.neighbours.values()] == [0] * len(
+            router.neighbours
         )
-        assert all(outlet.pricer.deadline_s == math.inf for outlet in router.outlets.values())
+        assert all(
+            neighbour.pricer.deadline_s == math.inf for neighbour in router.neighbours.values()
+        )
 
 
 def test_a_port_is_refused_while_its_sink_lives_and_free_once_it_is_killed():
@@ -288,7 +289,7 @@ def test_damaged_packets_break_no_daemon_and_no_client(damages):
     net.run(0.3)
     assert not net.failures
     assert all(
-        0 <= o.pricer.price < math.inf for r in net.routers.values() for o in r.outlets.values()
+        0 <= o.pricer.price < math.inf for r in net.routers.values() for o in r.neighbours.values()
     )
 
 
