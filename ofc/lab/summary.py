@@ -13,6 +13,7 @@ from ofc.lab.attraction import regions_bps
 from ofc.lab.diagnosis import price_note, range_note, step_note, utility_note
 from ofc.lab.optimum import Optimum
 from ofc.lab.sample_optima import by_flow, by_path, fill_theory, varies
+from ofc.lab.totals import Deliveries, QueueDelays, Totals, compute_totals
 from ofc.lab.traces import SWING_COLUMN, Floats, Series, Traces, path_name
 from ofcproto.model.network import Network, hops_of
 from ofcproto.model.scenario import Scenario
@@ -67,6 +68,8 @@ class LinkSummary(Struct, frozen=True):
     """Under inexact prices, the loads to which the link keeps returning."""
     configured_bps: float | None = None
     learnt_bps: float | None = None
+    utilisation: float | None = None
+    """The data that arrived over what the link could have carried, in the last quarter."""
 
 
 class PhaseSummary(Struct, frozen=True):
@@ -108,13 +111,22 @@ class Summary(Struct, kw_only=True):
     paths: dict[str, list[str]]
     """Each flow's links."""
     phases: list[PhaseSummary]
+    totals: Totals | None = None
+    """None in a folder that was written before there were totals."""
 
 
-def summarise(scenario: Scenario, optima: Sequence[Optimum], traces: Traces, on: str) -> Summary:
+def summarise(
+    scenario: Scenario,
+    optima: Sequence[Optimum],
+    traces: Traces,
+    on: str,
+    queue_delays: QueueDelays | None = None,
+) -> Summary:
     network = scenario.network
     completed_s = float(traces.times_s[-1]) if len(traces.times_s) else 0.0
     fill_theory(scenario, optima, traces)
-    phases = [_phase(optimum, traces, network) for optimum in optima]
+    deliveries = Deliveries(scenario, traces)
+    phases = [_phase(optimum, traces, deliveries, network) for optimum in optima]
     return Summary(
         version=importlib.metadata.version("ofc-net"),
         scenario=scenario.name,
@@ -133,6 +145,7 @@ def summarise(scenario: Scenario, optima: Sequence[Optimum], traces: Traces, on:
         paths={flow.name: flow.labels for flow in scenario.flows},
         warnings=_warnings(scenario, optima, phases),
         phases=phases,
+        totals=compute_totals(scenario, traces, deliveries, queue_delays or {}),
     )
 
 
@@ -154,7 +167,9 @@ def _means(values: Floats, samples: slice) -> list[float | None]:
     return [float(total / n) if n else None for total, n in zip(sums, counts, strict=True)]
 
 
-def _phase(optimum: Optimum, traces: Traces, network: Network) -> PhaseSummary:
+def _phase(
+    optimum: Optimum, traces: Traces, deliveries: Deliveries, network: Network
+) -> PhaseSummary:
     phase, sample_s, regions = optimum.phase, network.sample_s, regions_bps(network, optimum)
     quarter = last_quarter(phase.start_s, phase.end_s, sample_s)
     if is_varying := varies(optimum, network):
@@ -176,6 +191,7 @@ def _phase(optimum: Optimum, traces: Traces, network: Network) -> PhaseSummary:
     }
     loads, prices = (_means(traces.links[key], quarter) for key in ("load_bps", "price"))
     configured, learnt = (_means(traces.links[k], quarter) for k in ("capacity_bps", "learnt_bps"))
+    utilisations = deliveries.utilisations(quarter)
     links = {
         label: LinkSummary(
             phase.capacities_bps[label],
@@ -187,12 +203,13 @@ def _phase(optimum: Optimum, traces: Traces, network: Network) -> PhaseSummary:
             regions.get(label),
             configured[row],
             learnt[row],
+            utilisations[row],
         )
         for row, (label, load, price) in enumerate(
             zip(traces.links.names, loads, prices, strict=True)
         )
     }
-    settle_s, outcome = _settling(optimum, traces, sample_s)
+    settle_s, outcome = _settling(optimum, traces, network)
     if is_varying:
         settle_s, outcome = None, "varying"
     return PhaseSummary(phase.start_s, phase.end_s, settle_s, outcome, flows, links)
@@ -251,9 +268,9 @@ def _mean_optimum(optimum: Optimum, traces: Traces, samples: slice) -> Optimum:
     )
 
 
-def _settling(optimum: Optimum, traces: Traces, sample_s: float) -> tuple[float | None, Outcome]:
+def _settling(optimum: Optimum, traces: Traces, network: Network) -> tuple[float | None, Outcome]:
     """The time to the start of the first sample from which every flow stays near its optimum."""
-    phase = optimum.phase
+    phase, sample_s = optimum.phase, network.sample_s
     samples = samples_within(phase.start_s, phase.end_s, sample_s)
     if not samples or samples.stop > len(traces.times_s):
         return None, "unmeasured"
@@ -268,6 +285,11 @@ def _settling(optimum: Optimum, traces: Traces, sample_s: float) -> tuple[float 
     # capacity.
     least = np.c_[[phase.reach_bps(f) for f in phase.flows]]
     tolerances = np.where(optimal > 0, SETTLED_WITHIN * optimal, least / 1000)
+    if network.control.algorithm.oscillates:
+        first = _mean_settles_at(allowed, optimal, tolerances)
+        if first is None:
+            return None, "unsettled"
+        return max(0.0, round((samples.start + first) * sample_s - phase.start_s, 9)), "settled"
     near = (np.abs(allowed - optimal) <= tolerances).all(axis=0)
 
     # A sample's mean can be right while the rate swings inside it.
@@ -280,6 +302,16 @@ def _settling(optimum: Optimum, traces: Traces, sample_s: float) -> tuple[float 
         if samples.stop - first > len(samples) / 8 or not _swings(allowed[:, half:], tolerances):
             return max(0.0, round(first * sample_s - phase.start_s, 9)), "settled"
     return None, "diverged" if restless or _swings(allowed[:, half:], tolerances) else "unsettled"
+
+
+def _mean_settles_at(rates: Floats, optimal: Floats, tolerances: Floats) -> int | None:
+    """The first sample from which every mean over a quarter of the phase is near the optimum."""
+    width = max(rates.shape[1] // 4, 1)
+    sums = np.cumsum(np.pad(np.nan_to_num(rates), ((0, 0), (1, 0))), axis=1)
+    means = (sums[:, width:] - sums[:, :-width]) / width
+    far = np.flatnonzero((np.abs(means - optimal) > tolerances).any(axis=0))
+    first = int(far.max(initial=-1)) + 1
+    return first if first < means.shape[1] else None
 
 
 def _flaps(optimum: Optimum, paths: Series, samples: range) -> bool:

@@ -27,6 +27,9 @@ CAPACITY_COLUMNS = (
 )
 # The standard deviation of the allowed rate within a sample. It is not saved.
 SWING_COLUMN = "allowed_sd_bps"
+# The rate of data that the sink found missing. Only the totals made from it are saved.
+LOST_COLUMN = "lost_bps"
+_UNSAVED = (SWING_COLUMN, LOST_COLUMN)
 MAX_ROWS = 10_000_000
 
 # A spreadsheet takes a cell that starts with one of these for a formula, unless an apostrophe
@@ -65,7 +68,7 @@ class Series:
 
     @property
     def _saved(self) -> dict[str, Floats]:
-        return {key: values for key, values in self.columns.items() if key != SWING_COLUMN}
+        return {key: values for key, values in self.columns.items() if key not in _UNSAVED}
 
     def first(self, samples: int) -> "Series":
         columns = {key: values[:, :samples] for key, values in self.columns.items()}
@@ -146,9 +149,9 @@ class Traces:
             )
         times_s = np.arange(1, samples + 1, dtype=np.float64) * sample_s
         return cls(
-            Series.empty("flow", flows, (*FLOW_COLUMNS, *OPTIMUM_COLUMNS, SWING_COLUMN), times_s),
+            Series.empty("flow", flows, (*FLOW_COLUMNS, *OPTIMUM_COLUMNS, *_UNSAVED), times_s),
             Series.empty("link", links, (*LINK_COLUMNS, *CAPACITY_COLUMNS), times_s),
-            Series.empty("path", paths, (*FLOW_COLUMNS, *OPTIMUM_COLUMNS), times_s),
+            Series.empty("path", paths, (*FLOW_COLUMNS, *OPTIMUM_COLUMNS, LOST_COLUMN), times_s),
         )
 
     @classmethod

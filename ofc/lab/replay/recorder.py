@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ofc.lab.traces import Series, Traces, path_name
+from ofc.lab.traces import LOST_COLUMN, Series, Traces, path_name
 from ofcproto.errors import quote
 from ofcproto.model.network import Emulation
 from ofcproto.model.scenario import Scenario
@@ -65,6 +65,9 @@ class Recorder:
             if (value := row.get(key)) is not None:
                 scale = {"bps": 1 / self._speed, "ms": self._speed}.get(key.rpartition("_")[2], 1)
                 values[index, sample] = value * scale
+        if "lost" in row:
+            lost_bits = row["lost"] * 8 * self._scenario.network.packet_size
+            series[LOST_COLUMN][index, sample] = lost_bits / self._sample_s
 
     def _check_health(self, title: str, row: Row) -> None:
         causes = []
@@ -93,7 +96,7 @@ class Recorder:
         for series in (traces.flows, traces.paths):
             allowed, received = series["allowed_bps"], series["received_bps"]
             received[np.isnan(received)] = 0.0
-            received[np.isnan(allowed)] = np.nan
+            received[np.isnan(allowed)] = series[LOST_COLUMN][np.isnan(allowed)] = np.nan
         if all(link.emulation == Emulation() for link in self._scenario.network.links.values()):
             self._check_pacing(traces.flows)
         return traces

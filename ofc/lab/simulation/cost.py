@@ -1,8 +1,9 @@
 """Estimates a simulation's work from its scenario, so that a hopeless one is refused at once."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 
+from ofc.lab.simulation.traced import WINDOW_S
 from ofcproto.control.rate_controller import MIN_GAP_S, PROBE_SHARE
 from ofcproto.errors import InputError
 from ofcproto.model.capacities import Capacities
@@ -12,6 +13,15 @@ from ofcproto.model.scenario import Scenario
 MAX_STEPS = 200_000_000
 # A probe and its echo.
 _EXCHANGE_BITS = 1500
+# A window's work grows with the paths on the link, so crowded links get longer windows.
+_WINDOW_PER_PATH_S = 1e-4
+
+
+def queue_windows_s(scenario: Scenario) -> dict[str, float]:
+    """For each rate-limited link that flows use, how often its queue passes data on."""
+    links = (link for flow in scenario.flows for path in flow.paths for link in path)
+    limited = Counter(link.label for link in links if link.emulation.rate)
+    return {label: max(WINDOW_S, paths * _WINDOW_PER_PATH_S) for label, paths in limited.items()}
 
 
 def check_cost(scenario: Scenario) -> None:
@@ -31,6 +41,8 @@ def check_cost(scenario: Scenario) -> None:
         share_bps = min(shares_bps[link.label] for link in path)
         gap_s = algorithm.probe_gap_s(_EXCHANGE_BITS / (PROBE_SHARE * share_bps), rtt_s)
         steps += (flow.stop_s - flow.start_s) / max(gap_s, MIN_GAP_S) * (len(path) + 2)
+    windows_s = queue_windows_s(scenario)
+    steps += sum(duration_s / window_s * sharers[label] for label, window_s in windows_s.items())
     if steps > MAX_STEPS:
         raise InputError(
             f"{scenario.name} is too large to simulate: it would take about {steps:,.0f} steps, "

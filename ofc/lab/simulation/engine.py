@@ -3,6 +3,9 @@
 Probes and echoes are events that cross each link in turn. Data is a fluid, known by its rate. A
 release is an event that carries a path's latest rate down the path. Every probe is one, and a rate
 that changes between probes gets a release of its own.
+
+Over a link with an emulated rate, loss or jitter, data parts from the release, which may be delayed
+or lost by itself. A link with a queue passes on what each path delivered in the last short window.
 """
 
 import dataclasses
@@ -15,9 +18,12 @@ from typing import Any
 
 import numpy as np
 
+from ofc.lab.simulation.cost import queue_windows_s
+from ofc.lab.simulation.flow_queue import FlowQueue
 from ofc.lab.simulation.fluid import FluidLink
 from ofc.lab.simulation.packet_counter import PacketCounter
-from ofc.lab.traces import SWING_COLUMN, Series, Traces
+from ofc.lab.totals import QueueDelays
+from ofc.lab.traces import LOST_COLUMN, SWING_COLUMN, Series, Traces
 from ofcproto.averages import TimeMean
 from ofcproto.control.multipath import MultipathController
 from ofcproto.control.rate_controller import CLOSING_PROBES, ECHO_BYTES, RateController
@@ -37,12 +43,15 @@ class _RateMeter:
     def __init__(self) -> None:
         self.allowed, self.price, self.received = TimeMean(), TimeMean(), TimeMean()
         self.received.set(0.0, 0.0)
+        self.lost = TimeMean()
+        self.lost.set(0.0, 0.0)
 
     def record(self, series: Series, row: int, sample: int, is_active: bool, now: float) -> None:
-        received_bps = self.received.take(now)
+        received_bps, lost_bps = self.received.take(now), self.lost.take(now)
         if is_active:
             series["allowed_bps"][row, sample] = self.allowed.take(now) or 0.0
             series["received_bps"][row, sample] = received_bps
+            series[LOST_COLUMN][row, sample] = lost_bps
             series["price"][row, sample] = self.price.take(now)
 
 
@@ -79,11 +88,21 @@ class _PathState:
         self.releases = 0
         self.rates_bps = [0.0] * len(self.out)
         """This path's rate into each of its links."""
-        self.latest = [0] * (len(self.out) + 1)
-        """The newest release that each hop has seen. Jitter can reorder them, and older ones are
-        ignored.
-        """
+        self.passed_bps = [0.0] * len(self.out)
+        self.lost_bps = [0.0] * len(self.out)
+        """This path's rate out of each emulated link, and the rate that it loses there."""
         self.meter = _RateMeter() if source.is_split else source.meter
+
+
+class _QueueState:
+    """The data in one rate-limited link's queue, by path and hop."""
+
+    def __init__(self, window_s: float) -> None:
+        self.window_s = window_s
+        self.data: FlowQueue[tuple[_PathState, int]] = FlowQueue()
+        self.leaving: dict[tuple[_PathState, int], tuple[float, float]] = {}
+        """The bits that were delivered and lost in the last window."""
+        self.is_running = False
 
 
 class Engine:
@@ -102,6 +121,10 @@ class Engine:
         }
         for label, link in self._network.links.items():
             self._links[label].reverse = self._links[link.reverse_label]
+        self._queues = {
+            self._links[label]: _QueueState(window_s)
+            for label, window_s in queue_windows_s(scenario).items()
+        }
         circuits = itertools.count()
         self._flows = {
             flow.name: _FlowState(flow, self._links, circuits) for flow in scenario.flows
@@ -115,6 +138,10 @@ class Engine:
             start_s = source.flow.start_s + self._rng.uniform(0, 1e-3)
             self._at(min(start_s, source.flow.stop_s), self._start, source)
             self._at(source.flow.stop_s, self._stop, source)
+
+    @property
+    def queue_delays(self) -> QueueDelays:
+        return {label: link.queue_delays for label, link in self._links.items()}
 
     def _at(self, time_s: float, action: Callable[..., None], *arguments: Any) -> None:
         heapq.heappush(self._events, (time_s, next(self._order), action, arguments))
@@ -155,13 +182,6 @@ class Engine:
             sender.running, sender.timer_s = True, self.now
         for sender in source.senders:
             self._probe(sender, self.now)
-            self._refresh(sender, min(link.refresh_s for link in sender.out))
-
-    def _refresh(self, sender: _PathState, every_s: float) -> None:
-        """What a trace lets through changes even while what is sent does not."""
-        if sender.running and every_s < math.inf:
-            self._release(sender, None)
-            self._at(self.now + every_s, self._refresh, sender, every_s)
 
     def _stop(self, source: _FlowState) -> None:
         for meter in (source.meter, *(sender.meter for sender in source.senders)):
@@ -200,16 +220,17 @@ class Engine:
         self._forward(sender, 0, sender.releases, sender.released_bps, probe)
 
     def _forward(
-        self, sender: _PathState, hop: int, release: int, rate_bps: float, probe: Probe | None
+        self,
+        sender: _PathState,
+        hop: int,
+        release: int,
+        rate_bps: float | None,
+        probe: Probe | None,
     ) -> None:
+        """Take a release across one link. Its rate is None once the data has parted from it."""
         now, link = self.now, sender.out[hop]
-        if release > sender.latest[hop]:
-            sender.latest[hop] = release
-            change_bps = rate_bps - sender.rates_bps[hop]
-            if abs(change_bps) > _NEGLIGIBLE * rate_bps:
-                link.advance(now)
-                link.inflow_bps = max(0.0, link.inflow_bps + change_bps)
-                sender.rates_bps[hop] = rate_bps
+        if rate_bps is not None:
+            self._set_inflow(sender, hop, rate_bps)
         if probe:
             pricer = link.pricer
             if pricer.declare(probe, now):
@@ -221,9 +242,12 @@ class Engine:
         if link.is_plain:
             delay_s = link.delay_s
         else:
-            delay_s, passing, survives = link.cross(now, is_packet=probe is not None)
-            rate_bps *= passing
-            probe = probe if survives else None
+            delay_s, survives = link.cross(now, is_packet=probe is not None)
+            rate_bps, probe = None, probe if survives else None
+            if not link.has_queue:
+                self._pass_unqueued(sender, hop)
+            if not (probe or sender.counter):
+                return
         if sender.counter:
             sender.counter.cross(release, link)
         hop += 1
@@ -231,16 +255,81 @@ class Engine:
         event = (now + delay_s, next(self._order), action, (sender, hop, release, rate_bps, probe))
         heapq.heappush(self._events, event)
 
+    def _set_inflow(self, sender: _PathState, hop: int, rate_bps: float) -> None:
+        change_bps = rate_bps - sender.rates_bps[hop]
+        if abs(change_bps) <= _NEGLIGIBLE * rate_bps:
+            return
+        now, link = self.now, sender.out[hop]
+        link.advance(now)
+        link.inflow_bps = max(0.0, link.inflow_bps + change_bps)
+        sender.rates_bps[hop] = rate_bps
+        if link.has_queue:
+            queue = self._queues[link]
+            if not queue.is_running:
+                queue.is_running = True
+                self._at(now + queue.window_s, self._serve, link, queue)
+            queue.data.set_inflow((sender, hop), rate_bps, now)
+
+    def _carry(self, sender: _PathState, hop: int, rate_bps: float) -> None:
+        """A path's data reaches a link, or the sink, at a new rate."""
+        if hop == len(sender.out):
+            self._receive(sender, rate_bps)
+            return
+        self._set_inflow(sender, hop, rate_bps)
+        if not sender.out[hop].has_queue:
+            self._pass_unqueued(sender, hop)
+
+    def _pass_unqueued(self, sender: _PathState, hop: int) -> None:
+        link, rate_bps = sender.out[hop], sender.rates_bps[hop]
+        passed_bps = rate_bps * link.passing
+        self._pass_on(sender, hop, passed_bps, rate_bps - passed_bps, link.delay_s)
+
+    def _serve(self, link: FluidLink, queue: _QueueState) -> None:
+        """Pass on what left a queue in the window that has just ended, over the next window."""
+        window_s = queue.window_s
+        queue.data.enqueue(*link.end_window(self.now), self.now)
+        leaving = queue.data.dequeue(link.backlog_bits)
+        # The window has delayed the data already, so it counts towards the link's delay.
+        delay_s = max(0.0, link.delay_s - window_s)
+        changes = dict.fromkeys(queue.leaving, (0.0, 0.0)) | leaving
+        for (sender, hop), (passed_bits, lost_bits) in changes.items():
+            self._pass_on(sender, hop, passed_bits / window_s, lost_bits / window_s, delay_s)
+        queue.leaving = leaving
+        queue.is_running = bool(leaving) or not queue.data.is_idle
+        if queue.is_running:
+            self._at(self.now + window_s, self._serve, link, queue)
+
+    def _pass_on(
+        self, sender: _PathState, hop: int, passed_bps: float, lost_bps: float, delay_s: float
+    ) -> None:
+        if abs(passed_bps - sender.passed_bps[hop]) > _NEGLIGIBLE * passed_bps:
+            sender.passed_bps[hop] = passed_bps
+            self._at(self.now + delay_s, self._carry, sender, hop + 1, passed_bps)
+        if lost_bps != sender.lost_bps[hop]:
+            sender.lost_bps[hop] = lost_bps
+            sender.meter.lost.set(sum(sender.lost_bps), self.now)
+            if (source := sender.source).is_split:
+                source.meter.lost.set(
+                    sum([sum(each.lost_bps) for each in source.senders]), self.now
+                )
+
+    def _receive(self, sender: _PathState, rate_bps: float) -> None:
+        sender.meter.received.set(rate_bps, self.now)
+        if (source := sender.source).is_split:
+            total_bps = sum([each.meter.received.value or 0.0 for each in source.senders])
+            source.meter.received.set(total_bps, self.now)
+
     def _deliver(
-        self, sender: _PathState, hop: int, release: int, rate_bps: float, probe: Probe | None
+        self,
+        sender: _PathState,
+        hop: int,
+        release: int,
+        rate_bps: float | None,
+        probe: Probe | None,
     ) -> None:
         now = self.now
-        if release > sender.latest[hop]:
-            sender.latest[hop] = release
-            sender.meter.received.set(rate_bps, now)
-            if (source := sender.source).is_split:
-                total_bps = sum([each.meter.received.value or 0.0 for each in source.senders])
-                source.meter.received.set(total_bps, now)
+        if rate_bps is not None:
+            self._receive(sender, rate_bps)
         receipt = sender.counter.deliver(release) if sender.counter else b""
         if not probe:
             return
@@ -253,7 +342,7 @@ class Engine:
             if link.pricer.deadline_s < link.timer_s:
                 self._arm(link)
             if not sender.back_is_plain:
-                crossing_s, _, survives = link.cross(now)
+                crossing_s, survives = link.cross(now)
                 delay_s += crossing_s
                 if not survives:
                     return

@@ -2,9 +2,10 @@
 
 import math
 import random
+from collections import defaultdict
 
 from ofc.lab.simulation.beats import Beats
-from ofc.lab.simulation.traced import WINDOW_S, TracedQueue
+from ofc.lab.simulation.traced import TracedQueue
 from ofcproto.control.pricer import Pricer
 from ofcproto.model.network import AUTO_CAPACITY, Link, Network
 from ofcproto.model.scenario import CapacityEvent
@@ -39,8 +40,10 @@ class FluidLink:
         self._traced = None
         if emulation.trace:
             self._traced = TracedQueue(emulation.trace, self._limit_bps, emulation.queue_s)
-        self.refresh_s = WINDOW_S if self._traced else math.inf
-        """How often flows must cross, for what passes to be kept up to date."""
+        self.has_queue = self._limit is not None
+        self.queue_delays: defaultdict[float, float] = defaultdict(float)
+        """For each queueing delay in milliseconds, the data bits that waited so long."""
+        self._window_data_bits = self._window_control_bits = 0.0
         self.reverse = self
         self._adapts = network.adapts(link)
         # A link with no emulated rate, loss or jitter has nothing to estimate, so it skips the
@@ -67,6 +70,30 @@ class FluidLink:
         return (
             min(self.inflow_bps, self._beats.monitor.limit_bps) if self._beats else self.inflow_bps
         )
+
+    @property
+    def _buffer_bits(self) -> float:
+        return self._traced.most_bits if self._traced else self._emulation.queue_s * self._limit_bps
+
+    @property
+    def passing(self) -> float:
+        """The share of data that is now neither shed nor lost at random."""
+        entering_bps = self._entering_bps
+        unshed = entering_bps / self.inflow_bps if entering_bps < self.inflow_bps else 1.0
+        return unshed * (1 - self._emulation.loss)
+
+    @property
+    def backlog_bits(self) -> float:
+        return self._queue_bits
+
+    def end_window(self, now: float) -> tuple[float, float]:
+        """Of what joined the queue since the last call: the data that will arrive, and all bits."""
+        self.advance(now)
+        data_bits, control_bits = self._window_data_bits, self._window_control_bits
+        self._window_data_bits = self._window_control_bits = 0.0
+        if data_bits:
+            self.queue_delays[float(f"{self.queue_s() * 1e3:.3g}")] += data_bits
+        return data_bits * (1 - self._emulation.loss), data_bits + control_bits
 
     def change(self, event: CapacityEvent, now: float) -> None:
         line = self._network.line(self._link, event.capacity)
@@ -95,11 +122,11 @@ class FluidLink:
     def _beat(self, beats: Beats, now: float) -> None:
         beat = beats.send(self.offered_bits - self._shed_bits, bool(self.inflow_bps), now)
         passed_bits = self.offered_bits - self._lost_bits
-        there_s, _, arrives = self._fate()
+        there_s, arrives = self._fate()
         if self.inflow_bps:
             self.carry_control(len(beat), now)
         if arrives:
-            back_s, _, returns = self.reverse._fate()
+            back_s, returns = self.reverse._fate()
             returns_s = now + there_s + back_s if returns else math.inf
             report = beats.answer(beat, passed_bits, now + there_s, returns_s)
             if self.inflow_bps and self.reverse.inflow_bps:
@@ -121,8 +148,10 @@ class FluidLink:
             self._queue_bits = self._traced.bits
         elif self._limit:
             queue_bits = max(0.0, self._queue_bits + bits - self._limit_bps * elapsed_s)
-            self._queue_bits = min(queue_bits, self._emulation.queue_s * self._limit_bps)
+            # Only arriving data is dropped, never what is already queued.
+            self._queue_bits = min(queue_bits, max(self._buffer_bits, queue_bits - bits))
             overflow_bits = queue_bits - self._queue_bits
+        self._window_data_bits += max(bits - overflow_bits, 0.0)
         self._lost_bits += shed_bits + overflow_bits + self._emulation.loss * (bits - overflow_bits)
 
     def update_price(self, now: float) -> None:
@@ -140,8 +169,9 @@ class FluidLink:
         bits = self._line.cost_bits(size, False)
         self.offered_bits += bits
         self.pricer.carry(bits, False, now)
-        if self._limit and self._queue_bits:
+        if self._limit and 0 < self._queue_bits <= self._buffer_bits:
             self._queue_bits += (bits := self._limit.cost_bits(size, False))
+            self._window_control_bits += bits
             if self._traced:
                 self._traced.bits += bits
 
@@ -152,33 +182,24 @@ class FluidLink:
             return self._queue_bits / self._limit_bps
         return self.pricer.backlog_bits / self.pricer.capacity_bps
 
-    def cross(self, now: float, is_packet: bool = True) -> tuple[float, float, bool]:
-        """For a link that is not plain: the delay, the share of data that passes, and whether a
-        control packet does."""
+    def cross(self, now: float, is_packet: bool = True) -> tuple[float, bool]:
+        """For a link that is not plain: a control packet's delay, and whether it arrives."""
         self.advance(now)
         return self._fate(is_packet)
 
-    def _fate(self, is_packet: bool = True) -> tuple[float, float, bool]:
+    def _fate(self, is_packet: bool = True) -> tuple[float, bool]:
         emulation, rng = self._emulation, self._rng
         wait_s = self._queue_bits / self._limit_bps
-        admitted = served = 1.0
+        admitted = 1.0
         entering_bps = self._entering_bps
-        unshed = entering_bps / self.inflow_bps if entering_bps < self.inflow_bps else 1.0
         if traced := self._traced:
-            # A rate is what leaves now, so it does not wait; it may exceed what enters.
-            wait_s = traced.wait_s() if is_packet else 0.0
-            served = traced.served_bps / max(entering_bps, 1e-9 * self._limit_bps)
-            admitted = min(served, 1.0) if traced.is_full else 1.0
-        elif self._queue_bits and entering_bps > 1e-9 * self._limit_bps:
-            served = self._limit_bps / entering_bps
-            if wait_s >= emulation.queue_s * 0.999:
-                admitted = served
-        elif entering_bps > self._limit_bps:
-            served = self._limit_bps / entering_bps
+            wait_s = traced.wait_s()
+            if traced.is_full:
+                admitted = min(traced.served_bps / max(entering_bps, 1e-9 * self._limit_bps), 1.0)
+        elif entering_bps > self._limit_bps and wait_s >= emulation.queue_s * 0.999:
+            admitted = self._limit_bps / entering_bps
         delay_s = max(_HOP_S, self.delay_s + emulation.jitter_s * rng.uniform(-1, 1))
-        kept = 1 - emulation.loss
-        self.loss = 1 - unshed * min(admitted, 1.0) * kept
-        passing = served if traced else min(served, 1.0)
-        survives = rng.random() < admitted * kept
+        self.loss = 1 - admitted * self.passing
+        survives = rng.random() < admitted * (1 - emulation.loss)
         self._lost_controls += is_packet and not survives
-        return wait_s + delay_s, unshed * passing * kept, survives
+        return wait_s + delay_s, survives

@@ -55,7 +55,9 @@ class Simulation:
                 samples += 1
                 watch()
         traces = self.traces.first(samples)
-        summary = summarise(self.scenario, self.optima, traces, "simulator")
+        summary = summarise(
+            self.scenario, self.optima, traces, "simulator", self._engine.queue_delays
+        )
         summary.seed = self._seed
         if samples < len(self.traces.times_s):
             summary.status = "interrupted"

@@ -233,6 +233,11 @@ class Algorithm(ABC):
         return True
 
     @property
+    def oscillates(self) -> bool:
+        """Whether rates swing by design, as in a sawtooth, so that a run is judged by its means."""
+        return False
+
+    @property
     def watches_queue(self) -> bool:
         """Whether a run's report plots the backlog."""
         return False

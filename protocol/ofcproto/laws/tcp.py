@@ -84,6 +84,10 @@ class Reno(Tcp):
         return "even" if self.feedback == "marks" else None
 
     @property
+    def oscillates(self) -> bool:
+        return self.feedback == "marks"
+
+    @property
     def terms(self) -> str:
         return f"feedback {self.feedback}"
 

@@ -31,7 +31,7 @@ class CallClass:
 
 @dataclass(frozen=True)
 class Admission:
-    """Trunk reservation: the room, in calls, denied to a call worth 1/e of the mean."""
+    """The parameters of admission control. Only the window has a unit, so the rest scale."""
 
     window_s: float
     step: float = 0.5

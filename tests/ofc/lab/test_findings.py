@@ -168,6 +168,7 @@ def test_each_tcp_law_reaches_the_optimum_of_its_implied_utility(name, expected,
 def test_renos_sawtooth_has_the_models_mean():
     result = run("reno-marks")
     assert rates(result) == near([[200, 100]], 0.03)
+    assert (result.summary.phases[0].outcome, result.summary.warnings) == ("settled", [])
     assert swing(result, "far", 30, 40) > 10 * swing(run("reno-red"), "far", 30, 40)
 
 

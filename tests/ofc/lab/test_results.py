@@ -9,6 +9,7 @@ from ofc import lab
 from ofc.lab.replay.recorder import Recorder
 from ofc.lab.summary import summarise
 from ofc.lab.traces import SWING_COLUMN, Traces
+from ofcproto.laws import RenoRed
 from tests.support.documents import flow, line
 from tests.support.processes import invoke
 
@@ -107,6 +108,22 @@ def test_settling_and_measuring_follow_their_definitions(allowed, settle_s, outc
     (phase,) = summarise(ONE_FLOW, lab.solve(ONE_FLOW), traces, "test").phases
     assert (phase.settle_s, phase.outcome) == (settle_s, outcome)
     assert phase.flows["s"].measured_bps == 6.5
+
+
+@pytest.mark.parametrize(
+    ("allowed", "settle_s", "outcome"),
+    [
+        ([1.5, 0.5] * 4, 0, "settled"),
+        ([0, 0, 1.5, 0.5, 1.5, 0.5, 1.5, 0.5], 2, "settled"),
+        ([1.0, 0.5] * 4, None, "unsettled"),
+    ],
+)
+def test_a_sawtooth_is_judged_by_its_mean(allowed, settle_s, outcome):
+    scenario = ONE_FLOW.with_algorithm(RenoRed(feedback="marks"))
+    traces = Traces.of(scenario)
+    traces.flows["allowed_bps"][0] = np.array(allowed) * 1e6
+    (phase,) = summarise(scenario, lab.solve(scenario), traces, "test").phases
+    assert (phase.settle_s, phase.outcome) == (settle_s, outcome)
 
 
 def test_a_fast_replay_is_recorded_in_the_scenarios_terms():
