@@ -15,6 +15,7 @@ from ofcd.runtime.console import (
     print_table,
     supervised_option,
 )
+from ofcproto.errors import RunError
 
 if TYPE_CHECKING:
     from ofcproto.names import Address
@@ -62,6 +63,21 @@ def run(
         process.run(partial(daemon.serve, configuration, stats, metrics), supervised)
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
+@main.command()
+@click.argument("pid", type=click.IntRange(1), envvar="MAINPID", metavar="PID")
+def reload(pid: int) -> None:
+    """Make the daemon with this process id reload its file, and fail if it refuses.
+
+    It does what SIGHUP does, and waits for the outcome. Under systemd, PID defaults to $MAINPID.
+    """
+    from ofcd import reload_socket
+
+    outcome = reload_socket.request(pid)
+    if not outcome.succeeded:
+        raise RunError(outcome.message)
+    echo(outcome.message)
 
 
 @main.command()
@@ -117,11 +133,9 @@ def unit(file: Path, node: str, stats: Path | None, metrics: "Address | None") -
     from ofcd.runtime import loader
 
     options = ["--node", loader.load(file).network.node(node)]
-    if stats:
-        options += ["--stats", "-" if str(stats) == "-" else str(stats.absolute())]
     if metrics:
         options += ["--metrics", str(metrics)]
-    click.echo(systemd.unit(file.absolute(), options), nl=False)
+    click.echo(systemd.unit(file.absolute(), options, stats), nl=False)
 
 
 @main.command()

@@ -1,7 +1,8 @@
-"""The unit file, and the notices by which systemd follows a daemon's life."""
+"""Writes the unit file, and tells systemd when the daemon is ready, reloading or stopping."""
 
 import logging
 import os
+import re
 import socket
 import stat
 import sys
@@ -10,7 +11,20 @@ from contextlib import suppress
 from importlib import resources
 from pathlib import Path
 
+from ofcd.runtime import linux
+from ofcproto.errors import InputError, escape
+
 log = logging.getLogger(__name__)
+
+# The unit's LogsDirectory, which systemd creates and gives to the user ofc.
+_LOGS = Path("/var/log/ofc")
+# PrivateTmp hides what these hold from the daemon.
+_TEMPORARY = (Path("/tmp"), Path("/var/tmp"))
+# The unit replaces these, or makes them read-only.
+_KERNEL = (Path("/dev"), Path("/proc"), Path("/sys"))
+_STDOUT = ("-", "/dev/stdout")
+# Run as root before each start, with the statistics file as $0. Neither command follows a link.
+_PREPARE_FILE = 'test -e "$0" || install -D -m 644 /dev/null "$0"; chown -h ofc "$0"'
 
 
 def notify(text: str) -> None:
@@ -18,28 +32,79 @@ def notify(text: str) -> None:
     if address := os.environ.get("NOTIFY_SOCKET"):
         with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock:
             sock.setblocking(False)
-            target = "\0" + address[1:] if address.startswith("@") else address
+            target = linux.abstract_address(address[1:]) if address.startswith("@") else address
             sock.sendto(text.encode(errors="replace"), target)
 
 
-def unit(file: Path, options: Sequence[str]) -> str:
-    """A unit that runs this very installation. `-I` keeps the working folder off Python's path."""
+def unit(file: Path, options: Sequence[str], stats: Path | None) -> str:
+    """A unit that runs this installation of OFC, and that lets it write to `stats`."""
+    # -I keeps the working folder off Python's path.
     program = [sys.executable, "-I", "-m", "ofcd"]
     for path in (Path(sys.executable).resolve(), Path(__file__), file):
-        if closed := [each for each in path.parents if not each.stat().st_mode & stat.S_IXOTH]:
-            log.warning("the user ofc may be unable to enter %s, which holds %s.", closed[-1], path)
+        _warn_if_unreachable(path)
+        if _is_under(path, _TEMPORARY):
+            log.warning("the unit has a private /tmp, so it will not find %s. Move it.", path)
+    settings: list[str] = []
+    if stats and str(stats) in _STDOUT:
+        options = [*options, "--stats", "-"]
+    elif stats:
+        stats = Path(os.path.realpath(stats))
+        options, settings = [*options, "--stats", str(stats)], _settings_to_write(stats)
     template = resources.files("ofcd").joinpath("ofcd.service").read_text(encoding="utf-8")
     return template.format(
         run=_command([*program, "run", str(file), *options]),
-        check=_command([*program, "check", "--quiet", str(file)]),
+        reload=_command([*program, "reload"]),
+        stats="".join(line + "\n" for line in settings),
     )
 
 
-def _command(words: Sequence[str]) -> str:
-    def escape(word: str) -> str:
-        word = word.replace("%", "%%").replace("$", "$$")
-        if word != ";" and not any(mark in word for mark in " \t\n\"'\\"):
-            return word
-        return '"' + word.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n") + '"'
+def _settings_to_write(stats: Path) -> list[str]:
+    """The lines that let the daemon write to this one file, and to nothing beside it."""
+    if stats.parent == _LOGS or stats == Path(os.devnull):
+        return []
+    advice = f"Choose a file such as {_LOGS}/stats.jsonl, or - for the journal."
+    # Unlike a command, a setting that names a path has no way to write a control character.
+    if escape(str(stats)) != str(stats):
+        raise InputError(f"--stats {stats}: the path has a control character. {advice}")
+    in_file = any(os.path.isfile(parent) for parent in stats.parents)  # noqa: PTH113
+    if stats == _LOGS or os.path.isdir(stats) or in_file or _is_under(stats, _KERNEL):  # noqa: PTH112
+        raise InputError(f"--stats {stats}: the unit could not write a file there. {advice}")
+    if stats.is_relative_to(_LOGS):
+        return [f"ExecStartPre={_command(['/bin/mkdir', '-p', str(stats.parent)])}"]
+    settings = [
+        "# Creates the --stats file for the user ofc, and lets the daemon write to it.",
+        f"ExecStartPre=+{_command(['/bin/sh', '-c', _PREPARE_FILE, str(stats)])}",
+        f"ReadWritePaths={_word(str(stats))}",
+    ]
+    if _is_under(stats, _TEMPORARY):
+        return [*settings, f"BindPaths={_word(str(stats))}"]
+    _warn_if_unreachable(stats)
+    return settings
 
-    return " ".join(map(escape, words))
+
+def _is_under(path: Path, folders: Sequence[Path]) -> bool:
+    return any(path.is_relative_to(folder) for folder in folders)
+
+
+def _warn_if_unreachable(path: Path) -> None:
+    for folder in reversed(path.parents):
+        with suppress(OSError):
+            if not folder.stat().st_mode & stat.S_IXOTH:
+                log.warning("the user ofc may be unable to enter %s, which holds %s.", folder, path)
+                return
+
+
+def _command(words: Sequence[str]) -> str:
+    return " ".join(_word(word.replace("$", "$$"), r"""[\s"'\\]|^;$""") for word in words)
+
+
+def _word(text: str, needs_quotes: str = r"""[\s"'\\:]""") -> str:
+    """Quote one word as systemd.syntax(7) says, with the bytes of control characters as \\xNN."""
+
+    def character(each: str) -> str:
+        if escape(each) != each:
+            return "".join(f"\\x{byte:02x}" for byte in os.fsencode(each))
+        return {"\\": "\\\\", '"': '\\"', "%": "%%"}.get(each, each)
+
+    word = "".join(map(character, text))
+    return f'"{word}"' if re.search(needs_quotes, word) else word

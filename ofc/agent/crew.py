@@ -28,6 +28,8 @@ def describe_machine() -> str:
 
 
 class Crew:
+    """Starts, times and stops a replay's daemons, sinks and sources, and holds their files."""
+
     def __init__(self, import_paths: Sequence[str] = ()) -> None:
         self.pipes = Pipes()
         self._import_paths = import_paths
@@ -35,10 +37,10 @@ class Crew:
         self._has_code = False
 
     def hand_out(self, files: Mapping[str, bytes]) -> None:
-        """Keep the files where only this user can read them, until the first cue.
+        """Keep the files where only this user can read them, until the first plan is sent.
 
         A folder with code in it is on the children's import path. It stays until they have ended,
-        so that nobody else can make another of its name.
+        so that no other user can create a folder with that name.
         """
         self._has_code = any(name.endswith(".py") for name in files)
         try:
@@ -53,7 +55,7 @@ class Crew:
         if isinstance(order, Start):
             self._start(order, prefix)
         elif isinstance(order, Cue):
-            # All have started, so that from here on even SIGKILL leaves no file.
+            # Every child has read the files. Removing them now means that SIGKILL leaves none.
             if not self._has_code:
                 self._remove_files()
             self.pipes.write(order.child, msgspec.json.encode(order.plan) + b"\n")

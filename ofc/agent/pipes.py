@@ -1,4 +1,4 @@
-"""Child processes, known by number and spoken to in lines. Nothing here blocks on a child."""
+"""Runs child processes and exchanges lines with them, without ever blocking on one."""
 
 import os
 import selectors
@@ -21,6 +21,8 @@ class _Child:
 
 
 class Pipes:
+    """Child processes, by number, with line-based pipes to and from each."""
+
     def __init__(self) -> None:
         self._children: dict[int, _Child] = {}
         self._selector = selectors.DefaultSelector()
@@ -32,7 +34,7 @@ class Pipes:
     def start(
         self, number: int, command: Sequence[str], environment: Mapping[str, str] | None = None
     ) -> None:
-        # In a session of its own, a child does not see Ctrl-C: it is stopped in order.
+        # In a session of its own, a child does not get Ctrl-C, so we choose the order of stopping.
         process = subprocess.Popen(
             command,
             stdin=subprocess.PIPE,

@@ -1,7 +1,7 @@
-"""Serves the lab over standard input and output, until it leaves or falls silent.
+"""Serves the lab over standard input and output, until the lab disconnects or falls silent.
 
-A cut connection closes nothing, and can block a write for good. So an alarm, which each word from
-the lab puts off, ends the agent wherever it is.
+A broken ssh connection may never close our descriptors. So a watchdog alarm, which all input from
+the lab restarts, ends the agent whatever it is doing.
 """
 
 import importlib.metadata
@@ -13,16 +13,21 @@ import sys
 import time
 from collections.abc import Iterable
 from contextlib import closing, suppress
-from pathlib import Path
 
 import msgspec
 
-from ofc.agent import messages, reach
+from ofc.agent import messages
 from ofc.agent.crew import Crew, describe_machine
+from ofc.agent.link_check import LinkChecker, free_ports
 from ofc.agent.messages import Checked, Files, Hello, Knock, Listen, Message, Ping, Pong, Request
+from ofcd.runtime import linux, output
 from ofcproto.errors import InputError, RunError
 
 _SIGNALS = (signal.SIGALRM, signal.SIGHUP, signal.SIGINT, signal.SIGTERM)
+# With more than this waiting for the lab, the agent stops reading its children. They then queue
+# their own output, so no reply or exit status is ever dropped here.
+_MAX_BACKLOG_BYTES = 1024 * 1024
+_BACKLOG_POLL_S = 0.02
 
 
 def serve() -> None:
@@ -34,11 +39,13 @@ def serve() -> None:
 
     for number in _SIGNALS:
         signal.signal(number, give_up)
-    with closing(Crew()) as crew, suppress(BrokenPipeError, ConnectionError):
+    output.start()
+    with closing(Crew()) as crew, suppress(ConnectionError):
         try:
             _Service(crew).run()
         finally:
             _ignore_signals()
+            output.request_stop()
 
 
 def _ignore_signals() -> None:
@@ -49,25 +56,27 @@ def _ignore_signals() -> None:
 class _Service:
     def __init__(self, crew: Crew) -> None:
         self._crew = crew
-        self._doors: reach.Doors | None = None
+        self._checker: LinkChecker | None = None
 
     def run(self) -> None:
         stdin, unread = sys.stdin.fileno(), b""
         self._crew.pipes.wake_on(stdin)
         signal.setitimer(signal.ITIMER_REAL, messages.SILENCE_S)
         # A login script may have left a line unfinished.
-        os.write(sys.stdout.fileno(), b"\n")
-        _say([_hello()])
+        print()
+        _send([_hello()])
         while True:
-            _say(self._crew.pipes.poll(messages.SILENCE_S))
-            if not select.select([stdin], [], [], 0)[0]:
+            is_behind = output.backlog_bytes() > _MAX_BACKLOG_BYTES
+            if not is_behind:
+                _send(self._crew.pipes.poll(messages.SILENCE_S))
+            if not select.select([stdin], [], [], _BACKLOG_POLL_S if is_behind else 0)[0]:
                 continue
             if not (chunk := os.read(stdin, 1 << 16)):
                 return
             signal.setitimer(signal.ITIMER_REAL, messages.SILENCE_S)
             *lines, unread = (unread + chunk).split(b"\n")
             if not lines:  # pings are stuck behind a large file, so show that it is arriving
-                _say([Checked()])
+                _send([Checked()])
             for line in lines:
                 try:
                     self._answer(msgspec.json.decode(line, type=Request))
@@ -76,35 +85,29 @@ class _Service:
 
     def _answer(self, request: Request) -> None:
         if isinstance(request, Ping):
-            _say([Pong(request.sent_s, time.monotonic())])
+            _send([Pong(request.sent_s, time.monotonic())])
         elif isinstance(request, Listen):
-            self._doors = reach.Doors(request.wires, request.port)
-            _say([Checked()])
+            self._checker = LinkChecker(request.wires, request.port)
+            _send([Checked()])
         elif isinstance(request, Knock):
-            _say([Checked(self._doors.knock(request.packet_size) if self._doors else ())])
+            _send([Checked(self._checker.check(request.packet_size) if self._checker else ())])
         elif isinstance(request, Files):
             self._crew.hand_out(request.contents)
         else:
             self._crew.obey(request)
 
 
-def _say(said: Iterable[Message]) -> None:
-    data = memoryview(b"".join(message.line() for message in said))
-    while data:
-        data = data[os.write(sys.stdout.fileno(), data) :]
+def _send(replies: Iterable[Message]) -> None:
+    sys.stdout.buffer.write(b"".join(reply.line() for reply in replies))
 
 
 def _hello() -> Hello:
-    host = platform.node()
-    with suppress(OSError):
-        host += Path("/proc/sys/kernel/random/boot_id").read_text()
-        host += str(Path("/proc/self/ns/net").readlink())
     connection = os.environ.get("SSH_CONNECTION", "").split()
     return Hello(
         format=messages.FORMAT,
         version=importlib.metadata.version("ofc-net"),
         machine=describe_machine(),
-        host=host,
+        host=platform.node() + linux.network_stack_id(),
         address=connection[2] if len(connection) == 4 else "",
-        free_ports=reach.free_ports(),
+        free_ports=free_ports(),
     )

@@ -1,4 +1,4 @@
-"""Two kinds of mean."""
+"""A moving average and a time-weighted average."""
 
 import math
 from collections import deque
@@ -25,7 +25,7 @@ class TimeMean:
     def __init__(self) -> None:
         self.value: float | None = None
         self.deviation = 0.0
-        """The standard deviation round the mean that was last taken."""
+        """The standard deviation over the period that `take` last ended."""
         self._area = self._squares = self._time_s = self._since = 0.0
 
     def set(self, value: float | None, now: float) -> None:

@@ -27,13 +27,13 @@ PINGS = 256
 CHANNELS = 1024
 STREAMS = 1024
 
-# Beats on one link that may still be answered.
+# Beats (keep-alive packets) on one link that may still be answered.
 BEATS = 256
 
 # Keys in a key file.
 KEYS = 4
-# On each keyed link: sessions that receive, unfinished handshakes in each direction, and starts
-# of the neighbour whose handshakes are remembered.
+# On each keyed link: sessions that receive, unfinished handshakes in each direction, and runs
+# of the neighbour's daemon whose handshakes are remembered.
 SESSIONS = 4
 HANDSHAKES = 16
 STARTS = 256

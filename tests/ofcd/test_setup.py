@@ -1,5 +1,6 @@
 """`ofcd init`, `keygen` and `unit`, and what a daemon checks before it starts."""
 
+import shlex
 import shutil
 import subprocess
 from pathlib import Path
@@ -80,13 +81,50 @@ def test_an_open_key_and_an_exposed_daemon_are_warned_of(monkeypatch, caplog):
         assert [warning in message for message in caplog.messages] == [True]
 
 
-def test_the_unit_passes_systemds_checks():
+@pytest.mark.parametrize("stats", ["-", "/etc/ofc/a b:100%.jsonl", "s:1", "/var/log/ofc/new/s"])
+def test_the_unit_passes_systemds_checks(stats):
     need(shutil.which("systemd-analyze"), "systemd-analyze, from the package systemd, is missing")
     invoke("ofcd", "init", "a 100%=x", "y", "--out", "my $net.toml")
-    unit = invoke("ofcd", "unit", "my $net.toml", "--node", "A 100%", "--metrics", "[::1]:9740")
-    assert 'my $$net.toml" --node "a 100%%" --metrics [::1]:9740\n' in unit.stdout
+    options = ["--node", "A 100%", "--metrics", "[::1]:9740", "--stats", stats]
+    unit = invoke("ofcd", "unit", "my $net.toml", *options)
+    assert 'my $$net.toml" --node "a 100%%" --metrics [::1]:9740 --stats' in unit.stdout
     Path("ofcd.service").write_text(unit.stdout)
     for check in (["verify"], ["security", "--offline=true", "--threshold=15"]):
         command = ["systemd-analyze", *check, "./ofcd.service"]
         done = subprocess.run(command, capture_output=True, text=True, check=False)
         assert (done.returncode, "ofcd" in done.stderr) == (0, False), done.stderr
+
+
+def unit_settings(*options):
+    result = invoke("ofcd", "unit", write_toml(Path("n.toml"), line("1M")), "--node", "a", *options)
+    pairs = (row.partition("=") for row in result.stdout.splitlines())
+    return {key: shlex.split(value.replace("$$", "$")) for key, equals, value in pairs if equals}
+
+
+def test_the_unit_creates_its_statistics_file_and_may_write_only_that(tmp_path):
+    stats = tmp_path / "new folder" / "s.jsonl"
+    settings = unit_settings("--stats", stats)
+    assert settings["ReadWritePaths"] == settings["ExecStart"][-1:] == [str(stats)]
+    shell, *arguments = settings["ExecStartPre"]
+    assert shell == "+/bin/sh"
+    arguments[1] = arguments[1].replace(" ofc ", f" {tmp_path.stat().st_uid} ")
+    for content in ("", "kept"):
+        subprocess.run([shell[1:], *arguments], check=True)
+        assert stats.read_text() == content
+        stats.write_text("kept")
+    assert unit_settings("--stats", "/tmp/s.jsonl")["BindPaths"] == ["/tmp/s.jsonl"]
+    assert "ExecStartPre" not in unit_settings("--stats", "/var/log/ofc/s.jsonl")
+
+
+@pytest.mark.parametrize("stats", ["/etc", "/var/log/ofc", "/dev/tty", "n.toml/s", "/etc/a\rb"])
+def test_no_unit_is_written_for_statistics_that_it_could_not_write(stats):
+    file = write_toml(Path("n.toml"), line("1M"))
+    result = invoke("ofcd", "unit", file, "--node", "a", "--stats", stats)
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert "/var/log/ofc/stats.jsonl" in result.stderr
+
+
+def test_control_characters_in_a_path_are_escaped_in_the_unit():
+    file = write_toml(Path("a\r\x9b\n.toml"), line("1M"))
+    unit = invoke("ofcd", "unit", file, "--node", "a").stdout_bytes
+    assert rb'/a\x0d\xc2\x9b\x0a.toml" --node a' in unit

@@ -21,7 +21,7 @@ def _checksum(key: bytes) -> bytes:
 
 
 def fingerprint(key: bytes) -> str:
-    """Names a key without giving it away."""
+    """A short name for a key, which is safe to show."""
     return _checksum(key).hex()
 
 

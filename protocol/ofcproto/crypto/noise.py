@@ -3,16 +3,17 @@
     -> psk, e
     <- e, ee
 
-States are immutable, so a message that fails to authenticate spoils nothing.
+States are immutable, so a message that fails to authenticate changes nothing.
 """
 
 import hashlib
-import hmac
 from typing import NamedTuple
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from ofcproto.errors import PacketError
 
@@ -24,13 +25,15 @@ _NONCE = bytes(12)
 
 
 def _hkdf(chain: bytes, material: bytes, count: int) -> list[bytes]:
-    secret, outputs = hmac.digest(chain, material, "sha256"), [b""]
-    for number in range(1, count + 1):
-        outputs.append(hmac.digest(secret, outputs[-1] + bytes([number]), "sha256"))
-    return outputs[1:]
+    """Noise's HKDF is that of RFC 5869, with the chaining key as the salt and no info."""
+    size = SHA256.digest_size
+    output = HKDF(SHA256(), count * size, salt=chain, info=None).derive(material)
+    return [output[at : at + size] for at in range(0, len(output), size)]
 
 
 class _State(NamedTuple):
+    """Noise's SymmetricState: the chaining key, the handshake hash and the cipher key."""
+
     chain: bytes = NAME
     digest: bytes = NAME
     key: bytes = b""
@@ -67,11 +70,15 @@ class _State(NamedTuple):
 
 
 class Keys(NamedTuple):
+    """The two keys of a session, one for each direction."""
+
     sending: bytes
     receiving: bytes
 
 
 class Initiator:
+    """The end that sends the first message, which is in `message`."""
+
     def __init__(self, psk: bytes, prologue: bytes, secret: bytes, payload: bytes) -> None:
         """`secret` is 32 random bytes, used for nothing else."""
         self._private = X25519PrivateKey.from_private_bytes(secret)
@@ -89,6 +96,8 @@ class Initiator:
 
 
 class Responder:
+    """The end that receives the first message, and answers it."""
+
     def __init__(self, psk: bytes, prologue: bytes, message: bytes) -> None:
         """Raise PacketError unless the message was made with the same key and prologue."""
         self._remote = message[:PUBLIC_BYTES]

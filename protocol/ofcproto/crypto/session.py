@@ -1,4 +1,4 @@
-"""Seals and opens packets with the keys of one handshake.
+"""Seals (encrypts) and opens (decrypts) packets with the keys of one handshake.
 
 A packet's header is its nonce, which authenticates it without a second pass. A train is cut and
 joined by `struct` and `map`, so no Python code runs for each of its packets.
@@ -23,7 +23,7 @@ _LOW_BYTES = [bytes([value]) for value in range(256)]
 
 
 def _headers(first: int, count: int) -> list[bytes]:
-    """Headers count up like 96-bit integers."""
+    """Consecutive headers. A header is a 96-bit integer whose low 64 bits count packets."""
     low = first & 0xFF
     if low + count > 256:
         return _headers(first, 256 - low) + _headers(first + 256 - low, count - 256 + low)
@@ -36,6 +36,8 @@ def _first_header(session: bytes) -> int:
 
 
 class Session:
+    """The ciphers, packet counters and replay window that one handshake produced."""
+
     def __init__(self, keys: Keys, own_id: bytes, remote_id: bytes) -> None:
         self._encrypt = AESGCM(keys.sending).encrypt
         self._decrypt = AESGCM(keys.receiving).decrypt
@@ -61,7 +63,7 @@ class Session:
         return Train(b"".join(parts), size + SEAL_BYTES)
 
     def open_train(self, train: Train) -> bytes | None:
-        """Open packets that are all new, in order and genuine. Otherwise change nothing."""
+        """The fast path: open a train of new, consecutive, authentic packets, or return None."""
         data, size = train
         count = len(data) // size
         parts = layout(f"{HEADER_BYTES}s{size - HEADER_BYTES}s", count).unpack(data)

@@ -36,6 +36,8 @@ Setting = bool | int | float | str
 
 
 class Message(Struct, tag=str.lower, frozen=True, omit_defaults=True):
+    """The base of all messages. On the wire, a message's type is its class name in lower case."""
+
     def encode(self) -> bytes:
         return bytes([MESSAGE, 0]) + pack(self)
 
@@ -84,7 +86,7 @@ class Listen(Message, frozen=True):
 
 
 class Bye(Message, frozen=True):
-    """A sink gives its port up."""
+    """A sink releases its port."""
 
     port: Port
 
@@ -104,19 +106,21 @@ class Settings(Struct, frozen=True):
 
 
 class Welcome(Message, frozen=True):
-    """Grants an Open or a Listen."""
+    """The daemon accepts an Open or a Listen."""
 
     node: Name
     settings: Settings
     circuit: Number | None = None
     hops: tuple[Name, ...] = ()
     route_bytes: Count = 0
-    """Of the longest route."""
+    """The encoded size of the longest route."""
     routes: Routes = ()
     """The hops of every path. `hops` is the first."""
 
 
 class Refusal(Message, frozen=True):
+    """Refuses a request. Programs act on `code`, and show `text` to the user."""
+
     code: Name
     text: str
     circuit: Number | None = None
@@ -129,7 +133,7 @@ class Query(Message, frozen=True):
 
 
 class Ping(Message, frozen=True):
-    """Asks every node on the path to another for a reading."""
+    """Asks each node on the path to `to` for a Reading of its outgoing link."""
 
     number: Number
     to: Name
@@ -137,6 +141,8 @@ class Ping(Message, frozen=True):
 
 
 class Pong(Message, frozen=True):
+    """One node's answer to a Ping, passed on by the local daemon."""
+
     number: Number
     hops: Hops
     reading: Reading
@@ -146,6 +152,8 @@ Row = dict[str, Setting | None]
 
 
 class Status(Message, frozen=True):
+    """One page of the answer to a Query. `more` says that another follows."""
+
     offset: Count
     more: bool
     summary: Row

@@ -93,7 +93,7 @@ def serial_gap(newer: int, older: int, bits: int) -> int:
 
 @dataclass(slots=True)
 class Probe:
-    """The header of a control packet, and its undecoded body."""
+    """The control packet that gathers a path's price, or its echo. `body` is left undecoded."""
 
     circuit: int
     price: float = 0.0
@@ -174,7 +174,7 @@ def _shortest(value: msgspec.Struct) -> list[object]:
 
 
 class Wish(msgspec.Struct, array_like=True, frozen=True):
-    """What a flow's rate follows from, given a price."""
+    """A flow's utility and rate limits, from which a daemon can compute its rate at a price."""
 
     weight: Positive = 1.0
     utility: Name = "log"
@@ -191,9 +191,9 @@ class Route(msgspec.Struct, array_like=True, frozen=True):
     flow: Name
     payload_kind: PayloadKind = ""
     wish: Wish = Wish()
-    """Of a flow with a service, for the last daemon to police its reverse direction."""
+    """Sent if there is a payload kind, so that the last daemon can police the reverse direction."""
     lane: Annotated[int, msgspec.Meta(ge=0, lt=limits.PATHS)] = 0
-    """Which of the flow's paths this is. The flow's first circuit has a number so much lower."""
+    """Which of the flow's paths this is. Subtract it from the circuit to get the first path's."""
     moves: Annotated[int, msgspec.Meta(ge=0, le=255)] = 0
     """How often the circuit has been given another path, modulo 256."""
 
@@ -250,7 +250,7 @@ class Reading(msgspec.Struct, array_like=True, frozen=True):
 
 
 class Trace(msgspec.Struct, array_like=True, frozen=True):
-    """Goes out along `hops` with no reading, and comes back from each node with one."""
+    """A ping between daemons. It goes out with no reading, and each node returns one."""
 
     number: Number
     hops: Hops

@@ -1,4 +1,4 @@
-"""The shape of every state machine that is given a socket."""
+"""The interface between the protocol's state machines and the driver that gives them sockets."""
 
 from typing import Any, Protocol
 
@@ -9,7 +9,10 @@ Endpoint = tuple[int, tuple[Any, ...]]
 
 
 class StateMachine(Protocol):
-    """`now` never goes back. Whoever calls a method sends and empties `outbox` afterwards."""
+    """Protocol logic without I/O.
+
+    `now` never goes back. After calling a method, the caller sends and empties `outbox`.
+    """
 
     outbox: list[tuple[Endpoint, Train]]
 

@@ -18,14 +18,14 @@ from ofcproto.wire.packets import DATA, END_MARKER, HEADER, MIN_DATA_BYTES, SEAL
 # A few system calls' worth. Longer trains would outgrow a core's cache.
 MAX_PACKETS = 256
 _MAX_CALLS = 4
-# Copying so much costs more than a system call.
+# From this length on, copying a train to join it costs more than sending it separately.
 LONG_BYTES = 30_000
 
 _CIRCUIT = struct.Struct("!2xI")
 _SEQUENCE_AT = 6
 _RAMP = bytes(range(256))
 
-Place = TypeVar("Place", bound=Hashable)
+Destination = TypeVar("Destination", bound=Hashable)
 
 
 class Train(NamedTuple):
@@ -59,7 +59,7 @@ def longest(size: int) -> int:
 
 @lru_cache(maxsize=1024)
 def layout(packet: str, count: int, order: str = "!") -> struct.Struct:
-    """Cuts or joins a whole train in one call, given the format of one packet."""
+    """A Struct that splits or joins a whole train in one call, given one packet's format."""
     return struct.Struct(order + packet * count)
 
 
@@ -104,34 +104,34 @@ def circuits(run: Train) -> tuple[int, ...]:
 
 
 def sort(run: Train, keys: Sequence[Hashable]) -> list[Train]:
-    """One train for each key, given one for each packet."""
+    """Group a run's packets into one train for each key. `keys` has one key for each packet."""
     if keys.count(keys[0]) == len(keys):
         return [run]
-    piles: dict[Hashable, list[bytes]] = defaultdict(list)
+    groups: dict[Hashable, list[bytes]] = defaultdict(list)
     for key, packet in zip(keys, layout(f"{run.size}s", len(keys)).unpack(run.data), strict=True):
-        piles[key].append(packet)
-    return [Train(b"".join(pile), run.size) for pile in piles.values()]
+        groups[key].append(packet)
+    return [Train(b"".join(group), run.size) for group in groups.values()]
 
 
 def by_circuit(run: Train) -> list[Train]:
     return [run] if len(run.data) == run.size else sort(run, circuits(run))
 
 
-def join(outbox: Iterable[tuple[Place, Train]]) -> list[tuple[Place, Train]]:
-    """Join the short trains of one packet size that follow each other to one place."""
-    lots: list[tuple[Place, int, list[bytes]]] = []
-    latest: dict[Place, tuple[Place, int, list[bytes]]] = {}
-    for place, (data, size) in outbox:
-        if (lot := latest.get(place)) and lot[1] == size and len(data) < LONG_BYTES:
-            lot[2].append(data)
+def join(outbox: Iterable[tuple[Destination, Train]]) -> list[tuple[Destination, Train]]:
+    """Join the short trains of one packet size that follow each other to one destination."""
+    batches: list[tuple[Destination, int, list[bytes]]] = []
+    latest: dict[Destination, tuple[Destination, int, list[bytes]]] = {}
+    for destination, (data, size) in outbox:
+        if (batch := latest.get(destination)) and batch[1] == size and len(data) < LONG_BYTES:
+            batch[2].append(data)
         else:
-            latest[place] = lot = (place, size, [data])
-            lots.append(lot)
-    return [(place, Train(b"".join(parts), size)) for place, size, parts in lots]
+            latest[destination] = batch = (destination, size, [data])
+            batches.append(batch)
+    return [(destination, Train(b"".join(parts), size)) for destination, size, parts in batches]
 
 
 def check_data(run: Train, packet_size: int) -> None:
-    """Check a run from `split`, whose first packet speaks for all."""
+    """Check a run from `split`. Its packets are alike, so checking the first is enough."""
     if not MIN_DATA_BYTES <= run.size <= packet_size or run.data[run.size - 1] != END_MARKER:
         raise PacketError
 
@@ -160,17 +160,17 @@ def repeat(packet: bytes, first_sequence: int, count: int) -> Train:
 
 
 def sequences(run: Train) -> list[tuple[int, int]]:
-    """The sequence numbers of one circuit's run, as (first, count) stretches."""
+    """The sequence numbers of one circuit's run, as (first, count) ranges."""
     data, size = run
     count, first = len(data) // size, HEADER.unpack_from(data)[3]
     places = range(_SEQUENCE_AT, HEADER.size)
     if count == 1 or [data[at::size] for at in places] == _sequence_columns(first, count):
         return [(first, count)]
-    stretches = [(first, 0)]
+    ranges = [(first, 0)]
     for number in layout(f"{_SEQUENCE_AT}xI{size - HEADER.size}x", count).unpack(data):
-        start, length = stretches[-1]
+        start, length = ranges[-1]
         if number == start + length:
-            stretches[-1] = (start, length + 1)
+            ranges[-1] = (start, length + 1)
         else:
-            stretches.append((number, 1))
-    return stretches
+            ranges.append((number, 1))
+    return ranges

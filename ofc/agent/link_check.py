@@ -1,4 +1,4 @@
-"""Checks that this host can take its node's addresses, and that its neighbours' UDP arrives."""
+"""Checks that this host can bind its node's addresses, and that its neighbours' UDP arrives."""
 
 import errno
 import select
@@ -9,19 +9,19 @@ from contextlib import suppress
 from itertools import islice
 
 from ofc.agent.messages import Wire
-from ofcd.runtime.resolver import Resolved, resolve
+from ofcd.runtime.resolver import Resolved, resolve, resolve_link
 from ofcproto.errors import RunError
 from ofcproto.names import DEFAULT_UDP_PORT, Address
 
 _ROUND_S = 0.05
-# A neighbour may still be waiting for us when we have heard it.
+# Go on sending after the neighbour's packet has arrived, since it may not have ours yet.
 _LEAST_ROUNDS = 5
 _MOST_ROUNDS = 60
 _FREE_PORTS = 128
 
 
 def free_ports() -> tuple[int, ...]:
-    """From the default up, since that is the one that a firewall is likely to pass."""
+    """Unused UDP ports from the default upwards, since a firewall is likeliest to pass that one."""
 
     def is_free(port: int) -> bool:
         for family in (socket.AF_INET, socket.AF_INET6):
@@ -36,21 +36,15 @@ def free_ports() -> tuple[int, ...]:
     return tuple(islice(filter(is_free, range(DEFAULT_UDP_PORT, 65_536)), _FREE_PORTS))
 
 
-class Doors:
-    def __init__(self, wires: Sequence[Wire], port: int) -> None:
+class LinkChecker:
+    """Binds the addresses that the daemon will use, and tests each link with full-size packets."""
+
+    def __init__(self, links: Sequence[Wire], port: int) -> None:
         self._sockets: dict[Resolved, socket.socket] = {}
-        self._wires: list[tuple[Wire, socket.socket, Resolved]] = []
-        for wire in wires:
-            ends = [(a, b) for a in resolve(wire.near) for b in resolve(wire.far)]
-            if not (ends := [(a, b) for a, b in ends if a.family == b.family]):
-                raise RunError(f"{wire.near} cannot reach {wire.far}: they share no IP version.")
-            near, far = min(ends, key=lambda pair: pair[0].family)
-            if near.plain.is_loopback and not far.plain.is_loopback:
-                # Debian maps a host's own name to 127.0.1.1. The daemon sees through that too.
-                near = _facing(far, wire.near.port)
-            if (ip := far.plain.ip) and ip.version == 6 and ip.is_link_local:
-                far = Resolved(far.family, (*far.address[:3], near.address[3]))
-            self._wires.append((wire, self._bind(near), far))
+        self._links: list[tuple[Wire, socket.socket, Resolved]] = []
+        for link in links:
+            near, fars = resolve_link(link.near, link.far)
+            self._links.append((link, self._bind(near), fars[0]))
         self._bind(resolve(Address("127.0.0.1", port))[0])
 
     def _bind(self, local: Resolved) -> socket.socket:
@@ -69,33 +63,24 @@ class Doors:
             sock.setblocking(False)
         return self._sockets[local]
 
-    def knock(self, packet_size: int) -> tuple[str, ...]:
+    def check(self, packet_size: int) -> tuple[str, ...]:
         """Return the links to this host over which nothing came, and free the addresses."""
 
         def token(label: str) -> bytes:
             return f"\0knock {label}".encode().ljust(packet_size)
 
-        unheard = {token(wire.reverse_label): wire.reverse_label for wire, _, _ in self._wires}
+        silent = {token(link.reverse_label): link.reverse_label for link, _, _ in self._links}
         for number in range(_MOST_ROUNDS):
-            if number >= _LEAST_ROUNDS and not unheard:
+            if number >= _LEAST_ROUNDS and not silent:
                 break
-            for wire, sock, far in self._wires:
+            for link, sock, far in self._links:
                 with suppress(OSError):  # the far end reports it
-                    sock.sendto(token(wire.label), far.address)
+                    sock.sendto(token(link.label), far.address)
             end_s = time.monotonic() + _ROUND_S
             while (left_s := end_s - time.monotonic()) > 0:
                 for sock in select.select(list(self._sockets.values()), [], [], left_s)[0]:
                     with suppress(OSError):
-                        unheard.pop(sock.recv(65_536), None)
+                        silent.pop(sock.recv(65_536), None)
         for sock in self._sockets.values():
             sock.close()
-        return tuple(unheard.values())
-
-
-def _facing(remote: Resolved, port: int) -> Resolved:
-    try:
-        with socket.socket(remote.family, socket.SOCK_DGRAM) as asker:
-            asker.connect(remote.address)
-            return resolve(Address(asker.getsockname()[0], port))[0]
-    except OSError as error:
-        raise RunError(f"there is no route to {remote.plain}: {error.strerror}.") from None
+        return tuple(silent.values())
