@@ -58,9 +58,11 @@ def run(
         from ofcd import daemon
         from ofcd.configuration import Configuration
         from ofcd.runtime import process
+        from ofcd.statistics import Statistics
 
         configuration = Configuration.read(file, node)
-        process.run(partial(daemon.serve, configuration, stats, metrics), supervised)
+        statistics = Statistics(stats) if stats else None
+        process.run(partial(daemon.serve, configuration, statistics, metrics), supervised)
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 

@@ -1,25 +1,24 @@
 """Runs one node until it is told to stop."""
 
-import asyncio
 import logging
 import random
-import signal
 import time
-from contextlib import ExitStack
+from collections.abc import Callable
+from contextlib import AsyncExitStack
 from functools import partial
-from pathlib import Path
 
 from ofcd import systemd
 from ofcd.configuration import Configuration
+from ofcd.reloader import Reloader, describe
 from ofcd.runtime.driver import Driver
 from ofcd.runtime.process import Plan, Process
 from ofcd.statistics import Statistics
 from ofcproto.control.cpu import CpuPricer
-from ofcproto.crypto.keys import fingerprint
-from ofcproto.errors import OfcError, quote
+from ofcproto.errors import quote
 from ofcproto.names import Address
 from ofcproto.node.counters import Counters
-from ofcproto.node.events import Event, InternalError
+from ofcproto.node.events import Event, EventQueue, InternalError
+from ofcproto.node.faults import FaultLog
 from ofcproto.node.router import Router
 from ofcproto.units import Rate, parse_rate
 
@@ -27,11 +26,14 @@ log = logging.getLogger(__name__)
 
 
 async def serve(
-    configuration: Configuration, stats_path: Path | None, metrics: Address | None, process: Process
+    configuration: Configuration,
+    statistics: Statistics | None,
+    metrics: Address | None,
+    process: Process,
 ) -> None:
+    """Connect a router to its sockets, timers, reloading, statistics and metrics."""
     wiring, node = configuration.wiring, configuration.node
     network, sockets = wiring.network, wiring.sockets
-    statistics = Statistics(stats_path) if stats_path else None
 
     def socket_drops() -> Counters:
         return {
@@ -52,11 +54,12 @@ async def serve(
         while event := router.next_event():
             _log_event(event)
 
-    with Driver(router, sockets) as driver, ExitStack() as stack:
+    async with AsyncExitStack() as stack:
+        driver = stack.enter_context(Driver(router, sockets, _error_handler(router)))
         driver.after_turn = after_turn
         process.on_change = driver.turn
-        reloader = _Reloader(configuration, router, driver)
-        stack.callback(asyncio.create_task(reloader.run()).cancel)
+        reloader = Reloader(configuration, router, driver)
+        await stack.enter_async_context(reloader.listening())
         if metrics:
             from ofcd.metrics import Metrics
 
@@ -65,7 +68,7 @@ async def serve(
         log.info(
             "node %s is up with %s, %s; clients use %s",
             quote(node),
-            _describe(configuration),
+            describe(configuration),
             "GSO and GRO" if sockets[0].gso and sockets[0].gro else "no offload",
             wiring.client_address,
         )
@@ -78,12 +81,25 @@ async def serve(
         if statistics:
             statistics.begin(node, plan.zero_s, time.time() + plan.zero_s - time.monotonic())
             driver.every(plan.zero_s, network.sample_s, partial(statistics.sample, router))
-        _follow(plan, driver, router)
+        _schedule_plan(plan, driver, router)
         await driver.until(lambda: process.stopping)
         if statistics:
             now = driver.catch_up()
             limited = bool(cpu and cpu.has_limited)
             statistics.end(router, driver.health() | {"processor_limited": limited}, now)
+
+
+def _error_handler(router: Router) -> Callable[[Exception], None]:
+    """Counts and logs exceptions from outside the router, as the router does with its own."""
+    events = EventQueue()
+    faults = FaultLog(router.counters, events)
+
+    def on_error(error: Exception) -> None:
+        faults.record("a timer or a socket", error, time.monotonic())
+        while event := events.next():
+            _log_event(event)
+
+    return on_error
 
 
 def _log_event(event: Event) -> None:
@@ -92,13 +108,9 @@ def _log_event(event: Event) -> None:
         log.debug("it was raised here:", exc_info=event.error)
 
 
-def _describe(configuration: Configuration) -> str:
-    links = ", ".join(configuration.wiring.neighbours) or "no links"
-    keys = " and ".join(map(fingerprint, configuration.keys))
-    return f"{links}, key {keys}" if keys else links
+def _schedule_plan(plan: Plan, driver: Driver, router: Router) -> None:
+    """Schedule the changes to links that a replay asks for."""
 
-
-def _follow(plan: Plan, driver: Driver, router: Router) -> None:
     def change(label: str, capacity: Rate, now: float) -> None:
         if neighbour := router.neighbours.get(label):
             neighbour.set_capacity(capacity)
@@ -114,44 +126,3 @@ def _follow(plan: Plan, driver: Driver, router: Router) -> None:
     driver.at(plan.zero_s, driver.reset_lateness)
     for time_s, label, rate in plan.capacities:
         driver.at(plan.zero_s + time_s, partial(change, label, parse_rate(rate)))
-
-
-class _Reloader:
-    """Applies the files again on each SIGHUP: all of them, or nothing."""
-
-    def __init__(self, configuration: Configuration, router: Router, driver: Driver) -> None:
-        self.succeeded = True
-        self._configuration = configuration
-        self._sockets = configuration.wiring.sockets
-        self._router = router
-        self._driver = driver
-        self._asked = asyncio.Event()
-        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._asked.set)
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
-
-    async def run(self) -> None:
-        while await self._asked.wait():
-            self._asked.clear()
-            systemd.notify(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
-            old = self._configuration
-            try:
-                # Resolving names can take seconds, during which packets must move.
-                new = await asyncio.to_thread(Configuration.read, old.file, old.node, old.wiring)
-            except (OfcError, OSError) as error:
-                self.succeeded, outcome = False, f"not reloaded, so nothing has changed: {error}"
-                log.warning("%s", outcome)
-            else:
-                self._apply(new)
-                self.succeeded, outcome = True, f"reloaded {new.file}: {_describe(new)}"
-                log.info("%s", outcome)
-            systemd.notify(f"READY=1\nSTATUS={outcome}")
-
-    def _apply(self, new: Configuration) -> None:
-        wiring, now = new.wiring, self._driver.catch_up()
-        with self._driver.rewiring():
-            for sock in wiring.unused:
-                sock.close()
-            self._sockets[:] = wiring.sockets
-        self._router.configure(wiring.network, wiring.neighbours, new.keys, now)
-        self._configuration = new
-        self._driver.wake()

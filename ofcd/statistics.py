@@ -34,26 +34,26 @@ class Statistics:
         if elapsed_s < 1e-6:
             return
         rows, totals, self._totals = [], self._totals, {}
-        for label, outlet in router.outlets.items():
-            bits, dropped = totals.get(outlet, (0.0, 0))
-            self._totals[outlet] = (outlet.offered_bits, outlet.dropped)
+        for label, neighbour in router.neighbours.items():
+            bits, dropped = totals.get(neighbour, (0.0, 0))
+            self._totals[neighbour] = (neighbour.load.offered_bits, neighbour.dropped)
             rows.append(
                 {
                     "type": "link",
                     "time_s": now - self._zero_s,
                     "link": label,
-                    "load_bps": (outlet.offered_bits - bits) / elapsed_s,
-                    "capacity_bps": outlet.configured_bps,
-                    "learnt_bps": outlet.learnt_bps,
-                    "price": outlet.pricer.price,
-                    "queue_ms": outlet.queue_s(now) * 1e3,
-                    "dropped": outlet.dropped - dropped,
+                    "load_bps": (neighbour.load.offered_bits - bits) / elapsed_s,
+                    "capacity_bps": neighbour.configured_bps,
+                    "learnt_bps": neighbour.learnt_bps,
+                    "price": neighbour.pricer.price,
+                    "queue_ms": neighbour.queue_s(now) * 1e3,
+                    "dropped": neighbour.dropped - dropped,
                 }
             )
         self._write(rows)
 
     def end(self, router: Router, health: Mapping[str, object], now: float) -> None:
-        pricers = [outlet.pricer for outlet in router.outlets.values()]
+        pricers = [neighbour.pricer for neighbour in router.neighbours.values()]
         row = {
             "type": "summary",
             "time_s": now - self._zero_s,
@@ -61,7 +61,7 @@ class Statistics:
             "missed_updates": sum(pricer.missed_updates for pricer in pricers),
             "dropped_lines": self._writer.dropped_lines,
         }
-        self._write([{**row, **router.counters, **health}])
+        self._write([{**row, **router.read_counters(), **health}])
 
     def _write(self, rows: Iterable[Mapping[str, object]]) -> None:
         self._writer.write("".join(json_line(row) + "\n" for row in rows).encode())

@@ -6,6 +6,7 @@ that input closes. So it cannot outlive its supervisor, however that ends.
 
 import asyncio
 import json
+import math
 import os
 import signal
 import sys
@@ -34,11 +35,13 @@ class Plan(msgspec.Struct, frozen=True):
 
 
 def json_line(row: Mapping[str, object]) -> str:
-    """One strict JSON object, with floats rounded to the precision that they were measured to."""
+    """One strict JSON object. Floats are rounded, and become null if they are not finite."""
 
     def tidy(key: str, value: object) -> object:
         if not isinstance(value, float):
             return value
+        if not math.isfinite(value):
+            return None
         if key.endswith("_bps") and value >= 1000:
             return round(value)
         return round(value, 6) if key.endswith("_s") else float(f"{value:.7g}")

@@ -20,7 +20,7 @@ HOSTS = ("office", "gateway", "branch")
 PATH = f"/run/bin:{os.environ['PATH']}:/usr/sbin:/sbin"
 TOOLS = ("unshare", "nsenter", "setpriv", "ip", "useradd", "sshd", "scp", "curl")
 
-FURNISH = """
+SET_UP_HOST = """
 mount -t tmpfs tmpfs /run
 mkdir /run/{{bin,sshd,upper,work}}
 mount -t overlay overlay -o lowerdir=/etc,upperdir=/run/upper,workdir=/run/work /etc
@@ -74,7 +74,7 @@ def on(tmp_path):
             python = Path(sys.executable)
             run(
                 host,
-                FURNISH.format(host=host, bin=python.parent, python=python, root=ROOT, key=key),
+                SET_UP_HOST.format(host=host, bin=python.parent, python=python, root=ROOT, key=key),
             )
         run("office", "ip link add eth0 type bridge")
         for host in HOSTS[1:]:
@@ -88,6 +88,7 @@ def on(tmp_path):
             holder.communicate()
 
 
+@pytest.mark.slow
 def test_the_deployment_page(on):
     page, printed = (ROOT / "docs" / "deployment.md").read_text(), ""
     blocks = re.findall(r"```sh\n# on (.*?)\n(.*?)```", page, re.S)
@@ -110,3 +111,11 @@ def test_the_deployment_page(on):
         wait_for(lambda host=host: links(host) == {("up", last, round(50e6 * 500 / 570))})
         assert on(host, "stat -c '%U %a' /etc/ofc/ofc.key") == "ofc 600\n"
         assert "key" not in "".join(re.findall("warning.*", on(host, "cat /run/ofcd.log")))
+
+    refused = (
+        "sed -i '1i packet_size = 1000' /etc/ofc/ofc.toml; systemctl reload ofcd 2>&1 || echo $?"
+    )
+    assert re.fullmatch(r"ofcd: not reloaded.*Restart the daemon.*\n1\n", on("office", refused))
+    stranger = "setpriv --reuid=1 --inh-caps=+dac_read_search --ambient-caps=+dac_read_search"
+    asked = on("branch", f"{stranger} ofcd reload $(cat /run/ofcd.pid) 2>&1 || echo $?")
+    assert asked == "ofcd: only root and the daemon's user may reload it.\n1\n"

@@ -40,6 +40,7 @@ with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as notices:
         assert verb == ["reload"]
         for command in settings("ExecReload"):
             env = os.environ | {"MAINPID": pid_file.read_text()}
-            subprocess.run([*as_user, *shlex.split(command)], env=env, cwd="/", check=True)
+            if code := subprocess.call([*as_user, *shlex.split(command)], env=env, cwd="/"):
+                sys.exit(code)
         assert notices.recv(4096).startswith(b"RELOADING=1\nMONOTONIC_USEC=")
     assert notices.recv(4096).startswith(b"READY=1")

@@ -14,7 +14,6 @@ from ofcproto.crypto import noise
 from ofcproto.crypto.keys import format_keys, parse_keys
 from ofcproto.crypto.session import Session
 from ofcproto.errors import InputError, PacketError
-from ofcproto.node.circuits import Tables
 from ofcproto.wire import trains
 from ofcproto.wire.packets import ANSWER, HANDSHAKE, SEAL_BYTES, SEALED
 from ofcproto.wire.trains import Train
@@ -151,13 +150,15 @@ def test_through_a_relay_that_records_replays_and_alters(restarted, monkeypatch)
     assert set(opened) <= set(made)
     for router in net.routers.values():
         assert min(router.counters["replayed"], router.counters["unauthentic"]) > 50
-        assert router.site.warnings == []
+        assert net.warnings(router.node) == []
 
 
 def test_the_good_packets_of_a_spoilt_train_are_kept():
     net = Net(keyed("1M"))
     net.run(0.1)
-    near, far = (net.routers[label[0]].outlets[label].seal for label in ("a>b", "b>a"))
+    near, far = (
+        net.routers[label[0]].neighbours[label].identity.session for label in ("a>b", "b>a")
+    )
     data, size = near.seal(Train(b"0123", 1), net.now)
     packets = [data[at : at + size] for at in range(0, len(data), size)]
     joined = b"".join([packets[2], packets[0], packets[1][:-2] + b"??", packets[2], packets[3]])
@@ -185,7 +186,7 @@ def test_a_handshake_for_one_link_is_no_good_on_another():
     net.inject("a", offer, net.address("b"))
     net.inject("b", offer, ("198.51.100.1", 7400))
     assert sent == []
-    assert (net.routers["b"].tables, net.routers["b"].counters["stranger"]) == (Tables(), 1)
+    assert (net.is_empty("b"), net.routers["b"].counters["stranger"]) == (True, 1)
     net.inject("b", offer, net.address("a"))
     assert [packet[0] for *_, packet in sent] == [ANSWER]
 
@@ -219,8 +220,8 @@ def test_no_packet_is_lost_while_the_key_is_rotated_and_sessions_are_renewed(del
     assert summary["sent"] == summary["received"] > 1100
     assert len(names) > 6
     for router in net.routers.values():
-        assert [outlet.seal.key for outlet in router.outlets.values()] == [NEW_KEY]
-        assert router.site.warnings == []
+        assert [each.identity.key for each in router.neighbours.values()] == [NEW_KEY]
+        assert net.warnings(router.node) == []
 
 
 def test_a_retired_key_stops_working():
@@ -246,12 +247,12 @@ def test_keys_that_differ_are_named_at_a_bounded_rate(document, keys, at_a, at_b
     assert at_b in str(net.failures[source][1])
     assert [sink.take_interval(net.now) for sink in sinks] == [([], [])] * 2
     net.run(150)
-    assert all(at_a in text for text in net.routers["a"].site.warnings)
-    assert all(at_b in text for text in net.routers["b"].site.warnings)
-    assert 1 <= len(net.routers["a"].site.warnings) <= len(net.routers["b"].site.warnings) == 3
+    assert all(at_a in text for text in net.warnings("a"))
+    assert all(at_b in text for text in net.warnings("b"))
+    assert 1 <= len(net.warnings("a")) <= len(net.warnings("b")) == 3
     net.reload("b", keyed("1M"))
     net.run(0.1)
-    assert net.routers["a"].outlets["a>b"].state(net.now) == "up"
+    assert net.routers["a"].neighbours["a>b"].health.state(net.now) == "up"
 
 
 @pytest.mark.parametrize("node", "ab")

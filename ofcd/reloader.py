@@ -1,0 +1,116 @@
+"""Applies the network file and its key again to a running daemon: all of it, or nothing."""
+
+import asyncio
+import logging
+import signal
+import threading
+import time
+from collections.abc import AsyncIterator, Callable
+from concurrent.futures import Future
+from contextlib import asynccontextmanager
+from functools import partial
+
+from ofcd import reload_socket, systemd
+from ofcd.configuration import Configuration
+from ofcd.reload_socket import ReloadOutcome
+from ofcd.runtime.driver import Driver
+from ofcproto.crypto.keys import fingerprint
+from ofcproto.errors import OfcError, escape
+from ofcproto.node.router import Router
+
+log = logging.getLogger(__name__)
+
+
+def describe(configuration: Configuration) -> str:
+    """The node's links and keys, for the log."""
+    links = ", ".join(configuration.wiring.neighbours) or "no links"
+    keys = " and ".join(map(fingerprint, configuration.keys))
+    return f"{links}, key {keys}" if keys else links
+
+
+class Reloader:
+    """Reloads on SIGHUP or `ofcd reload`. Requests during a reload share the next one."""
+
+    def __init__(self, configuration: Configuration, router: Router, driver: Driver) -> None:
+        self.succeeded = True
+        """False while the latest reload is one that failed."""
+        self._configuration = configuration
+        self._sockets = configuration.wiring.sockets
+        self._router = router
+        self._driver = driver
+        self._loop = asyncio.get_running_loop()
+        self._requested = asyncio.Event()
+        self._next_outcome: asyncio.Future[ReloadOutcome] = self._loop.create_future()
+
+    @asynccontextmanager
+    async def listening(self) -> AsyncIterator[None]:
+        """Take requests while inside, including a SIGHUP that was blocked during the start."""
+        self._loop.add_signal_handler(signal.SIGHUP, self._requested.set)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
+        task = asyncio.create_task(self._run())
+        try:
+            async with reload_socket.serving(self._request):
+                yield
+        finally:
+            task.cancel()
+
+    async def _request(self) -> ReloadOutcome:
+        self._requested.set()
+        return await asyncio.shield(self._next_outcome)
+
+    async def _run(self) -> None:
+        while await self._requested.wait():
+            self._requested.clear()
+            waiter, self._next_outcome = self._next_outcome, self._loop.create_future()
+            systemd.notify(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
+            outcome = await self._reload()
+            self.succeeded = outcome.succeeded
+            log.log(logging.INFO if outcome.succeeded else logging.WARNING, "%s", outcome.message)
+            systemd.notify(f"READY=1\nSTATUS={escape(outcome.message)}")
+            waiter.set_result(outcome)
+
+    async def _reload(self) -> ReloadOutcome:
+        old = self._configuration
+        try:
+            new = await _in_thread(partial(Configuration.read, old.file, old.node, old.wiring))
+        except Exception as error:  # a user's law can raise anything
+            return ReloadOutcome(False, f"not reloaded, so nothing has changed: {_cause(error)}")
+        try:
+            self._apply(new)
+        except Exception as error:
+            message = f"{new.file} is only partly applied, so restart the daemon: {_cause(error)}"
+            return ReloadOutcome(False, message)
+        return ReloadOutcome(True, f"reloaded {new.file}: {describe(new)}")
+
+    def _apply(self, new: Configuration) -> None:
+        wiring, now = new.wiring, self._driver.catch_up()
+        with self._driver.rewiring():
+            for sock in wiring.unused:
+                sock.close()
+            self._sockets[:] = wiring.sockets
+        self._configuration = new
+        self._driver.wake()
+        self._router.configure(wiring.network, wiring.neighbours, new.keys, now)
+
+
+def _cause(error: Exception) -> str:
+    is_explained = isinstance(error, OfcError | OSError)
+    return str(error) if is_explained else f"{type(error).__name__}: {error}"
+
+
+async def _in_thread(read: Callable[[], Configuration]) -> Configuration:
+    """A disk or a resolver may block for long, while packets must move and SIGTERM must work.
+
+    `asyncio.to_thread` will not do, since the process waits for its threads before it exits.
+    """
+    result: Future[Configuration] = Future()
+
+    def run() -> None:
+        if result.set_running_or_notify_cancel():
+            try:
+                result.set_result(read())
+            except Exception as error:
+                result.set_exception(error)
+
+    threading.Thread(target=run, name="reload", daemon=True).start()
+    return await asyncio.wrap_future(result)
