@@ -285,11 +285,6 @@ def _settling(optimum: Optimum, traces: Traces, network: Network) -> tuple[float
     # capacity.
     least = np.c_[[phase.reach_bps(f) for f in phase.flows]]
     tolerances = np.where(optimal > 0, SETTLED_WITHIN * optimal, least / 1000)
-    if network.control.algorithm.oscillates:
-        first = _mean_settles_at(allowed, optimal, tolerances)
-        if first is None:
-            return None, "unsettled"
-        return max(0.0, round((samples.start + first) * sample_s - phase.start_s, 9)), "settled"
     near = (np.abs(allowed - optimal) <= tolerances).all(axis=0)
 
     # A sample's mean can be right while the rate swings inside it.
@@ -300,8 +295,17 @@ def _settling(optimum: Optimum, traces: Traces, network: Network) -> tuple[float
         first = samples.start + (int(np.flatnonzero(~near)[-1]) + 1 if not near.all() else 0)
         # Passing through the optimum at the end is not settling.
         if samples.stop - first > len(samples) / 8 or not _swings(allowed[:, half:], tolerances):
-            return max(0.0, round(first * sample_s - phase.start_s, 9)), "settled"
+            return _settled(first, sample_s, phase.start_s)
+    if network.control.algorithm.oscillates:
+        index = _mean_settles_at(allowed, optimal, tolerances)
+        if index is None:
+            return None, "unsettled"
+        return _settled(samples.start + index, sample_s, phase.start_s)
     return None, "diverged" if restless or _swings(allowed[:, half:], tolerances) else "unsettled"
+
+
+def _settled(sample: int, sample_s: float, start_s: float) -> tuple[float, Outcome]:
+    return max(0.0, round(sample * sample_s - start_s, 9)), "settled"
 
 
 def _mean_settles_at(rates: Floats, optimal: Floats, tolerances: Floats) -> int | None:

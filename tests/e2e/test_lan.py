@@ -41,6 +41,7 @@ def leftovers(hosts):
     return running + list(hosts.temporary.iterdir())
 
 
+@pytest.mark.slow
 def test_the_papers_experiment_on_hosts_whose_clocks_differ(processes, hosts):
     document = tomllib.loads(locate("three-sources").read_text())
     document["key_file"] = "not-needed.key"
@@ -56,6 +57,7 @@ def test_the_papers_experiment_on_hosts_whose_clocks_differ(processes, hosts):
     assert not leftovers(hosts)
 
 
+@pytest.mark.slow
 def test_a_cut_connection_leaves_nothing_running(processes, hosts):
     run = over_ssh(processes, hosts, LONG)
     wait_for(lambda: "0-600 s" in run.err)
@@ -71,6 +73,7 @@ def test_a_cut_connection_leaves_nothing_running(processes, hosts):
     wait_for(lambda: not leftovers(hosts))
 
 
+@pytest.mark.slow
 def test_two_nodes_may_share_a_host_and_killing_the_lab_ends_both(processes, hosts):
     twin = {"between": ["a", "b"], "capacity": "1M", "name": "twin"}
     document = LONG | {"links": [*LONG["links"], twin]}
@@ -81,6 +84,7 @@ def test_two_nodes_may_share_a_host_and_killing_the_lab_ends_both(processes, hos
     wait_for(lambda: not leftovers(hosts))
 
 
+@pytest.mark.slow
 def test_every_host_that_is_not_ready_is_named(processes, hosts):
     old = processes.folder / "old"
     old.write_text("""#!/bin/sh\necho '{"agent":"Hello","format":1,"version":"0.0.1"}'; read x\n""")
@@ -102,6 +106,7 @@ def test_every_host_that_is_not_ready_is_named(processes, hosts):
     assert not leftovers(hosts)
 
 
+@pytest.mark.slow
 def test_hosts_that_cannot_reach_each_other_are_found_before_the_run(processes, hosts):
     hosts.ip("a", f"route add blackhole {hosts.addresses['b']}")
     run = over_ssh(processes, hosts, LONG)
@@ -109,6 +114,16 @@ def test_hosts_that_cannot_reach_each_other_are_found_before_the_run(processes, 
     assert "no UDP arrives from 10.75.0.2:7400 to 10.75.0.3:7400" in run.err
 
 
+@pytest.mark.slow
+def test_a_path_too_small_for_a_sealed_packet_is_found_before_the_run(processes, hosts):
+    # 1,472 bytes fill an MTU of 1,500, so only the key's 28 make a datagram too large.
+    hosts.ip("a", "link set eth0 mtu 9000")
+    run = over_ssh(processes, hosts, LONG | {"packet_size": 1472, "key_file": "not-needed.key"})
+    assert run.end() == 1
+    assert "datagrams of 1500 bytes" in run.err
+
+
+@pytest.mark.slow
 def test_an_address_that_is_not_the_hosts_is_found_before_the_run(processes, hosts):
     run = over_ssh(processes, hosts, LONG | {"nodes": {"a": hosts.addresses["c"], "b": ""}})
     assert run.end() == 1
@@ -121,6 +136,7 @@ def test_a_node_with_no_host_is_refused():
     assert 'needs a host for ["a", "b", "c"]' in refused.stderr
 
 
+@pytest.mark.slow
 def test_a_trace_and_a_change_of_rate_reach_the_hosts_and_follow_the_speed(processes, hosts):
     # 1.2 Mbit/s, with nothing from 2 s to 4 s of every 6.
     times_ms = [time_ms for time_ms in range(10, 6001, 10) if not 2000 < time_ms <= 4000]

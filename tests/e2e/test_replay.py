@@ -2,6 +2,7 @@ import csv
 import functools
 import os
 import signal
+import socket
 import statistics
 import subprocess
 import sys
@@ -10,7 +11,9 @@ from pathlib import Path
 import pytest
 
 from ofc import lab
+from ofc.lab.replay import runner
 from ofc.lab.replay.namespaces import Namespaces
+from ofc.lab.replay.testbed import Loopback
 from tests.support.documents import PACKET_BITS, PAPER, flow, line
 from tests.support.processes import children_of, is_running, need, strict_json, wait_for, write_toml
 
@@ -52,6 +55,7 @@ def settled(processes, phase, name, column, quartile=2):
     return statistics.quantiles(values)[quartile - 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "on"), [("three-sources", "loopback"), ("three-sources-weighted", "netns")]
 )
@@ -75,6 +79,7 @@ def check_against_the_paper(processes, summary, reference):
     assert summary["phases"][2]["links"]["a>b"]["measured_price"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on", ["loopback", "netns"])
 def test_events_a_key_parallel_links_and_odd_names_match_the_simulator(processes, on):
     need_testbed(on)
@@ -109,6 +114,56 @@ def test_events_a_key_parallel_links_and_odd_names_match_the_simulator(processes
             assert allowed_bps == pytest.approx(simulated.optimal_bps, rel=0.05)
 
 
+@pytest.mark.slow
+def test_a_replays_totals_agree_with_the_simulators(processes):
+    """A source that ignores the real rate sends twice what the link carries."""
+    document = line("50M", emulate={"rate": ["500pps", ""], "queue": "100ms"}) | {
+        "duration": 2,
+        "sample": "100ms",
+        "control": {"algorithm": "gradient", "step": 0.01},
+        "flows": [flow("ab", max_rate="1000pps")],
+    }
+    assert replay(processes, document).end() == 0
+    summary = lab.Result.load(processes.folder / "out").summary
+    link, sink = summary.totals.links["a>b"], summary.totals.flows["flow1"]
+    assert link.utilisation == pytest.approx(sink.delivered_bps / (500 * PACKET_BITS))
+    assert link.loss == pytest.approx(sink.loss)
+    assert sink.delivered_bps > 0
+    if summary.kept_up:
+        twin = lab.simulate(lab.parse(document)).summary.totals.links["a>b"]
+        assert (link.utilisation, link.loss) == pytest.approx(
+            (twin.utilisation, twin.loss), abs=0.1
+        )
+        assert link.queue_p50_ms == pytest.approx(twin.queue_p50_ms, rel=0.25)
+
+
+def test_a_daemon_whose_port_was_taken_is_started_again_on_another(monkeypatch, tmp_path):
+    scenario = lab.parse(LONG | {"duration": 0.2})
+    with socket.socket(type=socket.SOCK_DGRAM) as holder:
+        testbeds = []
+
+        def robbed_once(network):
+            testbeds.append(Loopback(network))
+            if len(testbeds) == 1:
+                holder.bind(("127.0.0.1", testbeds[0].network.nodes["a"].port))
+            return testbeds[-1]
+
+        monkeypatch.setitem(runner.TESTBEDS, "loopback", robbed_once)
+        assert runner.Replay(scenario).run(tmp_path).summary.status == "complete"
+    assert len(testbeds) == 2
+
+
+@pytest.mark.slow
+def test_a_namespaces_mtu_has_room_for_the_key(processes):
+    need_testbed("netns")
+    testbed = Namespaces(lab.parse(LONG | {"packet_size": 1472, "key_file": "k"}).network)
+    try:
+        command = [*testbed.prefix("a"), testbed._ip, "link", "show", "ofc0"]
+        assert "mtu 1528" in subprocess.run(command, capture_output=True, text=True).stdout
+    finally:
+        testbed.close()
+
+
 def assert_sealed_with_no_key_left(processes):
     run = processes.folder / "out" / "run"
     assert {path.name for path in run.iterdir()} == {"log.txt", "network.toml"}
@@ -125,6 +180,7 @@ def daemon_among(pids, node):
 
 
 @on_linux
+@pytest.mark.slow
 @pytest.mark.parametrize("on", ["loopback", "netns"])
 @pytest.mark.parametrize("ending", ["ctrl-c", "child dies", "lab is killed"])
 def test_nothing_is_left_however_a_run_ends(processes, on, ending):
@@ -153,6 +209,7 @@ def test_nothing_is_left_however_a_run_ends(processes, on, ending):
     assert summary["status"] == {"ctrl-c": "interrupted", "child dies": "failed"}[ending]
 
 
+@pytest.mark.slow
 def test_a_run_that_the_machine_cannot_keep_up_with_says_so(processes):
     run = replay(processes, line("500G", duration=1, flows=[flow("ab")]))
     assert run.end() == 0
@@ -161,6 +218,7 @@ def test_a_run_that_the_machine_cannot_keep_up_with_says_so(processes):
     assert "could not keep up" in (processes.folder / "out" / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_namespaces_need_no_root(processes):
     """The lab runs as an ordinary user of a user namespace, with no capabilities."""
     prefix = ["unshare", "--user", "--map-user=1000", "--map-group=1000"]
@@ -171,6 +229,7 @@ def test_namespaces_need_no_root(processes):
     assert summary_of(processes)["phases"][0]["flows"]["flow1"]["measured_bps"] > 0
 
 
+@pytest.mark.slow
 @on_linux
 def test_a_system_that_refuses_links_is_explained(processes):
     need_testbed("netns")

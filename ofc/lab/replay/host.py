@@ -47,7 +47,15 @@ def ssh_command(login: Login) -> list[str]:
     )
     options = [f"-o{key}={value}" for key, value in _OPTIONS.items()]
     # The login shell may be of any kind.
-    return [*ssh, "-T", *options, "--", login.target, shlex.join(["sh", "-c", script])]
+    return [
+        *ssh,
+        "-T",
+        *options,
+        *login.options,
+        "--",
+        login.target,
+        shlex.join(["sh", "-c", script]),
+    ]
 
 
 @dataclass
@@ -93,7 +101,12 @@ class Host:
     """The time by which the agent's next message must arrive."""
 
     def __str__(self) -> str:
-        return f"{quote(self.node)} ({self.login.target})"
+        return f"{quote(self.node)} ({self.login})"
+
+    @property
+    def _advice(self) -> str:
+        command = shlex.join(["ssh", *self.login.options, self.login.target, "true"])
+        return f"Make `{command}` work without a question."
 
     def explain_exit(self, code: int) -> str:
         message = self.last_message.removeprefix("ofc: ").removeprefix("ssh: ").rstrip(".")
@@ -102,18 +115,15 @@ class Host:
                 return f"{message}."
             return f"the connection was lost{f': {message}' if message else ''}."
         if code == _SSH_FAILED:
-            return (
-                f"ssh failed: {message or 'it gave no reason'}. "
-                f"Make `ssh {self.login.target} true` work without a question."
-            )
+            return f"ssh failed: {message or 'it gave no reason'}. {self._advice}"
         if code == _NOT_FOUND:
             return (
                 f"{self.login.program or 'ofc'} was not found. Install it there, or give its path "
-                f'in [ssh]: {{ target = "{self.login.target}", ofc = "/path/to/ofc" }}.'
+                f'in [ssh]: {{ target = "{self.login}", ofc = "/path/to/ofc" }}.'
             )
         return f"ofc did not start: {message or f'exit status {code}'}. Is it this version?"
 
     def explain_silence(self) -> str:
         if self.hello:
             return f"the connection was lost: nothing came for {SILENCE_S:g} s."
-        return f"ssh gave no answer. Make `ssh {self.login.target} true` work without a question."
+        return f"ssh gave no answer. {self._advice}"

@@ -12,6 +12,7 @@ from ofc.agent.messages import Checked, Cue, Event, Exit, Hello, Message, Output
 from ofc.agent.pipes import Pipes
 from ofc.lab.replay.addressing import on_hosts
 from ofc.lab.replay.host import CLOCK_SAMPLES, Host, ssh_command
+from ofc.lab.replay.testbed import datagram_bytes
 from ofcproto.errors import InputError, RunError, quote
 from ofcproto.model.scenario import Scenario
 from ofcproto.names import printable
@@ -87,13 +88,16 @@ class LanBackend:
 
         for host in self._hosts:
             host.checked = None
-            self._send(host, messages.Knock(network.packet_size))
+            self._send(host, messages.Knock(datagram_bytes(network)))
         self._wait(lambda host: host.checked)
         for host in self._hosts:
             if host.checked and host.checked.unheard:
                 links = [network.links[label] for label in host.checked.unheard]
                 ways = "; ".join("from {} to {}".format(*network.ends(link)) for link in links)
-                host.fault = f"no UDP arrives {ways}. Check the routes, and open the port."
+                host.fault = (
+                    f"no UDP arrives {ways}. Check the routes, open the port, and check that the "
+                    f"path carries datagrams of {datagram_bytes(network)} bytes."
+                )
         self._raise_faults()
 
     def _wait(self, is_done: Callable[[Host], object], but: int = 0) -> None:

@@ -11,7 +11,7 @@ import subprocess
 import sys
 from contextlib import suppress
 
-from ofc.lab.replay.testbed import placed
+from ofc.lab.replay.testbed import datagram_bytes, placed
 from ofcproto.errors import RunError
 from ofcproto.model.network import Network
 from ofcproto.names import DEFAULT_UDP_PORT, Address
@@ -125,7 +125,7 @@ class Namespaces:
             raise _SetupError(f"ip: {done.stderr.strip().partition(chr(10))[0]}")
 
     def _wire(self, network: Network) -> Network:
-        mtu = max(1500, network.packet_size + _HEADER_BYTES)
+        mtu = max(1500, datagram_bytes(network) + _HEADER_BYTES)
         pairs: list[str] = []
         inside = {node: ["link set lo up"] for node in network.nodes}
         wires = {}

@@ -8,6 +8,7 @@ from typing import Protocol
 
 from ofcproto.model.network import Link, Network
 from ofcproto.names import Address
+from ofcproto.wire.packets import SEAL_BYTES
 
 
 class Testbed(Protocol):
@@ -20,6 +21,11 @@ class Testbed(Protocol):
         """What to put before a command to run it on a node."""
 
     def close(self) -> None: ...
+
+
+def datagram_bytes(network: Network) -> int:
+    """The UDP payload of a full packet between two daemons."""
+    return network.packet_size + (SEAL_BYTES if network.key_file else 0)
 
 
 def placed(

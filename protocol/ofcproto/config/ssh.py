@@ -1,6 +1,8 @@
 """The `[ssh]` table: where `ofc replay --on lan` finds each node's host."""
 
+import ipaddress
 import re
+from dataclasses import replace
 
 from ofcproto.config.table import Table
 from ofcproto.errors import InputError, quote
@@ -9,7 +11,12 @@ from ofcproto.model.network import Network
 from ofcproto.names import parse_place_name, printable
 
 # ssh may hand a target to a shell, through a ProxyCommand, and takes a leading dash for an option.
-_TARGET = re.compile(r"(?:ssh://)?(?:\w[\w.@+-]*@)?[\w\[:][\w.:%\[\]-]*")
+_TARGET = re.compile(
+    r"""(?:ssh://)?(?P<user>\w[\w.@+-]*@)?
+    (?: \[(?P<bracketed>[\w:][\w.:%-]*)\] | (?P<name>\w[\w.%-]*) | (?P<ipv6>[\w:][\w.:%-]*)$ )
+    (?: :(?P<port>[0-9]*) )?""",
+    re.VERBOSE,
+)
 
 
 def read_ssh(top: Table, network: Network) -> dict[str, Login]:
@@ -23,23 +30,33 @@ def read_ssh(top: Table, network: Network) -> dict[str, Login]:
             if (node := network.node(parse_place_name(key))) in logins:
                 raise InputError(f"{quote(node)} is given twice. Remove one.")
             if not isinstance(value, dict):
-                logins[node] = Login(_parse_target(value))
+                logins[node] = _parse_target(value)
                 continue
         table = Table(value, place, ("target", "ofc"))
-        target = table.need("target", _parse_target, '"user@host"')
-        logins[node] = Login(target, table.get("ofc", _parse_program, ""))
+        login = table.need("target", _parse_target, '"user@host"')
+        logins[node] = replace(login, program=table.get("ofc", _parse_program, ""))
     return logins
 
 
-def _parse_target(value: object) -> str:
-    target = value.strip() if isinstance(value, str) else ""
-    advice = 'Write "user@host", "ssh://user@host:2222" or a name from ~/.ssh/config.'
-    if len(target) > 400 or not _TARGET.fullmatch(target):
-        raise InputError(f"{quote(value)} is not a target for ssh. {advice}")
-    # ssh itself takes a port, or brackets, only in a URI.
-    if not target.startswith("ssh://") and (target.count(":") == 1 or "[" in target):
-        return f"ssh://{target}"
-    return target
+def _parse_target(value: object) -> Login:
+    """Take the port out, since ssh's own URIs allow neither IPv6 addresses nor @ in a user."""
+    text = value.strip() if isinstance(value, str) else ""
+    refusal = InputError(
+        f"{quote(value)} is not a target for ssh. "
+        'Write "user@host", "user@host:2222", "user@[::1]:2222" or a name from ~/.ssh/config.'
+    )
+    if len(text) > 400 or not (match := _TARGET.fullmatch(text)):
+        raise refusal
+    host = match["bracketed"] or match["name"] or match["ipv6"]
+    if ":" in host:
+        try:
+            ipaddress.IPv6Address(host)
+        except ValueError:
+            raise refusal from None
+    port = int(match["port"]) if match["port"] else None
+    if port is not None and not 0 < port < 65_536:
+        raise InputError(f"{quote(value)} has no valid port. Use one from 1 to 65535.")
+    return Login((match["user"] or "") + host, port=port)
 
 
 def _parse_program(value: object) -> str:

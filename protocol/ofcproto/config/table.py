@@ -69,7 +69,7 @@ class Table:
     def table(self, key: str, keys: Collection[str] | None) -> "Table":
         return Table(self._values.get(key, {}), self._place_of(key), keys)
 
-    def tables(self, key: str, keys: Collection[str], most: int) -> list["Table"]:
+    def tables(self, key: str, keys: Collection[str] | None, most: int) -> list["Table"]:
         items = self._values.get(key, [])
         if not isinstance(items, list):
             raise self.error(key, f"expected a list of tables. Start each one with [[{key}]].")

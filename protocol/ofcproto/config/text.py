@@ -7,6 +7,7 @@ import unicodedata
 from typing import Any
 
 from ofcproto import limits
+from ofcproto.config.bare_rates import bare_rate_notes
 from ofcproto.errors import InputError, quote
 from ofcproto.names import printable
 
@@ -47,6 +48,13 @@ def decode(raw: bytes, notes: list[str]) -> str:
 
 
 def read_toml(raw: bytes, notes: list[str]) -> dict[str, Any]:
+    """Return a network file's tables. Warnings about how it was written are added to `notes`."""
+    document = _parse(raw, notes)
+    notes += bare_rate_notes(document)
+    return document
+
+
+def _parse(raw: bytes, notes: list[str]) -> dict[str, Any]:
     if len(raw) > limits.FILE_BYTES:
         raise InputError(f"the file is over the limit of {limits.FILE_BYTES >> 20} MiB. Shrink it.")
     text = decode(raw, notes)

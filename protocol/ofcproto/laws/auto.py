@@ -10,7 +10,7 @@ A flow's loop delay is the time from a link stamping a price to the link receivi
 import math
 from dataclasses import dataclass, field
 
-from ofcproto.laws.base import Algorithm, BestResponse, LinkSample, PathSample, SourceLaw
+from ofcproto.laws.base import MAX_PRICE, Algorithm, BestResponse, LinkSample, PathSample, SourceLaw
 from ofcproto.laws.registry import register
 from ofcproto.laws.splitting import ProportionalSplitter, Splitter
 from ofcproto.laws.utilities import Demand
@@ -115,7 +115,7 @@ class AutoPrice:
             if len(flow.hints) != 5:
                 continue
             reach, scale, exponent, beyond, gain = flow.hints
-            if not (gain >= 1 and scale > 0 and reach * exponent > 0):
+            if not (gain >= 1 and scale / gain > 0 and reach * exponent > 0):
                 continue
             anchor = flow.seen_price - (beyond + flow.upstream_rise) / gain
             curves.append((rate, anchor, reach, scale / gain, exponent, beyond))
@@ -154,7 +154,7 @@ def clearing_price(curves: list[Curve], target: float, guess: float) -> float:
         # Solving for 1/load rather than load takes one step when utilities are logarithmic.
         step = (load - target) / slope * load / target if slope else math.nan
         if max(low, 0.0) <= price + step <= high:
-            price += step
+            price = min(price + step, MAX_PRICE)
             if abs(load - target) < 0.01 * target:
                 break
         elif high < math.inf:
@@ -162,7 +162,7 @@ def clearing_price(curves: list[Curve], target: float, guess: float) -> float:
         else:
             bends = [anchor + 1e-6 * scale for _, anchor, _, scale, _, _ in curves]
             price = min((bend for bend in bends if bend > price), default=2 * price)
-    return price
+    return min(price, MAX_PRICE)
 
 
 def _demand(curves: list[Curve], price: float, most: float) -> tuple[float, float]:

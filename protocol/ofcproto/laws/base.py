@@ -9,13 +9,18 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol, Self
 
 from ofcproto.errors import InputError
+from ofcproto.laws.parameters import check_arguments
 from ofcproto.laws.splitting import Splitter
 from ofcproto.laws.utilities import CURVED, Demand
 
 Marks = Literal["even", "random"]
+
+# The largest price that a probe can carry. A law whose price can grow exponentially stops here,
+# because an infinite price would never come down again.
+MAX_PRICE = 3.4e38
 
 
 @dataclass(slots=True)
@@ -47,6 +52,12 @@ class LinkSample:
     unit_pps: float = 1.0
     """The packets a second in a rate of 1."""
 
+    def __post_init__(self) -> None:
+        # Rounding can leave a difference just below zero, and a law may take its logarithm.
+        if not (self.load >= 0 and self.backlog >= 0 and self.elapsed_s >= 0):
+            self.load, self.backlog = max(0.0, self.load), max(0.0, self.backlog)
+            self.elapsed_s = max(0.0, self.elapsed_s)
+
 
 @dataclass(slots=True)
 class PathSample:
@@ -73,6 +84,12 @@ class PathSample:
     """
     marked: int = 0
     lost: int = 0
+
+    def __post_init__(self) -> None:
+        # As in a LinkSample, no law has to expect a negative value.
+        if not (self.price >= 0 and self.elapsed_s >= 0 and self.declared >= 0):
+            self.price, self.declared = max(0.0, self.price), max(0.0, self.declared)
+            self.elapsed_s = max(0.0, self.elapsed_s)
 
 
 class LinkLaw(Protocol):
@@ -125,6 +142,11 @@ class Algorithm(ABC):
     A subclass must define `link`, `link_interval_s` and `probe_gap_s`; `Periodic` supplies the
     last two. Every other member has a default. They are grouped below by who reads them.
     """
+
+    def __new__(cls, *positional: Any, **named: Any) -> Self:
+        # Checked here because a subclass's `__post_init__` need not call ours.
+        check_arguments(cls, positional, named)
+        return super().__new__(cls)
 
     # The laws.
 
@@ -290,4 +312,4 @@ class Periodic(Clocked):
 
     @property
     def windows(self) -> tuple[int, int]:
-        return self.average_rates, self.average_prices
+        return int(self.average_rates), int(self.average_prices)

@@ -54,7 +54,8 @@ class CountedRate(SourceLaw):
         if count:
             change = -steps * down * count
         else:
-            change = steps and steps * up * self.demand.utility.marginal(before)
+            step = steps * up  # it may be zero, and the marginal utility infinite
+            change = step and step * self.demand.utility.marginal(before)
         self.rate = self.demand.clamp(before + min(change, _MAX_RISE * path.bottleneck))
         if algorithm.steps == "hovering":
             self._watch(self.rate - before)
@@ -107,6 +108,11 @@ class Count(Clocked):
     @property
     def has_prices(self) -> bool:
         return False
+
+    @property
+    def oscillates(self) -> bool:
+        # Rates fall for as long as the backlog is over its target, and then climb again.
+        return self.backlog_target > 0
 
     @property
     def watches_queue(self) -> bool:

@@ -6,7 +6,7 @@ The paper leaves the two price functions open; those here are ours.
 import math
 from dataclasses import dataclass
 
-from ofcproto.laws.base import LinkSample, PathSample, Periodic, SourceLaw
+from ofcproto.laws.base import MAX_PRICE, LinkSample, PathSample, Periodic, SourceLaw
 from ofcproto.laws.registry import register
 from ofcproto.laws.steps import Stepped
 from ofcproto.laws.utilities import Demand
@@ -27,7 +27,8 @@ class Penalty:
     price: float = 0.0
 
     def update(self, link: LinkSample) -> None:
-        power = self.steepness * math.log(link.load / link.capacity) if link.load else -math.inf
+        fullness = link.load / link.capacity
+        power = self.steepness * math.log(fullness) if fullness > 0 else -math.inf
         self.price = self.full_price * math.exp(min(power, _MAX_LOG_PENALTY))
 
 
@@ -43,7 +44,8 @@ class PayingRate(SourceLaw):
         rate = self.rate or _SEED * path.bottleneck
         willing = rate * self.demand.utility.marginal(rate)
         # Charging for the new rate keeps it positive at any price.
-        rate = (rate + step * willing) / (1 + step * path.price)
+        rise = step and step * willing  # a steep utility can be infinite near a rate of zero
+        rate = (rate + rise) / (1 + step * path.price)
         self.rate = self.demand.clamp(min(rate, self.rate + path.bottleneck))
 
 
@@ -88,7 +90,7 @@ class SupplyPrice:
         pull = raised * softness
         root = math.sqrt(lead * lead + 4 * pull)
         price = (lead + root) / 2 if lead > 0 else 2 * pull / (root - lead)
-        self.price = price if link.load or price > softness else 0.0
+        self.price = min(price, MAX_PRICE) if link.load or price > softness else 0.0
 
 
 @register("kelly-dual")

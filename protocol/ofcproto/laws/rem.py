@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass
 
 from ofcproto.errors import InputError
-from ofcproto.laws.base import BestResponse, Clocked, LinkSample, Marks, PathSample
+from ofcproto.laws.base import MAX_PRICE, BestResponse, Clocked, LinkSample, Marks, PathSample
 from ofcproto.laws.marks import MarkWindow
 from ofcproto.laws.registry import register
 from ofcproto.laws.steps import Stepped
@@ -28,7 +28,8 @@ class RemPrice:
         algorithm = self.algorithm
         drain = algorithm.backlog_weight * link.backlog / algorithm.interval_s
         step = algorithm.step_at(self.price, link.capacity)
-        self.price = max(0.0, self.price + step * (drain + link.load - link.capacity))
+        price = self.price + step * (drain + link.load - link.capacity)
+        self.price = min(max(0.0, price), MAX_PRICE)
 
 
 class MarkedRate(BestResponse):

@@ -95,6 +95,7 @@ def test_modest_flows_get_all_they_ask_and_leave_the_rest():
     )
 
 
+@pytest.mark.slow
 def test_control_does_not_crowd_out_many_flows():
     flows = [flow("ab") for _ in range(500)]
     result = simulate(line("2M", emulate={"delay": "5ms"}), duration=600, sample=10, flows=flows)

@@ -109,6 +109,7 @@ def test_count_on_a_single_link(load):
     assert rates(run("count-single-link", load=load)) == near(SINGLE_LINK, 0.03, 1000)
 
 
+@pytest.mark.slow
 def test_count_on_ten_links():
     expected = [[4.8, 7.2], [6.857, 6.857, 5.143], [8, 8, 8, 4], [4.8, 7.2]]
     assert rates(run("count-ten-links")) == near(expected, 0.05, 1000)
@@ -130,6 +131,7 @@ def test_diminishing_steps_calm_the_rates():
     assert swing(result, "s1", 13, 15) < swing(result, "s1", 1, 3) / 2
 
 
+@pytest.mark.slow
 def test_a_backlog_target_holds_the_queue():
     result = run("count-backlog")
     assert rates(result) == near(SINGLE_LINK, 0.02, 1000)

@@ -113,12 +113,14 @@ def test_without_the_proximal_term_flows_flap():
     assert fluctuation(result, "ab") > 3
 
 
+@pytest.mark.slow
 def test_under_noise_rates_stay_near_the_optimum():
     result = run("triangle-noise")
     assert splits(result) == pytest.approx(TRIANGLE, abs=0.3)
     assert 0.1 < fluctuation(result, "ab") < 0.6
 
 
+@pytest.mark.slow
 def test_under_noise_both_steps_must_shrink():
     large = fluctuation(run("two-links", step=0.01), "s")
     assert fluctuation(run("two-links"), "s") > large / 2

@@ -71,6 +71,8 @@ def test_a_wrong_class_is_refused_by_name(keys, words):
         ({"ssh": {"a": "x", "A": "y"}}, "twice"),
         ({"ssh": {"a": {"ofc": "/bin/ofc"}}}, "target is missing"),
         *(({"ssh": {"a": bad}}, "not a target") for bad in ("", 7, "-v", "u@-v", "x -p 2", "x;y")),
+        *(({"ssh": {"a": bad}}, "not a target") for bad in ("[-v]", "[::1", "x:y", "x:1:2", "u@")),
+        *(({"ssh": {"a": bad}}, "no valid port") for bad in ("x:0", "[::1]:65536")),
     ],
 )
 def test_a_wrong_table_is_refused(tables, words):
@@ -83,6 +85,6 @@ def test_ssh_targets():
     ssh = {"A": " me@host ", "b": "me@host:22", "c": {"target": "2001:db8::1", "ofc": "~/o f/ofc"}}
     assert read_scenario(TRIANGLE | {"ssh": ssh}).ssh == {
         "a": Login("me@host"),
-        "b": Login("ssh://me@host:22"),
+        "b": Login("me@host", port=22),
         "c": Login("2001:db8::1", "~/o f/ofc"),
     }

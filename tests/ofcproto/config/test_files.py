@@ -219,6 +219,7 @@ VALUES = st.recursive(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=600)
 @given(st.sampled_from(list(places(DOCUMENT))[1:]), VALUES)
 def test_any_value_in_any_place_is_read_or_explained(path, value):
@@ -241,3 +242,15 @@ def test_any_damage_to_the_bytes_is_read_or_explained(at, length, noise):
     raw = TEXT.encode()
     with contextlib.suppress(InputError):
         assert read(raw[:at] + noise + raw[at + length :]).network.nodes
+
+
+def test_a_rate_without_a_unit_gets_a_note():
+    text = b"""
+    caps = { a = { weight = 1, min_rate = 2 } }
+    links = [{ capacity = [10, "auto"], emulate = { rate = ["", "8"] } }, { capacity = "10M" }]
+    flows = [{ min_rate = 0, max-rate = 5, weight = 3 }]
+    """
+    read_toml(text, notes := [])
+    places = ["links[0].capacity", "links[0].emulate.rate", "flows[0].max_rate", "caps.a.min_rate"]
+    assert [note.partition(":")[0] for note in notes] == places
+    assert "Did you mean 10mbit?" in notes[0]
