@@ -1,4 +1,4 @@
-"""The nodes and links of a network file."""
+"""The links of a network file, and the network as a whole."""
 
 import dataclasses
 import re
@@ -6,6 +6,7 @@ from functools import partial
 
 from ofcproto import limits
 from ofcproto.config.control import read_control
+from ofcproto.config.nodes import claim_address, read_nodes
 from ofcproto.config.schedules import Opener, Schedules
 from ofcproto.config.table import Table, each_way, pair_of
 from ofcproto.errors import InputError, quote
@@ -29,8 +30,10 @@ _EMULATE_KEYS = ("delay", "jitter", "loss", "rate", "queue", "noise", "trace", "
 
 def read_network(top: Table, opener: Opener | None = None) -> Network:
     sizes = partial(parse_integer, low=limits.MIN_PACKET_BYTES, high=limits.MAX_PACKET_BYTES)
+    nodes, options = read_nodes(top)
     bare = Network(
-        nodes=_read_nodes(top),
+        nodes=nodes,
+        node_options=options,
         links={},
         control=read_control(top.table("control", None)),
         packet_size=top.get("packet_size", sizes, 500),
@@ -86,43 +89,6 @@ def parse_sample(value: object) -> float:
     if (sample_s := parse_time(value)) < limits.MIN_SAMPLE_S:
         raise InputError(f'{quote(value)} is shorter than timers can keep. Use "1ms" or more.')
     return sample_s
-
-
-def _read_nodes(top: Table) -> dict[str, Address | None]:
-    written = top.get("nodes", lambda value: value, None)
-    if not isinstance(written, dict) or not written:
-        raise top.error("nodes", 'expected a [nodes] table with lines like a = "192.0.2.1:7400".')
-    if len(written) > limits.NODES:
-        raise top.error(
-            "nodes", f"there are {len(written)}, over the limit of {limits.NODES}. Use fewer."
-        )
-    nodes: dict[str, Address | None] = {}
-    names: dict[str, str] = {}
-    owners: dict[Address, str] = {}
-    for key, value in written.items():
-        with top.at(f"nodes.{key}"):
-            name = parse_place_name(key)
-            if isinstance(value, dict):
-                raise InputError("expected an address. Put a name that has dots in quotes.")
-            address = None if isinstance(value, str) and not value.strip() else parse_address(value)
-            if fold(name) in names:
-                raise InputError(
-                    f"{quote(names[fold(name)])} is the same name, as letter case does not count. "
-                    "Rename one."
-                )
-            if address:
-                _claim(owners, address, name)
-        names[fold(name)] = name
-        nodes[name] = address
-    return nodes
-
-
-def _claim(owners: dict[Address, str], address: Address, node: str) -> None:
-    if owners.setdefault(address, node) != node:
-        raise InputError(
-            f"{address} is already the address of {quote(owners[address])}. "
-            "Give each node its own host or port."
-        )
 
 
 def _read_link(table: Table, network: Network, schedules: Schedules) -> tuple[Link, Link]:
@@ -218,8 +184,8 @@ def _check_addresses(
     if near is None or far is None:
         return
     with table.at("addresses" if link.addresses else "between"):
-        _claim(owners, near, link.tail)
-        _claim(owners, far, link.head)
+        claim_address(owners, near, link.tail)
+        claim_address(owners, far, link.head)
         if near.ip and far.ip and near.ip.version != far.ip.version:
             raise InputError(
                 f"{near} cannot reach {far}: one is IPv4 and the other IPv6. "

@@ -32,7 +32,7 @@ def network_document(network: Network, speed: float = 1.0) -> dict[str, Any]:
         "sample": network.sample_s / speed,
         "packet_size": network.packet_size,
         "control": {"algorithm": control.name, "unit": rate_text(control.unit, speed)} | parameters,
-        "nodes": {name: str(address or "") for name, address in network.nodes.items()},
+        "nodes": {name: _node(network, name, speed) for name in network.nodes},
         "links": [_link(there, back, speed) for there, back in network.two_way_links()],
     }
     # `key_file` is left out, since it means something only beside the file that it came from.
@@ -43,6 +43,12 @@ def trace_files(network: Network) -> dict[str, bytes]:
     """The contents of the trace files that `network_document` refers to, by file name."""
     traces = {link.emulation.trace for link in network.links.values()}
     return {trace.file_name: trace.text for trace in traces if trace}
+
+
+def _node(network: Network, name: str, speed: float) -> str | dict[str, Any]:
+    address = str(network.nodes[name] or "")
+    table: dict[str, Any] = {}
+    return {"address": address} | table if table else address
 
 
 def _link(there: Link, back: Link, speed: float) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from ofcproto import limits
 from ofcproto.errors import InputError, quote, suggest
 from ofcproto.laws import Algorithm
 from ofcproto.model.hops import link_labels, node_of
+from ofcproto.model.nodes import NodeOptions
 from ofcproto.model.schedule import Schedule
 from ofcproto.names import Address, fold
 from ofcproto.units import Rate, format_time
@@ -181,6 +182,11 @@ class Network:
     key_file: str | None = None
     """As written: a relative path starts at the network file's folder."""
     caps: dict[str, Cap] = field(default_factory=dict)
+    node_options: dict[str, NodeOptions] = field(default_factory=dict)
+    """Only of nodes that are written as tables. `options` gives those of any node."""
+
+    def options(self, node: str) -> NodeOptions:
+        return self.node_options.get(node) or NodeOptions()
 
     @property
     def unit_bps(self) -> float:
