@@ -103,7 +103,7 @@ class AdmissionLearner:
         """By hop, the room that a call must leave for better ones: trunk reservation.
 
         The paper has none. But a link that is priced to be just full blocks a few percent of all
-        calls, and a dear call that crosses three such links is blocked three times as often.
+        calls, and a valuable call that crosses three such links is blocked three times as often.
         """
         routes, tiny = self._routes, np.finfo(float).tiny
         hops, links = routes.hop_routes, routes.hop_links

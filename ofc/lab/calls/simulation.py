@@ -80,7 +80,7 @@ class CallSimulation:
         """End the run early. Safe in a signal handler."""
         self._interrupted = True
 
-    def run(self, watch: Callable[[], None] = lambda: None) -> CallResult:
+    def run(self, on_progress: Callable[[], None] = lambda: None) -> CallResult:
         window_s, windows = self._calls.admission.window_s, 1
         for phase in (each.phase for each in self.bounds):
             rates = self._begin(phase)
@@ -91,7 +91,7 @@ class CallSimulation:
                     windows += 1
                     self._learner.update(self._route_bits / window_s, self._class_bits / window_s)
                     self._route_bits[:] = self._class_bits[:] = 0.0
-                watch()
+                on_progress()
         routes = self._routes
         return CallResult(
             summarise(self.scenario, self.bounds, routes, self._by_phase, self.time_s, self._seed),

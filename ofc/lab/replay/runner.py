@@ -84,11 +84,11 @@ class Replay:
         """End the run early. Safe in a signal handler."""
         self._interrupted = True
 
-    def run(self, folder: Path, watch: Callable[[], None] = lambda: None) -> Result:
+    def run(self, folder: Path, on_progress: Callable[[], None] = lambda: None) -> Result:
         """Once time has started, a failure is noted in the result rather than raised."""
         for attempts_left in reversed(range(_ATTEMPTS)):
             try:
-                return self._attempt(folder / "run", watch)
+                return self._attempt(folder / "run", on_progress)
             except _Interrupted:
                 raise RunError("interrupted before the run began.") from None
             except DaemonStartError:
@@ -96,7 +96,7 @@ class Replay:
                     raise
         raise AssertionError
 
-    def _attempt(self, folder: Path, watch: Callable[[], None]) -> Result:
+    def _attempt(self, folder: Path, on_progress: Callable[[], None]) -> Result:
         with ExitStack() as stack:
             backend = stack.enter_context(closing(self._backend()))
             files = self._files(backend.network)
@@ -119,7 +119,7 @@ class Replay:
             duration_s = self.scenario.duration_s
             while self.time_s < duration_s and not (self._interrupted or children.failure):
                 children.poll(0.05)
-                watch()
+                on_progress()
             completed_s = self.time_s
             for group in (sources, sinks, daemons):
                 children.stop(group)

@@ -47,13 +47,13 @@ class Simulation:
         """End the run after this sample. Safe in a signal handler."""
         self._interrupted = True
 
-    def run(self, watch: Callable[[], None] = lambda: None) -> Result:
+    def run(self, on_progress: Callable[[], None] = lambda: None) -> Result:
         samples = 0
         with _no_collection():
             while samples < len(self.traces.times_s) and not self._interrupted:
                 self._engine.run_sample()
                 samples += 1
-                watch()
+                on_progress()
         traces = self.traces.first(samples)
         summary = summarise(
             self.scenario, self.optima, traces, "simulator", self._engine.queue_delays

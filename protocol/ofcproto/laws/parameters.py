@@ -59,7 +59,8 @@ def _is_checked(kind: object) -> bool:
 def _check(field: "dataclasses.Field[object]", kind: object, value: object) -> None:
     if isinstance(value, numbers.Real) and not isinstance(value, int):  # such as numpy's scalars
         value = int(value) if isinstance(value, numbers.Integral) else float(value)
-    if value == field.default or (kind is bool and value in (0, 1)):
+    is_scalar = isinstance(value, int | float | str | None)  # an array cannot be compared
+    if is_scalar and (value == field.default or (kind is bool and value in (0, 1))):
         return
     parsed = parser_for(field, kind)(value)
     # A file may say "100ms" or "Measured", but nothing converts those in Python.

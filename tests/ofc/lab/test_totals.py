@@ -160,3 +160,17 @@ def test_bytes_are_conserved(tmp_path, seed):
     slack = 0.005 * sent[:, -1:]
     assert (received + lost <= sent + slack).all()
     assert (received + lost)[:, -1] == pytest.approx(sent[:, -1], rel=0.005)
+
+
+def test_each_link_of_a_multipath_flow_has_its_own_totals():
+    lossy = line("10M", emulate={"loss": ["10%", 0]})["links"][0] | {"name": "lte", "adapt": False}
+    flows = [flow("ab", paths=2), flow("ba", max_rate="1M")]
+    document = line("4M", duration=20, flows=flows)
+    document["links"].append(lossy)
+    totals = lab.simulate(lab.parse(document)).summary.totals
+    wired, radio, back = (totals.links[label] for label in ("a>b", "a>b:lte", "b>a"))
+    assert (wired.loss, radio.loss) == pytest.approx((0, 0.1), abs=1e-3)
+    assert (4e6 * wired.utilisation + 10e6 * radio.utilisation) * AS_PACKETS == pytest.approx(
+        totals.flows["flow1"].delivered_bps, rel=0.01
+    )
+    assert back.utilisation == pytest.approx(1 / 4 / AS_PACKETS, rel=0.02)

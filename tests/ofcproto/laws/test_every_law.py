@@ -156,6 +156,7 @@ def test_python_refuses_the_parameters_that_a_file_refuses(name):
     ("keys", "message"),
     [
         ({"step": -1}, "Gradient, step: -1"),
+        ({"step": np.ones(2)}, "Gradient, step"),
         ({"step": 1, "load": "measure"}, 'Did you mean "measured"'),
         ({"step": 1, "interval_s": "100ms"}, "write 0.1"),
         ({"step": 1, "average_rates": 2.5}, "whole number"),
