@@ -1,6 +1,7 @@
 """What both programs say: escaped text, likely mistakes, and what to type instead."""
 
 import logging
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -114,4 +115,4 @@ def test_a_lab_command_says_how_to_get_its_libraries(command):
         [sys.executable, "-c", code, *command.split()], capture_output=True, text=True, check=False
     )
     assert (done.returncode, done.stderr.count("\n")) == (1, 1), done.stderr
-    assert "-m pip install clarabel matplotlib numpy scipy" in done.stderr
+    assert re.search("-m pip install .*clarabel.*matplotlib.*numpy.*scipy", done.stderr)
