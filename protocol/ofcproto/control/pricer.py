@@ -47,6 +47,10 @@ class Pricer:
 
     def __init__(self, network: Network, link: Link, rng: random.Random) -> None:
         self.capacity_bps = network.line(link).bps
+        self.is_learnt = False
+        """Whether the capacity now follows measurements, and so changes between probes."""
+        self.usual_bps = 0.0
+        """The capacity before a passing cut. Probes are told this, so that they keep coming."""
         self.price = 0.0
         self.mark_probability = 0.0
         """Zero unless the law marks packets."""
@@ -88,6 +92,10 @@ class Pricer:
             )
             self._loop_taken_s = self._updated_s
         return self._loop_s
+
+    def price_of(self, circuit: int) -> float:
+        """What a probe of this flow would be charged now."""
+        return self.price
 
     def carry(self, bits: float, is_data: bool, now: float) -> None:
         """Count traffic that is offered to the link."""
@@ -150,7 +158,7 @@ class Pricer:
 
     def stamp(self, probe: Probe, now: float) -> None:
         """Add this link's price to a probe, and note its capacity and load there."""
-        price, capacity_bps = self.price, self.capacity_bps
+        price, capacity_bps = self.price, max(self.capacity_bps, self.usual_bps)
         if flow := self._flows.get(probe.circuit):
             if len(flow.stamps) > _STAMPS_KEPT:
                 del flow.stamps[1]
@@ -198,7 +206,9 @@ class Pricer:
         flows = self._flows.values()
         offered_bits = self._data_bits + self._control_bits
         backlog_bits = max(0.0, self.backlog_bits + offered_bits - capacity_bps * elapsed_s)
-        self.backlog_bits = min(backlog_bits, algorithm.max_backlog_s * capacity_bps)
+        # A learnt capacity already allows for the real queue, which must not be drained twice.
+        most_s = 0.0 if self.is_learnt else algorithm.max_backlog_s
+        self.backlog_bits = min(backlog_bits, most_s * capacity_bps)
         window_s = max(elapsed_s, _CONTROL_SMOOTHING_S)
         change_bps = (self._control_bits - self._control_bps * elapsed_s) / window_s
         # After a long interval the old rate is cancelled whole, which can round to below zero.
@@ -211,7 +221,9 @@ class Pricer:
             load = max(0.0, load + self._rng.gauss(0, self._noise) * capacity_bps / unit)
         self._load_percent = round(min(100 * load * unit / capacity_bps, 255))
         backlog = max(self.backlog_bits, queue_bits) / unit
-        return LinkSample(load, capacity_bps / unit, backlog, elapsed_s, flows, self._unit_pps)
+        return LinkSample(
+            load, capacity_bps / unit, backlog, elapsed_s, flows, self._unit_pps, self.is_learnt
+        )
 
     def _expire(self, now: float) -> None:
         self._flows = {k: flow for k, flow in self._flows.items() if flow.expires_s > now}

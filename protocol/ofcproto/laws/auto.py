@@ -135,7 +135,9 @@ class AutoPrice:
         margin = max(0.0, link.load - declared + drain - unused)
         target = max(room - margin, floor + TRICKLE * link.capacity)
         overcorrection = self.overcorrection.update(
-            elastic if self.price else target, target, link.elapsed_s / loop_s
+            elastic if self.price and not link.is_learnt else target,
+            target,
+            link.elapsed_s / loop_s,
         )
         self.price = clearing_price(curves, target - overcorrection * (target - floor), self.price)
 

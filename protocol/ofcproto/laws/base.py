@@ -51,6 +51,8 @@ class LinkSample:
     flows: Collection[Declaration]
     unit_pps: float = 1.0
     """The packets a second in a rate of 1."""
+    is_learnt: bool = False
+    """Whether the capacity follows measurements, and so changes from one sample to the next."""
 
     def __post_init__(self) -> None:
         # Rounding can leave a difference just below zero, and a law may take its logarithm.
