@@ -24,6 +24,8 @@ def keys_of(network: Network, file: Path) -> tuple[bytes, ...]:
 
 @dataclass(frozen=True)
 class Configuration:
+    """One reading of a node's files, with the sockets that it needs already bound."""
+
     file: Path
     node: str
     keys: tuple[bytes, ...]

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from ofcd.runtime.console import make_table, number
 from ofcd.runtime.query import DaemonQuery
 from ofcproto.client.registration import no_daemon
-from ofcproto.errors import RunError
+from ofcproto.errors import RunError, escape
 from ofcproto.names import Address
 from ofcproto.units import format_rate
 from ofcproto.wire import messages
@@ -85,7 +85,9 @@ def _layout(status: dict[str, Any]) -> "RenderableType":
     ports = ", ".join(str(row["port"]) for row in status["listeners"]) or "none"
     counts = status["counters"] | {"dropped by links": sum(r["dropped"] for r in status["links"])}
     packets = ", ".join(f"{count} {name}" for name, count in counts.items() if count) or "none"
-    header = Text(f"{title}\nlistening ports: {ports}\npackets: {packets}")
+    header = Text(
+        "\n".join(map(escape, [title, f"listening ports: {ports}", f"packets: {packets}"]))
+    )
     if status["processor_price"]:
         header.append(
             f"\nthe processor is a bottleneck: {status['processor_pps']:,.0f} packets a second, "

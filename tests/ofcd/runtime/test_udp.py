@@ -40,7 +40,7 @@ def packets_of(arrivals):
     return [data[at : at + size] for data, size in runs for at in range(0, len(data), size)]
 
 
-@pytest.mark.parametrize("offload", ["1", "0"])
+@pytest.mark.parametrize("offload", [pytest.param("1", marks=pytest.mark.slow), "0"])
 def test_every_size_crosses_whole_at_a_full_train(sockets, monkeypatch, caplog, offload):
     monkeypatch.setenv("OFC_OFFLOAD", offload)
     sender, receiver, rng = sockets(), sockets(), random.Random(0)
