@@ -126,6 +126,28 @@ def keygen(file: Path, add: bool, retire: bool) -> None:
 
 @main.command()
 @click.argument("file", type=Path)
+@click.option("--add", is_flag=True, help="Make a new key, and keep those that this host has.")
+@click.option("--retire", is_flag=True, help="Remove all but the newest key.")
+def nodekey(file: Path, add: bool, retire: bool) -> None:
+    """Print this host's public_key for the network in FILE.
+
+    The private key is kept beside FILE, as ofc.node.key for ofc.toml, and is made if it is missing.
+    """
+    from ofcd.runtime import keys
+    from ofcproto.crypto.keys import PRIVATE, format_public_key
+
+    if add and retire:
+        raise click.UsageError("the network must have the new key before the old one is retired.")
+    path = keys.node_key_beside(file)
+    if add or retire:
+        (keys.add_key if add else keys.retire_keys)(path, PRIVATE)
+    elif not keys.read_node_keys(file):
+        keys.write_new(path, PRIVATE)
+    echo(format_public_key(next(iter(keys.read_node_keys(file)))))
+
+
+@main.command()
+@click.argument("file", type=Path)
 @_node_option
 @_stats_option
 @_metrics_option

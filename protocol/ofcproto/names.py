@@ -82,6 +82,11 @@ class Address(NamedTuple):
     def is_loopback(self) -> bool:
         return ip.is_loopback if (ip := self.ip) else self.host == "localhost"
 
+    @property
+    def is_wildcard(self) -> bool:
+        """Whether it stands for every address of a host."""
+        return self.host in ("0.0.0.0", "::")
+
 
 def parse_address(value: object) -> Address:
     """Parse HOST, HOST:PORT or [IPV6]:PORT."""

@@ -138,7 +138,7 @@ class Replay:
     def _files(self, network: Network) -> dict[str, bytes]:
         files = trace_files(network)
         document = network_document(network, self._speed)
-        if network.key_file:
+        if network.is_keyed:
             # Any key costs the same, so the user's own need not go anywhere.
             document["key_file"] = _KEY_FILE
             files[_KEY_FILE] = new_key_text().encode()

@@ -25,7 +25,7 @@ class Testbed(Protocol):
 
 def datagram_bytes(network: Network) -> int:
     """The UDP payload of a full packet between two daemons."""
-    return network.packet_size + (SEAL_BYTES if network.key_file else 0)
+    return network.packet_size + (SEAL_BYTES if network.is_keyed else 0)
 
 
 def placed(

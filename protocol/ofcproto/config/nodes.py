@@ -1,12 +1,13 @@
 """The `[nodes]` table of a network file. A node is an address, or a table with more keys."""
 
 from ofcproto import limits
-from ofcproto.config.table import Table
+from ofcproto.config.table import Table, parse_flag
+from ofcproto.crypto.keys import parse_public_key
 from ofcproto.errors import InputError, quote
 from ofcproto.model.nodes import NodeOptions
 from ofcproto.names import Address, fold, parse_address, parse_place_name
 
-_NODE_KEYS = ("address",)
+_NODE_KEYS = ("address", "public_key", "relay")
 
 
 def read_nodes(top: Table) -> tuple[dict[str, Address | None], dict[str, NodeOptions]]:
@@ -42,6 +43,7 @@ def read_nodes(top: Table) -> tuple[dict[str, Address | None], dict[str, NodeOpt
             with top.at(place):
                 claim_address(owners, address, name)
         names[fold(name)], addresses[name] = name, address
+    _check_keys_differ(top, options)
     return addresses, options
 
 
@@ -56,7 +58,20 @@ def _node_table(value: dict[str, object], name: str) -> Table:
 
 
 def _read_options(table: Table) -> NodeOptions:
-    return NodeOptions()
+    return NodeOptions(
+        public_key=table.get("public_key", parse_public_key, None),
+        relay=table.get("relay", parse_flag, True),
+    )
+
+
+def _check_keys_differ(top: Table, options: dict[str, NodeOptions]) -> None:
+    owners: dict[bytes, str] = {}
+    for name, each in options.items():
+        if each.public_key and (owner := owners.setdefault(each.public_key, name)) != name:
+            raise top.error(
+                f"nodes.{name}.public_key",
+                f"{quote(owner)} has the same key. Run ofcd nodekey on each host.",
+            )
 
 
 def _parse_address(value: object) -> Address | None:
@@ -64,7 +79,7 @@ def _parse_address(value: object) -> Address | None:
 
 
 def claim_address(owners: dict[Address, str], address: Address, node: str) -> None:
-    if owners.setdefault(address, node) != node:
+    if not address.is_wildcard and owners.setdefault(address, node) != node:
         raise InputError(
             f"{address} is already the address of {quote(owners[address])}. "
             "Give each node its own host or port."

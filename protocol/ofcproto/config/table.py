@@ -97,6 +97,12 @@ def each_way(parse: Callable[[object], T]) -> Callable[[object], tuple[T, T]]:
     return lambda value: parse_pair(value if isinstance(value, list) else [value, value])
 
 
+def parse_flag(value: object) -> bool:
+    if (word := fold(str(value))) not in ("true", "false"):
+        raise InputError(f"expected true or false, not {quote(value)}.")
+    return word == "true"
+
+
 def parse_text(value: object) -> str:
     if not isinstance(value, str):
         raise InputError(f"expected text in quotes, not {quote(value)}.")

@@ -8,7 +8,7 @@ from ofcproto import limits
 from ofcproto.config.control import read_control
 from ofcproto.config.nodes import claim_address, read_nodes
 from ofcproto.config.schedules import Opener, Schedules
-from ofcproto.config.table import Table, each_way, pair_of
+from ofcproto.config.table import Table, each_way, pair_of, parse_flag
 from ofcproto.errors import InputError, quote
 from ofcproto.model.network import AUTO_CAPACITY, Cap, Emulation, LineRate, Link, Network
 from ofcproto.names import Address, fold, parse_address, parse_place_name
@@ -24,7 +24,8 @@ from ofcproto.units import (
 )
 from ofcproto.wire.packets import SEAL_BYTES
 
-_LINK_KEYS = ("between", "capacity", "name", "overhead", "addresses", "adapt", "emulate")
+_LINK_KEYS = ("between", "capacity", "name", "overhead", "addresses", "interfaces", "adapt",
+              "emulate")  # fmt: skip
 _EMULATE_KEYS = ("delay", "jitter", "loss", "rate", "queue", "noise", "trace", "trace_speed")
 
 
@@ -40,13 +41,13 @@ def read_network(top: Table, opener: Opener | None = None) -> Network:
         sample_s=top.get("sample", parse_sample, 0.5),
         key_file=top.get("key_file", _parse_path, None),
     )
-    if bare.key_file and bare.packet_size > (most := limits.MAX_PACKET_BYTES - SEAL_BYTES):
+    if bare.is_keyed and bare.packet_size > (most := limits.MAX_PACKET_BYTES - SEAL_BYTES):
         raise top.error("packet_size", f"a key adds {SEAL_BYTES} bytes. Use at most {most}.")
     schedules = Schedules(opener)
     links: dict[str, Link] = {}
     labels: set[str] = set()
     owners = {address: name for name, address in bare.nodes.items() if address}
-    wires: set[frozenset[Address | None]] = set()
+    wires: set[frozenset[tuple[object, ...]]] = set()
     for table in top.tables("links", _LINK_KEYS, limits.LINKS):
         there, back = _read_link(table, bare, schedules)
         if fold(there.label) in labels:
@@ -55,7 +56,8 @@ def read_network(top: Table, opener: Opener | None = None) -> Network:
                 f"{quote(there.label)} is already a link, and a link carries both directions. "
                 "Remove one, or tell them apart with name.",
             )
-        _check_addresses(table, there, bare, owners, wires)
+        _check_keys(table, there, bare)
+        _check_addresses(table, there, back, bare, owners, wires)
         labels |= {fold(there.label), fold(back.label)}
         links |= {there.label: there, back.label: back}
     return dataclasses.replace(bare, links=links, caps=_read_caps(top, bare))
@@ -99,10 +101,11 @@ def _read_link(table: Table, network: Network, schedules: Schedules) -> tuple[Li
     if ends[0] == ends[1]:
         raise table.error("between", f"both ends are {quote(ends[0])}. Name two different nodes.")
     capacities = table.need("capacity", each_way(_parse_capacity), '"20mbit"')
-    adapts = table.get("adapt", each_way(_parse_flag), (True, True))
+    adapts = table.get("adapt", each_way(parse_flag), (True, True))
     name = table.get("name", parse_place_name, "")
     overhead = table.get("overhead", partial(parse_integer, low=0, high=1000), None)
     addresses = table.get("addresses", pair_of(parse_address, '["host:7400", "peer:7400"]'), None)
+    interfaces = table.get("interfaces", pair_of(_parse_interface, '["wwan0", ""]'), ("", ""))
     emulate = table.table("emulate", _EMULATE_KEYS)
 
     def direction(way: int) -> Link:
@@ -118,7 +121,7 @@ def _read_link(table: Table, network: Network, schedules: Schedules) -> tuple[Li
                 "capacity", f'"auto" must be learnt, which {cause} rules out. Give a rate.'
             )
         emulation = _read_emulation(emulate, way, link, network, schedules)
-        return dataclasses.replace(link, emulation=emulation)
+        return dataclasses.replace(link, emulation=emulation, interface=interfaces[way])
 
     return direction(0), direction(1)
 
@@ -127,10 +130,12 @@ def _parse_capacity(value: object) -> Rate:
     return AUTO_CAPACITY if isinstance(value, str) and fold(value) == "auto" else parse_rate(value)
 
 
-def _parse_flag(value: object) -> bool:
-    if (word := fold(str(value))) not in ("true", "false"):
-        raise InputError(f"expected true or false, not {quote(value)}.")
-    return word == "true"
+def _parse_interface(value: object) -> str:
+    """Linux's rule for a device's name, or nothing."""
+    name = value.strip() if isinstance(value, str) else "/"
+    if not name.isprintable() or re.search(r"[\s/:]", name) or len(name.encode()) > 15:
+        raise InputError(f'expected a network device, such as "wwan0", or "", not {quote(value)}.')
+    return name
 
 
 def _read_emulation(
@@ -173,16 +178,31 @@ def _parse_queue(value: object, line: LineRate) -> float:
     return parse_time(value)
 
 
+def _check_keys(table: Table, link: Link, network: Network) -> None:
+    if network.is_keyed and not network.key_file:
+        for node in (link.tail, link.head):
+            if not network.options(node).public_key:
+                raise table.error(
+                    "between",
+                    f"{quote(node)} has no public_key, though other nodes do. Run ofcd nodekey "
+                    "on that host, and keep key_file until every node has one.",
+                )
+
+
 def _check_addresses(
     table: Table,
     link: Link,
+    back: Link,
     network: Network,
     owners: dict[Address, str],
-    wires: set[frozenset[Address | None]],
+    wires: set[frozenset[tuple[object, ...]]],
 ) -> None:
     near, far = network.ends(link)
     if near is None or far is None:
         return
+    # Sealed packets name their link, so keyed links may differ in their interfaces alone.
+    devices = (link.interface, back.interface) if network.is_keyed else ("", "")
+    wire = frozenset([(link.tail, near, devices[0]), (link.head, far, devices[1])])
     with table.at("addresses" if link.addresses else "between"):
         claim_address(owners, near, link.tail)
         claim_address(owners, far, link.head)
@@ -191,9 +211,9 @@ def _check_addresses(
                 f"{near} cannot reach {far}: one is IPv4 and the other IPv6. "
                 "Give the link addresses of one kind."
             )
-        if frozenset((near, far)) in wires:
+        if wire in wires:
             raise InputError(
                 f"another link already joins {near} and {far}, so their packets would look alike. "
                 "Give this one addresses with another port."
             )
-    wires.add(frozenset((near, far)))
+    wires.add(wire)

@@ -35,7 +35,7 @@ def network_document(network: Network, speed: float = 1.0) -> dict[str, Any]:
         "nodes": {name: _node(network, name, speed) for name in network.nodes},
         "links": [_link(there, back, speed) for there, back in network.two_way_links()],
     }
-    # `key_file` is left out, since it means something only beside the file that it came from.
+    # Keys and interfaces are left out, since they mean something only on the file's own hosts.
     return document | ({"caps": caps} if caps else {})
 
 
@@ -48,6 +48,8 @@ def trace_files(network: Network) -> dict[str, bytes]:
 def _node(network: Network, name: str, speed: float) -> str | dict[str, Any]:
     address = str(network.nodes[name] or "")
     table: dict[str, Any] = {}
+    if name in network.non_relays:
+        table["relay"] = False
     return {"address": address} | table if table else address
 
 

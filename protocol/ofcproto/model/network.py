@@ -98,6 +98,8 @@ class Link:
     """The tail's and the head's, where they are not those of the nodes."""
     emulation: Emulation = field(default_factory=Emulation)
     adapt: bool = True
+    interface: str = ""
+    """The device that the tail sends from. If it is empty, the routing table decides."""
 
     @property
     def is_auto(self) -> bool:
@@ -188,6 +190,16 @@ class Network:
     def options(self, node: str) -> NodeOptions:
         return self.node_options.get(node) or NodeOptions()
 
+    @cached_property
+    def is_keyed(self) -> bool:
+        """Whether links are sealed, with the shared key or the nodes' own. All are, or none."""
+        return bool(self.key_file) or any(each.public_key for each in self.node_options.values())
+
+    @cached_property
+    def non_relays(self) -> frozenset[str]:
+        """The nodes at which a path may only start or end."""
+        return frozenset(name for name, each in self.node_options.items() if not each.relay)
+
     @property
     def unit_bps(self) -> float:
         return self.control.unit.bps(self.packet_size)
@@ -226,7 +238,7 @@ class Network:
         if overhead is None:
             is_ipv6 = any(end and ":" in end.host for end in self.ends(link))
             overhead = IPV6_OVERHEAD if is_ipv6 else IPV4_OVERHEAD
-        seal_bytes = SEAL_BYTES if self.key_file else 0
+        seal_bytes = SEAL_BYTES if self.is_keyed else 0
         return LineRate(rate or link.capacity, self.packet_size, overhead, seal_bytes)
 
     @cached_property
@@ -266,7 +278,8 @@ class Network:
     def search(self, origin: str, dead: Collection[str] = ()) -> dict[str, Link]:
         """Search breadth first for the last link of a shortest path to each node, nearest first.
 
-        Links early in the file win ties, and those whose labels are in `dead` are left out.
+        Links early in the file win ties, and those whose labels are in `dead` are left out. No
+        path passes through a node that does not relay.
         """
         tree: dict[str, Link] = {}
         waiting = deque([origin])
@@ -274,7 +287,8 @@ class Network:
             for link in self.outgoing[waiting.popleft()]:
                 if link.head != origin and link.head not in tree and link.label not in dead:
                     tree[link.head] = link
-                    waiting.append(link.head)
+                    if link.head not in self.non_relays:
+                        waiting.append(link.head)
         return tree
 
     def _tree(self, origin: str) -> dict[str, Link]:
@@ -300,9 +314,11 @@ class Network:
     def _shortest(self, origin: str, to: str) -> Path:
         tree = self._tree(origin)
         if to not in tree:
+            barred = [node for node in tree if node in self.non_relays and self.outgoing[node][1:]]
+            advice = f", or remove relay = false from {quote(barred[0])}" if barred else ""
             raise InputError(
                 f"there is no route from {quote(origin)} to {quote(to)}. "
-                "Add [[links]] that join them."
+                f"Add [[links]] that join them{advice}."
             )
         path = [tree[to]]
         while path[-1].tail != origin:
@@ -318,4 +334,9 @@ class Network:
             )
         if len(set(nodes)) < len(nodes):
             raise InputError(f"the path {quote(hops)} has a loop. Visit each node once.")
+        if barred := [node for node in nodes[1:-1] if node in self.non_relays]:
+            raise InputError(
+                f"the path {quote(hops)} passes through {quote(barred[0])}, which has "
+                "relay = false. Choose another."
+            )
         return tuple(map(self.link, link_labels(hops)))

@@ -50,6 +50,7 @@ class _Search:
     def __init__(self, network: Network, to: str, dead: frozenset[str]) -> None:
         self._outgoing = network.outgoing
         self._to = to
+        self._non_relays = network.non_relays - {to}
         self._dead = dead | {network.links[x].reverse_label for x in dead if x in network.links}
         # Every link has a reverse, so the distance from a node is the distance to it.
         self._distances = {to: 0}
@@ -72,6 +73,8 @@ class _Search:
             visited.add(node)
             for rank, link in enumerate(self._outgoing[node]):
                 if link.head in visited or link.label in self._dead or rank in barred:
+                    continue
+                if link.head in self._non_relays or link.head not in self._distances:
                     continue
                 if (length := len(path) + 1 + self._distances[link.head]) <= limits.HOPS:
                     heapq.heappush(frontier, (length, (*ranks, rank), (*path, link)))

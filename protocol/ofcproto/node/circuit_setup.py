@@ -119,6 +119,8 @@ class CircuitSetup:
             raise Unroutable("full", f"node {here} is at its limit of {limits.CIRCUITS} circuits.")
         onward = None
         if probe.hop + 1 < len(nodes):
+            if not self._neighbours.relays:
+                raise Unroutable("no_route", f"the file of {here} gives it relay = false.")
             hop = route.hops[probe.hop + 1]
             if (onward := self._neighbours.at_hop(hop)) is None:
                 raise Unroutable("no_route", f"the file of {here} has no link to {quote(hop)}.")

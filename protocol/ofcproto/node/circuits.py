@@ -109,6 +109,12 @@ class CircuitTable(dict[int, Circuit]):
             if not circuit.flow and (circuit.upstream in gone or circuit.downstream in gone):
                 del self[circuit.number]
 
+    def remove_relayed(self) -> None:
+        """Forget the circuits that neither start nor end here."""
+        for circuit in list(self.values()):
+            if 0 < circuit.hop < len(circuit.route.hops) - 1:
+                del self[circuit.number]
+
     def expire(self, now: float) -> None:
         if any(circuit.expires_s <= now for circuit in self.values()):
             live = [circuit for circuit in self.values() if circuit.expires_s > now]

@@ -95,10 +95,12 @@ class Router:
     ) -> None:
         """Follow a changed file, whose `settings` must be the same. Flows go on where they can."""
         assert network.settings == self.network.settings
-        assert bool(keys) == bool(network.key_file)
+        assert bool(keys) == network.is_keyed
         self.network = network
         gone = self.neighbours.configure(network, self.node, endpoints, keys, now)
         self.circuits.remove_through(gone)
+        if not self.neighbours.relays:
+            self.circuits.remove_relayed()
         self.policy.configure(network, now)
         self._failover.forget_detours()
         for changed in self._selector.configure(network, now):

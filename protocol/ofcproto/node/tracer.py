@@ -69,6 +69,8 @@ class Tracer:
         at = trace.at
         if at + 1 == len(trace.hops):
             reading = Reading(at)
+        elif at and not self._neighbours.relays:
+            reading = Reading(at, error=f"the file of {quote(self._node)} gives it relay = false.")
         elif neighbour := self._neighbours.at_hop(trace.hops[at + 1]):
             reading = Reading(
                 at,

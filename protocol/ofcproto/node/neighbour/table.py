@@ -26,6 +26,8 @@ class NeighbourTable(dict[str, Neighbour]):
         rng: random.Random,
     ) -> None:
         self.by_endpoint: dict[Endpoint, Neighbour] = {}
+        self.relays = True
+        """Whether packets may pass from one neighbour to another."""
         self._by_hop: dict[str, Neighbour] = {}
         self._outbox = outbox
         self._counters = counters
@@ -44,6 +46,7 @@ class NeighbourTable(dict[str, Neighbour]):
         now: float,
     ) -> set[Neighbour]:
         """Follow the network file, and return the neighbours that it no longer has."""
+        self.relays = network.options(node).relay
         old = dict(self)
         self.clear()
         for link in network.outgoing[node]:
