@@ -3,11 +3,13 @@
 from ofcproto import limits
 from ofcproto.config.table import Table, parse_flag
 from ofcproto.crypto.keys import parse_public_key
-from ofcproto.errors import InputError, quote
-from ofcproto.model.nodes import NodeOptions
+from ofcproto.errors import InputError, quote, suggest
+from ofcproto.model.network import Network
+from ofcproto.model.nodes import AUTO_CAPACITY, NodeOptions
 from ofcproto.names import Address, fold, parse_address, parse_place_name
+from ofcproto.units import Rate, parse_rate
 
-_NODE_KEYS = ("address", "public_key", "relay")
+_NODE_KEYS = ("address", "public_key", "relay", "uplink", "downlink")
 
 
 def read_nodes(top: Table) -> tuple[dict[str, Address | None], dict[str, NodeOptions]]:
@@ -61,7 +63,49 @@ def _read_options(table: Table) -> NodeOptions:
     return NodeOptions(
         public_key=table.get("public_key", parse_public_key, None),
         relay=table.get("relay", parse_flag, True),
+        uplink=table.get("uplink", _parse_lines, {}),
+        downlink=table.get("downlink", _parse_lines, {}),
     )
+
+
+def parse_capacity(value: object) -> Rate:
+    return AUTO_CAPACITY if isinstance(value, str) and fold(value) == "auto" else parse_rate(value)
+
+
+def _parse_lines(value: object) -> dict[str, Rate]:
+    """One rate for all of a node's links, or a table with one for each link name."""
+    if not isinstance(value, dict):
+        return {"": parse_capacity(value)}
+    lines: dict[str, Rate] = {}
+    for key, rate in value.items():
+        name = parse_place_name(key)
+        if fold(name) in map(fold, lines):
+            raise InputError(f"the line {quote(name)} is given twice. Remove one.")
+        try:
+            lines[name] = parse_capacity(rate)
+        except InputError as error:
+            raise InputError(f"the line {quote(name)}: {error}") from None
+    return lines
+
+
+def check_lines(top: Table, network: Network) -> None:
+    """Refuse a line that no link would pass through, or whose rate could not be learnt."""
+    for node, options in network.node_options.items():
+        names = [link.name for link in network.outgoing[node] if link.name]
+        for key, lines in (("uplink", options.uplink), ("downlink", options.downlink)):
+            for name, rate in lines.items():
+                place = f"nodes.{node}.{key}" + (f".{name}" if name else "")
+                if name and fold(name) not in map(fold, names):
+                    advice = suggest(name, names) if names else f'Give a link name = "{name}".'
+                    raise top.error(
+                        place, f"no link of {quote(node)} is named {quote(name)}. {advice}"
+                    )
+                if rate == AUTO_CAPACITY and not network.control.algorithm.adapts:
+                    raise top.error(
+                        place,
+                        f'"auto" must be learnt, which the algorithm '
+                        f"{quote(network.control.name)} rules out. Give a rate.",
+                    )
 
 
 def _check_keys_differ(top: Table, options: dict[str, NodeOptions]) -> None:

@@ -6,14 +6,13 @@ from functools import partial
 
 from ofcproto import limits
 from ofcproto.config.control import read_control
-from ofcproto.config.nodes import claim_address, read_nodes
+from ofcproto.config.nodes import check_lines, claim_address, parse_capacity, read_nodes
 from ofcproto.config.schedules import Opener, Schedules
 from ofcproto.config.table import Table, each_way, pair_of, parse_flag
 from ofcproto.errors import InputError, quote
-from ofcproto.model.network import AUTO_CAPACITY, Cap, Emulation, LineRate, Link, Network
+from ofcproto.model.network import Cap, Emulation, LineRate, Link, Network
 from ofcproto.names import Address, fold, parse_address, parse_place_name
 from ofcproto.units import (
-    Rate,
     parse_fraction,
     parse_integer,
     parse_number,
@@ -60,7 +59,9 @@ def read_network(top: Table, opener: Opener | None = None) -> Network:
         _check_addresses(table, there, back, bare, owners, wires)
         labels |= {fold(there.label), fold(back.label)}
         links |= {there.label: there, back.label: back}
-    return dataclasses.replace(bare, links=links, caps=_read_caps(top, bare))
+    network = dataclasses.replace(bare, links=links, caps=_read_caps(top, bare))
+    check_lines(top, network)
+    return network
 
 
 def _parse_path(value: object) -> str:
@@ -100,7 +101,7 @@ def _read_link(table: Table, network: Network, schedules: Schedules) -> tuple[Li
     )
     if ends[0] == ends[1]:
         raise table.error("between", f"both ends are {quote(ends[0])}. Name two different nodes.")
-    capacities = table.need("capacity", each_way(_parse_capacity), '"20mbit"')
+    capacities = table.need("capacity", each_way(parse_capacity), '"20mbit"')
     adapts = table.get("adapt", each_way(parse_flag), (True, True))
     name = table.get("name", parse_place_name, "")
     overhead = table.get("overhead", partial(parse_integer, low=0, high=1000), None)
@@ -124,10 +125,6 @@ def _read_link(table: Table, network: Network, schedules: Schedules) -> tuple[Li
         return dataclasses.replace(link, emulation=emulation, interface=interfaces[way])
 
     return direction(0), direction(1)
-
-
-def _parse_capacity(value: object) -> Rate:
-    return AUTO_CAPACITY if isinstance(value, str) and fold(value) == "auto" else parse_rate(value)
 
 
 def _parse_interface(value: object) -> str:

@@ -4,12 +4,16 @@ from typing import Any
 
 from ofcproto.config.version import FORMAT
 from ofcproto.laws.registry import parameter_fields
-from ofcproto.model.network import Emulation, Link, Network
+from ofcproto.model.network import AUTO_CAPACITY, Emulation, Link, Network
 from ofcproto.units import Rate
 
 
 def rate_text(rate: Rate, speed: float = 1.0) -> str:
     return f"{rate.value * speed:.15g}{'pps' if rate.in_packets else 'bit'}"
+
+
+def _capacity_text(rate: Rate, speed: float) -> str:
+    return "auto" if rate == AUTO_CAPACITY else rate_text(rate, speed)
 
 
 def network_document(network: Network, speed: float = 1.0) -> dict[str, Any]:
@@ -50,15 +54,17 @@ def _node(network: Network, name: str, speed: float) -> str | dict[str, Any]:
     table: dict[str, Any] = {}
     if name in network.non_relays:
         table["relay"] = False
+    options = network.options(name)
+    for key, lines in (("uplink", options.uplink), ("downlink", options.downlink)):
+        if texts := {line: _capacity_text(rate, speed) for line, rate in lines.items()}:
+            table[key] = texts.get("", texts)
     return {"address": address} | table if table else address
 
 
 def _link(there: Link, back: Link, speed: float) -> dict[str, Any]:
     table: dict[str, Any] = {
         "between": [there.tail, there.head],
-        "capacity": [
-            "auto" if link.is_auto else rate_text(link.capacity, speed) for link in (there, back)
-        ],
+        "capacity": [_capacity_text(link.capacity, speed) for link in (there, back)],
         "adapt": [there.adapt, back.adapt],
     }
     if there.name:

@@ -12,6 +12,7 @@ from ofcproto import limits
 from ofcproto.errors import InputError, quote, suggest
 from ofcproto.laws import Algorithm
 from ofcproto.model.hops import link_labels, node_of
+from ofcproto.model.nodes import AUTO_CAPACITY as AUTO_CAPACITY
 from ofcproto.model.nodes import NodeOptions
 from ofcproto.model.schedule import Schedule
 from ofcproto.names import Address, fold
@@ -23,8 +24,8 @@ from ofcproto.wire.packets import SEAL_BYTES, Route
 IPV4_OVERHEAD = 42
 IPV6_OVERHEAD = 62
 
-AUTO_CAPACITY = Rate(2.0**40)
-"""Stands for `capacity = "auto"`. It is a huge rate that nobody would write in a file."""
+EVERYONE = "*"
+"""The far end of a shared line, as in `a>*` and `*>a`."""
 
 # Bounds memory on the largest networks.
 _CACHED_TREES = 256
@@ -240,6 +241,30 @@ class Network:
             overhead = IPV6_OVERHEAD if is_ipv6 else IPV4_OVERHEAD
         seal_bytes = SEAL_BYTES if self.is_keyed else 0
         return LineRate(rate or link.capacity, self.packet_size, overhead, seal_bytes)
+
+    def shared_line(self, link: Link, is_uplink: bool, name: str, capacity: Rate) -> Link:
+        """A line at one end of a link, described as a link to or from everyone."""
+        ends = (link.tail, EVERYONE) if is_uplink else (EVERYONE, link.head)
+        return Link(*ends, capacity, name, self.line(link).overhead)
+
+    @cached_property
+    def lines_of(self) -> dict[str, tuple[Link, ...]]:
+        """The uplink and the downlink that the file gives each link, if it gives any."""
+        lines: dict[str, Link] = {}
+        found: dict[str, tuple[Link, ...]] = dict.fromkeys(self.links, ())
+        for link in self.links.values() if self.node_options else ():
+            ways = (True, self.options(link.tail).uplink), (False, self.options(link.head).downlink)
+            for is_uplink, rates in ways:
+                for name, rate in rates.items():
+                    if fold(name) in ("", fold(link.name)):
+                        line = self.shared_line(link, is_uplink, name, rate)
+                        found[link.label] += (lines.setdefault(line.label, line),)
+        return found
+
+    @cached_property
+    def shared_lines(self) -> dict[str, Link]:
+        """The file's uplinks and downlinks, by label."""
+        return {line.label: line for lines in self.lines_of.values() for line in lines}
 
     @cached_property
     def _nodes_by_fold(self) -> dict[str, str]:

@@ -1,6 +1,12 @@
 """What a network file can say of a node besides its address."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from ofcproto.units import Rate
+
+AUTO_CAPACITY = Rate(2.0**40)
+"""Stands for `capacity = "auto"`. It is a huge rate that nobody would write in a file."""
 
 
 @dataclass(frozen=True)
@@ -10,3 +16,6 @@ class NodeOptions:
     public_key: bytes | None = None
     relay: bool = True
     """False keeps the paths of other nodes from passing through this one."""
+    uplink: Mapping[str, Rate] = field(default_factory=dict)
+    """The rates of the lines that its outgoing links share, by link name. "" stands for all."""
+    downlink: Mapping[str, Rate] = field(default_factory=dict)

@@ -39,6 +39,8 @@ COUNT_MASK = 0x3F
 # The last byte of a probe's fixed header.
 CLOSING = 0x80
 MOVING = 0x40
+REVISABLE = 0x20
+REVISED = 0x10
 MAX_HINTS = 0x07
 
 END_MARKER = 0x7E
@@ -114,6 +116,10 @@ class Probe:
     moving: bool = False
     hints: tuple[float, ...] = ()
     body: bytes = b""
+    revisable: bool = False
+    """The source takes revised echoes."""
+    revised: bool = False
+    """This is a copy of an earlier echo, with a newer price."""
 
     def echoed(self, body: bytes) -> "Probe":
         return dataclasses.replace(self, echo=True, hints=(), body=body)
@@ -135,7 +141,11 @@ class Probe:
             self.terms,
             self.hop,
             self.load_percent,
-            self.closing * CLOSING | self.moving * MOVING | len(hints),
+            self.closing * CLOSING
+            | self.moving * MOVING
+            | self.revisable * REVISABLE
+            | self.revised * REVISED
+            | len(hints),
         )
         return header + _HINTS[len(hints)].pack(*hints) + self.body
 
@@ -160,7 +170,7 @@ class Probe:
             circuit, price, rate, bottleneck, share, sequence, number, basis,
             min(lifetime * LIFETIME_UNIT_S, MAX_LIFETIME_S), terms, hop, load, bits & COUNT_MASK,
             bool(bits & REVERSE), bool(bits & ECHO), bool(flags & CLOSING), bool(flags & MOVING),
-            hints, packet[body_at:],
+            hints, packet[body_at:], bool(flags & REVISABLE), bool(flags & REVISED),
         )  # fmt: skip
 
 
