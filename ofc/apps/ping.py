@@ -34,9 +34,9 @@ class Round:
         )
 
 
-def ping(asker: DaemonQuery, to: str, hops: Sequence[str], timeout_s: float) -> Round:
+def ping(query: DaemonQuery, to: str, hops: Sequence[str], timeout_s: float) -> Round:
     request, result = Ping(secrets.randbits(32), to, tuple(hops)), Round()
-    for reply, took_s in asker.ask(request, timeout_s):
+    for reply, took_s in query.ask(request, timeout_s):
         if isinstance(reply, Refusal):
             raise (InputError if reply.code == "bad_request" else RunError)(printable(reply.text))
         if isinstance(reply, Pong) and reply.number == request.number:

@@ -1,4 +1,4 @@
-"""Runs a sink."""
+"""`ofc sink`: runs a sink on a real socket, and reports on its flows."""
 
 import time
 

@@ -1,4 +1,4 @@
-"""Runs a source."""
+"""`ofc source`: runs a source on a real socket, by a timetable, and reports on it."""
 
 import dataclasses
 import math
@@ -54,6 +54,8 @@ def _describe(name: str, port: int, welcome: Welcome, preference: Preference) ->
 
 @dataclass
 class _Run:
+    """Starts and stops one source, changes its weight, and reports, as its plan says."""
+
     source: Source
     driver: Driver
     plan: Plan
@@ -98,8 +100,8 @@ class _Run:
                 return
             self._stop(driver.catch_up())
             await driver.until(lambda: source.state is State.DONE)
-            if source.unheard and not process.stopping:
-                raise source.silence()
+            if source.sink_is_silent and not process.stopping:
+                raise source.timeout_error()
         except OfcError as error:
             if source.state is not State.IDLE:
                 self._stop(driver.now)

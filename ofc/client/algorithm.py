@@ -1,4 +1,4 @@
-"""The daemon's algorithm, in a client."""
+"""Loads, in a client, the algorithm that the daemon runs."""
 
 from ofcproto.errors import InputError, RunError, quote
 from ofcproto.laws import Algorithm, registry
@@ -6,7 +6,10 @@ from ofcproto.wire.messages import Settings
 
 
 def load_algorithm(settings: Settings, allowed: str | None) -> Algorithm:
-    """Build the daemon's algorithm. Any local user can be the daemon, so it may import nothing."""
+    """Build the daemon's algorithm.
+
+    Any local user could pose as the daemon, so a custom law is imported only if it is `allowed`.
+    """
     name = settings.algorithm
     if ":" in name and name != allowed:
         raise InputError(

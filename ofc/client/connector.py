@@ -5,13 +5,14 @@ import time
 
 from ofc.client.algorithm import load_algorithm
 from ofc.client.background import spawn
-from ofc.client.connection import Connection
+from ofc.client.connection import Connection, Ends
 from ofc.client.errors import RefusedError
 from ofc.client.options import Call
-from ofc.client.session import tend
+from ofc.client.session import after_turn
 from ofcd.runtime.driver import Driver
 from ofcd.runtime.resolver import reach_daemon
-from ofcproto.channel.ends import Connector
+from ofcproto.channel.connector import Connector
+from ofcproto.channel.states import ChannelState
 from ofcproto.errors import RunError
 from ofcproto.names import printable
 
@@ -19,7 +20,7 @@ STOPPED = "the program at the other end was stopped."
 
 
 async def dial(call: Call, payload_kind: str) -> Connection:
-    """Return once the other end has answered."""
+    """Open a channel, and return once the other end has answered. A task keeps it running."""
     answer: asyncio.Future[Connection] = asyncio.get_running_loop().create_future()
     task = spawn(_run(call, payload_kind, answer))
     try:
@@ -31,7 +32,7 @@ async def dial(call: Call, payload_kind: str) -> Connection:
 
 async def _run(call: Call, payload_kind: str, answer: asyncio.Future[Connection]) -> None:
     try:
-        await _converse(call, payload_kind, answer)
+        await _run_channel(call, payload_kind, answer)
     except Exception as error:
         if not answer.done():
             answer.set_exception(RefusedError(str(error)) if type(error) is RunError else error)
@@ -39,31 +40,32 @@ async def _run(call: Call, payload_kind: str, answer: asyncio.Future[Connection]
             raise
 
 
-async def _converse(call: Call, payload_kind: str, answer: asyncio.Future[Connection]) -> None:
+async def _run_channel(call: Call, payload_kind: str, answer: asyncio.Future[Connection]) -> None:
     request, wishes = call.request(payload_kind), call.wishes
     sock, daemon = reach_daemon(call.access.daemon)
-    caller = Connector(daemon, request, call.access.timeout_s, time.monotonic())
-    with Driver(caller, [sock]) as driver:
-        await driver.until(lambda: caller.welcome)
-        welcome = caller.welcome
+    connector = Connector(daemon, request, call.access.timeout_s, time.monotonic())
+    with Driver(connector, [sock]) as driver:
+        await driver.until(lambda: connector.welcome)
+        welcome = connector.welcome
         assert welcome
         algorithm = load_algorithm(welcome.settings, call.access.algorithm)
-        channel = caller.start(
+        channel = connector.start(
             algorithm, wishes.preference(welcome.settings.packet_size), driver.now
         )
         peer = printable(welcome.hops[-1].partition(":")[0])
-        connection = Connection(channel, driver, request.flow, peer)
+        ends = Ends(printable(welcome.node), peer, call.port, request.circuit, is_server=False)
+        connection = Connection(channel, driver, request.flow, ends)
 
-        def after_turn() -> None:
-            tend(caller, driver)
+        def dispatch() -> None:
+            after_turn(connector, driver)
             connection.dispatch()
 
-        driver.after_turn = after_turn
+        driver.after_turn = dispatch
         reason = STOPPED
         try:
-            await driver.until(lambda: channel.established or channel.farewell is not None)
-            if channel.farewell is not None:
-                raise RunError(channel.farewell)
+            await driver.until(lambda: channel.state is not ChannelState.CONNECTING)
+            if channel.close_reason:
+                raise RunError(channel.close_reason.text)
             if not answer.done():
                 answer.set_result(connection)
                 await driver.until(lambda: channel.closed)

@@ -1,9 +1,9 @@
 """Datagram flows: paced by price, and never sent again."""
 
 import asyncio
+import inspect
 from collections import deque
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable
 from typing import Self, Unpack
 
 from ofc.client.background import spawn
@@ -11,23 +11,20 @@ from ofc.client.connection import Connection
 from ofc.client.connector import dial
 from ofc.client.errors import ResetError
 from ofc.client.options import FlowOptions, ServerOptions, parse, read_access, read_call
-from ofc.client.server import Server, listen
+from ofc.client.server import HANDLER_FAILED, Server, listen, report_handler_error
 from ofcproto import limits
-from ofcproto.channel.channel import Channel
+from ofcproto.channel.reasons import FINISHED, Code
 
 # Like a socket's buffer: what a slow reader leaves beyond this is dropped.
 _UNREAD_BYTES = 1024 * 1024
+# Charged for each unread datagram, so that empty ones fill the buffer too.
 _DATAGRAM_COST = 100
 
 
-def has_room(channel: Channel) -> bool:
-    return channel.datagrams.has_room(channel.budget.rate_bps)
-
-
 class DatagramFlow:
-    """Made by `open_datagram_flow`, or handed to a server's handler."""
+    """Sends and receives datagrams. `open_datagram_flow` makes one, and so does a server."""
 
-    def __init__(self, sessions: "Sessions", number: int) -> None:
+    def __init__(self, sessions: "DatagramSessions", number: int) -> None:
         self.flow = sessions.connection.flow
         self.dropped = 0
         """Datagrams that came while too many were unread."""
@@ -36,7 +33,7 @@ class DatagramFlow:
         self._channel = sessions.connection.channel
         self._unread: deque[bytes] = deque()
         self._unread_bytes = 0
-        self._news = asyncio.Event()
+        self._changed = asyncio.Event()
         self._closed = False
 
     def _deliver(self, data: bytes) -> None:
@@ -45,11 +42,11 @@ class DatagramFlow:
             return
         self._unread.append(data)
         self._unread_bytes += len(data) + _DATAGRAM_COST
-        self._news.set()
+        self._changed.set()
 
     def _check(self) -> None:
-        if self._closed or self._channel.farewell is not None:
-            raise ResetError(self._channel.farewell or "the flow is closed.")
+        if reason := self._channel.close_reason or (FINISHED if self._closed else None):
+            raise ResetError.after_close(reason)
 
     def try_send(self, data: bytes) -> bool:
         """Queue a datagram, or return False if the flow is behind."""
@@ -62,10 +59,11 @@ class DatagramFlow:
             await self._sessions.room.wait()
 
     async def receive(self) -> bytes:
+        """Wait for a datagram. Those that have arrived can be read after the flow has closed."""
         while not self._unread:
             self._check()
-            self._news.clear()
-            await self._news.wait()
+            self._changed.clear()
+            await self._changed.wait()
         self._unread_bytes -= len(self._unread[0]) + _DATAGRAM_COST
         return self._unread.popleft()
 
@@ -74,19 +72,19 @@ class DatagramFlow:
         try:
             while True:
                 yield await self.receive()
-        except ResetError:
-            if self._channel.farewell:
+        except ResetError as error:
+            if error.code is not Code.FINISHED:
                 raise
 
     async def close(self) -> None:
         """Send what is queued, and close."""
         if not self._closed:
-            self._shut()
-            await self._sessions.end(self._number)
+            self._mark_closed()
+            await self._sessions.end(self)
 
-    def _shut(self) -> None:
+    def _mark_closed(self) -> None:
         self._closed = True
-        self._news.set()
+        self._changed.set()
 
     async def __aenter__(self) -> Self:
         return self
@@ -95,69 +93,79 @@ class DatagramFlow:
         await self.close()
 
 
-Handler = Callable[[DatagramFlow], Awaitable[None]]
+Handler = Callable[[DatagramFlow], object]
 
 
-class Sessions:
-    """The datagram flows of one channel. Session 0 lasts as long as the channel."""
+class DatagramSessions:
+    """The datagram flows of one channel, by session number.
+
+    Session 0 is `first`, and lasts as long as the channel. `ofc forward` uses further ones.
+    """
 
     def __init__(self, connection: Connection, handler: Handler | None = None) -> None:
         self.connection = connection
         self.room = asyncio.Event()
         self._handler = handler
         self._flows: dict[int, DatagramFlow] = {}
-        connection.on_turn = self._dispatch
+        """The least recently used comes first."""
+        self.first = self._open(0)
+        connection.accept_datagrams(self)
 
-    def open(self, number: int) -> DatagramFlow:
+    def _open(self, number: int) -> DatagramFlow:
         flow = self._flows[number] = DatagramFlow(self, number)
         if self._handler:
-            spawn(self._handle(self._handler, flow))
+            spawn(self._run_handler(self._handler, flow))
         return flow
 
-    @staticmethod
-    async def _handle(handler: Handler, flow: DatagramFlow) -> None:
-        async with flow:
-            with suppress(ResetError):
-                await handler(flow)
+    async def _run_handler(self, handler: Handler, flow: DatagramFlow) -> None:
+        try:
+            if inspect.isawaitable(result := handler(flow)):
+                await result
+        except BaseException as error:
+            if flow is self.first and not flow._closed:
+                # After a normal close, the client's `async for` would end as if all were well.
+                self.connection.close(HANDLER_FAILED)
+            if not isinstance(error, Exception):
+                raise
+            report_handler_error(error)
+        await flow.close()
 
-    async def end(self, number: int) -> None:
-        self._flows.pop(number, None)
-        if number == 0:
-            self.connection.channel.retire()
-            self.connection.driver.wake()
+    async def end(self, flow: DatagramFlow) -> None:
+        self._flows.pop(flow._number, None)
+        if flow is self.first:
+            self.connection.drain()
             await self.connection.closed.wait()
 
     def try_send(self, number: int, data: bytes) -> bool:
-        if not has_room(self.connection.channel):
+        if not self.connection.has_datagram_room:
             self.room.clear()
             return False
-        self.connection.channel.datagrams.send(number, bytes(data))
-        self.connection.driver.wake()
+        self.connection.send_datagram(number, bytes(data))
         return True
 
-    def _dispatch(self) -> None:
-        channel = self.connection.channel
-        received, channel.datagrams.received = channel.datagrams.received, []
-        for number, data in received:
-            if number in self._flows:
-                self._flows[number] = self._flows.pop(number)  # the longest quiet stays first
-                self._flows[number]._deliver(data)
-            elif number and self._handler:
-                if len(self._flows) > limits.STREAMS:
-                    self._flows.pop(next(filter(None, self._flows)))._shut()
-                self.open(number)._deliver(data)
-        if channel.farewell is not None:
-            for flow in self._flows.values():
-                flow._news.set()
-        if channel.farewell is not None or has_room(channel):
-            self.room.set()
+    def datagram_received(self, session: int, data: bytes) -> None:
+        if flow := self._flows.pop(session, None):
+            self._flows[session] = flow
+            flow._deliver(data)
+        elif session and self._handler:
+            if len(self._flows) > limits.STREAMS:
+                self._flows.pop(next(filter(None, self._flows)))._mark_closed()
+            self._open(session)._deliver(data)
+
+    def channel_closing(self) -> None:
+        self.room.set()
+        for flow in self._flows.values():
+            flow._changed.set()
+
+    def can_send(self) -> None:
+        self.room.set()
 
 
 async def open_datagram_flow(
     node: str, port: int = 1, **options: Unpack[FlowOptions]
 ) -> DatagramFlow:
     """Open a two-way flow of datagrams."""
-    return Sessions(await dial(read_call(node, port, options), "datagram")).open(0)
+    return DatagramSessions(await dial(read_call(node, port, options), "datagram")).first
 
 
 async def start_datagram_server(
@@ -168,5 +176,5 @@ async def start_datagram_server(
         read_access(options),
         parse("port", port),
         "datagram",
-        lambda connection: Sessions(connection, handler).open(0),
+        lambda connection: DatagramSessions(connection, handler),
     )

@@ -10,16 +10,19 @@ from ofcd.runtime.driver import Driver
 from ofcproto.channel.channel import Channel
 from ofcproto.units import parse_weight
 
+# `watch` reports a change of this share or more.
 _NOTABLE = 0.01
 
 
 class Allowance(NamedTuple):
+    """The rate that a flow may send at, and the price that sets it."""
+
     allowed_bps: float
     price: float
 
 
 class Flow:
-    """The figures are those of this end's sending direction."""
+    """A flow's rate, price and weight. The figures are for this end's sending direction."""
 
     def __init__(self, channel: Channel, driver: Driver, name: str, peer: str) -> None:
         self.name = name
@@ -56,7 +59,7 @@ class Flow:
         """Yield the allowance now and after each change of 1%, until the flow closes."""
         changed = asyncio.Event()
         try:
-            while self._channel.farewell is None:
+            while self._channel.close_reason is None:
                 self._watchers[changed] = allowance = Allowance(self.allowed_bps, self.price)
                 changed.clear()
                 yield allowance
@@ -67,7 +70,7 @@ class Flow:
     def _refresh(self) -> None:
         for changed, (allowed_bps, price) in self._watchers.items():
             if not (
-                self._channel.farewell is None
+                self._channel.close_reason is None
                 and math.isclose(allowed_bps, self.allowed_bps, rel_tol=_NOTABLE)
                 and math.isclose(price, self.price, rel_tol=_NOTABLE)
             ):

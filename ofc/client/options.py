@@ -18,12 +18,16 @@ _TIMEOUT_S = 15.0
 
 
 class ServerOptions(TypedDict, total=False):
+    """The keyword arguments of a server. docs/library.md describes them."""
+
     daemon: str
     timeout: float | str
     algorithm: str
 
 
 class FlowOptions(ServerOptions, total=False):
+    """The keyword arguments of a function that opens a flow."""
+
     weight: float
     utility: str
     alpha: float
@@ -46,7 +50,7 @@ class Access:
 
 @dataclass(frozen=True)
 class Call:
-    """A flow that is yet to be opened."""
+    """Everything needed to open a flow: where it goes, by which paths, and its preference."""
 
     access: Access
     to: str

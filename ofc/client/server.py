@@ -1,4 +1,4 @@
-"""Holds an OFC port, and hands on the channels that come to it."""
+"""Holds an OFC port, and passes on the channels that come to it."""
 
 import asyncio
 import time
@@ -8,20 +8,30 @@ from typing import Self
 
 from ofc.client.algorithm import load_algorithm
 from ofc.client.background import spawn
-from ofc.client.connection import Connection
+from ofc.client.connection import Connection, Ends
 from ofc.client.connector import STOPPED
+from ofc.client.errors import ResetError
 from ofc.client.options import Access
-from ofc.client.session import tend
+from ofc.client.session import after_turn
 from ofcd.runtime.driver import Driver
 from ofcd.runtime.resolver import reach_daemon
-from ofcproto.channel.ends import Acceptor
+from ofcproto.channel.acceptor import Acceptor, ChannelAccepted
 from ofcproto.errors import OfcError
 from ofcproto.names import printable
 from ofcproto.wire.messages import Listen
 
+HANDLER_FAILED = "the server's handler failed."
+
+
+def report_handler_error(error: Exception) -> None:
+    """Pass a handler's exception to the loop, unless it only says that the peer has gone."""
+    if not isinstance(error, ResetError):
+        context = {"message": "Unhandled exception in a server's handler", "exception": error}
+        asyncio.get_running_loop().call_exception_handler(context)
+
 
 class Server:
-    """Made by `start_server` or `start_datagram_server`."""
+    """A port that accepts flows. `start_server` and `start_datagram_server` make one."""
 
     def __init__(
         self, access: Access, port: int, payload_kind: str, serve: Callable[[Connection], object]
@@ -60,25 +70,28 @@ class Server:
                 acceptor.leave()
 
     def _dispatch(self) -> None:
-        tend(self._acceptor, self._driver)
-        while self._acceptor.accepted:
-            channel, route = self._acceptor.accepted.pop(0)
-            connection = Connection(
-                channel, self._driver, printable(route.flow), printable(route.hops[0])
-            )
-            self._connections.append(connection)
-            self._serve(connection)
+        for event in after_turn(self._acceptor, self._driver):
+            if isinstance(event, ChannelAccepted):
+                self._accept(event)
         for connection in self._connections:
             connection.dispatch()
         self._connections = [
             connection for connection in self._connections if not connection.closed.is_set()
         ]
 
+    def _accept(self, event: ChannelAccepted) -> None:
+        assert self._acceptor.welcome
+        node, peer = printable(self._acceptor.welcome.node), printable(event.route.hops[0])
+        ends = Ends(node, peer, self.port, event.circuit, is_server=True)
+        connection = Connection(event.channel, self._driver, printable(event.route.flow), ends)
+        self._connections.append(connection)
+        self._serve(connection)
+
     def close(self) -> None:
         """Take no more flows. Open streams run to their end, and datagram flows close."""
         self._acceptor.accepting = False
         for connection in self._connections:
-            connection.channel.retire()
+            connection.drain()
         self._driver.wake()
 
     def abort(self) -> None:

@@ -1,4 +1,4 @@
-"""One client's time with its daemon."""
+"""Runs a client on a real socket: its registration, its warnings, and Ctrl-C."""
 
 import asyncio
 import logging
@@ -9,6 +9,7 @@ from typing import Any, Protocol, TypeVar
 from ofcd.runtime.driver import Driver
 from ofcd.runtime.process import Process
 from ofcd.runtime.udp import UdpSocket
+from ofcproto.client.events import ClientEvent, ClientWarning
 from ofcproto.client.registration import Client
 from ofcproto.control.cpu import CpuPricer
 from ofcproto.wire.messages import Row, Welcome
@@ -19,28 +20,36 @@ T = TypeVar("T")
 
 
 class Reporter(Protocol):
+    """Shows a source's or a sink's reports to the user."""
+
     def begin(self, welcome: Welcome, remark: str) -> None: ...
 
     def row(self, kind: str, time_s: float, row: Row) -> None: ...
 
 
-def tend(client: Client, driver: Driver) -> None:
-    """Call it after each turn."""
+def after_turn(client: Client, driver: Driver) -> list[ClientEvent]:
+    """Update the client's CPU price, log its warnings, and return its events."""
     if processor := client.processor:
         if driver.now >= processor.review_s:
             processor.review(client.packets, driver.take_fill(), driver.now)
     elif client.welcome:
         client.processor = CpuPricer.under(client.welcome.settings)
-    while client.warnings:
-        log.warning("%s", client.warnings.pop(0))
+    events = client.take_events()
+    for event in events:
+        if isinstance(event, ClientWarning):
+            log.warning("%s", event.text)
+    return events
 
 
 @asynccontextmanager
 async def registered(client: Client, sock: UdpSocket, process: Process) -> AsyncIterator[Driver]:
     """Enter once the daemon has welcomed the client, or the process is stopping."""
 
+    def dispatch() -> None:
+        after_turn(client, driver)
+
     with Driver(client, [sock]) as driver:
-        driver.after_turn = lambda: tend(client, driver)
+        driver.after_turn = dispatch
         process.on_change = driver.turn
         try:
             await driver.until(lambda: client.welcome or process.stopping)

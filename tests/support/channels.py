@@ -1,8 +1,12 @@
 """Channels on the virtual clock, and programs that use them."""
 
 import random
+from collections import defaultdict
 
-from ofcproto.channel.ends import Acceptor, Connector
+from ofcproto.channel.acceptor import Acceptor
+from ofcproto.channel.connector import Connector
+from ofcproto.channel.events import DatagramReceived, StreamOpened
+from ofcproto.channel.states import ChannelState
 from ofcproto.laws.utilities import Preference
 from ofcproto.wire.frames import OVERHEAD_BYTES
 from ofcproto.wire.messages import Listen, Open
@@ -55,6 +59,7 @@ class ChannelNet(Net):
     def __init__(self, document, seed=0):
         super().__init__(document, seed)
         self.talkers = []
+        self._opened, self._datagrams = defaultdict(list), defaultdict(list)
         self._circuits = random.Random(seed)
 
     def listen(self, node, port=1, payload_kind="stream"):
@@ -64,8 +69,8 @@ class ChannelNet(Net):
         self.run(0.001)
         return acceptor
 
-    def dial(self, ends, port=1, payload_kind="stream", first_sequence=0, paths=1, **wishes):
-        preference = Preference(**wishes)
+    def dial(self, ends, port=1, payload_kind="stream", first_sequence=0, paths=1, **options):
+        preference = Preference(**options)
         circuit = self._circuits.getrandbits(32)
         request = Open(
             circuit, "s", ends[1], port, "log", 1.0, payload_kind=payload_kind, paths=paths
@@ -79,15 +84,33 @@ class ChannelNet(Net):
         """Return the two ends of a new channel."""
         self.acceptor = self.listen(ends[1], port)
         self.caller = self.dial(ends, port, **options)
-        self.until(lambda: self.acceptor.accepted and self.caller.channel.established)
-        return self.caller.channel, self.acceptor.accepted.pop()[0]
+        self.until(lambda: self.caller.channel.state is ChannelState.OPEN)
+        (accepted,) = self.acceptor.take_events()
+        accepted.channel.streams.accepted = self._opened[accepted.channel]
+        return self.caller.channel, accepted.channel
+
+    def _collect(self, channel):
+        for event in channel.take_events():
+            if isinstance(event, StreamOpened):
+                self._opened[channel].append(event.stream)
+            elif isinstance(event, DatagramReceived):
+                self._datagrams[channel].append((event.session, event.data))
+
+    def opened(self, channel):
+        """The streams that the peer has opened, less those that the test has popped."""
+        self._collect(channel)
+        return self._opened[channel]
+
+    def datagrams(self, channel):
+        self._collect(channel)
+        return self._datagrams[channel]
 
     def converse(self, near, far, request, reply=b"", **manners):
         """Open a stream, and return its two talkers. `manners` are the far one's."""
         asker = Talker(near, near.streams.open(), request)
         self.talkers.append(asker)
-        self.until(lambda: far.streams.accepted)
-        answerer = Talker(far, far.streams.accepted.pop(), reply, **manners)
+        self.until(lambda: self.opened(far))
+        answerer = Talker(far, self.opened(far).pop(), reply, **manners)
         self.talkers.append(answerer)
         return asker, answerer
 
@@ -96,6 +119,8 @@ class ChannelNet(Net):
             for talker in self.talkers:
                 talker.step(self.now)
             self.run(STEP_S)
+            for channel in list(self._opened):
+                self._collect(channel)
 
     def until(self, condition, within_s=60):
         """Return how long it took."""

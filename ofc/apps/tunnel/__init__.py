@@ -1,1 +1,1 @@
-"""Local TCP and UDP ports that lead through a flow."""
+"""`ofc forward` and `ofc expose`: local TCP and UDP ports that lead through a flow."""

@@ -1,4 +1,7 @@
-"""UDP through a datagram flow. Each local sender has a session, and a socket at the far end."""
+"""`ofc forward` and `ofc expose` for UDP.
+
+Each local sender has a session in the datagram flow, and a socket of its own at the far end.
+"""
 
 import asyncio
 import itertools
@@ -8,12 +11,14 @@ from collections import OrderedDict
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any
 
-from ofc.apps.tunnel.line import SharedFlow
+from ofc.apps.tunnel import udp_sockets
+from ofc.apps.tunnel.log_limit import WarningLimiter
+from ofc.apps.tunnel.shared_flow import SharedFlow
 from ofc.apps.tunnel.sockets import cannot_listen, cause
+from ofc.apps.tunnel.udp_sockets import Sender
 from ofc.client.connection import Connection
-from ofc.client.datagrams import DatagramFlow, Sessions, has_room
+from ofc.client.datagrams import DatagramFlow, DatagramSessions
 from ofc.client.errors import ResetError
 from ofc.client.options import Access, Call
 from ofc.client.server import listen
@@ -26,42 +31,25 @@ log = logging.getLogger(__name__)
 
 # As long as NAT must keep a mapping (RFC 4787).
 _IDLE_S = 120.0
-_READ_BYTES = 65_535
-_READS_PER_TURN = 64
-_BUFFER_BYTES = 1024 * 1024
 
 
-def _open_socket(family: socket.AddressFamily) -> socket.socket:
-    sock = socket.socket(family, socket.SOCK_DGRAM)
-    sock.setblocking(False)
-    sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
-    return sock
+class _LocalPort:
+    """A forward's UDP socket. It gives each sender a session, and returns the answers."""
 
-
-def _read(sock: socket.socket) -> list[tuple[bytes, Any]]:
-    arrivals = []
-    with suppress(OSError):
-        for _ in range(_READS_PER_TURN):
-            arrivals.append(sock.recvfrom(_READ_BYTES))
-    return arrivals
-
-
-class _Entrance:
-    def __init__(self, sock: socket.socket, line: SharedFlow) -> None:
+    def __init__(self, sock: socket.socket, flow: SharedFlow) -> None:
         self._sock = sock
-        self._line = line
+        self._flow = flow
         self._numbers = itertools.count(1)
-        self._sessions: OrderedDict[Any, int] = OrderedDict()
-        """By sender, the longest quiet first."""
-        self._senders: dict[int, Any] = {}
+        self._sessions: OrderedDict[Sender, int] = OrderedDict()
+        """The least recently used comes first."""
+        self._senders: dict[int, Sender] = {}
 
-    def take(self) -> None:
-        for data, sender in _read(self._sock):
-            if (connection := self._line.connection) and has_room(connection.channel):
-                connection.channel.datagrams.send(self._session(sender), data)
-                connection.driver.wake()
+    def read(self) -> None:
+        for data, sender in udp_sockets.read(self._sock):
+            if (connection := self._flow.connection) and connection.has_datagram_room:
+                connection.send_datagram(self._session(sender), data)
 
-    def _session(self, sender: Any) -> int:
+    def _session(self, sender: Sender) -> int:
         if sender not in self._sessions:
             if len(self._sessions) >= limits.STREAMS:
                 del self._senders[self._sessions.popitem(last=False)[1]]
@@ -70,48 +58,58 @@ class _Entrance:
         self._sessions.move_to_end(sender)
         return self._sessions[sender]
 
-    def deliver(self, connection: Connection) -> None:
-        received = connection.channel.datagrams.received
-        for number, data in received:
-            with suppress(KeyError, OSError):
-                self._sock.sendto(data, self._senders[number])
-        received.clear()
+    def datagram_received(self, session: int, data: bytes) -> None:
+        if sender := self._senders.get(session):
+            udp_sockets.answer(self._sock, data, sender)
+
+    def channel_closing(self) -> None:
+        """The sessions are kept for the next flow."""
+
+    def can_send(self) -> None:
+        """Nothing waits for room: a datagram that finds the queue full is dropped."""
 
 
 async def forward(local: Address, call: Call) -> None:
-    line, loop, place = SharedFlow(call, "datagram"), asyncio.get_running_loop(), resolve(local)[0]
-    with _open_socket(place.family) as sock:
+    """Carry the datagrams that come to `local` through one flow, until cancelled."""
+    flow, loop, place = SharedFlow(call, "datagram"), asyncio.get_running_loop(), resolve(local)[0]
+    with udp_sockets.open_socket(place.family) as sock:
+        if _is_wildcard(place):
+            udp_sockets.record_destinations(sock)
         try:
             sock.bind(place.address)
         except OSError as error:
             raise cannot_listen(local, error) from None
-        entrance = _Entrance(sock, line)
-
-        def on_up(connection: Connection) -> None:
-            connection.on_turn = partial(entrance.deliver, connection)
-
-        line.on_up = on_up
-        loop.add_reader(sock, entrance.take)
+        local_port = _LocalPort(sock, flow)
+        loop.add_reader(sock, local_port.read)
         try:
-            await line.keep_up(f"UDP at {local}")
+            await flow.keep_up(f"UDP at {local}", local_port)
         finally:
             loop.remove_reader(sock)
 
 
+def _is_wildcard(place: Resolved) -> bool:
+    return bool((ip := place.plain.ip) and ip.is_unspecified)
+
+
 async def expose(target: Address, access: Access, port: int) -> None:
-    handler = partial(_relay, resolve(target)[0])
-    server = await listen(access, port, "datagram", lambda c: Sessions(c, handler).open(0))
+    """Pass the datagrams that come to an OFC port on to `target`, until cancelled."""
+    handler = partial(_relay, resolve(target)[0], WarningLimiter())
+
+    def serve(connection: Connection) -> None:
+        DatagramSessions(connection, handler)
+
+    server = await listen(access, port, "datagram", serve)
     async with server:
         log.info("exposing UDP at %s on port %d of node %s", target, port, quote(server.node))
         await server.serve_forever()
 
 
-async def _relay(target: Resolved, flow: DatagramFlow) -> None:
+async def _relay(target: Resolved, warnings: WarningLimiter, flow: DatagramFlow) -> None:
     """Serve one session until it has been idle both ways."""
     loop = asyncio.get_running_loop()
     data: bytes | None = await flow.receive()
     # A wildcard stands for this host, which answers from one of its real addresses.
-    wildcard = bool((ip := target.plain.ip) and ip.is_unspecified)
+    wildcard = _is_wildcard(target)
     used_s = loop.time()
 
     def expiry_s() -> float:
@@ -119,17 +117,16 @@ async def _relay(target: Resolved, flow: DatagramFlow) -> None:
 
     def answer(sock: socket.socket) -> None:
         nonlocal used_s
-        for reply, sender in _read(sock):
+        for reply, (sender, _) in udp_sockets.read(sock):
             if sender[1] == target.address[1] and (wildcard or sender[0] == target.address[0]):
                 used_s = loop.time()
                 with suppress(ResetError):
                     flow.try_send(reply)
 
     try:
-        # It is not connected: uvloop stops reading a socket after one refusal.
-        sock = _open_socket(target.family)
+        sock = udp_sockets.open_socket(target.family)
     except OSError as error:
-        log.warning("cannot open a socket for %s: %s.", target.plain, cause(error))
+        warnings.warn(f"cannot open a socket for {target.plain}: {cause(error)}.")
         return
     with sock:
         loop.add_reader(sock, answer, sock)
@@ -144,6 +141,7 @@ async def _relay(target: Resolved, flow: DatagramFlow) -> None:
 
 
 async def _next(flow: DatagramFlow, expiry_s: Callable[[], float]) -> bytes | None:
+    """The next datagram, or None once the session has expired. An answer delays the expiry."""
     while asyncio.get_running_loop().time() < expiry_s():
         with suppress(TimeoutError):
             async with asyncio.timeout_at(expiry_s() + 0.01):

@@ -1,7 +1,8 @@
 """Decides what to acknowledge, and when.
 
-An acknowledgement names what came lately rather than what is highest, so no amount of reordering
-can push a packet out of it. Each packet is named in four, since they too get lost.
+An acknowledgement lists the packets that arrived most recently, not those with the highest numbers,
+so even a very late packet is acknowledged. Each packet is listed in four acknowledgements in a row,
+because acknowledgements get lost too.
 """
 
 import math
@@ -9,36 +10,38 @@ from collections import deque
 
 DELAY_S = 0.02
 _REPEATS = 4
-# Four lots of this many fit in one acknowledgement.
-_MOST_STRETCHES = 24
+# Four batches of this many fit in one acknowledgement.
+_MOST_RANGES = 24
 _MOST_PACKETS = 4096
 
 
-class Acks:
+class AckScheduler:
+    """Collects the sequence numbers that one subflow has received, as ranges to acknowledge."""
+
     def __init__(self) -> None:
         self.deadline_s = math.inf
-        self._lots: deque[list[tuple[int, int]]] = deque([[]], maxlen=_REPEATS)
+        self._batches: deque[list[tuple[int, int]]] = deque([[]], maxlen=_REPEATS)
         self._packets = 0
 
     def add(self, first: int, count: int, now: float) -> bool:
-        """Note packets that came. Return whether to acknowledge them at once."""
-        lot = self._lots[-1]
-        if lot and lot[-1][1] == first:
-            lot[-1] = (lot[-1][0], first + count)
+        """Record received packets. Return whether to acknowledge them at once."""
+        batch = self._batches[-1]
+        if batch and batch[-1][1] == first:
+            batch[-1] = (batch[-1][0], first + count)
         else:
-            lot.append((first, first + count))
+            batch.append((first, first + count))
         self._packets += count
         self.deadline_s = min(self.deadline_s, now + DELAY_S)
-        return len(lot) >= _MOST_STRETCHES or self._packets >= _MOST_PACKETS
+        return len(batch) >= _MOST_RANGES or self._packets >= _MOST_PACKETS
 
     def take(self) -> list[tuple[int, int]]:
         merged: list[tuple[int, int]] = []
-        for start, end in sorted(stretch for lot in self._lots for stretch in lot):
+        for start, end in sorted(span for batch in self._batches for span in batch):
             if merged and start <= merged[-1][1]:
                 merged[-1] = (merged[-1][0], max(end, merged[-1][1]))
             else:
                 merged.append((start, end))
-        if self._lots[-1]:
-            self._lots.append([])
+        if self._batches[-1]:
+            self._batches.append([])
         self._packets, self.deadline_s = 0, math.inf
         return merged

@@ -1,11 +1,13 @@
-"""Datagrams, which are paced like everything else but never sent again.
+"""DatagramQueue, which are paced like everything else but never sent again.
 
 A datagram belongs to a session, which lets one channel serve many UDP sockets. One that is larger
 than a packet goes in parts, and is lost if any part is.
 """
 
 from collections import deque
+from collections.abc import Callable
 
+from ofcproto.channel.events import ChannelEvent, DatagramReceived
 from ofcproto.errors import InputError, PacketError
 from ofcproto.wire.frames import Frame, Kind
 
@@ -14,15 +16,16 @@ MAX_BYTES = 65_535
 _LEAST_QUEUE_BYTES = 2 * MAX_BYTES
 _QUEUE_S = 0.05
 _MOST_UNFINISHED = 64
-# What one queued part costs beyond its bytes.
+# Charged for each queued part, so that empty datagrams fill the queue too.
 _PART_BYTES = 64
 
 
-class Datagrams:
-    def __init__(self, room: int) -> None:
+class DatagramQueue:
+    """Splits outgoing datagrams into frames, and reassembles incoming ones."""
+
+    def __init__(self, room: int, emit: Callable[[ChannelEvent], None]) -> None:
         self.queued_bytes = 0
-        self.received: list[tuple[int, bytes]] = []
-        """Sessions and datagrams. Whoever delivers them empties it."""
+        self._emit = emit
         self._room = room
         self._queue: deque[Frame] = deque()
         self._next_number = 0
@@ -58,6 +61,6 @@ class Datagrams:
         parts[index] = frame.data
         if len(parts) == count:
             del self._unfinished[key]
-            self.received.append((frame.stream, b"".join(parts[at] for at in range(count))))
+            self._emit(DatagramReceived(frame.stream, b"".join(parts[at] for at in range(count))))
         elif len(self._unfinished) > _MOST_UNFINISHED:
             del self._unfinished[next(iter(self._unfinished))]

@@ -1,4 +1,4 @@
-"""A flow's wishes, as one end of a channel tells them to the other."""
+"""The wire form of a Preference, which one end of a channel sends to the other."""
 
 import math
 import struct
@@ -12,14 +12,22 @@ _PREFERENCE = struct.Struct("!Bdddd")
 _POINT = struct.Struct("!dd")
 
 
-def encode_preference(wish: Preference) -> bytes:
-    kind = utilities.NAMES.index(wish.utility)
+def encode_preference(preference: Preference) -> bytes:
+    kind = utilities.NAMES.index(preference.utility)
     fixed = _PREFERENCE.pack(
-        kind, wish.weight, wish.alpha or 0, wish.min_rate_bps, wish.max_rate_bps
+        kind,
+        preference.weight,
+        preference.alpha or 0,
+        preference.min_rate_bps,
+        preference.max_rate_bps,
     )
-    if not wish.points:
+    if not preference.points:
         return fixed
-    return fixed + bytes([len(wish.points)]) + b"".join(_POINT.pack(*each) for each in wish.points)
+    return (
+        fixed
+        + bytes([len(preference.points)])
+        + b"".join(_POINT.pack(*each) for each in preference.points)
+    )
 
 
 def decode_preference(data: bytes) -> Preference:
@@ -28,7 +36,7 @@ def decode_preference(data: bytes) -> Preference:
         name, first = utilities.NAMES[kind], _PREFERENCE.size + 1
         count = data[first - 1] if name == "piecewise" else 0
         points = tuple(_POINT.unpack_from(data, first + n * _POINT.size) for n in range(count))
-        wish = Preference(name, weight, alpha or None, low, high, points)
+        preference = Preference(name, weight, alpha or None, low, high, points)
     except (struct.error, IndexError, InputError):
         raise PacketError from None
     if not (
@@ -39,4 +47,4 @@ def decode_preference(data: bytes) -> Preference:
         and all(0 <= value <= limits.MAX_WEIGHT for point in points for value in point)
     ):
         raise PacketError
-    return wish
+    return preference

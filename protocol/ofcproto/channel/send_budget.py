@@ -1,7 +1,8 @@
 """How much one end of a channel may send now.
 
-It asks the network for no more than it has a use for, so that a quiet flow leaves its share to
-others. A few packets may always go unannounced, so that a request does not wait for a rate.
+A flow asks the network for no more than it can use, so a quiet flow leaves its share to others.
+It also has a few spare packets that it may send without asking, so that a short request does not
+wait a round trip for a rate.
 """
 
 import math
@@ -21,12 +22,14 @@ _USE_MARGIN = 1.15
 _CLEAR_S = 0.05
 # A pause shorter than this does not end a burst.
 _PAUSE_S = 0.03
-# As in TCP's first window.
+# As many as in TCP's initial window.
 _SPARE_PACKETS = 10.0
 _SPARE_PPS = 100.0
 
 
 class SendBudget:
+    """Estimates a channel's demand, and paces its data on each path."""
+
     def __init__(
         self, algorithm: Algorithm, settings: Settings, preference: Preference, now: float
     ) -> None:
@@ -64,10 +67,10 @@ class SendBudget:
 
     def prefer(self, preference: Preference, now: float) -> None:
         self._demand = preference.demand(self._unit_bps)
-        self._want(self._wanted_bps, now)
+        self._set_demand(self._wanted_bps, now)
 
-    def follow_bond(self, spare_path: int, now: float) -> None:
-        """Call it whenever the bond may have changed."""
+    def update_rates(self, spare_path: int, now: float) -> None:
+        """Set the pacers from the multipath controller, whenever its rates may have changed."""
         multipath, packet_bits = self.multipath, 8 * self._packet_size
         rates_bps = multipath.rates_bps
         for pacer, rate_bps in zip(self._pacers, rates_bps, strict=True):
@@ -81,8 +84,8 @@ class SendBudget:
         unclaimed_bps = max(0.0, 0.9 * self.entitled_bps - self.rate_bps)
         self._spare_pps, self._spare_path = min(_SPARE_PPS, unclaimed_bps / packet_bits), spare_path
 
-    def allowance(self, waiting_bytes: int, now: float) -> list[float]:
-        """Take note of what waits, and return how many full packets may go on each path."""
+    def credits(self, waiting_bytes: int, now: float) -> list[float]:
+        """Update the demand from the backlog. Return how many full packets each path may send."""
         elapsed_s, self._counted_s = now - self._counted_s, now
         self._use_bps *= math.exp(-elapsed_s / _USE_S)
         self._spare = min(self._spare + elapsed_s * self._spare_pps, _SPARE_PACKETS)
@@ -92,17 +95,17 @@ class SendBudget:
         if not waiting_bytes:
             for pacer in self._pacers:
                 pacer.forgive()
-        # The peak of what waits holds through a burst, and fades between bursts.
+        # Track the peak backlog. It decays during a burst, and is cleared by a pause.
         if excess_bytes:
             self._busy_s = now
         if now - self._busy_s > _PAUSE_S:
             self._peak_bytes = 0.0
         self._peak_bytes = max(self._peak_bytes * math.exp(-elapsed_s / _USE_S), excess_bytes)
-        self._review(now)
+        self._estimate_demand(now)
         return credits
 
     def spend(self, path: int, size: int, packets: int) -> float:
-        """Pay for packets, and return their cost in full packets."""
+        """Charge for sent packets, and return their cost in full packets."""
         pacer, spare = self._pacers[path], 0.0
         cost = packets * (size + IPV4_OVERHEAD) / (self._packet_size + IPV4_OVERHEAD)
         if path == self._spare_path:
@@ -112,19 +115,19 @@ class SendBudget:
         self._use_bps += cost * 8 * self._packet_size / _USE_S
         return cost
 
-    def _review(self, now: float) -> None:
+    def _estimate_demand(self, now: float) -> None:
         wanted_bps = _USE_MARGIN * self._use_bps + 8 * self._peak_bytes / _CLEAR_S
         if self._peak_bytes >= GREEDY_BYTES or wanted_bps >= self._bottleneck_bps:
             wanted_bps = math.inf
         elif not self._peak_bytes and self._use_bps < 8 * self._packet_size / _USE_S:
             wanted_bps = 0.0
         if not math.isclose(wanted_bps, self._wanted_bps, rel_tol=0.1):
-            self._want(wanted_bps, now)
+            self._set_demand(wanted_bps, now)
 
-    def _want(self, wanted_bps: float, now: float) -> None:
+    def _set_demand(self, wanted_bps: float, now: float) -> None:
         self._wanted_bps = wanted_bps
         demand, most = self._demand, wanted_bps / self._unit_bps
         self.multipath.change_demand(
             Demand(demand.utility, min(demand.min_rate, most), min(demand.max_rate, most))
         )
-        self.follow_bond(self._spare_path, now)
+        self.update_rates(self._spare_path, now)

@@ -1,11 +1,14 @@
-"""One circuit of a channel. Packets are numbered, acknowledged and counted for each by itself,
-so paths of unequal delay never look like loss."""
+"""A subflow is the part of a channel that uses one circuit. On the wire it is called a lane.
+
+Each subflow numbers and acknowledges its own packets, so paths of unequal delay never look like
+loss.
+"""
 
 import math
 from collections.abc import Callable
 
-from ofcproto.channel.acks import Acks
-from ofcproto.channel.recovery import LossRecovery
+from ofcproto.channel.acks import AckScheduler
+from ofcproto.channel.retransmission import LossRecovery
 from ofcproto.client.sequence_tracker import SequenceTracker
 from ofcproto.control.rate_controller import RateController
 from ofcproto.wire import frames
@@ -15,10 +18,12 @@ from ofcproto.wire.trains import Train
 
 # Until a round trip has been measured.
 _GUESSED_RTT_S = 0.5
-_LEAST_PATIENCE_S = 0.2
+_SILENCE_MARGIN_S = 0.2
 
 
-class Lane:
+class Subflow:
+    """Sends frames, probes and acknowledgements on one circuit, and keeps its counts."""
+
     def __init__(
         self,
         index: int,
@@ -31,13 +36,13 @@ class Lane:
     ) -> None:
         self.index = index
         self.controller = controller
-        self.flight = LossRecovery(room)
-        self.acks = Acks()
+        self.recovery = LossRecovery(room)
+        self.acks = AckScheduler()
         self.tracker = SequenceTracker(first_sequence)
         self.marked = 0
         self.next_sequence = first_sequence
         self.unanswered_since_s = math.inf
-        """When the first frame left that nothing on this lane has followed."""
+        """When the first frame since this subflow's last acknowledgement or echo was sent."""
         self.probed_s = -math.inf
         self._circuit = circuit
         self._reverse = reverse
@@ -51,7 +56,7 @@ class Lane:
     @property
     def suspect_s(self) -> float:
         """When silence starts to mean that the path may be dead."""
-        return self.unanswered_since_s + 2 * self.rtt_s + _LEAST_PATIENCE_S
+        return self.unanswered_since_s + 2 * self.rtt_s + _SILENCE_MARGIN_S
 
     @property
     def sent_packets(self) -> int:
@@ -64,7 +69,7 @@ class Lane:
             self._send(train)
             self.next_sequence += train.packets
         if frame.kind != Kind.DATAGRAM:
-            self.flight.add(first, self.next_sequence - first, frame, now)
+            self.recovery.add(first, self.next_sequence - first, frame, now)
             self.unanswered_since_s = min(self.unanswered_since_s, now)
         return trains
 

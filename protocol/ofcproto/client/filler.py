@@ -1,4 +1,4 @@
-"""A source's filler on one of its paths, and what the sink has said of it."""
+"""Filler is the data that a source sends: packets of zeros, which the sink only counts."""
 
 from collections.abc import Iterator
 
@@ -8,7 +8,9 @@ from ofcproto.wire.packets import MIN_DATA_BYTES, Receipt
 from ofcproto.wire.trains import Train
 
 
-class Lane:
+class FillerPath:
+    """Makes a source's packets for one path, and keeps the sink's counts of them."""
+
     def __init__(self, circuit: int, packet_size: int) -> None:
         self.sent = self.received = self.lost = 0
         self.credit = 0.0
@@ -16,7 +18,7 @@ class Lane:
         self.allowed_bps, self.price = TimeMean(), TimeMean()
         self.closed = False
         self._received_earlier = 0
-        """By sinks that have since been restarted."""
+        """Packets received by sinks that have since been restarted."""
         self._sink_first = 0
         self._template = trains.data_packet(circuit, 0, bytes(packet_size - MIN_DATA_BYTES))
 

@@ -1,8 +1,9 @@
-"""What sources and sinks share: a registration with the local daemon, kept alive."""
+"""What every client does: it registers with the local daemon, and keeps that up to date."""
 
 import math
 from abc import ABC, abstractmethod
 
+from ofcproto.client.events import ClientEvent, ClientWarning, WarningCode
 from ofcproto.control.cpu import CpuPricer
 from ofcproto.errors import InputError, PacketError, RunError, quote
 from ofcproto.laws.utilities import Preference
@@ -13,10 +14,10 @@ from ofcproto.wire.packets import MESSAGE, PROBE, Notice, Probe
 from ofcproto.wire.state_machine import Endpoint
 from ofcproto.wire.trains import Train, by_circuit
 
-# How long a client waits for a peer that it has never heard. It lets a script start everything
+# How long a client waits for a peer that has never answered. This lets a script start everything
 # at once, in any order.
 CONNECT_S = 4.0
-# When a wait becomes worth a warning.
+# How long a daemon or peer may be silent before the user is warned.
 WORRY_S = 2.0
 
 _RETRY_S = 0.1
@@ -25,20 +26,19 @@ _REFUSED_S = 1.0
 
 
 class Client(ABC):
-    """A Machine. Its methods raise OfcError when there is no point in going on."""
+    """The base of all clients, and a StateMachine. Its methods raise OfcError to give up."""
 
     def __init__(
         self, daemon: Endpoint, request: Open | Listen, timeout_s: float, now: float
     ) -> None:
         self.outbox: list[tuple[Endpoint, Train]] = []
-        self.warnings: list[str] = []
-        """For the user. Whoever shows them empties the list."""
+        self._events: list[ClientEvent] = []
         self.welcome: Welcome | None = None
         self.ignored = 0
         """Datagrams that were malformed, stale or from a stranger."""
         self.request = request
         self.processor: CpuPricer | None = None
-        """Set by whoever owns a real socket."""
+        """Prices this process's CPU. It is set only when the client runs on a real socket."""
         self.packets = 0
         self._daemon = daemon
         self._timeout_s = timeout_s
@@ -51,6 +51,15 @@ class Client(ABC):
     @property
     def deadline_s(self) -> float:
         return self._refresh_s
+
+    def take_events(self) -> list[ClientEvent]:
+        """Return what has happened since the last call, oldest first."""
+        events, self._events = self._events, []
+        return events
+
+    @property
+    def warnings(self) -> list[ClientWarning]:
+        return [event for event in self._events if isinstance(event, ClientWarning)]
 
     @abstractmethod
     def _packet(self, run: Train, now: float) -> None: ...
@@ -76,7 +85,7 @@ class Client(ABC):
                 if part.kind == MESSAGE:
                     self._message(messages.decode(part.data), now)
                 elif part.kind == PROBE and self.processor:
-                    self._packet(_priced(part, self.processor, now), now)
+                    self._packet(_stamp_cpu_price(part, self.processor, now), now)
                 else:
                     self._packet(part, now)
             except PacketError:
@@ -105,7 +114,7 @@ class Client(ABC):
         if self._unanswered_s >= (self._timeout_s if self.welcome else CONNECT_S):
             raise self._no_daemon()
         if self.welcome and self._unanswered_s >= WORRY_S and not self._warned:
-            self.warnings.append(str(self._no_daemon()))
+            self._events.append(ClientWarning(WarningCode.DAEMON_SILENT, str(self._no_daemon())))
             self._warned = True
         self._send(self.request.encode())
         self._unanswered_s += _RETRY_S
@@ -116,7 +125,7 @@ class Client(ABC):
 
 
 class Opener(Client):
-    """The client at the start of a flow."""
+    """A client that opens a flow: a source, or a channel's connector."""
 
     def __init__(self, daemon: Endpoint, request: Open, timeout_s: float, now: float) -> None:
         super().__init__(daemon, request, timeout_s, now)
@@ -125,7 +134,7 @@ class Opener(Client):
         self._announced: Preference | None = None
 
     def announce(self, preference: Preference) -> None:
-        """Tell the daemon at once, since it holds the flow to what it has been told."""
+        """Send a changed preference to the daemon at once, since it polices the flow by it."""
         if preference is not self._announced:
             self._announced = preference
             if (request := self._flow.wishing(preference)) != self._flow:
@@ -137,14 +146,14 @@ class Opener(Client):
         """One for each path that the daemon's welcome names."""
         assert self.welcome
         count = len(self.welcome.routes) or 1
-        return [(self._flow.circuit + lane) & 0xFFFF_FFFF for lane in range(count)]
+        return [(self._flow.circuit + index) & 0xFFFF_FFFF for index in range(count)]
 
     def _take_notice(self, run: Train) -> Notice:
         self._notice = Notice.decode(run.data)
         return self._notice
 
-    def silence(self) -> RunError:
-        """The best guess at why no echo comes."""
+    def timeout_error(self) -> RunError:
+        """An error that gives the likeliest reason why no echo comes."""
         if self._unanswered_s >= WORRY_S / 2:
             return self._no_daemon()
         if self._notice:
@@ -155,7 +164,7 @@ class Opener(Client):
         )
 
 
-def _priced(packet: Train, processor: CpuPricer, now: float) -> Train:
+def _stamp_cpu_price(packet: Train, processor: CpuPricer, now: float) -> Train:
     if (probe := Probe.decode(packet.data)).echo:
         return packet
     processor.stamp(probe, now)

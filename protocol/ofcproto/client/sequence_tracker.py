@@ -7,18 +7,20 @@ from ofcproto.wire.packets import serial_gap
 
 # A packet that is missing for less than this may only be late.
 REORDER_S = 0.5
-# A packet that fills a gap older than these counts as a duplicate.
+# Only this many gaps are kept. A packet that fills an older one counts as a duplicate.
 _MAX_GAPS = 4096
 
 
 class SequenceTracker:
+    """Tells new, late and duplicate sequence numbers apart, by keeping a list of the gaps."""
+
     def __init__(self, first: int) -> None:
         self.first = first
         self.received = 0
         self.duplicates = 0
         self.reordered = 0
         self._next = first
-        """Not wrapped, like the gaps."""
+        """One past the highest number seen. Neither it nor the gaps wrap at 32 bits."""
         self._gaps: list[tuple[int, int, float]] = []
         """Start, end and when it was noticed; in order."""
 
@@ -45,7 +47,7 @@ class SequenceTracker:
         return number
 
     def add(self, sequence: int, count: int, now: float) -> int:
-        """Note a stretch of packets. Return how many of them are new."""
+        """Record a range of packets. Return how many of them are new."""
         start = self.expect(sequence, now)
         end = start + count
         new = max(0, end - self._next)

@@ -27,7 +27,7 @@ class _Circuit:
     route: Route
     tracker: SequenceTracker
     started_s: float
-    heard_s: float
+    last_packet_s: float
     expires_s: float = 0.0
     closed_s: float = math.inf
     summarised: bool = False
@@ -39,7 +39,7 @@ class _Circuit:
     def lost(self, now: float) -> int:
         return self.tracker.missing if self.closed_s <= now else self.tracker.lost(now)
 
-    def take_news(self, now: float) -> tuple[int, int]:
+    def take_counts(self, now: float) -> tuple[int, int]:
         """The bytes received and the packets lost since the last call."""
         new_bytes = self.received_bytes - self.reported_bytes
         new_lost = max(0, self.lost(now) - self.reported_lost)
@@ -53,6 +53,8 @@ class _Circuit:
 
 
 class Sink(Client):
+    """Holds a port, and reports the rate and loss of each flow of filler that comes to it."""
+
     def __init__(self, daemon: Endpoint, port: int, timeout_s: float, now: float) -> None:
         super().__init__(daemon, Listen(port), timeout_s, now)
         self._circuits: dict[int, _Circuit] = {}
@@ -75,7 +77,7 @@ class Sink(Client):
             [circuit.tracker.add(first, count, now) for first, count in trains.sequences(run)]
         )
         circuit.received_bytes += new * run.size
-        circuit.heard_s = now
+        circuit.last_packet_s = now
         if run.data[1] & MARK:
             circuit.marked += new
 
@@ -90,7 +92,7 @@ class Sink(Client):
                 unpack(probe.body, Route), SequenceTracker(probe.next_sequence), now, now
             )
             self._circuits[probe.circuit] = circuit
-        circuit.heard_s, circuit.expires_s = now, now + probe.lifetime_s
+        circuit.last_packet_s, circuit.expires_s = now, now + probe.lifetime_s
         tracker = circuit.tracker
         tracker.expect(probe.next_sequence, now)
         if probe.closing:
@@ -117,14 +119,14 @@ class Sink(Client):
             if all(circuit.summarised for circuit in circuits):
                 continue
             identity = _identity(number, circuits[0].route)
-            news = [circuit.take_news(now) for circuit in circuits]
+            counts = [circuit.take_counts(now) for circuit in circuits]
             is_open = any(circuit.closed_s > since_s for circuit in circuits)
-            if now > since_s and (is_open or any(map(any, news))):
-                intervals.append(identity | _rates(news, now - since_s))
+            if now > since_s and (is_open or any(map(any, counts))):
+                intervals.append(identity | _rates(counts, now - since_s))
                 if any(circuit.route.lane for circuit in circuits):
                     self.path_rows += [
                         identity | {"lane": circuit.route.lane} | _rates([new], now - since_s)
-                        for circuit, new in zip(circuits, news, strict=True)
+                        for circuit, new in zip(circuits, counts, strict=True)
                     ]
             if final or all(circuit.is_over(now) for circuit in circuits):
                 for circuit in circuits:
@@ -137,13 +139,13 @@ def _identity(number: int, route: Route) -> Row:
     return {"flow": printable(route.flow), "from": printable(route.hops[0]), "circuit": number}
 
 
-def _rates(news: list[tuple[int, int]], span_s: float) -> Row:
-    new_bytes, new_lost = map(sum, zip(*news, strict=True))
+def _rates(counts: list[tuple[int, int]], span_s: float) -> Row:
+    new_bytes, new_lost = map(sum, zip(*counts, strict=True))
     return {"received_bps": new_bytes * 8 / span_s, "lost": new_lost}
 
 
 def _totals(circuits: list[_Circuit], now: float) -> Row:
-    ended_s = max(min(each.heard_s, each.closed_s) for each in circuits)
+    ended_s = max(min(each.last_packet_s, each.closed_s) for each in circuits)
     duration_s = ended_s - min(each.started_s for each in circuits)
     received_bytes = sum(each.received_bytes for each in circuits)
     return {

@@ -1,6 +1,6 @@
 """A source: sends filler at the rate that its paths' prices allow.
 
-idle --start--> sending --close--> closing --final receipt, or patience spent--> done
+idle --start--> sending --close--> closing --final receipt, or no more tries--> done
 """
 
 import enum
@@ -8,7 +8,8 @@ import math
 from dataclasses import dataclass
 
 from ofcproto.averages import TimeMean
-from ofcproto.client.filler import Lane
+from ofcproto.client.events import ClientWarning, WarningCode
+from ofcproto.client.filler import FillerPath
 from ofcproto.client.idle_timer import IdleTimer
 from ofcproto.client.registration import CONNECT_S, WORRY_S, Opener
 from ofcproto.control.multipath import MultipathController
@@ -24,6 +25,8 @@ from ofcproto.wire.trains import Train
 
 
 class State(enum.Enum):
+    """Where a source is in its life."""
+
     IDLE = enum.auto()
     SENDING = enum.auto()
     CLOSING = enum.auto()
@@ -31,8 +34,8 @@ class State(enum.Enum):
 
 
 @dataclass(slots=True)
-class _Mark:
-    """The totals when a stretch began, and the means over it."""
+class _Period:
+    """The totals when a reporting period began, and the means over it."""
 
     time_s: float
     sent: int
@@ -43,32 +46,34 @@ class _Mark:
 
 
 class Source(Opener):
+    """Sends one flow of filler over one or more paths, and reports its rate, price and loss."""
+
     def __init__(self, daemon: Endpoint, request: Open, timeout_s: float, now: float) -> None:
         super().__init__(daemon, request, timeout_s, now)
         self.state = State.IDLE
-        self._lanes: list[Lane] = []
+        self._fillers: list[FillerPath] = []
         self._rates_bps: list[float] = []
-        self._worried = False
+        self._sink_silent = False
         self._closing_left = CLOSING_PROBES
         self._closing_s = self._closed_s = math.inf
         self._rtt_range_s = (math.inf, 0.0)
 
     @property
     def controller(self) -> RateController:
-        """The first path's."""
+        """The first path's rate controller."""
         return self.multipath.controllers[0]
 
     @property
     def sent(self) -> int:
-        return sum(lane.sent for lane in self._lanes)
+        return sum(filler.sent for filler in self._fillers)
 
     @property
     def received(self) -> int:
-        return sum(lane.received for lane in self._lanes)
+        return sum(filler.received for filler in self._fillers)
 
     @property
     def lost(self) -> int:
-        return sum(lane.lost for lane in self._lanes)
+        return sum(filler.lost for filler in self._fillers)
 
     def start(self, algorithm: Algorithm, demand: Demand, now: float) -> None:
         """Begin to probe. The daemon's welcome must have come."""
@@ -80,10 +85,10 @@ class Source(Opener):
         )
         for circuit in self.circuits:
             self.multipath.add(circuit, self.welcome.route_bytes, now)
-            self._lanes.append(Lane(circuit, self._settings.packet_size))
+            self._fillers.append(FillerPath(circuit, self._settings.packet_size))
         self._pacer = Pacer(algorithm.catch_up, now)
         self._interval, self._whole = (
-            _Mark(now, 0, 0, TimeMean(), TimeMean(), TimeMean()) for _ in range(2)
+            _Period(now, 0, 0, TimeMean(), TimeMean(), TimeMean()) for _ in range(2)
         )
         self._idle_timer = IdleTimer(now)
         self.state = State.SENDING
@@ -100,12 +105,12 @@ class Source(Opener):
             return
         self.state = State.CLOSING
         self._closing_s = self._closed_s = now
-        for mark in (self._interval, self._whole):
-            for mean in (mark.allowed_bps, mark.price, mark.rtt_s):
+        for period in (self._interval, self._whole):
+            for mean in (period.allowed_bps, period.price, period.rtt_s):
                 mean.set(None, now)
-        for lane in self._lanes:
-            lane.allowed_bps.set(None, now)
-            lane.price.set(None, now)
+        for filler in self._fillers:
+            filler.allowed_bps.set(None, now)
+            filler.price.set(None, now)
 
     @property
     def deadline_s(self) -> float:
@@ -124,36 +129,36 @@ class Source(Opener):
             if now >= self._probe_s:
                 self._send_probe(now)
                 self._follow_governor(now)
-            self._watch(now)
+            self._check_peers(now)
         elif now >= self._closing_s:
             self._poll_closing(now)
 
     def _send_data(self, count: int) -> None:
         if not count:
             return
-        lanes, total_bps = self._lanes, sum(self._rates_bps)
+        fillers, total_bps = self._fillers, sum(self._rates_bps)
         counts = [count]
-        if len(lanes) > 1:
-            # Whole packets go to the lanes that are owed most, so that each keeps to its rate.
-            for lane, rate_bps in zip(lanes, self._rates_bps, strict=True):
-                lane.credit = lane.credit + count * rate_bps / total_bps if rate_bps else 0.0
-            counts = [max(0, int(lane.credit)) for lane in lanes]
+        if len(fillers) > 1:
+            # Whole packets go to the paths with the most credit, so that each keeps to its rate.
+            for filler, rate_bps in zip(fillers, self._rates_bps, strict=True):
+                filler.credit = filler.credit + count * rate_bps / total_bps if rate_bps else 0.0
+            counts = [max(0, int(filler.credit)) for filler in fillers]
             used = [index for index, rate_bps in enumerate(self._rates_bps) if rate_bps]
             for _ in range(count - sum(counts)):
-                counts[max(used, key=lambda index: lanes[index].credit - counts[index])] += 1
-            for lane, taken in zip(lanes, counts, strict=True):
-                lane.credit -= taken
-        for lane, taken in zip(lanes, counts, strict=True):
-            for train in lane.fill(taken):
+                counts[max(used, key=lambda index: fillers[index].credit - counts[index])] += 1
+            for filler, taken in zip(fillers, counts, strict=True):
+                filler.credit -= taken
+        for filler, taken in zip(fillers, counts, strict=True):
+            for train in filler.fill(taken):
                 self._send_train(train)
 
     def _send_probe(self, now: float) -> None:
-        """On each path that is due one."""
+        """Send a probe on each path that is due one."""
         closing = self.state is State.CLOSING
-        for index, lane in enumerate(self._lanes):
+        for index, filler in enumerate(self._fillers):
             if closing or now >= self.multipath.controllers[index].deadline_s:
                 probe = self.multipath.probe(index, now, closing)
-                probe.next_sequence = lane.sent
+                probe.next_sequence = filler.sent
                 self._send(probe.encode())
 
     def _poll_closing(self, now: float) -> None:
@@ -173,41 +178,42 @@ class Source(Opener):
         rate_bps, price, live = multipath.rate_bps, multipath.price, multipath.live
         self._pacer.set_rate(rate_bps / self._packet_bits, now)
         rtt_s = min([controller.last_rtt_s for controller in live], default=None)
-        for mark in (self._interval, self._whole):
-            mark.allowed_bps.set(rate_bps, now)
-            mark.price.set(price, now)
-            mark.rtt_s.set(rtt_s, now)
-        if len(self._lanes) > 1:
+        for period in (self._interval, self._whole):
+            period.allowed_bps.set(rate_bps, now)
+            period.price.set(price, now)
+            period.rtt_s.set(rtt_s, now)
+        if len(self._fillers) > 1:
             self._rates_bps = multipath.rates_bps
-            for lane, path, own_bps in zip(
-                self._lanes, multipath.paths, self._rates_bps, strict=True
+            for filler, path, own_bps in zip(
+                self._fillers, multipath.paths, self._rates_bps, strict=True
             ):
-                lane.allowed_bps.set(own_bps, now)
-                lane.price.set(path.price if path.up else None, now)
+                filler.allowed_bps.set(own_bps, now)
+                filler.price.set(path.price if path.up else None, now)
 
-    def _watch(self, now: float) -> None:
+    def _check_peers(self, now: float) -> None:
         assert self.welcome
         if self.welcome.settings != self._settings:
             raise RunError("the daemon came back with other settings. Start the source again.")
         silent_s = self._idle_timer.silent_s(now)
         if self.multipath.price is None:
             if silent_s >= CONNECT_S:
-                raise self.silence()
+                raise self.timeout_error()
         elif silent_s >= max(WORRY_S, self.multipath.patience_s):
             if silent_s >= self._timeout_s:
-                raise self.silence()
-            if not self._worried and self._unanswered_s < WORRY_S / 2:
-                self.warnings.append(f"backing off: {self.silence()}")
-            self._worried = True
+                raise self.timeout_error()
+            if not self._sink_silent and self._unanswered_s < WORRY_S / 2:
+                text = f"backing off: {self.timeout_error()}"
+                self._events.append(ClientWarning(WarningCode.SINK_SILENT, text))
+            self._sink_silent = True
 
     @property
-    def unheard(self) -> bool:
+    def sink_is_silent(self) -> bool:
         """Whether the sink has never answered, or has been silent for long."""
-        return self.multipath.price is None or self._worried
+        return self.multipath.price is None or self._sink_silent
 
     def _packet(self, run: Train, now: float) -> None:
         index = (run.circuit - self._flow.circuit) & 0xFFFF_FFFF
-        if self.state not in (State.SENDING, State.CLOSING) or index >= len(self._lanes):
+        if self.state not in (State.SENDING, State.CLOSING) or index >= len(self._fillers):
             raise PacketError
         if run.kind == NOTICE:
             left = self._take_notice(run).code == "down" and self.multipath.fail(
@@ -220,18 +226,18 @@ class Source(Opener):
         receipt: Receipt = unpack(echo.body, Receipt)
         if not echo.echo or echo.reverse or not self.multipath.on_echo(index, echo, now):
             raise PacketError
-        self._notice, self._worried = None, False
+        self._notice, self._sink_silent = None, False
         self._idle_timer.reset(now)
         low_s, high_s = self._rtt_range_s
         rtt_s = self.multipath.controllers[index].last_rtt_s
         self._rtt_range_s = (min(low_s, rtt_s), max(high_s, rtt_s))
-        self._lanes[index].count(receipt)
+        self._fillers[index].count(receipt)
         if self.state is State.SENDING:
             self._follow_governor(now)
         elif echo.closing:
-            self._lanes[index].closed = True
-            pairs = zip(self._lanes, self.multipath.paths, strict=True)
-            if all(lane.closed or not path.up for lane, path in pairs):
+            self._fillers[index].closed = True
+            pairs = zip(self._fillers, self.multipath.paths, strict=True)
+            if all(filler.closed or not path.up for filler, path in pairs):
                 # Missing packets may only be late, so they get one more round.
                 self._closing_left = min(self._closing_left, 1)
                 if self.received == self.sent:
@@ -239,18 +245,18 @@ class Source(Opener):
 
     def take_interval(self, now: float) -> Row | None:
         """Report on the time since the last call, or None if the flow was not running in it."""
-        mark = self._interval
+        period = self._interval
         end_s = min(now, self._closed_s)
-        if end_s - mark.time_s < 1e-6:
+        if end_s - period.time_s < 1e-6:
             return None
-        row = self._report(mark, end_s)
-        mark.time_s, mark.sent, mark.lost = now, self.sent, max(mark.lost, self.lost)
+        row = self._report(period, end_s)
+        period.time_s, period.sent, period.lost = now, self.sent, max(period.lost, self.lost)
         return row
 
     def take_paths(self, now: float) -> list[Row]:
         """The same for each path, if there are several. Call it after a row of `take_interval`."""
         assert self.welcome
-        if len(self._lanes) == 1:
+        if len(self._fillers) == 1:
             return []
         end_s = min(now, self._closed_s)
         return [
@@ -259,26 +265,26 @@ class Source(Opener):
                 "lane": index,
                 "hops": printable(">".join(hops)),
                 "up": path.up,
-                "allowed_bps": lane.allowed_bps.take(end_s) or 0.0,
-                "price": lane.price.take(end_s),
+                "allowed_bps": filler.allowed_bps.take(end_s) or 0.0,
+                "price": filler.price.take(end_s),
             }
-            for index, (lane, path, hops) in enumerate(
-                zip(self._lanes, self.multipath.paths, self.welcome.routes, strict=False)
+            for index, (filler, path, hops) in enumerate(
+                zip(self._fillers, self.multipath.paths, self.welcome.routes, strict=False)
             )
         ]
 
-    def _report(self, mark: _Mark, end_s: float) -> Row:
-        rtt_s = mark.rtt_s.take(end_s)
+    def _report(self, period: _Period, end_s: float) -> Row:
+        rtt_s = period.rtt_s.take(end_s)
         return {
             "flow": self._flow.flow,
-            "allowed_bps": mark.allowed_bps.take(end_s) or 0.0,
-            "allowed_sd_bps": mark.allowed_bps.deviation,
-            "price": mark.price.take(end_s),
+            "allowed_bps": period.allowed_bps.take(end_s) or 0.0,
+            "allowed_sd_bps": period.allowed_bps.deviation,
+            "price": period.price.take(end_s),
             "rtt_ms": None if rtt_s is None else rtt_s * 1e3,
-            "sent_bps": (self.sent - mark.sent)
+            "sent_bps": (self.sent - period.sent)
             * self._packet_bits
-            / max(end_s - mark.time_s, 1e-6),
-            "lost": max(0, self.lost - mark.lost),
+            / max(end_s - period.time_s, 1e-6),
+            "lost": max(0, self.lost - period.lost),
         }
 
     def summary(self, now: float) -> Row:

@@ -27,6 +27,8 @@ _FAREWELL_BYTES = 300
 
 
 class Kind(enum.IntEnum):
+    """What a frame means. protocol/channels.md has the table."""
+
     BYTES = 0
     OPEN = 1
     END = 2
@@ -38,7 +40,7 @@ class Kind(enum.IntEnum):
 
 
 class Frame(NamedTuple):
-    """A frame of BYTES may span many packets, each with its own part and offset."""
+    """A channel's unit of data or control. One of BYTES may span many packets."""
 
     kind: int
     stream: int
@@ -72,21 +74,24 @@ def encode(frame: Frame, circuit: int, reverse: bool, sequence: int, room: int) 
 
 
 def decode(run: Train) -> Iterator[tuple[int, int, Frame]]:
-    """Yield (first sequence number, packets, frame). Neighbours join; damage is skipped."""
+    """Yield (first sequence number, packets, frame).
+
+    Consecutive packets of one stream are joined into one frame. Those with a bad CRC are skipped.
+    """
     data, size = run
     if size < OVERHEAD_BYTES:
         raise PacketError
     room, count = size - OVERHEAD_BYTES, len(data) // size
     parts = layout(f"2x{_HEAD.size}s{room}sIx", count, "<").unpack(data)
     bodies = parts[1::3]
-    sound = list(map(eq, map(crc32, bodies, map(crc32, parts[::3])), parts[2::3]))
+    intact = list(map(eq, map(crc32, bodies, map(crc32, parts[::3])), parts[2::3]))
     fields = layout(f"6xIBIQ{room + _TAIL.size}x", count).unpack(data)
-    stretches = [(0, count)]
-    while stretches:
-        start, end = stretches.pop()
+    ranges = [(0, count)]
+    while ranges:
+        start, end = ranges.pop()
         length, part = end - start, fields[4 * start : 4 * end]
         sequence, kind, stream, offset = part[:4]
-        if all(sound[start:end]) and (
+        if all(intact[start:end]) and (
             length == 1
             or (
                 room
@@ -97,7 +102,7 @@ def decode(run: Train) -> Iterator[tuple[int, int, Frame]]:
         ):
             yield sequence, length, Frame(kind, stream, offset, b"".join(bodies[start:end]))
         elif length > 1:
-            stretches += [(start + length // 2, end), (start, start + length // 2)]
+            ranges += [(start + length // 2, end), (start, start + length // 2)]
 
 
 class _AckBody(msgspec.Struct, array_like=True):
@@ -106,13 +111,15 @@ class _AckBody(msgspec.Struct, array_like=True):
 
 
 class Ack(NamedTuple):
+    """An acknowledgement of one subflow's packets, which may also close the channel."""
+
     ranges: list[tuple[int, int]]
-    """The start and end of stretches of sequence numbers, in order and not wrapped."""
+    """The start and end of ranges of sequence numbers, in order and not wrapped."""
     farewell: str | None = None
     """Set if the sender has closed the channel: why, or empty if all is well."""
 
     def encode(self, circuit: int, reverse: bool) -> bytes:
-        edges = [edge for stretch in self.ranges for edge in stretch]
+        edges = [edge for span in self.ranges for edge in span]
         steps = [(b - a) & _MASK for a, b in zip([0, *edges], edges, strict=False)]
         farewell = self.farewell and clip(self.farewell, _FAREWELL_BYTES).decode()
         packet = _ACK_HEAD.pack(ACK, REVERSE * reverse, circuit) + pack([steps, farewell])

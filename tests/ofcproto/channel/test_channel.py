@@ -5,7 +5,9 @@ import random
 import pytest
 
 from ofcproto import limits
-from ofcproto.channel.streams import UNWANTED
+from ofcproto.channel.events import ChannelClosed, ChannelClosing
+from ofcproto.channel.reasons import FINISHED, UNREAD, Code, Reason
+from ofcproto.channel.states import ChannelState
 from ofcproto.errors import InputError, RunError
 from ofcproto.laws.utilities import Preference
 from ofcproto.wire.frames import Kind
@@ -50,7 +52,7 @@ def test_bytes_arrive_exactly_through_any_trouble(seed):
     net.tamper = tamper
     request, reply = (noise(rng.choice([0, 1, 472, 300 * size]), n) for n in (1, 2))
     assert_exchanged(net, net.converse(near, far, request, reply), request, reply)
-    near.retire()
+    near.drain()
     net.until(lambda: near.closed and far.closed)
 
 
@@ -75,7 +77,7 @@ def test_the_loss_of_what_comes_last_or_first(victim):
 
     net.tamper = tamper
     talkers = net.converse(near, far, request, b"ok")
-    near.retire()
+    near.drain()
     assert_exchanged(net, talkers, request, b"ok")
     assert net.until(lambda: near.closed and far.closed) < 3
     assert dropped
@@ -181,13 +183,15 @@ def test_a_half_closed_stream_still_carries_the_reply():
     assert_exchanged(net, (asker, answerer), b"question", b"answer")
 
 
-def test_a_reset_fails_both_ends_with_its_reason():
+@pytest.mark.parametrize("code", [Code.ABORTED, Code.TARGET_UNREACHABLE, Code.SOCKET_FAILED])
+def test_a_reset_fails_both_ends_with_its_reason(code):
     net = network("2M", emulate={"loss": "20%"})
     near, far = net.connect("ab")
     asker, answerer = net.converse(near, far, PLENTY)
-    far.streams.reset(answerer.stream, "no, thank you \x1b" + "é" * 500)
+    far.streams.reset(answerer.stream, Reason(code, "no, thank you \x1b" + "é" * 500))
     finish(net, asker, answerer)
-    assert asker.stream.error.startswith("no, thank you ?éé")
+    assert asker.stream.error.code is code
+    assert asker.stream.error.text.startswith("no, thank you ?éé")
     assert not near.streams.table
 
 
@@ -197,7 +201,7 @@ def test_a_writer_learns_that_its_bytes_were_not_wanted():
     asker, answerer = net.converse(near, far, PLENTY, reading=False)
     far.streams.close(answerer.stream)
     finish(net, asker, answerer)
-    assert asker.stream.error == UNWANTED
+    assert asker.stream.error == UNREAD
 
 
 @pytest.mark.parametrize(("node", "download"), [("a", False), ("b", True), ("c", True)])
@@ -219,6 +223,7 @@ def test_both_ends_report_a_dead_path_in_the_stated_time():
     talkers = net.converse(*net.connect("ab"), PLENTY)
     net.tamper = lambda *_: []
     assert 14 < net.until(lambda: all(talker.stream.error for talker in talkers)) < 16.5
+    assert {talker.stream.error.code for talker in talkers} == {Code.TIMED_OUT}
 
 
 def test_a_restarted_server_does_not_pick_up_in_mid_stream():
@@ -227,8 +232,8 @@ def test_a_restarted_server_does_not_pick_up_in_mid_stream():
     net.kill(net.acceptor)
     acceptor = net.listen("b")
     assert net.until(lambda: asker.stream.error) < 2
-    assert "restarted" in asker.stream.error
-    assert not acceptor.accepted
+    assert "restarted" in asker.stream.error.text
+    assert not acceptor.take_events()
 
 
 @pytest.mark.parametrize(
@@ -240,7 +245,7 @@ def test_a_missing_or_wrong_server_is_named(payload_kind, advice):
         net.listen("b", payload_kind=payload_kind)
     channel = net.dial("ab").channel
     assert net.until(lambda: channel.closed) < 4.5
-    assert advice in channel.farewell
+    assert advice in channel.close_reason.text
 
 
 def test_ten_thousand_connections_leave_nothing_behind():
@@ -252,15 +257,45 @@ def test_ten_thousand_connections_leave_nothing_behind():
         askers = [Talker(near, near.streams.open(), b"?") for _ in range(1000)]
         for asker in askers:
             asker.step(net.now)
-        net.until(lambda: len(far.streams.accepted) == 1000)
-        while far.streams.accepted:
-            Talker(far, far.streams.accepted.pop(), b"!").step(net.now)
+        net.until(lambda: len(net.opened(far)) == 1000)
+        while net.opened(far):
+            Talker(far, net.opened(far).pop(), b"!").step(net.now)
         net.until(lambda: not (near.streams.table or far.streams.table))
         assert all(asker.stream.incoming.read() == b"!" for asker in askers)
-    near.retire()
+    near.drain()
     net.until(lambda: not net.acceptor.channels)
-    assert all(lane.flight.empty for lane in near.lanes.values())
-    assert near.farewell == ""
+    assert all(subflow.recovery.empty for subflow in near.subflows.values())
+    assert near.close_reason == FINISHED
+
+
+def test_a_channel_goes_through_its_states_and_reports_its_end_once():
+    net = network("2M")
+    acceptor, near = net.listen("b"), net.dial("ab").channel
+    states = [near.state]
+
+    def reached(state):
+        if near.state is not states[-1]:
+            states.append(near.state)
+        return near.state is state
+
+    net.until(lambda: reached(ChannelState.OPEN))
+    near.drain()
+    net.until(lambda: reached(ChannelState.CLOSED))
+    near.close(Reason(Code.ABORTED, "too late"), net.now)
+    net.play(1)
+    assert states == list(ChannelState)
+    for end in (near, acceptor.take_events()[0].channel):
+        assert end.take_events() == [ChannelClosing(FINISHED), ChannelClosed()]
+
+
+def test_a_reset_takes_back_an_end_that_has_not_left():
+    net = network("2M")
+    near, far = net.connect("ab")
+    asker, answerer = net.converse(near, far, b"half", ending=False)
+    far.streams.close(answerer.stream)
+    far.streams.reset(answerer.stream, Reason(Code.ABORTED, "failed"))
+    finish(net, asker)
+    assert not asker.stream.incoming.complete
 
 
 def test_the_limit_on_streams():
@@ -281,9 +316,9 @@ def test_datagrams_arrive_whole_once_or_not_at_all():
     for session, datagram in sent:
         near.datagrams.send(session, datagram)
     net.play(5)
-    assert 200 < len(far.datagrams.received) < 400
-    assert len(set(far.datagrams.received)) == len(far.datagrams.received)
-    assert set(far.datagrams.received) <= set(sent)
+    assert 200 < len(net.datagrams(far)) < 400
+    assert len(set(net.datagrams(far))) == len(net.datagrams(far))
+    assert set(net.datagrams(far)) <= set(sent)
     with pytest.raises(InputError, match="at most 65535"):
         near.datagrams.send(0, bytes(65_536))
 
@@ -297,5 +332,5 @@ def test_a_steady_trickle_of_datagrams_is_not_delayed_and_claims_no_more_than_it
             start = len(bulk.heard)
         near.datagrams.send(0, bytes(1200))  # about 1 Mbit/s
         net.play(0.01)
-        assert tick < 100 or len(far.datagrams.received) >= tick - 3
+        assert tick < 100 or len(net.datagrams(far)) >= tick - 3
     assert (len(bulk.heard) - start) * 8 / 2 > 0.8 * payload_bps(10e6)

@@ -99,7 +99,7 @@ def test_a_flow_has_one_weight_over_all_its_paths():
     assert net.heard_bps(readers, 2) == pytest.approx([0.97 * payload_bps(1e6)] * 2, rel=0.04)
 
 
-def test_a_restarted_server_is_found_out_through_a_lane_that_never_answered():
+def test_a_restarted_server_is_found_out_through_a_subflow_that_never_answered():
     net = bonded()
     silence(net, "cb")
     asker, _ = net.converse(*net.connect("ab", paths=2), b"ask", ending=False)
@@ -107,4 +107,4 @@ def test_a_restarted_server_is_found_out_through_a_lane_that_never_answered():
     silence(net, "ab")
     net.listen("b")
     net.until(lambda: asker.stream.error, 5)
-    assert "restarted" in asker.stream.error
+    assert "restarted" in asker.stream.error.text

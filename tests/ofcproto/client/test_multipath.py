@@ -2,6 +2,7 @@
 
 import pytest
 
+from ofcproto.client.events import WarningCode
 from ofcproto.client.source import Source
 from ofcproto.laws.utilities import Preference
 from ofcproto.wire.messages import Open
@@ -61,5 +62,6 @@ def test_when_every_path_is_down_a_source_says_so_and_gives_up():
     net.run(1)
     net.tamper = lambda sender, receiver, packet: []
     net.run(17)
-    assert "backing off" in source.warnings[0]
+    (warning,) = source.take_events()
+    assert (warning.code, warning.text[:11]) == (WarningCode.SINK_SILENT, "backing off")
     assert net.failures[source][0] == pytest.approx(16, abs=1)

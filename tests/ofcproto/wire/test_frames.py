@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from ofcproto.channel.states import ChannelState
 from ofcproto.errors import PacketError
 from ofcproto.wire import frames
 from ofcproto.wire.frames import Ack, Frame
@@ -76,7 +77,7 @@ def test_nonsense_from_a_peer_harms_no_other_flow(nonsense, ack_bodies):
     net = ChannelNet(line("10M"))
     near, far = net.connect("ab")
     near.streams.open()
-    (circuit,) = near.lanes
+    (circuit,) = near.subflows
     packets = [frames.encode(frame, circuit, False, number, 472)[0] for frame, number in nonsense]
     for body in (circuit.to_bytes(4) + body for body in ack_bodies):
         packets.append(Train.single(b"\x14\0" + body + zlib.crc32(body).to_bytes(4, "little")))
@@ -85,6 +86,6 @@ def test_nonsense_from_a_peer_harms_no_other_flow(nonsense, ack_bodies):
             with suppress(PacketError):
                 end.receive(packet, net.now)
     near = net.dial("ab").channel
-    net.until(lambda: near.established)
-    _, reader = net.converse(near, net.acceptor.accepted.pop()[0], b"fine")
+    net.until(lambda: near.state is ChannelState.OPEN)
+    _, reader = net.converse(near, net.acceptor.take_events()[-1].channel, b"fine")
     net.until(lambda: reader.heard == b"fine", 1)

@@ -1,8 +1,9 @@
-"""The packets that await acknowledgement, a train at a time, and the finding of losses.
+"""Finds lost packets, and hands back their frames to be sent again.
 
-A packet is lost when a later one has been acknowledged and it has waited longer than any packet
-lately has, so heavy reordering only lengthens the wait. While nothing at all is acknowledged, only
-the oldest train is sent again, ever more rarely.
+A packet counts as lost when a later one has been acknowledged, and it has waited longer than any
+recent packet waited for its acknowledgement. So reordering makes the wait longer, but does not
+cause false losses. While nothing at all is acknowledged, only the oldest train is sent again, with
+exponential backoff.
 """
 
 import bisect
@@ -14,13 +15,13 @@ from operator import attrgetter
 from ofcproto.channel import acks
 from ofcproto.wire.frames import Frame
 
-# How fast the longest wait is forgotten.
-_MEMORY_S = 2.0
-# Until a path has shown how much it reorders.
+# The time constant with which the longest measured wait decays.
+_DECAY_S = 2.0
+# The wait that is assumed before any has been measured.
 _FIRST_WAIT_S = 0.15
 _MAX_BACKOFF_S = 1.0
-# Trains are remembered this long after their loss, to learn from a late acknowledgement.
-_HINDSIGHT_S = 1.0
+# A train is kept this long after it was sent, so that a late acknowledgement still gives a sample.
+_KEEP_S = 1.0
 
 
 @dataclass(slots=True)
@@ -34,12 +35,14 @@ class _Sent:
 
 
 class LossRecovery:
+    """Keeps one subflow's frames until they are acknowledged or declared lost."""
+
     def __init__(self, room: int) -> None:
         self.lost_packets = 0
         self._room = room
         self._trains: list[_Sent] = []
-        self._open = 0
-        """The trains before this index are settled: acknowledged, or given up."""
+        self._oldest = 0
+        """The trains before this index have been acknowledged or declared lost."""
         self._highest = -1
         self._longest_s, self._sampled_s = _FIRST_WAIT_S, math.inf
         self._backoff_s = 0.0
@@ -50,12 +53,12 @@ class LossRecovery:
 
     @property
     def empty(self) -> bool:
-        return self._open == len(self._trains)
+        return self._oldest == len(self._trains)
 
     def deadline_s(self, rtt_s: float) -> float:
         if self.empty:
             return math.inf
-        oldest = self._trains[self._open]
+        oldest = self._trains[self._oldest]
         wait_s = 1.1 * max(self._longest_s, rtt_s + acks.DELAY_S) + 0.005
         if oldest.first + (oldest.pending & -oldest.pending).bit_length() <= self._highest:
             return oldest.sent_s + wait_s
@@ -64,7 +67,7 @@ class LossRecovery:
     def acknowledge(
         self, ranges: list[tuple[int, int]], rtt_s: float, now: float
     ) -> Iterator[tuple[Frame, int]]:
-        """Yield each frame of which more has arrived, with how many bytes."""
+        """Yield each frame that has newly acknowledged bytes, with the count of those bytes."""
         trains, waited_s = self._trains, 0.0
         for start, end in ranges:
             self._highest = max(self._highest, end - 1)
@@ -75,7 +78,7 @@ class LossRecovery:
                     sent.pending ^= new
                     waited_s = max(waited_s, now - sent.sent_s)
                     self._backoff_s = 0.0
-                    if index >= self._open:
+                    if index >= self._oldest:
                         shortfall = sent.count * self._room - len(sent.frame.data)
                         yield (
                             sent.frame,
@@ -83,32 +86,32 @@ class LossRecovery:
                         )
                 index += 1
         if waited_s:
-            faded_s = self._longest_s * math.exp(min(0.0, self._sampled_s - now) / _MEMORY_S)
-            # A peer that was suspended says nothing about the path.
+            faded_s = self._longest_s * math.exp(min(0.0, self._sampled_s - now) / _DECAY_S)
+            # Cap the sample: a very long wait means a suspended peer, not a slow path.
             self._longest_s, self._sampled_s = max(faded_s, min(waited_s, 3 * rtt_s + 0.3)), now
-        self._tidy(now)
+        self._prune(now)
 
     def losses(self, rtt_s: float, now: float) -> Iterator[Frame]:
         """Yield what must be sent again."""
         while now >= self.deadline_s(rtt_s):
-            sent = self._trains[self._open]
+            sent = self._trains[self._oldest]
             if sent.first > self._highest:
                 self._backoff_s = min(2 * self._backoff_s + acks.DELAY_S, _MAX_BACKOFF_S)
                 self._resent_s = now
             yield from self._lose_oldest(now)
 
-    def give_up(self, now: float) -> Iterator[Frame]:
-        """Yield all that is unacknowledged."""
+    def lose_all(self, now: float) -> Iterator[Frame]:
+        """Declare every unacknowledged packet lost, and yield its frame."""
         while not self.empty:
             yield from self._lose_oldest(now)
 
     def _lose_oldest(self, now: float) -> Iterator[Frame]:
-        sent = self._trains[self._open]
+        sent = self._trains[self._oldest]
         self.lost_packets += sent.pending.bit_count()
         yield from self._missing(sent)
         sent.frame = sent.frame._replace(data=b"")
-        self._open += 1
-        self._tidy(now)
+        self._oldest += 1
+        self._prune(now)
 
     def _missing(self, sent: _Sent) -> Iterator[Frame]:
         frame, bits = sent.frame, sent.pending
@@ -120,13 +123,11 @@ class LossRecovery:
             yield frame._replace(offset=frame.offset + start, data=frame.data[start:end])
             bits &= carried
 
-    def _tidy(self, now: float) -> None:
+    def _prune(self, now: float) -> None:
         trains = self._trains
-        while self._open < len(trains) and not trains[self._open].pending:
-            trains[self._open].frame = Frame(0, 0)
-            self._open += 1
-        old = bisect.bisect_left(
-            trains, now - _HINDSIGHT_S, hi=self._open, key=attrgetter("sent_s")
-        )
+        while self._oldest < len(trains) and not trains[self._oldest].pending:
+            trains[self._oldest].frame = Frame(0, 0)
+            self._oldest += 1
+        old = bisect.bisect_left(trains, now - _KEEP_S, hi=self._oldest, key=attrgetter("sent_s"))
         del trains[:old]
-        self._open -= old
+        self._oldest -= old

@@ -1,0 +1,85 @@
+"""A tunnel's UDP sockets, which can answer from the address that a datagram was sent to.
+
+Left to itself, a socket that is bound to a wildcard answers from the address that the route
+prefers. A client that asked at another of the host's addresses would ignore that answer.
+"""
+
+import socket
+import struct
+import sys
+from contextlib import suppress
+from typing import NamedTuple
+
+from ofcd.runtime.udp import SocketAddress
+
+_READ_BYTES = 65_535
+_READS_PER_TURN = 64
+_BUFFER_BYTES = 1024 * 1024
+# Python has this name only from 3.12.
+_IP_PKTINFO = getattr(socket, "IP_PKTINFO", 8 if sys.platform == "linux" else 26)
+# The interface, the local address to answer from, and the datagram's destination.
+_IN_PKTINFO = struct.Struct("@I4s4s")
+# The datagram's destination, and the interface.
+_IN6_PKTINFO = struct.Struct("@16sI")
+_ANCILLARY_BYTES = socket.CMSG_SPACE(_IN_PKTINFO.size) + socket.CMSG_SPACE(_IN6_PKTINFO.size)
+
+_ControlMessage = tuple[int, int, bytes]
+
+
+class Sender(NamedTuple):
+    """Where a datagram came from, and the control message that sets an answer's source address."""
+
+    address: SocketAddress
+    source: tuple[_ControlMessage, ...]
+
+
+def open_socket(family: socket.AddressFamily) -> socket.socket:
+    """The socket is never connected: uvloop stops reading one after its first ICMP error."""
+    sock = socket.socket(family, socket.SOCK_DGRAM)
+    sock.setblocking(False)
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
+    return sock
+
+
+def record_destinations(sock: socket.socket) -> None:
+    """Have the kernel say which local address each datagram was sent to."""
+    # An IPv6 socket needs both, since it may also take IPv4.
+    with suppress(OSError):
+        sock.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
+    if sock.family == socket.AF_INET6:
+        with suppress(OSError):
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
+
+
+def read(sock: socket.socket) -> list[tuple[bytes, Sender]]:
+    """The datagrams that wait, up to a limit that lets timers run."""
+    arrivals = []
+    with suppress(OSError):
+        for _ in range(_READS_PER_TURN):
+            data, ancillary, _, address = sock.recvmsg(_READ_BYTES, _ANCILLARY_BYTES)
+            arrivals.append((data, Sender(address, _source(ancillary) if ancillary else ())))
+    return arrivals
+
+
+def answer(sock: socket.socket, data: bytes, sender: Sender) -> None:
+    """Send a datagram back, or drop it if the kernel refuses."""
+    with suppress(OSError):
+        sock.sendmsg([data], sender.source, 0, sender.address)
+
+
+def _source(ancillary: list[_ControlMessage]) -> tuple[_ControlMessage, ...]:
+    """The interface is left to the routing table, unless the address is link-local."""
+    source: tuple[_ControlMessage, ...] = ()
+    for level, kind, value in ancillary:
+        if (level, kind) == (socket.IPPROTO_IP, _IP_PKTINFO):
+            # For a broadcast, Linux gives the interface's own address as the local one.
+            _, local, destination = _IN_PKTINFO.unpack(value)
+            local = local if any(local) else destination
+            return ((level, kind, _IN_PKTINFO.pack(0, local, bytes(4))),)
+        if (level, kind) == (socket.IPPROTO_IPV6, socket.IPV6_PKTINFO):
+            destination, interface = _IN6_PKTINFO.unpack(value)
+            is_multicast = destination[0] == 0xFF
+            is_link_local = destination.startswith(b"\xfe\x80")
+            if not is_multicast:
+                source = ((level, kind, _IN6_PKTINFO.pack(destination, interface * is_link_local)),)
+    return source

@@ -1,0 +1,55 @@
+"""The client that opens a channel."""
+
+import math
+
+from ofcproto.channel.channel import Channel
+from ofcproto.channel.reasons import Code, Reason
+from ofcproto.client.registration import Opener
+from ofcproto.errors import PacketError
+from ofcproto.laws import Algorithm
+from ofcproto.laws.utilities import Preference
+from ofcproto.wire.messages import Open
+from ofcproto.wire.packets import NOTICE
+from ofcproto.wire.state_machine import Endpoint
+from ofcproto.wire.trains import Train
+
+
+class Connector(Opener):
+    """Registers one flow with the local daemon, and runs the opening end of its channel."""
+
+    def __init__(self, daemon: Endpoint, request: Open, timeout_s: float, now: float) -> None:
+        super().__init__(daemon, request, timeout_s, now)
+        self.channel: Channel | None = None
+
+    def start(
+        self, algorithm: Algorithm, preference: Preference, now: float, first_sequence: int = 0
+    ) -> Channel:
+        """Begin to probe. The daemon's welcome must have come."""
+        assert self.welcome
+        self.announce(preference)
+        self.channel = Channel(algorithm, self.welcome.settings, preference, self._send_train, now)
+        for circuit in self.circuits:
+            self.channel.add_subflow(circuit, self.welcome.route_bytes, first_sequence, now)
+        return self.channel
+
+    @property
+    def deadline_s(self) -> float:
+        return min(self._refresh_s, self.channel.deadline_s if self.channel else math.inf)
+
+    def poll(self, now: float) -> None:
+        super().poll(now)
+        if channel := self.channel:
+            self.announce(channel.preference)
+            if channel.has_timed_out(self._timeout_s, now):
+                channel.abandon(Reason(Code.TIMED_OUT, str(self.timeout_error())), now)
+            channel.poll(now)
+
+    def _packet(self, run: Train, now: float) -> None:
+        if self.channel is None or run.circuit not in self.channel.subflows:
+            raise PacketError
+        if run.kind == NOTICE:
+            if self._take_notice(run).code == "down":
+                self.channel.fail_subflow(run.circuit, -math.inf, now)
+        else:
+            self._notice = None
+            self.channel.receive(run, now)

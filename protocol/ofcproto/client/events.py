@@ -1,0 +1,23 @@
+"""What a client reports to its user, who collects it with `Client.take_events`."""
+
+import enum
+from dataclasses import dataclass
+
+
+class ClientEvent:
+    """The base of a client's events. `channel.acceptor` adds ChannelAccepted."""
+
+
+class WarningCode(enum.Enum):
+    """The kinds of trouble that a client reports and then outlasts if it can."""
+
+    DAEMON_SILENT = enum.auto()
+    SINK_SILENT = enum.auto()
+
+
+@dataclass(frozen=True)
+class ClientWarning(ClientEvent):
+    """Something is wrong, but the client keeps trying. `text` is for the user."""
+
+    code: WarningCode
+    text: str
