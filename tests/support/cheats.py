@@ -30,7 +30,7 @@ class Denying(Declaring):
 
     factor = 0
 
-    def _follow_governor(self, now):
+    def _update_rate(self, now):
         if self.controller.price is not None:
             self._pacer.set_rate(self.controller.bottleneck_bps / self._packet_bits / 2, now)
 

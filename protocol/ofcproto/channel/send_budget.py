@@ -9,6 +9,7 @@ import math
 
 from ofcproto.control.multipath import MultipathController
 from ofcproto.control.pacer import Pacer
+from ofcproto.control.token_bucket import TokenBucket
 from ofcproto.laws import Algorithm, Demand
 from ofcproto.laws.utilities import Preference
 from ofcproto.model.network import IPV4_OVERHEAD
@@ -49,7 +50,8 @@ class SendBudget:
         self._bottleneck_bps = math.inf
         self._wanted_bps = self._use_bps = 0.0
         self._peak_bytes = 0.0
-        self._spare, self._spare_pps, self._spare_path = _SPARE_PACKETS, 0.0, 0
+        self._spare = TokenBucket(0.0, _SPARE_PACKETS, now)
+        self._spare_path = 0
         self._busy_s = self._counted_s = now
 
     def add_path(self, circuit: int, route_bytes: int, now: float) -> int:
@@ -61,9 +63,8 @@ class SendBudget:
     def deadline_s(self) -> float:
         """When a flow with something to send can send it."""
         deadline_s = min([pacer.deadline_s for pacer in self._pacers])
-        if not self._spare_pps:
-            return deadline_s
-        return min(deadline_s, self._counted_s + max(1 - self._spare, 0.1) / self._spare_pps)
+        # Always wait for a tenth of a spare packet, so that a flow that is stuck does not spin.
+        return min(deadline_s, self._spare.ready_s(max(1.0, self._spare.tokens + 0.1)))
 
     def prefer(self, preference: Preference, now: float) -> None:
         self._demand = preference.demand(self._unit_bps)
@@ -82,15 +83,15 @@ class SendBudget:
             self.entitled_bps = min(free_bps, self._bottleneck_bps)
         # Spare packets come only from what the flow is entitled to and has not asked for.
         unclaimed_bps = max(0.0, 0.9 * self.entitled_bps - self.rate_bps)
-        self._spare_pps, self._spare_path = min(_SPARE_PPS, unclaimed_bps / packet_bits), spare_path
+        self._spare.rate = min(_SPARE_PPS, unclaimed_bps / packet_bits)
+        self._spare_path = spare_path
 
     def credits(self, waiting_bytes: int, now: float) -> list[float]:
         """Update the demand from the backlog. Return how many full packets each path may send."""
         elapsed_s, self._counted_s = now - self._counted_s, now
         self._use_bps *= math.exp(-elapsed_s / _USE_S)
-        self._spare = min(self._spare + elapsed_s * self._spare_pps, _SPARE_PACKETS)
         credits = [pacer.credit(now) for pacer in self._pacers]
-        credits[self._spare_path] += self._spare
+        credits[self._spare_path] += self._spare.refill(now)
         excess_bytes = max(0.0, waiting_bytes - sum(credits) * self._packet_size)
         if not waiting_bytes:
             for pacer in self._pacers:
@@ -109,8 +110,8 @@ class SendBudget:
         pacer, spare = self._pacers[path], 0.0
         cost = packets * (size + IPV4_OVERHEAD) / (self._packet_size + IPV4_OVERHEAD)
         if path == self._spare_path:
-            spare = min(self._spare, max(0.0, cost - max(0.0, pacer.balance)))
-        self._spare -= spare
+            spare = min(self._spare.tokens, max(0.0, cost - max(0.0, pacer.balance)))
+        self._spare.spend(spare)
         pacer.spend(cost - spare)
         self._use_bps += cost * 8 * self._packet_size / _USE_S
         return cost

@@ -92,12 +92,12 @@ class Source(Opener):
         )
         self._idle_timer = IdleTimer(now)
         self.state = State.SENDING
-        self._follow_governor(now)
+        self._update_rate(now)
 
     def change_demand(self, demand: Demand, now: float) -> None:
         if self.state is State.SENDING:
             self.multipath.change_demand(demand)
-            self._follow_governor(now)
+            self._update_rate(now)
 
     def close(self, now: float) -> None:
         """Stop sending, tell the links, and ask the sink for its final counts."""
@@ -128,7 +128,7 @@ class Source(Opener):
             self._send_data(self._pacer.take(now))
             if now >= self._probe_s:
                 self._send_probe(now)
-                self._follow_governor(now)
+                self._update_rate(now)
             self._check_peers(now)
         elif now >= self._closing_s:
             self._poll_closing(now)
@@ -173,7 +173,7 @@ class Source(Opener):
         self.state = State.DONE
         self._closing_s = self._refresh_s = math.inf
 
-    def _follow_governor(self, now: float) -> None:
+    def _update_rate(self, now: float) -> None:
         multipath = self.multipath
         rate_bps, price, live = multipath.rate_bps, multipath.price, multipath.live
         self._pacer.set_rate(rate_bps / self._packet_bits, now)
@@ -220,7 +220,7 @@ class Source(Opener):
                 index, -math.inf, now
             )
             if left and self.state is State.SENDING:
-                self._follow_governor(now)
+                self._update_rate(now)
             return
         echo = Probe.decode(run.data)
         receipt: Receipt = unpack(echo.body, Receipt)
@@ -233,7 +233,7 @@ class Source(Opener):
         self._rtt_range_s = (min(low_s, rtt_s), max(high_s, rtt_s))
         self._fillers[index].count(receipt)
         if self.state is State.SENDING:
-            self._follow_governor(now)
+            self._update_rate(now)
         elif echo.closing:
             self._fillers[index].closed = True
             pairs = zip(self._fillers, self.multipath.paths, strict=True)

@@ -93,7 +93,7 @@ def test_a_stream_fills_its_link(line_bps, delay, loss, least):
     _, receiver = net.converse(near, far, PLENTY)
     net.play(7 if delay == "300ms" else 1)
     assert net.heard_bps([receiver], 1.5)[0] > least * payload_bps(line_bps)
-    assert net.routers["a"].outlets["a>b"].queue_s(net.now) < 0.01
+    assert net.routers["a"].neighbours["a>b"].queue_s(net.now) < 0.01
 
 
 def test_reordering_is_not_taken_for_loss():
@@ -113,8 +113,8 @@ def test_each_direction_is_priced_on_its_own_links_with_the_acknowledgements():
     back_bps, forth_bps = net.heard_bps(talkers, 3)
     assert forth_bps == pytest.approx(0.975 * payload_bps(8e6), rel=0.03)
     assert 0.85 * payload_bps(1e6) < back_bps
-    thin = net.routers["b"].outlets["b>a"]
-    assert thin.load_bps < 1.01 * thin.line.bps
+    thin = net.routers["b"].neighbours["b>a"]
+    assert thin.pricer.load_bps < 1.01 * thin.line.bps
     assert thin.queue_s(net.now) < 0.02
 
 
@@ -169,7 +169,7 @@ def test_a_stalled_reader_stalls_only_itself():
     assert net.heard_bps([reader], 1)[0] > 0.95 * payload_bps(3e6)
     net.play(30)
     assert writer.stream.outgoing.sent == 128 * 1024
-    assert net.routers["a"].outlets["a>b"].pricer.price == 0
+    assert net.routers["a"].neighbours["a>b"].pricer.price == 0
     stalled.reading = True
     assert_exchanged(net, (writer, stalled), noise(400_000), b"")
 
@@ -248,6 +248,7 @@ def test_a_missing_or_wrong_server_is_named(payload_kind, advice):
     assert advice in channel.close_reason.text
 
 
+@pytest.mark.slow
 def test_ten_thousand_connections_leave_nothing_behind():
     net = network("100M", delay=0)
     rng = random.Random(0)
