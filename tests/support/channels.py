@@ -86,7 +86,6 @@ class ChannelNet(Net):
         self.caller = self.dial(ends, port, **options)
         self.until(lambda: self.caller.channel.state is ChannelState.OPEN)
         (accepted,) = self.acceptor.take_events()
-        accepted.channel.streams.accepted = self._opened[accepted.channel]
         return self.caller.channel, accepted.channel
 
     def _collect(self, channel):

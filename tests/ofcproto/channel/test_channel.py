@@ -114,7 +114,7 @@ def test_each_direction_is_priced_on_its_own_links_with_the_acknowledgements():
     assert forth_bps == pytest.approx(0.975 * payload_bps(8e6), rel=0.03)
     assert 0.85 * payload_bps(1e6) < back_bps
     thin = net.routers["b"].neighbours["b>a"]
-    assert thin.pricer.load_bps < 1.01 * thin.line.bps
+    assert thin.load.load_bps < 1.01 * thin.line.bps
     assert thin.queue_s(net.now) < 0.02
 
 

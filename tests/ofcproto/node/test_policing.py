@@ -162,8 +162,8 @@ def test_honest_channels_lose_nothing_in_either_direction(control, seed):
             message = bytes(rng.choice([1, 3000, 30_000]))
             net.talkers.append(Talker(asker, asker.streams.open(), message))
         net.play(rng.choice([0.1, 1]))
-        while answerer.streams.accepted:
-            net.talkers.append(Talker(answerer, answerer.streams.accepted.pop(), b"ok"))
+        while net.opened(answerer):
+            net.talkers.append(Talker(answerer, net.opened(answerer).pop(), b"ok"))
     assert policed(net) == 0 < min(channel.sent_packets for channel in channels)
 
 
