@@ -1,15 +1,18 @@
 """The `[nodes]` table of a network file. A node is an address, or a table with more keys."""
 
+import hashlib
+from contextlib import suppress
+
 from ofcproto import limits
 from ofcproto.config.table import Table, parse_flag
 from ofcproto.crypto.keys import parse_public_key
 from ofcproto.errors import InputError, quote, suggest
 from ofcproto.model.network import Network
-from ofcproto.model.nodes import AUTO_CAPACITY, NodeOptions
+from ofcproto.model.nodes import AUTO_CAPACITY, INVITATION_BYTES, NodeOptions
 from ofcproto.names import Address, fold, parse_address, parse_place_name
 from ofcproto.units import Rate, parse_rate
 
-_NODE_KEYS = ("address", "public_key", "relay", "uplink", "downlink")
+_NODE_KEYS = ("address", "public_key", "invitation", "relay", "uplink", "downlink")
 
 
 def read_nodes(top: Table) -> tuple[dict[str, Address | None], dict[str, NodeOptions]]:
@@ -60,12 +63,25 @@ def _node_table(value: dict[str, object], name: str) -> Table:
 
 
 def _read_options(table: Table) -> NodeOptions:
+    invitation = table.get("invitation", _parse_invitation, None)
+    if invitation and "public_key" in table:
+        raise table.error("invitation", "a node with a public_key has joined. Remove one of them.")
+    # Until an invited node joins, it has a key whose private half nobody knows.
+    placeholder = hashlib.sha256(invitation).digest() if invitation else None
     return NodeOptions(
-        public_key=table.get("public_key", parse_public_key, None),
+        public_key=table.get("public_key", parse_public_key, placeholder),
+        invitation=invitation,
         relay=table.get("relay", parse_flag, True),
         uplink=table.get("uplink", _parse_lines, {}),
         downlink=table.get("downlink", _parse_lines, {}),
     )
+
+
+def _parse_invitation(value: object) -> bytes:
+    with suppress(ValueError):
+        if isinstance(value, str) and len(invitation := bytes.fromhex(value)) == INVITATION_BYTES:
+            return invitation
+    raise InputError("this is not what ofcd invite wrote. Remove the node, and invite it again.")
 
 
 def parse_capacity(value: object) -> Rate:

@@ -65,15 +65,18 @@ def _parse(raw: bytes, notes: list[str]) -> dict[str, Any]:
         try:
             return tomllib.loads(text)
         except tomllib.TOMLDecodeError:
-            # TOML wants quotes round a key with an accent, and knows only the plain space.
-            mended = _BARE_KEY.sub(r'\1"\2"\3', _WIDE_SPACE.sub(" ", text))
-            return tomllib.loads(mended)
+            return tomllib.loads(mend(text))
     except tomllib.TOMLDecodeError as error:
         raise InputError(_explain(str(error), text.split("\n"))) from None
     except RecursionError:
         raise too_deep from None
     except ValueError:
         raise InputError("a number has thousands of digits. Shorten it.") from None
+
+
+def mend(text: str) -> str:
+    """TOML wants quotes round a key with an accent, and knows only the plain space."""
+    return _BARE_KEY.sub(r'\1"\2"\3', _WIDE_SPACE.sub(" ", text))
 
 
 def _explain(message: str, lines: list[str]) -> str:

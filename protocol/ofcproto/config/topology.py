@@ -9,6 +9,7 @@ from ofcproto.config.control import read_control
 from ofcproto.config.nodes import check_lines, claim_address, parse_capacity, read_nodes
 from ofcproto.config.schedules import Opener, Schedules
 from ofcproto.config.table import Table, each_way, pair_of, parse_flag
+from ofcproto.crypto.keys import VERIFYING, parse_key
 from ofcproto.errors import InputError, quote
 from ofcproto.model.network import Cap, Emulation, LineRate, Link, Network
 from ofcproto.names import Address, fold, parse_address, parse_place_name
@@ -39,6 +40,7 @@ def read_network(top: Table, opener: Opener | None = None) -> Network:
         packet_size=top.get("packet_size", sizes, 500),
         sample_s=top.get("sample", parse_sample, 0.5),
         key_file=top.get("key_file", _parse_path, None),
+        signing_key=top.get("signing_key", _parse_signing_key, None),
     )
     if bare.is_keyed and bare.packet_size > (most := limits.MAX_PACKET_BYTES - SEAL_BYTES):
         raise top.error("packet_size", f"a key adds {SEAL_BYTES} bytes. Use at most {most}.")
@@ -68,6 +70,10 @@ def _parse_path(value: object) -> str:
     if not isinstance(value, str) or not value.strip() or not value.strip().isprintable():
         raise InputError(f'expected the name of a file, such as "ofc.key", not {quote(value)}.')
     return value.strip()
+
+
+def _parse_signing_key(value: object) -> bytes:
+    return parse_key(value.strip() if isinstance(value, str) else "", VERIFYING, "this")
 
 
 def _read_caps(top: Table, network: Network) -> dict[str, Cap]:

@@ -1,4 +1,4 @@
-"""Keys as text: a network's shared key, a node's private key, and a node's public key.
+"""Keys as text: a network's shared key, and both halves of a node's key and of a signing key.
 
 A key file has one key to a line, the newest first.
 """
@@ -40,7 +40,14 @@ PRIVATE = KeyKind(
     "ofcnode", "private key", "ofcd nodekey", "The secret of one OFC node. Copy it nowhere."
 )
 PUBLIC = KeyKind("ofcpub", "public key", "ofcd nodekey")
-_KINDS = {kind.prefix: kind for kind in (SHARED, PRIVATE, PUBLIC)}
+SIGNING = KeyKind(
+    "ofcsign",
+    "secret signing key",
+    "ofcd push --new-signing-key",
+    "Whoever has this can change the OFC network. Keep a copy somewhere safe.",
+)
+VERIFYING = KeyKind("ofcnet", "public signing key", SIGNING.command)
+_KINDS = {kind.prefix: kind for kind in (SHARED, PRIVATE, PUBLIC, SIGNING, VERIFYING)}
 
 
 def _checksum(key: bytes) -> bytes:

@@ -187,6 +187,8 @@ class Network:
     caps: dict[str, Cap] = field(default_factory=dict)
     node_options: dict[str, NodeOptions] = field(default_factory=dict)
     """Only of nodes that are written as tables. `options` gives those of any node."""
+    signing_key: bytes | None = None
+    """The public half of the key that must have signed the file's next version."""
 
     def options(self, node: str) -> NodeOptions:
         return self.node_options.get(node) or NodeOptions()

@@ -8,12 +8,16 @@ from ofcproto.units import Rate
 AUTO_CAPACITY = Rate(2.0**40)
 """Stands for `capacity = "auto"`. It is a huge rate that nobody would write in a file."""
 
+INVITATION_BYTES = 24
+
 
 @dataclass(frozen=True)
 class NodeOptions:
     """The keys of a `[nodes.NAME]` table."""
 
     public_key: bytes | None = None
+    invitation: bytes | None = None
+    """The id of the invitation of a node that has yet to join."""
     relay: bool = True
     """False keeps the paths of other nodes from passing through this one."""
     uplink: Mapping[str, Rate] = field(default_factory=dict)

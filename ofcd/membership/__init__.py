@@ -1,0 +1,1 @@
+"""A signed network's files on disk, the commands that change them, and the daemon's part."""

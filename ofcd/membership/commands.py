@@ -1,0 +1,125 @@
+"""The commands that change who is in a signed network. Each imports what it needs."""
+
+import logging
+import shlex
+import sys
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from ofcd.runtime.console import Parsed, echo, warn_of_bare_rate
+from ofcproto.errors import InputError, escape, quote
+
+if TYPE_CHECKING:
+    from ofcproto.names import Address
+
+log = logging.getLogger(__name__)
+
+# Far more than any token has.
+_MAX_TOKEN_BYTES = 4096
+_SPREADS = "The daemon on this host passes it on."
+
+_yes_option = click.option("--yes", "-y", is_flag=True, help="Confirm a dangerous change.")
+_name = Parsed("name", "names.parse_place_name")
+_time = Parsed("time", "units.parse_time")
+
+
+def _confirm(yes: bool, danger: str) -> None:
+    if yes:
+        log.warning("%s", danger)
+    elif not (sys.stdin and sys.stdin.isatty()):
+        raise InputError(f"{danger} Nothing has changed. To confirm it, add --yes.")
+    elif not click.confirm(f"ofcd: {escape(danger)} Go on?", err=True):
+        raise InputError("nothing has changed.")
+
+
+@click.command()
+@click.argument("file", type=Path)
+@click.argument("name", type=_name)
+@click.option("--expires", type=_time, default="24h", show_default=True, help="After so long.")
+@click.option(
+    "--address",
+    type=Parsed("host:port", "names.parse_address"),
+    help="The newcomer's, if other nodes can dial it.",
+)
+@click.option("--via", type=_name, metavar="NODE", help="Link it to this node, not to this host.")
+@click.option("--capacity", default="auto", show_default=True, metavar="RATE", help="Of its link.")
+@_yes_option
+def invite(
+    file: Path,
+    name: str,
+    expires: float,
+    address: "Address | None",
+    via: str | None,
+    capacity: str,
+    yes: bool,
+) -> None:
+    """Add the node NAME to the network, and print a token with which one host can become it."""
+    from ofcd.membership.joining import format_moment
+    from ofcd.membership.signer import drafting
+    from ofcproto.config.nodes import parse_capacity
+    from ofcproto.membership.tokens import Terms
+
+    parse_capacity(capacity)
+    warn_of_bare_rate("--capacity", capacity)
+    with drafting(file, partial(_confirm, yes)) as draft:
+        token = draft.invite(name, expires, address, via, capacity)
+        draft.publish()
+    echo(token.format())
+    log.info(
+        "this token works once, until %s. On %s, run: ofcd join TOKEN",
+        format_moment(Terms.of(token.invitation).expiry_s), quote(name),
+    )  # fmt: skip
+
+
+@click.command()
+@click.argument("token")
+@click.option("--out", type=Path, default="ofc.toml", show_default=True, metavar="FILE")
+@click.option("--timeout", type=_time, default="10s", show_default=True, help="For an answer.")
+def join(token: str, out: Path, timeout: float) -> None:
+    """Join a network with a token from `ofcd invite`: write its file, and this host's key.
+
+    A TOKEN of - is read from standard input, where other users cannot see it.
+    """
+    from ofcd.membership import joining
+    from ofcproto.membership.tokens import Token
+
+    if token == "-":
+        token = sys.stdin.buffer.read(_MAX_TOKEN_BYTES).decode(errors="replace")
+    name, file = joining.join(Token.parse(token), out, timeout)
+    echo(f"Joined as {quote(name)}, and wrote version {file.version} of {out}. Now run:")
+    echo("  " + shlex.join(["ofcd", "run", str(out)]))
+
+
+@click.command()
+@click.argument("file", type=Path)
+@click.argument("name", type=_name)
+@_yes_option
+def remove(file: Path, name: str, yes: bool) -> None:
+    """Take the node NAME out of the network, or withdraw its invitation."""
+    from ofcd.membership.signer import drafting
+
+    with drafting(file, partial(_confirm, yes)) as draft:
+        node = draft.remove(name)
+        version = draft.publish().version
+    echo(f"Signed version {version} of {file}, without {quote(node)}. {_SPREADS}")
+
+
+@click.command()
+@click.argument("file", type=Path)
+@click.option("--new-signing-key", is_flag=True, help="Make a signing key, in place of any other.")
+@_yes_option
+def push(file: Path, new_signing_key: bool, yes: bool) -> None:
+    """Sign FILE as it stands, so that it spreads to every node."""
+    from ofcd.membership.signer import drafting
+
+    with drafting(file, partial(_confirm, yes)) as draft:
+        spreads = draft.replace_signing_key() if new_signing_key else True
+        version = draft.publish().version
+    by_hand = "This once, copy it to every other node, and reload every daemon."
+    echo(f"Signed version {version} of {file}. {_SPREADS if spreads else by_hand}")
+
+
+COMMANDS = (invite, join, remove, push)

@@ -1,0 +1,177 @@
+"""`ofcd invite`, `remove` and `push`: each signs the next version of the network file.
+
+They only write files. The daemon on this host notices the new version, and spreads it.
+"""
+
+import logging
+import math
+import secrets
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ofcd.membership.store import Store, signing_key_beside
+from ofcd.runtime.keys import read_node_keys
+from ofcproto import limits
+from ofcproto.config.text import decode
+from ofcproto.crypto.keys import KEY_BYTES
+from ofcproto.errors import InputError, quote
+from ofcproto.membership import changes, hazards
+from ofcproto.membership.signed import MAX_VERSION, SignedFile, split_header, verifying_key
+from ofcproto.membership.tokens import LAST_EXPIRY_S, Issuer, Terms, Token
+from ofcproto.membership.vetting import VettedFile, read_safely, vet
+from ofcproto.names import Address, fold
+
+log = logging.getLogger(__name__)
+
+Confirm = Callable[[str], None]
+"""Is given a sentence about a danger, and raises unless the user accepts it."""
+
+
+class Draft:
+    """The network file as it stands on disk, with any edits by hand, on its way to being signed."""
+
+    def __init__(self, store: Store, confirm: Confirm) -> None:
+        self._store = store
+        self._confirm = confirm
+        self._current, raw, _ = store.read()
+        self._signing_keys = store.signing_keys()
+        self._own_keys = read_node_keys(store.file)
+        self._has_new_key = False
+        with self._naming_file():
+            self._base, self._text = split_header(decode(raw, []))
+            self.network = read_safely(raw)
+        self.version = max(self._base or 0, self._current.version if self._current else 0) + 1
+
+    @contextmanager
+    def _naming_file(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{self._store.file}, {error}") from None
+
+    def signing_secret(self) -> bytes:
+        """Raise InputError unless this host may sign."""
+        file, key = self._store.file, self.network.signing_key
+        if key is None:
+            raise InputError(
+                f"{file} has no signing_key, so it does not spread by itself. "
+                "To give it one, use ofcd push --new-signing-key."
+            )
+        trusted = self._current.signing_key if self._current else key
+        if not (self._has_new_key or {key, trusted} <= self._signing_keys.keys()):
+            fault = "holds another" if self._signing_keys else "is missing"
+            raise InputError(
+                "only a host with the signing key can change the network, and "
+                f"{signing_key_beside(file)} {fault}. Run this where you ran ofcd init."
+            )
+        return self._signing_keys[key]
+
+    def _edit(self, text: str) -> None:
+        with self._naming_file():
+            self._text, self.network = text, read_safely(text.encode())
+
+    def _own_node(self) -> str | None:
+        nodes = self.network.node_options.items()
+        return next((name for name, each in nodes if each.public_key in self._own_keys), None)
+
+    def invite(
+        self, name: str, lifetime_s: float, address: Address | None, via: str | None, capacity: str
+    ) -> Token:
+        """Add a node that has yet to join. If it is invited already, only its token changes."""
+        issuer, network, own = Issuer(self.signing_secret()), self.network, self._own_node()
+        at = network.nodes[own] if own else None
+        if own is None or at is None or at.is_wildcard:
+            raise InputError(
+                f"a newcomer must reach this host, which has no address in {self._store.file}. "
+                "Give it one, or copy the signing key to a node that has, and invite from there."
+            )
+        expiry_s = min(math.ceil(time.time() + lifetime_s), LAST_EXPIRY_S)
+        version = min(self.version, MAX_VERSION)
+        invitation = issuer.issue(Terms(secrets.token_bytes(8), version, expiry_s))
+        keys = {"invitation": invitation.hex()} | ({"address": str(address)} if address else {})
+        if fold(name) not in map(fold, network.nodes):
+            neighbour = network.node(via or own)
+            if not (address or network.nodes[neighbour]):
+                raise InputError(
+                    f"{quote(neighbour)} has no address to dial. Choose another --via, "
+                    "or give the newcomer an --address."
+                )
+            link = {"between": [neighbour, name], "capacity": capacity}
+            self._edit(changes.add_node(self._text, name, keys, link))
+        elif not network.options(network.node(name)).invitation:
+            raise InputError(
+                f"{quote(network.node(name))} is a member already. Choose another name, or take "
+                "that node out first with ofcd remove."
+            )
+        elif via or fold(capacity) != "auto":
+            raise InputError(
+                f"{quote(name)} is invited already, and has its link. Edit that in the file, or "
+                "take the node out first with ofcd remove."
+            )
+        else:
+            self._edit(changes.set_node_keys(self._text, name, keys))
+        own_key = network.options(own).public_key
+        assert own_key
+        return Token(invitation, issuer.secret(invitation), own_key, at)
+
+    def remove(self, name: str) -> str:
+        """Return the node's name as the file spelt it."""
+        self.signing_secret()
+        node = self.network.node(name)
+        if len(self.network.nodes) == 1:
+            raise InputError(f"{quote(node)} is the only node. Stop its daemon instead.")
+        self._edit(changes.remove_node(self._text, node))
+        return node
+
+    def replace_signing_key(self) -> bool:
+        """Return whether the other nodes will take the new key by themselves."""
+        trusted = self._current.signing_key if self._current else self.network.signing_key
+        can_hand_over = trusted in self._signing_keys
+        if trusted and not can_hand_over:
+            self._confirm(
+                "this host does not have the network's signing key, so no other node will take "
+                "the new file until you copy it there."
+            )
+        secret = secrets.token_bytes(KEY_BYTES)
+        # The key in force must not be the one that falls off the end.
+        older = sorted(self._signing_keys.items(), key=lambda pair: pair[0] != trusted)
+        self._signing_keys = dict([(verifying_key(secret), secret), *older][: limits.KEYS])
+        self._has_new_key = True
+        if not can_hand_over and self.version > MAX_VERSION // 2:
+            self.version = 1  # a thief can use the numbers up
+        self._edit(changes.set_signing_key(self._text, verifying_key(secret)))
+        return can_hand_over
+
+    def publish(self) -> VettedFile:
+        """Sign it, have what is dangerous confirmed, and store it."""
+        self.signing_secret()
+        keys = list(self._signing_keys.values())
+        with self._naming_file():
+            new = vet(SignedFile.sign(self.version, self._text, keys))
+        if current := self._current:
+            if self._base is not None and self._base < current.version:
+                self._confirm(
+                    f"{self._store.file} was made from version {self._base}, which is older than "
+                    f"the network's {current.version}. Signing it undoes every change since."
+                )
+            own = next((current.members[k] for k in self._own_keys if k in current.members), None)
+            if own and (danger := hazards.cut_off(current, new, own, self._own_keys)):
+                self._confirm(danger)
+            for warning in hazards.warnings(current, new, self._own_node()):
+                log.warning("%s", warning)
+        if self._has_new_key:
+            self._store.write_signing_keys(keys)
+        self._store.write(new)
+        return new
+
+
+@contextmanager
+def drafting(file: Path, confirm: Confirm) -> Iterator[Draft]:
+    """Inside, neither the daemon nor another command changes the file."""
+    store = Store(file)
+    if not read_node_keys(file):
+        Draft(store, confirm).signing_secret()  # its errors say more than a missing key does
+    with store.locked():
+        yield Draft(store, confirm)

@@ -1,0 +1,185 @@
+"""The files that a host of a signed network keeps beside its network file, FILE.
+
+- FILE is what the daemon runs. Its owner may edit it, which makes it a draft.
+- FILE.signed is a copy of the newest signed version, which is what spreads while FILE is a draft.
+- FILE.received marks a host whose FILE has at some time come from the network.
+
+Every file is replaced by a rename, and FILE before its copy. FILE carries its own signature, so
+after a crash between the two it is still known to be the newer.
+"""
+
+import fcntl
+import hashlib
+import logging
+import os
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from ofcd.runtime import received
+from ofcd.runtime.keys import node_key_beside, read_keys
+from ofcd.runtime.loader import read_bytes
+from ofcproto import limits
+from ofcproto.config.text import decode
+from ofcproto.crypto.keys import SIGNING, format_keys
+from ofcproto.errors import InputError, RunError
+from ofcproto.membership.signed import MAX_BYTES, SignedFile, verifying_key
+from ofcproto.membership.vetting import VettedFile, vet
+
+log = logging.getLogger(__name__)
+
+_LOCK_WAIT_S = 10.0
+
+
+def signing_key_beside(file: Path) -> Path:
+    return file.parent / f"{file.stem}.signing.key"
+
+
+def make_folder(file: Path) -> None:
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{file}: cannot write it: {error.strerror}. Check the folder.") from None
+
+
+class Stored(NamedTuple):
+    """What is on disk."""
+
+    current: VettedFile | None
+    """The newest signed version."""
+    raw: bytes
+    """FILE itself."""
+    is_draft: bool
+
+
+class Store:
+    """Reads and replaces the files. Daemon and commands take turns, by `locked`."""
+
+    def __init__(self, file: Path) -> None:
+        self.file = file
+        self._copy = file.parent / f"{file.name}.signed"
+        self._node_key = node_key_beside(file)
+        self._signing_key = signing_key_beside(file)
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        """All that a new network file would have to replace."""
+        return self.file, self._copy, self._signing_key, self._node_key
+
+    def stamp(self) -> list[tuple[int, int, int] | None]:
+        """A value that changes whenever one of the files does."""
+
+        def stamp_of(path: Path) -> tuple[int, int, int] | None:
+            try:
+                stat = path.stat()
+            except OSError:
+                return None
+            return stat.st_ino, stat.st_size, stat.st_ctime_ns
+
+        return [stamp_of(path) for path in self.paths]
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """The lock is on the node's key, which no other user can open and so hold."""
+        with ExitStack() as stack:
+            try:
+                key = stack.enter_context(self._node_key.open("rb"))
+            except OSError as error:
+                raise InputError(
+                    f"{self._node_key}: cannot read it: {error.strerror}. Run this on a node of "
+                    "the network, as root or as its daemon's user."
+                ) from None
+            deadline_s = time.monotonic() + _LOCK_WAIT_S
+            while True:
+                with suppress(BlockingIOError):
+                    fcntl.flock(key, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    break
+                if time.monotonic() > deadline_s:
+                    raise RunError(f"another ofcd is still changing {self.file}. Try again.")
+                time.sleep(0.01)
+            yield
+
+    def read(self) -> Stored:
+        raw = read_bytes(self.file, limits.FILE_BYTES)
+        copy = None
+        with suppress(InputError):
+            copy = vet(SignedFile.parse(read_bytes(self._copy, MAX_BYTES)))
+        if copy and raw == copy.signed.raw:
+            return Stored(copy, raw, False)
+        try:
+            placed = vet(SignedFile.parse(decode(raw, []).encode()))
+        except InputError:
+            return Stored(copy, raw, True)
+        # Whoever can write FILE decides which signing key this host trusts.
+        if copy and placed.signing_key == copy.signing_key:
+            if placed.signed.rank < copy.signed.rank:
+                return Stored(copy, raw, True)
+            if placed.signed.rank == copy.signed.rank:
+                return Stored(copy, raw, False)
+        with suppress(InputError):  # FILE is enough until it is edited
+            self._replace(self._copy, placed.signed.raw)
+        return Stored(placed, raw, False)
+
+    def write(self, file: VettedFile, draft: bytes | None = None) -> None:
+        """Store a version. With `draft`, FILE holds that instead."""
+        self._replace(self.file, draft or file.signed.raw)
+        self._replace(self._copy, file.signed.raw)
+
+    def mark_received(self) -> None:
+        if not received.is_received(self.file):
+            self._replace(received.mark_beside(self.file), received.MARK_TEXT)
+
+    def set_aside(self, raw: bytes, what: str) -> None:
+        """Keep what is about to be replaced, and could not be had from any other node."""
+        path = self.file.parent / f"{self.file.name}.replaced-{hashlib.sha256(raw).hexdigest()[:8]}"
+        self._replace(path, raw)
+        log.warning("%s is replaced. It is kept as %s.", what, path)
+
+    @property
+    def can_sign(self) -> bool:
+        return os.path.lexists(self._signing_key)
+
+    def signing_keys(self) -> dict[bytes, bytes]:
+        """This host's signing keys, newest first, by their public halves."""
+        if not self.can_sign:
+            return {}
+        return {verifying_key(key): key for key in read_keys(self._signing_key, SIGNING)}
+
+    def write_signing_keys(self, keys: Sequence[bytes]) -> None:
+        self._replace(self._signing_key, format_keys(keys, SIGNING).encode(), is_secret=True)
+
+    def _replace(self, path: Path, content: bytes, is_secret: bool = False) -> None:
+        """No link is followed, since root may do this in a folder that belongs to the daemon."""
+        try:
+            mode = self.file.stat().st_mode & 0o664 if self.file.exists() else 0o644
+            descriptor, name = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
+            try:
+                with os.fdopen(descriptor, "wb") as file:
+                    owner = self._node_key.lstat()
+                    if os.geteuid() == 0 and owner.st_uid != 0:
+                        os.fchown(descriptor, owner.st_uid, owner.st_gid)
+                    os.fchmod(descriptor, 0o600 if is_secret else mode)
+                    file.write(content)
+                    file.flush()
+                    os.fsync(descriptor)
+                Path(name).replace(path)
+            finally:
+                Path(name).unlink(missing_ok=True)
+            _sync(path.parent)
+        except OSError as error:
+            raise InputError(
+                f"{path}: cannot write it: {error.strerror}. Check that its folder has room, and "
+                "belongs to the daemon's user."
+            ) from None
+
+
+def _sync(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        with suppress(OSError):  # some file systems cannot sync a folder
+            os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

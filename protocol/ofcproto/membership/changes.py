@@ -1,0 +1,112 @@
+"""The edits that membership makes to a network file's text. Each keeps the text's comments."""
+
+import tomllib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from ofcproto.config.text import mend
+from ofcproto.crypto.keys import VERIFYING, format_key, format_public_key
+from ofcproto.errors import InputError, quote
+from ofcproto.membership.editing import Editor, KeyPath
+from ofcproto.names import fold
+
+
+class _Document:
+    """A text with its tables, whose keys are matched as loosely as the file's reader does."""
+
+    def __init__(self, text: str) -> None:
+        try:
+            self._tables = tomllib.loads(text)
+        except tomllib.TOMLDecodeError:
+            self._tables = tomllib.loads(text := mend(text))
+        self.editor = Editor(text)
+
+    def at(self, path: KeyPath) -> Any:
+        value: Any = self._tables
+        for key in path:
+            value = value[key]
+        return value
+
+    def children(self, path: KeyPath) -> list[KeyPath]:
+        """A list's last item comes first, so that deleting one does not renumber the rest."""
+        if isinstance(value := self.at(path), list):
+            return [(*path, index) for index in reversed(range(len(value)))]
+        return [(*path, key) for key in value] if isinstance(value, dict) else []
+
+    def keys(self, path: KeyPath, key: str) -> list[KeyPath]:
+        """A table's keys that mean `key`. Lists of tables may have several spellings."""
+        children = self.children(path)
+        return [each for each in children if _plain(str(each[-1])) == key]
+
+    def under(self, path: KeyPath, key: str) -> Iterator[KeyPath]:
+        for found in self.keys(path, key):
+            yield from self.children(found)
+
+    def naming(self, path: KeyPath, key: str, node: str) -> list[KeyPath]:
+        """Where a table's `key` names a node: as its value, in its list, or as one of its keys."""
+        places = []
+        for found in self.keys(path, key):
+            value = self.at(found)
+            for each in self.children(found) if isinstance(value, dict | list) else [found]:
+                if fold(str(each[-1] if isinstance(value, dict) else self.at(each))) == fold(node):
+                    places.append(each)
+        return places
+
+    def spelling(self, key: str) -> KeyPath:
+        return next(iter(self.keys((), key)), (key,))
+
+
+def _plain(key: str) -> str:
+    return fold(key).replace("-", "_").replace(" ", "_")
+
+
+def add_node(text: str, name: str, keys: Mapping[str, object], link: Mapping[str, object]) -> str:
+    """Add a node with these keys, and one link."""
+    document = _Document(text)
+    document.editor.add_table((*document.spelling("nodes"), name), keys)
+    document.editor.add_table((*document.spelling("links"), -1), link)
+    return document.editor.text
+
+
+def set_node_keys(text: str, name: str, keys: Mapping[str, object], drop: str = "") -> str:
+    """Set keys of a node that is written as a table, and delete the key `drop`."""
+    document = _Document(text)
+    if not (found := document.naming((), "nodes", name)):
+        raise InputError(f"no node is called {quote(name)}.")
+    node = found[0]
+    for key, value in keys.items():
+        document.editor.set(next(iter(document.keys(node, key)), (*node, key)), value)
+    for path in document.keys(node, drop):
+        document.editor.delete(path)
+    return document.editor.text
+
+
+def redeem(text: str, name: str, public_key: bytes) -> str:
+    """Put a newcomer's key in the place of its invitation."""
+    return set_node_keys(text, name, {"public_key": format_public_key(public_key)}, "invitation")
+
+
+def set_signing_key(text: str, key: bytes) -> str:
+    document, value = _Document(text), format_key(key, VERIFYING)
+    if not (found := document.keys((), "signing_key")):
+        return f'signing_key = "{value}"\n{text}'
+    document.editor.set(found[0], value)
+    return document.editor.text
+
+
+def remove_node(text: str, name: str) -> str:
+    """Remove a node with its links, cap and services, and its rights to other services."""
+    document = _Document(text)
+    paths = [path for key in ("nodes", "caps", "ssh") for path in document.naming((), key, name)]
+    for link in document.under((), "links"):
+        if document.naming(link, "between", name):
+            paths.append(link)
+    for service in document.under((), "services"):
+        if document.naming(service, "node", name):
+            paths.append(service)
+        else:
+            paths += document.naming(service, "listen", name)
+            paths += document.naming(service, "allow", name)
+    for path in paths:
+        document.editor.delete(path)
+    return document.editor.text

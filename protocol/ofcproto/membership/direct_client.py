@@ -1,0 +1,106 @@
+"""The asking side of direct requests. Each exchange is given packets and the time."""
+
+import math
+from collections.abc import Callable
+
+from ofcproto.crypto.keys import public_key_of
+from ofcproto.errors import PacketError
+from ofcproto.membership import direct, messages
+from ofcproto.membership.direct import Credential, Request, Verdict
+from ofcproto.membership.download import Download
+from ofcproto.membership.messages import Chunk
+from ofcproto.membership.signed import Rank
+from ofcproto.membership.tokens import Token
+from ofcproto.names import printable
+
+_JOIN_GAP_S = 0.25
+# Requests whose replies may still come.
+_MAX_OPEN = 64
+
+
+class Exchange:
+    """Sends requests until it `is_done`. The caller sends and empties `outbox`."""
+
+    def __init__(self, credential: Credential, entropy: Callable[[int], bytes]) -> None:
+        self.outbox: list[bytes] = []
+        self.is_done = False
+        self.deadline_s = -math.inf
+        self.heard_s = -math.inf
+        """When the last authentic reply came."""
+        self._credential = credential
+        self._entropy = entropy
+        self._open: dict[bytes, Request] = {}
+
+    def poll(self, now: float) -> None:
+        raise NotImplementedError
+
+    def receive(self, packet: bytes, now: float) -> None:
+        """Raise PacketError for anything but an authentic reply."""
+        if (request := self._open.get(direct.reference_of(packet))) is None:
+            raise PacketError("unauthentic")
+        payload = request.open_reply(packet)
+        del self._open[request.reference]
+        self._on_reply(payload, now)
+        self.heard_s = now
+
+    def _on_reply(self, payload: bytes, now: float) -> None:
+        raise NotImplementedError
+
+    def _ask(self, payload: bytes) -> None:
+        request = Request(self._credential, payload, self._entropy(32))
+        self._open[request.reference] = request
+        if len(self._open) > _MAX_OPEN:
+            del self._open[next(iter(self._open))]
+        self.outbox.append(request.packet)
+
+
+class Join(Exchange):
+    """Asks the inviting daemon to put a public key in the place of an invitation."""
+
+    def __init__(self, token: Token, public_key: bytes, entropy: Callable[[int], bytes]) -> None:
+        super().__init__(direct.token_credential(token.invitation, token.secret), entropy)
+        self.verdict: Verdict | None = None
+        self.reason = ""
+        self._public_key = public_key
+
+    def poll(self, now: float) -> None:
+        self.deadline_s = now + _JOIN_GAP_S
+        self._ask(self._public_key)
+
+    def _on_reply(self, payload: bytes, now: float) -> None:
+        if not payload or payload[0] > max(Verdict):
+            raise PacketError
+        self.verdict = Verdict(payload[0])
+        self.reason = printable(payload[1:].decode(errors="replace"))
+        self.is_done = self.verdict is not Verdict.PENDING
+
+
+class Fetch(Exchange):
+    """Fetches a daemon's file, unless its rank is no higher than `held`."""
+
+    def __init__(
+        self, private_key: bytes, their_key: bytes, held: Rank, entropy: Callable[[int], bytes]
+    ) -> None:
+        own_id = direct.member_id(public_key_of(private_key))
+        super().__init__(direct.member_credential(own_id, private_key, their_key), entropy)
+        self.content: bytes | None = None
+        self._held = held
+        self._download = Download(held)
+
+    def poll(self, now: float) -> None:
+        for offset in self._download.due(now):
+            self._ask(offset.to_bytes(4))
+        self.deadline_s = self._download.deadline_s
+
+    def _on_reply(self, payload: bytes, now: float) -> None:
+        if not isinstance(chunk := messages.decode(payload), Chunk):
+            raise PacketError
+        if chunk.rank <= self._held:
+            self.is_done = True
+            return
+        if chunk.rank > self._download.rank:  # the first reply, or the file has just changed
+            self._download = Download(chunk.rank)
+        if chunk.rank == self._download.rank:
+            self._download.add(chunk, now)
+        self.content, self.deadline_s = self._download.content, now
+        self.is_done = self.content is not None
