@@ -28,6 +28,7 @@ class ServerOptions(TypedDict, total=False):
 class FlowOptions(ServerOptions, total=False):
     """The keyword arguments of a function that opens a flow."""
 
+    class_: str
     weight: float
     utility: str
     alpha: float
@@ -67,6 +68,7 @@ class Call:
         return Open(
             circuit, name, self.to, self.port, self.wishes.utility, self.wishes.weight, self.hops,
             payload_kind, paths=self.paths, routes=self.routes,
+            traffic_class=self.wishes.traffic_class or "",
         )  # fmt: skip
 
 
@@ -76,6 +78,7 @@ _PARSERS: dict[str, Callable[[Any], Any]] = {
     "daemon": names.parse_address,
     "timeout": units.parse_time,
     "algorithm": str,
+    "class_": names.parse_name,
     "weight": units.parse_weight,
     "utility": parse_utility,
     "alpha": units.parse_alpha,
@@ -116,6 +119,11 @@ def read_access(options: ServerOptions) -> Access:
 
 
 def read_call(node: str, port: int, options: FlowOptions) -> Call:
-    values = _parse_all(options, FlowOptions.__annotations__)
+    # `class` is a keyword, so it can come only by **, as from a table of a program's own settings.
+    given = {"class_" if key == "class" else key: value for key, value in options.items()}
+    if len(given) < len(options):
+        raise TypeError("'class' and 'class_' are one option. Give only one.")
+    values = _parse_all(given, FlowOptions.__annotations__)
+    values["traffic_class"] = values.pop("class_", None)
     access, name, paths = _take_access(values), values.pop("name", None), values.pop("paths", 1)
     return Call(access, parse("node", node), parse("port", port), Wishes(**values), name, paths)

@@ -15,6 +15,7 @@ class Wishes:
     min_rate: Rate | None = None
     max_rate: Rate | None = None
     points: tuple[tuple[Rate, float], ...] | None = None
+    traffic_class: str | None = None
 
     def preference(self, packet_size: int) -> Preference:
         return Preference(

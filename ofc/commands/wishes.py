@@ -10,11 +10,17 @@ from ofcd.runtime.console import Parsed
 
 _OPTIONS = (
     click.option(
+        "--class",
+        "traffic_class",
+        type=Parsed("name", "names.parse_name"),
+        help="high, default, low, or one of the network file's classes.",
+    ),
+    click.option(
         "--weight",
         type=Parsed("number", "units.parse_weight"),
         default="1",
         show_default=True,
-        help="The flow's importance.",
+        help="The flow's importance within its class.",
     ),
     click.option(
         "--utility",

@@ -3,6 +3,8 @@
 import math
 from abc import ABC, abstractmethod
 
+from msgspec import structs
+
 from ofcproto.client.events import ClientEvent, ClientWarning, WarningCode
 from ofcproto.control.cpu import CpuPricer
 from ofcproto.errors import InputError, PacketError, RunError, quote
@@ -140,6 +142,20 @@ class Opener(Client):
             if (request := self._flow.wishing(preference)) != self._flow:
                 self.request = self._flow = request
                 self._send(request.encode())
+
+    def set_class(self, name: str) -> None:
+        """Ask for another class, for both directions. Only the daemons need to know."""
+        self.request = self._flow = structs.replace(self._flow, traffic_class=name)
+        self._send(self._flow.encode())
+
+    def _message(self, message: messages.Message, now: float) -> None:
+        if isinstance(message, Welcome):
+            before, note = self.welcome, printable(message.note)
+            if before is None and self._flow.traffic_class and not message.traffic_class:
+                note = "the daemon is too old to know classes, so the flow has none. Upgrade it."
+            if note and not (before and before.note == message.note):
+                self._events.append(ClientWarning(WarningCode.CLASS_DENIED, note))
+        super()._message(message, now)
 
     @property
     def circuits(self) -> list[int]:

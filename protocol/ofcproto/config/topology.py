@@ -5,13 +5,15 @@ import re
 from functools import partial
 
 from ofcproto import limits
+from ofcproto.config.caps import read_caps
+from ofcproto.config.classes import with_classes
 from ofcproto.config.control import read_control
 from ofcproto.config.nodes import check_lines, claim_address, parse_capacity, read_nodes
 from ofcproto.config.schedules import Opener, Schedules
 from ofcproto.config.table import Table, each_way, pair_of, parse_flag
 from ofcproto.crypto.keys import VERIFYING, parse_key
 from ofcproto.errors import InputError, quote
-from ofcproto.model.network import Cap, Emulation, LineRate, Link, Network
+from ofcproto.model.network import Emulation, LineRate, Link, Network
 from ofcproto.names import Address, fold, parse_address, parse_place_name
 from ofcproto.units import (
     parse_fraction,
@@ -19,7 +21,6 @@ from ofcproto.units import (
     parse_number,
     parse_rate,
     parse_time,
-    parse_weight,
     split_quantity,
 )
 from ofcproto.wire.packets import SEAL_BYTES
@@ -61,7 +62,8 @@ def read_network(top: Table, opener: Opener | None = None) -> Network:
         _check_addresses(table, there, back, bare, owners, wires)
         labels |= {fold(there.label), fold(back.label)}
         links |= {there.label: there, back.label: back}
-    network = dataclasses.replace(bare, links=links, caps=_read_caps(top, bare))
+    network = with_classes(top, dataclasses.replace(bare, links=links))
+    network = dataclasses.replace(network, caps=read_caps(top, network))
     check_lines(top, network)
     return network
 
@@ -74,24 +76,6 @@ def _parse_path(value: object) -> str:
 
 def _parse_signing_key(value: object) -> bytes:
     return parse_key(value.strip() if isinstance(value, str) else "", VERIFYING, "this")
-
-
-def _read_caps(top: Table, network: Network) -> dict[str, Cap]:
-    caps: dict[str, Cap] = {}
-    written = top.get("caps", lambda value: value, {})
-    if not isinstance(written, dict):
-        raise top.error("caps", "expected a [caps] table with lines like a = { weight = 4 }.")
-    for key, value in written.items():
-        with top.at(f"caps.{key}"):
-            if (node := network.node(parse_place_name(key))) in caps:
-                raise InputError("this node is given twice. Remove one.")
-        keys = value if isinstance(value, dict) else {"weight": value}
-        table = Table(keys, f"caps.{node}", ("weight", "min_rate"))
-        caps[node] = Cap(
-            table.need("weight", parse_weight, "4"),
-            table.get("min_rate", partial(parse_rate, zero=True), None),
-        )
-    return caps
 
 
 def parse_sample(value: object) -> float:

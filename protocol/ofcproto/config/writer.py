@@ -1,9 +1,11 @@
 """From the model back to a document that `read_scenario` accepts."""
 
+import math
 from typing import Any
 
 from ofcproto.config.version import FORMAT
 from ofcproto.laws.registry import parameter_fields
+from ofcproto.model.classes import Cap, TrafficClass
 from ofcproto.model.network import AUTO_CAPACITY, Emulation, Link, Network
 from ofcproto.units import Rate
 
@@ -26,11 +28,8 @@ def network_document(network: Network, speed: float = 1.0) -> dict[str, Any]:
     for key, field in parameter_fields(type(control.algorithm)).items():
         value = getattr(control.algorithm, field.name)
         parameters[key] = value / speed if field.name.endswith("_s") else value
-    caps = {
-        node: {"weight": cap.weight}
-        | ({"min_rate": rate_text(cap.min_rate, speed)} if cap.min_rate else {})
-        for node, cap in network.caps.items()
-    }
+    caps = {node: _cap(cap, speed) for node, cap in network.caps.items()}
+    classes = {name: _class(each, speed) for name, each in network.classes.items()}
     document = {
         "format": FORMAT,
         "sample": network.sample_s / speed,
@@ -40,7 +39,26 @@ def network_document(network: Network, speed: float = 1.0) -> dict[str, Any]:
         "links": [_link(there, back, speed) for there, back in network.two_way_links()],
     }
     # Keys and interfaces are left out, since they mean something only on the file's own hosts.
-    return document | ({"caps": caps} if caps else {})
+    return document | {key: each for key, each in (("caps", caps), ("classes", classes)) if each}
+
+
+def _cap(cap: Cap, speed: float) -> dict[str, Any]:
+    table = {
+        "weight": cap.weight < math.inf and cap.weight,
+        "min_rate": cap.min_rate and rate_text(cap.min_rate, speed),
+        "classes": list(cap.classes),
+    }
+    return {key: value for key, value in table.items() if value}
+
+
+def _class(each: TrafficClass, speed: float) -> dict[str, Any]:
+    table = {
+        "weight": each.weight,
+        "min_rate": each.min_rate and rate_text(each.min_rate, speed),
+        "max_rate": each.max_rate and rate_text(each.max_rate, speed),
+        "parent": each.parent,
+    }
+    return {key: value for key, value in table.items() if value}
 
 
 def trace_files(network: Network) -> dict[str, bytes]:

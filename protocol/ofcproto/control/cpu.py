@@ -12,6 +12,7 @@ from ofcproto.control.pricer import Pricer
 from ofcproto.errors import InputError
 from ofcproto.laws import registry
 from ofcproto.laws.auto import Auto
+from ofcproto.laws.classes import ClassTree
 from ofcproto.model.network import Control, Link, Network
 from ofcproto.units import Rate
 from ofcproto.wire.messages import Settings
@@ -71,6 +72,10 @@ class CpuPricer:
             if registry.find(settings.algorithm)(**settings.parameters).adapts:
                 return cls(settings)
         return None
+
+    def set_classes(self, tree: ClassTree) -> None:
+        """A class's maximum is for each link, and the processor serves all of a node's links."""
+        self.pricer.set_classes(tree.without_maximums())
 
     def review(self, packets: int, fill: float, now: float) -> None:
         """Take the count of data packets so far, and the fullest buffer since the last call."""

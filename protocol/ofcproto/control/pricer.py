@@ -2,14 +2,20 @@
 
 A probe may be lost, late or repeated: only a newer one replaces a flow's declaration, and a
 declaration that is not renewed expires.
+
+While the link carries a class other than the default one, it has a price for each class.
 """
 
 import math
 import random
+from collections import defaultdict
+from typing import NamedTuple
 
 from ofcproto.averages import LatestMean
 from ofcproto.control.marking import Marker, with_marks
 from ofcproto.laws import Declaration, LinkSample
+from ofcproto.laws.classes import DEFAULT_CLASS, ClassTree
+from ofcproto.laws.slices import SlicedLink
 from ofcproto.model.network import Link, Network
 from ofcproto.wire.packets import FLOAT_MAX, MARK, Probe
 from ofcproto.wire.trains import Train
@@ -24,17 +30,39 @@ _UNCHANGED_WEIGHT = 0.125
 # Prices can shift between links while their sum stays put, so sources are told when one moves.
 _MOVING = 0.003
 _LOOP_REFRESH_S = 0.25
+# A class's price is not corrected by the other classes' probes, so an update does not wait for
+# those once the class's load has moved by this share of the most that it could be.
+_CLASS_SHIFT = 0.05
+# Sources count a link's flows by the ratio of a probe's bottleneck to its share, which a class's
+# limit spoils. A probe budget from this much capacity keeps them to the same number of probes.
+_PROBED_BPS = 2.4e8
+# A probe cannot carry a bottleneck of zero.
+_LEAST_LIMIT_BPS = 1e-3
+
+
+class ClassLoad(NamedTuple):
+    """One class at one link, for status and metrics."""
+
+    name: str
+    flows: int
+    declared_bps: float
+    entitled_bps: float
+    """What it would get if it wanted more, given what the other classes want."""
+    price: float
+    capped_by: str
+    """The class whose maximum rate holds this one. Empty if none does."""
 
 
 class _LinkFlow(Declaration):
     """A flow's declaration, and what the link needs to keep it up to date."""
 
-    __slots__ = ("expires_s", "marker", "number", "rates", "stamps")
+    __slots__ = ("expires_s", "marker", "number", "rates", "stamps", "traffic_class")
 
     def __init__(self, number: int, window: int) -> None:
         super().__init__()
         self.number = number
         self.expires_s = 0.0
+        self.traffic_class = DEFAULT_CLASS
         self.marker: Marker | None = None
         self.rates = LatestMean(window) if window > 1 else None
         self.stamps: list[tuple[int, float, float, float]] = []
@@ -52,6 +80,7 @@ class Pricer:
         self.usual_bps = 0.0
         """The capacity before a passing cut. Probes are told this, so that they keep coming."""
         self.price = 0.0
+        """With classes, the highest price of one that this link's capacity holds back."""
         self.mark_probability = 0.0
         """Zero unless the law marks packets."""
         self.backlog_bits = 0.0
@@ -76,6 +105,22 @@ class Pricer:
         self._updated_s = self._loop_s = 0.0
         self._loop_taken_s = -math.inf
         self._data_bits = self._control_bits = self._control_bps = 0.0
+        self._tree = network.class_tree
+        self._sliced: SlicedLink | None = None
+        """None while all flows are in the default class, and that has no maximum rate."""
+        self._shifts: defaultdict[str, float] = defaultdict(float)
+        """How far each class's declared load has moved since the last update."""
+        self.set_classes(network.class_tree)
+
+    def set_classes(self, tree: ClassTree) -> None:
+        """Follow a changed file. A flow whose class has gone is in the default one for now."""
+        self._tree = tree
+        for flow in self._flows.values():
+            if flow.traffic_class not in tree.rules:
+                flow.traffic_class = DEFAULT_CLASS
+        if self._sliced:
+            self._sliced.set_tree(tree)
+        self._default_is_capped = tree.ceiling(DEFAULT_CLASS) < math.inf
 
     @property
     def flows(self) -> int:
@@ -95,7 +140,29 @@ class Pricer:
 
     def price_of(self, circuit: int) -> float:
         """What a probe of this flow would be charged now."""
+        if self._sliced and (flow := self._flows.get(circuit)):
+            return self._sliced.price_of(flow.traffic_class)
         return self.price
+
+    def class_loads(self) -> list[ClassLoad]:
+        """Each class that has flows here."""
+        loads, sliced, unit = [], self._sliced, self._unit_bps
+        for name, flows in self._by_class().items():
+            state = (self.capacity_bps, self.price, "")
+            if sliced:
+                state = (
+                    sliced.entitlement(name) * unit,
+                    sliced.price_of(name),
+                    sliced.cap_on(name),
+                )
+            loads.append(ClassLoad(name, len(flows), sum([f.rate for f in flows]) * unit, *state))
+        return loads
+
+    def _by_class(self) -> dict[str, list[_LinkFlow]]:
+        classes = defaultdict(list)
+        for flow in self._flows.values():
+            classes[flow.traffic_class].append(flow)
+        return classes
 
     def carry(self, bits: float, is_data: bool, now: float) -> None:
         """Count traffic that is offered to the link."""
@@ -134,7 +201,8 @@ class Pricer:
             self._first_expiry_s = expires_s
         flow, weight = self._flows.get(probe.circuit), 1.0
         if probe.closing or (flow is None and probe.circuit in self._closed):
-            self._flows.pop(probe.circuit, None)
+            if self._flows.pop(probe.circuit, None) and flow and self._sliced:
+                self._shift(flow.traffic_class, -flow.rate)
             self._closed[probe.circuit] = expires_s
         elif flow is None or 0 < (probe.number - flow.number) & 0xFFFF < 0x8000:
             if flow is None:
@@ -142,6 +210,8 @@ class Pricer:
             rate = probe.rate_bps / self._unit_bps
             if flow.expires_s and abs(rate - flow.rate) <= _UNCHANGED * rate:
                 weight = _UNCHANGED_WEIGHT
+            if self._sliced or self._default_is_capped or probe.traffic_class != DEFAULT_CLASS:
+                self._classify(flow, probe.traffic_class, rate)
             flow.rate = flow.rates.add(rate) if flow.rates else rate
             flow.number, flow.expires_s, flow.hints = probe.number, expires_s, probe.hints
             stamps, basis = flow.stamps, probe.basis
@@ -156,10 +226,31 @@ class Pricer:
         self._probes_to_update -= weight
         return self._probes_to_update <= 0
 
+    def _classify(self, flow: _LinkFlow, name: str, rate: float) -> None:
+        """Note a flow's class and its new rate. A class that is new here is priced at once."""
+        self._sliced = self._sliced or SlicedLink(self._tree)
+        name = name if name in self._tree.rules else DEFAULT_CLASS
+        if name not in self._sliced.slices:
+            self._probes_to_update = 0.0
+        self._shift(name, rate - flow.rate if name == flow.traffic_class else rate)
+        flow.traffic_class = name
+
+    def _shift(self, name: str, change: float) -> None:
+        self._shifts[name] += change
+        most = min(self.capacity_bps / self._unit_bps, self._tree.ceiling(name))
+        if abs(self._shifts[name]) > _CLASS_SHIFT * most:
+            self._probes_to_update = 0.0
+
     def stamp(self, probe: Probe, now: float) -> None:
         """Add this link's price to a probe, and note its capacity and load there."""
         price, capacity_bps = self.price, max(self.capacity_bps, self.usual_bps)
         if flow := self._flows.get(probe.circuit):
+            if sliced := self._sliced:
+                price = sliced.price_of(flow.traffic_class)
+                limit_bps = sliced.flow_limit(flow.traffic_class) * self._unit_bps
+                capacity_bps = min(capacity_bps, max(limit_bps, _PROBED_BPS))
+                probe.bottleneck_bps = min(probe.bottleneck_bps, max(limit_bps, _LEAST_LIMIT_BPS))
+                probe.limited = True
             if len(flow.stamps) > _STAMPS_KEPT:
                 del flow.stamps[1]
             flow.stamps.append((probe.number, probe.price, price, now))
@@ -189,9 +280,9 @@ class Pricer:
         self._data_bits = self._control_bits = 0.0
         self._probes_to_update = self._algorithm.update_after(len(self._flows))
         try:
-            self._law.update(sample)
+            price = self._run_law(sample)
             # A law that diverges must not put NaN or a negative price on the wire.
-            self.price = min(float(self._law.price), FLOAT_MAX) if self._law.price > 0 else 0.0
+            self.price = min(float(price), FLOAT_MAX) if price > 0 else 0.0
             if self._marks:
                 self.mark_probability = self._algorithm.mark_probability(self.price)
         finally:
@@ -199,6 +290,17 @@ class Pricer:
                 self._schedule(now)
             else:
                 self.deadline_s, self._control_bps = math.inf, 0.0
+
+    def _run_law(self, sample: LinkSample) -> float:
+        if self._sliced:
+            self._shifts.clear()
+            classes = self._by_class()
+            if any(name != DEFAULT_CLASS or self._default_is_capped for name in classes):
+                self._sliced.update(sample, classes, self.usual_bps / self._unit_bps)
+                return self._sliced.price
+            self._sliced = None
+        self._law.update(sample)
+        return self._law.price
 
     def _sample(self, elapsed_s: float, queue_bits: float) -> LinkSample:
         """Sum up the time since the last update."""

@@ -8,9 +8,18 @@ A flow's loop delay is the time from a link stamping a price to the link receivi
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from ofcproto.laws.base import MAX_PRICE, Algorithm, BestResponse, LinkSample, PathSample, SourceLaw
+from ofcproto.laws.base import (
+    MAX_PRICE,
+    Algorithm,
+    BestResponse,
+    Declaration,
+    LinkSample,
+    PathSample,
+    SourceLaw,
+)
 from ofcproto.laws.registry import register
 from ofcproto.laws.splitting import ProportionalSplitter, Splitter
 from ofcproto.laws.utilities import Demand
@@ -100,16 +109,23 @@ class Overcorrection:
 
 
 @dataclass(slots=True)
-class AutoPrice:
-    """The link law: the price at which the declared demand curves add up to the target load."""
+class DeclaredDemand:
+    """What some flows have told a link, summed up. The figures are rates."""
 
-    price: float = 0.0
-    overcorrection: Overcorrection = field(default_factory=Overcorrection)
+    curves: list[Curve] = field(default_factory=list)
+    declared: float = 0.0
+    elastic: float = 0.0
+    """Of the flows that have a curve. `held` is of those at a limit, and `floor` at a minimum."""
+    held: float = 0.0
+    floor: float = 0.0
+    delay: float = 0.0
+    """The sum of each elastic rate times its loop delay."""
 
-    def update(self, link: LinkSample) -> None:
+    @classmethod
+    def of(cls, flows: Iterable[Declaration]) -> "DeclaredDemand":
         curves: list[Curve] = []
         declared = elastic = held = floor = delay = 0.0
-        for flow in link.flows:
+        for flow in flows:
             rate = flow.rate
             declared += rate
             if len(flow.hints) != 5:
@@ -125,21 +141,55 @@ class AutoPrice:
                 held += rate
                 if beyond > 0:
                     floor += rate
-        if not curves:
+        return cls(curves, declared, elastic, held, floor, delay)
+
+    def __add__(self, other: "DeclaredDemand") -> "DeclaredDemand":
+        return DeclaredDemand(*(getattr(self, k) + getattr(other, k) for k in self.__slots__))
+
+    @property
+    def fixed(self) -> float:
+        """The rate of the flows that take no notice of prices."""
+        return self.declared - self.elastic
+
+    @property
+    def loop_s(self) -> float:
+        return max(self.delay / self.elastic if self.elastic else 0.0, MIN_PROBE_GAP_S)
+
+    def unpriced(self, capacity: float) -> float:
+        """What the flows would send if this link were free. Any more than it carries will do."""
+        return self.fixed + _demand(self.curves, 0.0, 4 * capacity)[0]
+
+    def margin(self, link: LinkSample) -> float:
+        """What a link that carries just these flows keeps back, for control and to drain."""
+        drain = min(link.backlog / (DRAIN_LOOPS * self.loop_s), MAX_DRAIN * link.capacity)
+        unused = (HEADROOM - SPARE) * max(link.capacity - self.fixed - self.held, 0.0)
+        return max(0.0, link.load - self.declared + drain - unused)
+
+
+@dataclass(slots=True)
+class AutoPrice:
+    """The link law: the price at which the declared demand curves add up to the target load."""
+
+    price: float = 0.0
+    overcorrection: Overcorrection = field(default_factory=Overcorrection)
+
+    def update(self, link: LinkSample) -> None:
+        demand = DeclaredDemand.of(link.flows)
+        self.clear(demand, link.capacity - demand.fixed - demand.margin(link), link.capacity, link)
+
+    def clear(self, demand: DeclaredDemand, room: float, capacity: float, link: LinkSample) -> None:
+        """Price the elastic flows into `room`. `capacity` is the link's, or their slice of it."""
+        if not demand.curves:
             self.price = 0.0
             return
-        loop_s = max(delay / elastic if elastic else 0.0, MIN_PROBE_GAP_S)
-        drain = min(link.backlog / (DRAIN_LOOPS * loop_s), MAX_DRAIN * link.capacity)
-        room = link.capacity - (declared - elastic)
-        unused = (HEADROOM - SPARE) * max(room - held, 0.0)
-        margin = max(0.0, link.load - declared + drain - unused)
-        target = max(room - margin, floor + TRICKLE * link.capacity)
+        target = max(room, demand.floor + TRICKLE * capacity)
         overcorrection = self.overcorrection.update(
-            elastic if self.price and not link.is_learnt else target,
+            demand.elastic if self.price and not link.is_learnt else target,
             target,
-            link.elapsed_s / loop_s,
+            link.elapsed_s / demand.loop_s,
         )
-        self.price = clearing_price(curves, target - overcorrection * (target - floor), self.price)
+        target -= overcorrection * (target - demand.floor)
+        self.price = clearing_price(demand.curves, target, self.price)
 
 
 def clearing_price(curves: list[Curve], target: float, guess: float) -> float:
@@ -222,6 +272,11 @@ class Auto(Algorithm):
     @property
     def adapts(self) -> bool:
         return True
+
+    @property
+    def has_classes(self) -> bool:
+        # Slices are priced by this link law, so a subclass that has another cannot use them.
+        return type(self).link is Auto.link
 
     @property
     def hurries(self) -> bool:

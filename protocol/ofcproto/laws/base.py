@@ -205,6 +205,11 @@ class Algorithm(ABC):
         return False
 
     @property
+    def has_classes(self) -> bool:
+        """Whether a link can be divided between classes, which takes `auto`'s demand curves."""
+        return False
+
+    @property
     def max_backlog_s(self) -> float:
         """The size of a link's virtual queue, in seconds at the link's capacity."""
         return math.inf

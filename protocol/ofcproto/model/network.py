@@ -11,6 +11,8 @@ from functools import cached_property
 from ofcproto import limits
 from ofcproto.errors import InputError, quote, suggest
 from ofcproto.laws import Algorithm
+from ofcproto.laws.classes import DEFAULT_CLASS, ClassTree
+from ofcproto.model.classes import BUILT_IN_CLASSES, Cap, TrafficClass
 from ofcproto.model.hops import link_labels, node_of
 from ofcproto.model.nodes import AUTO_CAPACITY as AUTO_CAPACITY
 from ofcproto.model.nodes import NodeOptions
@@ -163,13 +165,12 @@ class Control:
         parameters = describe_parameters(dataclasses.asdict(self.algorithm))
         return ", ".join([self.name, *parameters, f"unit {self.unit}"])
 
-
-@dataclass(frozen=True, slots=True)
-class Cap:
-    """The most that a flow which starts at a node may ask for."""
-
-    weight: float
-    min_rate: Rate | None = None
+    def check_classes(self) -> None:
+        if not self.algorithm.has_classes:
+            raise InputError(
+                f'classes need the algorithm "auto", and this network uses {quote(self.name)}. '
+                "Leave the classes out, or change the algorithm."
+            )
 
 
 @dataclass(frozen=True)
@@ -189,6 +190,8 @@ class Network:
     """Only of nodes that are written as tables. `options` gives those of any node."""
     signing_key: bytes | None = None
     """The public half of the key that must have signed the file's next version."""
+    classes: dict[str, TrafficClass] = field(default_factory=dict)
+    """Only those that the file defines. `class_tree` has the built-in ones too."""
 
     def options(self, node: str) -> NodeOptions:
         return self.node_options.get(node) or NodeOptions()
@@ -287,6 +290,39 @@ class Network:
         if (found := self._nodes_by_fold.get(fold(name))) is None:
             raise InputError(f"no node is called {quote(name)}. {suggest(name, self.nodes)}")
         return found
+
+    @cached_property
+    def class_tree(self) -> ClassTree:
+        classes = (BUILT_IN_CLASSES | self.classes).items()
+        return ClassTree({k: each.rule(self.packet_size, self.unit_bps) for k, each in classes})
+
+    @cached_property
+    def _classes_by_fold(self) -> dict[str, str]:
+        return {fold(name): name for name in self.class_tree.rules}
+
+    def traffic_class(self, name: str) -> str:
+        if (found := self._classes_by_fold.get(fold(name))) != DEFAULT_CLASS:
+            self.control.check_classes()
+        if found is None:
+            known = self.class_tree.rules
+            raise InputError(f"no class is called {quote(name)}. {suggest(name, known)}")
+        return found
+
+    def class_at(self, node: str, asked: str) -> str:
+        """The class of a flow that starts at a node, if its cap allows. "" asks for none."""
+        name = self.traffic_class(asked) if asked else DEFAULT_CLASS
+        cap = self.caps.get(node)
+        if cap is None or name in (allowed := cap.allowed_classes):
+            return name
+        # Listing a class allows its descendants. A cap that lists none allows no more than it did.
+        if any(each in cap.classes for each in self.class_tree.lineage[name]):
+            return name
+        if not asked:
+            return allowed[0]
+        raise InputError(
+            f"node {quote(node)} allows only the classes {quote(allowed)}. "
+            f"Choose one of those, or add {quote(name)} to its classes in [caps]."
+        )
 
     def link(self, label: str) -> Link:
         """Find `a>b:NAME`, or the first link from a to b for a plain `a>b`."""

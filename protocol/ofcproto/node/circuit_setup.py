@@ -125,6 +125,7 @@ class CircuitSetup:
             if (onward := self._neighbours.at_hop(hop)) is None:
                 raise Unroutable("no_route", f"the file of {here} has no link to {quote(hop)}.")
         circuit = Circuit(probe.circuit, route, probe.body, probe.hop, origin, onward)
+        circuit.traffic_class = self._policy.class_of(route)
         if old:
             circuit.inherit(old, now)
             circuit.policer = None if onward else old.policer

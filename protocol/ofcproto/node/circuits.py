@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ofcproto.errors import PacketError
+from ofcproto.laws.classes import DEFAULT_CLASS
 from ofcproto.model.hops import Hops
 from ofcproto.node.clients import LocalClient
 from ofcproto.node.neighbour import Neighbour
@@ -34,6 +35,8 @@ class LocalFlow:
     """The path that each circuit was given, and returns to after a detour."""
     down: set[int] = field(default_factory=set)
     """The lanes that have met a dead link since their last echo."""
+    note: str = ""
+    """Why it is not in the class that it asked for."""
 
     @property
     def circuit_numbers(self) -> list[int]:
@@ -63,6 +66,8 @@ class Circuit:
     policer: CircuitPolicer | None = None
     """At the first and the last hop, where a local client sends."""
     old_path: _OldPath | None = None
+    traffic_class: str = DEFAULT_CLASS
+    """The class that this daemon's file puts it in, which may not be the one in its route."""
 
     def keep_until(self, expires_s: float) -> None:
         if expires_s > self.expires_s:

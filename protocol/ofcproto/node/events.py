@@ -104,6 +104,21 @@ class FlowCapped(Event):
 
 
 @dataclass(frozen=True)
+class ClassDenied(Event):
+    """A running flow asks for a class that the file does not have, or does not allow it."""
+
+    code = "class_denied"
+    flow: str
+    traffic_class: str
+    reason: str
+
+    @property
+    def text(self) -> str:
+        flow, name = quote(self.flow), quote(self.traffic_class)
+        return f"the flow {flow} runs in the class {name}, because {self.reason}"
+
+
+@dataclass(frozen=True)
 class PolicingOff(Event):
     """The daemon cannot work out what rate the law allows, so it trusts its clients."""
 

@@ -89,6 +89,7 @@ class Forwarder:
         if not probe.echo:
             # The circuit table is bounded, so no link may remember a flow for longer than it does.
             circuit.keep_until(now + probe.lifetime_s)
+            probe.traffic_class = circuit.traffic_class
             self._stamp(probe, onward, now)
         elif circuit.flow and not probe.reverse:
             circuit.flow.down.discard(circuit.route.lane)

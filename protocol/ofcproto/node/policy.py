@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Hashable
+from contextlib import suppress
 
 import msgspec
 
 from ofcproto import limits
 from ofcproto.errors import InputError, quote
+from ofcproto.laws.classes import DEFAULT_CLASS
 from ofcproto.laws.utilities import Demand, Preference
 from ofcproto.model.network import Network
 from ofcproto.node.circuits import Circuit, CircuitTable
-from ofcproto.node.events import EventQueue, FlowCapped, PolicingOff
+from ofcproto.node.events import ClassDenied, EventQueue, FlowCapped, PolicingOff
 from ofcproto.node.policing import CircuitPolicer, FlowPolicer
 from ofcproto.units import format_rate
 from ofcproto.wire.messages import Open
-from ofcproto.wire.packets import Wish
+from ofcproto.wire.packets import Route, Wish
 
 # Under these a rate is at most weight / price. Others could make any weight worth any rate.
 _CAPPED_UTILITIES = ("log", "log1p")
@@ -41,12 +43,16 @@ class Policy:
         network, wish = self._network, request.wish
         if (cap := network.caps.get(self._node)) is None:
             return wish
-        min_rate_bps = cap.min_rate.bps(network.packet_size) if cap.min_rate else 0.0
+        limits_weight = cap.weight < math.inf
+        min_rate_bps = 0.0 if limits_weight else math.inf
+        if cap.min_rate:
+            min_rate_bps = cap.min_rate.bps(network.packet_size)
+        keeps_utility = wish.utility in _CAPPED_UTILITIES or not limits_weight
         if wish.weight > cap.weight:
             allowed = f"weights up to {cap.weight:g}"
         elif wish.min_rate_bps > min_rate_bps:
             allowed = f"minimum rates up to {format_rate(min_rate_bps)}"
-        elif wish.utility not in _CAPPED_UTILITIES:
+        elif not keeps_utility:
             allowed = "the utilities log and log1p"
         else:
             return wish
@@ -57,10 +63,42 @@ class Policy:
         return msgspec.structs.replace(
             wish,
             weight=min(wish.weight, cap.weight),
-            utility=wish.utility if wish.utility in _CAPPED_UTILITIES else "log",
+            utility=wish.utility if keeps_utility else "log",
             min_rate_bps=min(wish.min_rate_bps, min_rate_bps),
-            alpha=None,
+            alpha=wish.alpha if keeps_utility else None,
         )
+
+    def grant_class(self, request: Open, running: Circuit | None, now: float) -> tuple[str, str]:
+        """Return a local flow's class, and why if that is not the one that it asked for.
+
+        A new flow is refused instead. One that is running stays where it was, if it still may.
+        """
+        try:
+            return self._network.class_at(self._node, request.traffic_class), ""
+        except InputError as error:
+            if running is None:
+                raise
+            denial = ClassDenied(request.flow, self.class_of(running.route), str(error))
+            self._events.add_limited(denial, "", now)
+            return denial.traffic_class, denial.text
+
+    def class_of(self, route: Route) -> str:
+        """The class of any circuit, by this daemon's file. Every daemon applies `[caps]` to it."""
+        network = self._network
+        if not (route.traffic_class or network.caps):
+            return DEFAULT_CLASS
+        origin = route.hops[0]
+        with suppress(InputError):  # another host may have a newer file
+            origin = network.node(origin)
+        try:
+            return network.class_at(origin, route.traffic_class)
+        except InputError:
+            return network.class_at(origin, "")
+
+    def reclassify(self, circuits: CircuitTable) -> None:
+        """Call it when the file has changed."""
+        for circuit in circuits.values():
+            circuit.traffic_class = self.class_of(circuit.route)
 
     def police(self, circuit: Circuit, flow: Hashable, wish: Wish, now: float) -> None:
         """Give a circuit its policer. Call it when one with a local client is new or changed."""

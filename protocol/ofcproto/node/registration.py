@@ -2,6 +2,7 @@
 
 from ofcproto import limits
 from ofcproto.errors import InputError, PacketError, quote
+from ofcproto.laws.classes import DEFAULT_CLASS
 from ofcproto.node.circuits import CircuitTable, LocalFlow
 from ofcproto.node.clients import ClientTable, Listener, LocalClient
 from ofcproto.node.failover import Failover
@@ -76,6 +77,7 @@ class Registrar:
         for circuit in circuits:
             circuit.keep_until(now + REGISTRATION_S)
         self._clients.register(client, now)
+        is_classed = request.traffic_class or circuits[0].traffic_class != DEFAULT_CLASS
         return Welcome(
             self._node,
             self._settings,
@@ -83,6 +85,8 @@ class Registrar:
             circuits[0].route.hops,
             max(len(circuit.body) for circuit in circuits),
             tuple(circuit.route.hops for circuit in circuits),
+            circuits[0].traffic_class if is_classed else "",
+            flow.note,
         )
 
     def _check_room(self, flow: LocalFlow) -> Refusal | None:

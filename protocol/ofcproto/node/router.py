@@ -102,9 +102,12 @@ class Router:
         if not self.neighbours.relays:
             self.circuits.remove_relayed()
         self.policy.configure(network, now)
+        if self.cpu:
+            self.cpu.set_classes(network.class_tree)
         self._failover.forget_detours()
         for changed in self._selector.configure(network, now):
             self._failover.announce(changed, now)
+        self.policy.reclassify(self.circuits)
 
     def next_event(self) -> Event | None:
         """The oldest event that has not been read."""

@@ -10,6 +10,7 @@ from contextlib import suppress
 import msgspec
 
 from ofcproto.errors import InputError, quote
+from ofcproto.laws.classes import DEFAULT_CLASS
 from ofcproto.model.hops import Hops, node_of
 from ofcproto.model.network import Network, encode_route, hops_of
 from ofcproto.model.routes import shortest_paths
@@ -82,7 +83,9 @@ class PathSelector:
     def install(self, flow: LocalFlow, now: float) -> list[Circuit]:
         """Make or change a flow's circuits. One that is on a detour stays there."""
         request, olds = flow.request, self._circuits.of_flow(flow)
-        wish = self._policy.grant(request, any(old and old.last_probe for old in olds), now)
+        running = next((old for old in olds if old and old.last_probe), None)
+        wish = self._policy.grant(request, running is not None, now)
+        traffic_class, flow.note = self._policy.grant_class(request, running, now)
         # The last daemon polices the reverse direction, so it needs the flow's weight too.
         carried = wish if request.payload_kind and self._policy.is_policing else Wish()
         name, routes = parse_name(request.flow), []
@@ -90,8 +93,9 @@ class PathSelector:
             if old and old.flow and old.flow.paths[lane] == hops and self._exists(old.route.hops):
                 hops = old.route.hops
             route = Route(
-                hops, request.port, name, request.payload_kind, carried, lane, _MOST_MOVES
-            )
+                hops, request.port, name, request.payload_kind, carried, lane, _MOST_MOVES,
+                "" if traffic_class == DEFAULT_CLASS else traffic_class,
+            )  # fmt: skip
             encode_route(route)  # refuses one that is too long, before anything has changed
             routes.append(route)
         changed = []
@@ -114,6 +118,7 @@ class PathSelector:
         route = msgspec.structs.replace(route, moves=moves)
         onward = self._neighbours.at_hop(route.hops[1])
         circuit = Circuit(number, route, encode_route(route), 0, flow.client, onward, flow)
+        circuit.traffic_class = self._policy.class_of(route)
         if old:
             circuit.inherit(old, now)
         self._circuits[number] = circuit

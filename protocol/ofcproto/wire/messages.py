@@ -14,6 +14,7 @@ from ofcproto.laws.utilities import Preference
 from ofcproto.wire.packets import (
     MESSAGE,
     Amount,
+    ClassName,
     Count,
     Hops,
     Name,
@@ -61,6 +62,8 @@ class Open(Message, frozen=True):
     max_rate_bps: Positive | None = None
     paths: Annotated[int, Meta(ge=1, le=limits.PATHS)] = 1
     routes: Routes = ()
+    traffic_class: ClassName = field(default="", name="class")
+    """Empty leaves the choice to the daemon."""
 
     @property
     def wish(self) -> Wish:
@@ -116,6 +119,10 @@ class Welcome(Message, frozen=True):
     """The encoded size of the longest route."""
     routes: Routes = ()
     """The hops of every path. `hops` is the first."""
+    traffic_class: ClassName = field(default="", name="class")
+    """The class that the flow is in, unless it asked for none and is in the default one."""
+    note: str = ""
+    """Why a running flow has not been given the class that it asked for."""
 
 
 class Refusal(Message, frozen=True):

@@ -14,6 +14,7 @@ import msgspec
 
 from ofcproto import limits
 from ofcproto.errors import PacketError
+from ofcproto.laws.classes import DEFAULT_CLASS
 
 VERSION = 1
 
@@ -42,6 +43,7 @@ CLOSING = 0x80
 MOVING = 0x40
 REVISABLE = 0x20
 REVISED = 0x10
+LIMITED = 0x08
 MAX_HINTS = 0x07
 
 END_MARKER = 0x7E
@@ -65,6 +67,7 @@ MAX_LIFETIME_S = 300.0
 
 T = TypeVar("T")
 Name = Annotated[str, msgspec.Meta(min_length=1, max_length=2 * limits.NAME_BYTES + 1)]
+ClassName = Annotated[str, msgspec.Meta(max_length=limits.NAME_BYTES)]
 Port = Annotated[int, msgspec.Meta(ge=1, le=65_535)]
 PayloadKind = Annotated[str, msgspec.Meta(max_length=16)]
 """What a flow carries: "" for filler, "stream", "datagram" or "files"."""
@@ -121,6 +124,10 @@ class Probe:
     """The source takes revised echoes."""
     revised: bool = False
     """This is a copy of an earlier echo, with a newer price."""
+    limited: bool = False
+    """A link is divided between classes, so `bottleneck_bps` overrides the flow's minimum rate."""
+    traffic_class: str = DEFAULT_CLASS
+    """Not in the header. Each daemon sets it from the circuit's route, for its own links."""
 
     def echoed(self, body: bytes) -> "Probe":
         return dataclasses.replace(self, echo=True, hints=(), body=body)
@@ -146,6 +153,7 @@ class Probe:
             | self.moving * MOVING
             | self.revisable * REVISABLE
             | self.revised * REVISED
+            | self.limited * LIMITED
             | len(hints),
         )
         return header + _HINTS[len(hints)].pack(*hints) + self.body
@@ -172,6 +180,7 @@ class Probe:
             min(lifetime * LIFETIME_UNIT_S, MAX_LIFETIME_S), terms, hop, load, bits & COUNT_MASK,
             bool(bits & REVERSE), bool(bits & ECHO), bool(flags & CLOSING), bool(flags & MOVING),
             hints, packet[body_at:], bool(flags & REVISABLE), bool(flags & REVISED),
+            bool(flags & LIMITED),
         )  # fmt: skip
 
 
@@ -207,6 +216,8 @@ class Route(msgspec.Struct, array_like=True, frozen=True):
     """Which of the flow's paths this is. Subtract it from the circuit to get the first path's."""
     moves: Annotated[int, msgspec.Meta(ge=0, le=255)] = 0
     """How often the circuit has been given another path, modulo 256."""
+    traffic_class: ClassName = ""
+    """Empty for the default class."""
 
     def encode(self) -> bytes:
         return pack(_shortest(self))

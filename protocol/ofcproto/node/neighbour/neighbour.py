@@ -218,6 +218,7 @@ class Neighbour:
     def configure(self, network: Network, link: Link) -> None:
         """Follow a changed file. The price, and the packets in flight, are kept."""
         self._network, self.link = network, link
+        self.pricer.set_classes(network.class_tree)
         if not network.adapts(link):
             self.capacity = None
         elif self.capacity is None:

@@ -25,6 +25,7 @@ class _Quote(NamedTuple):
     time_s: float
     price: float
     bottleneck_bps: float
+    limit_bps: float
 
 
 class _Grant(NamedTuple):
@@ -48,6 +49,8 @@ class PathAllowance:
         self.echo: Probe | None = None
         """The latest."""
         self.timeout_s = _LEAST_TIMEOUT_S
+        self.limit_bps = math.inf
+        """The most that the flow's class leaves it, whatever it declares."""
         self._algorithm = algorithm
         self._unit_bps = unit_bps
         self._route_bytes = route_bytes
@@ -60,13 +63,15 @@ class PathAllowance:
         if self.echo and serial_gap(echo.number, self.echo.number, 16) <= 0:
             return False
         self.echo, quotes = echo, self._quotes
-        quotes.append(_Quote(now, echo.price, echo.bottleneck_bps))
+        limit_bps = echo.bottleneck_bps if echo.limited else math.inf
+        quotes.append(_Quote(now, echo.price, echo.bottleneck_bps, limit_bps))
         averaged = self._algorithm.windows[1]
         while len(quotes) > averaged and quotes[averaged].time_s < now - _READING_S:
             del quotes[0]
         del quotes[: -averaged - _MAX_QUOTES]
-        _, prices, bottlenecks_bps = zip(*quotes, strict=True)
+        _, prices, bottlenecks_bps, limits_bps = zip(*quotes, strict=True)
         self._lowest_price, self._widest_bps = min(prices), max(bottlenecks_bps)
+        self.limit_bps = max(limits_bps)
         self._grants = [
             _Grant(rate_bps, min(until_s, now + _READING_S))
             for rate_bps, until_s in self._grants

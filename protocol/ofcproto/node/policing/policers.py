@@ -74,7 +74,8 @@ class FlowPolicer:
         for circuit in self.circuits:
             allowance = circuit.allowance
             granted_bps = allowance.granted_bps(now)
-            circuit.allowed_bps = max(allowance.priced_bps(self.demand, now), granted_bps)
+            circuit.declarable_bps = max(allowance.priced_bps(self.demand, now), granted_bps)
+            circuit.allowed_bps = min(circuit.declarable_bps, allowance.limit_bps)
             self._set_rate(circuit.bucket, circuit.allowed_bps, now)
             demanded_bps = max(demanded_bps, allowance.demanded_bps(self.demand, now))
             all_granted_bps += granted_bps
@@ -103,6 +104,8 @@ class CircuitPolicer:
         self.flow = flow
         self.allowance = PathAllowance(flow.algorithm, flow.unit_bps, route_bytes)
         self.allowed_bps = 0.0
+        self.declarable_bps = 0.0
+        """A flow may ask for more than its class now leaves it, or the class would never grow."""
         self.bucket = TokenBucket(0.0, _BURST_PACKETS, now)
         self.dropped = 0
         self._route_bytes = route_bytes
@@ -204,7 +207,7 @@ class CircuitPolicer:
             self.flow.undeclared.spend(min(excess - slack, spare))
             if excess - slack > spare:
                 return False
-        return probe.rate_bps <= _TOLERANCE * self.allowed_bps
+        return probe.rate_bps <= _TOLERANCE * self.declarable_bps
 
     def _declare_for_client(self, probe: Probe, echo: Probe, elapsed_s: float) -> None:
         flow, unit_bps, demand = self.flow, self.flow.unit_bps, self.flow.demand

@@ -1,0 +1,115 @@
+"""The `[classes]` table of a network file."""
+
+import dataclasses
+from functools import partial
+
+from ofcproto.config.table import Table
+from ofcproto.errors import InputError, quote, suggest
+from ofcproto.model.classes import BUILT_IN_CLASSES, TrafficClass
+from ofcproto.model.network import Network
+from ofcproto.names import fold, parse_name
+from ofcproto.units import format_rate, parse_rate, parse_weight
+
+_CLASS_KEYS = ("weight", "min_rate", "max_rate", "parent")
+# They bound the work of dividing a link.
+MAX_CLASSES = 256
+MAX_DEPTH = 8
+
+
+def with_classes(top: Table, network: Network) -> Network:
+    """Add the file's classes to a network that has its links."""
+    written = top.get("classes", lambda value: value, {})
+    if not isinstance(written, dict):
+        raise top.error("classes", "expected tables such as [classes.backup], each with a weight.")
+    if len(written) > MAX_CLASSES:
+        raise top.error(
+            "classes", f"there are {len(written)}, over the limit of {MAX_CLASSES}. Use fewer."
+        )
+    if written:
+        with top.at("classes"):
+            network.control.check_classes()
+    names = {name: name for name in BUILT_IN_CLASSES}
+    tables: dict[str, Table] = {}
+    for key, value in written.items():
+        with top.at(f"classes.{key}"):
+            name = parse_name(key)
+            if (name := names.setdefault(fold(name), name)) in tables:
+                raise InputError("this class is given twice, as letter case does not count.")
+        keys = value if isinstance(value, dict) else {"weight": value}
+        tables[name] = Table(keys, f"classes.{name}", _CLASS_KEYS)
+    classes = {name: _read_class(name, table, names) for name, table in tables.items()}
+    _check_parents(classes, tables)
+    network = dataclasses.replace(network, classes=classes)
+    _check_minimums(network, tables)
+    return network
+
+
+def _read_class(name: str, table: Table, names: dict[str, str]) -> TrafficClass:
+    def parent(value: object) -> str:
+        if (found := names.get(fold(wanted := parse_name(value)))) is None:
+            others = (each for each in names.values() if each != name)
+            raise InputError(f"no class is called {quote(wanted)}. {suggest(wanted, others)}")
+        return found
+
+    return TrafficClass(
+        table.get("weight", parse_weight, BUILT_IN_CLASSES.get(name, TrafficClass()).weight),
+        table.get("min_rate", partial(parse_rate, zero=True), None),
+        table.get("max_rate", parse_rate, None),
+        table.get("parent", parent, ""),
+    )
+
+
+def _check_parents(classes: dict[str, TrafficClass], tables: dict[str, Table]) -> None:
+    for name in classes:
+        chain = [name]
+        while chain[-1] in classes and (parent := classes[chain[-1]].parent):
+            if parent in chain:
+                cycle = " > ".join([*chain[chain.index(parent) :], parent])
+                raise tables[chain[-1]].error(
+                    "parent", f"the parents form a cycle: {cycle}. Remove one of them."
+                )
+            chain.append(parent)
+        if len(chain) > MAX_DEPTH:
+            raise tables[name].error(
+                "parent",
+                f"this class is {len(chain)} levels deep, and the limit is {MAX_DEPTH}. "
+                "Give it a parent nearer the top.",
+            )
+
+
+def _check_minimums(network: Network, tables: dict[str, Table]) -> None:
+    """Refuse minimum rates that could never all be met. A slower link cuts them in proportion."""
+    if not tables:
+        return
+    tree, unit_bps = network.class_tree, network.unit_bps
+    fastest = max(network.links.values(), key=lambda link: network.line(link).bps, default=None)
+
+    def reserved_bps(parent: str) -> float:
+        """What a class's children reserve together, or with no parent what all classes do."""
+        total_bps = 0.0
+        for name, rule in tree.rules.items():
+            if rule.parent == parent:
+                own_bps = max(rule.min_rate * unit_bps, reserved_bps(name))
+                refuse_above(own_bps, name)
+                total_bps += own_bps
+        return total_bps
+
+    def refuse_above(needed_bps: float, parent: str) -> None:
+        if parent:
+            most_bps = tree.rules[parent].max_rate * unit_bps
+            bound, advice = f"the max_rate of {quote(parent)} is", "raise it"
+        elif fastest:
+            most_bps = network.line(fastest).bps
+            bound, advice = f"the fastest link, {quote(fastest.label)}, carries", "raise a capacity"
+        else:
+            return
+        if needed_bps > most_bps * (1 + 1e-9):
+            below = (name for name in tables if not parent or parent in tree.lineage[name])
+            names = [name for name in below if tree.rules[name].min_rate]
+            raise tables[names[-1]].error(
+                "min_rate",
+                f"the minimum rates of {quote(names)} need {format_rate(needed_bps)}, and {bound} "
+                f"{format_rate(most_bps)}. Lower them, or {advice}.",
+            )
+
+    refuse_above(reserved_bps(""), "")

@@ -1,0 +1,88 @@
+"""`auto` on a link that carries several classes. docs/classes.md gives the reasons.
+
+Each class's flows have declared their demand curves, so the link knows what the class would take
+if the link were free. It divides its capacity by those wants, and then prices each class's slice
+as it would a whole link.
+"""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+from ofcproto.laws.auto import TRICKLE, AutoPrice, DeclaredDemand
+from ofcproto.laws.base import Declaration, LinkSample
+from ofcproto.laws.classes import Claim, ClassTree, fill
+
+# Covers the rounding of declared rates to 32 bits.
+_ROUNDING = 1 + 1e-5
+
+
+@dataclass(slots=True)
+class Slice:
+    """One class at one link."""
+
+    law: AutoPrice = field(default_factory=AutoPrice)
+    capped_by: str = ""
+    """The class whose maximum rate holds this one. Empty if none does."""
+    flow_limit: float | None = None
+    """The most for any one flow, while the flows that no price can slow overfill the slice."""
+
+
+class SlicedLink:
+    """The link law for classes: a slice and a price for each class that has flows."""
+
+    def __init__(self, tree: ClassTree) -> None:
+        self.tree = tree
+        self.slices: dict[str, Slice] = {}
+        self.price = 0.0
+        """The highest price of a class that the link holds back, rather than a maximum rate."""
+        self._wants: dict[str, float] = {}
+        self._usual_total = 0.0
+        self._entitlements: dict[str, float] = {}
+
+    def update(
+        self, link: LinkSample, classes: Mapping[str, Collection[Declaration]], usual: float
+    ) -> None:
+        """`usual` is the link's capacity before a passing cut, which limits must not outlast."""
+        demands = {name: DeclaredDemand.of(flows) for name, flows in classes.items()}
+        margin = sum(demands.values(), DeclaredDemand()).margin(link)
+        total = max(link.capacity - margin, TRICKLE * link.capacity)
+        self._usual_total = total + max(usual - link.capacity, 0.0)
+        self._wants = {name: demand.unpriced(link.capacity) for name, demand in demands.items()}
+        self._entitlements = {}
+        self.slices = {name: self.slices.get(name) or Slice() for name in classes}
+        for name, share in self.tree.divide(total, self._wants).items():
+            demand, part = demands[name], self.slices[name]
+            if self._wants[name] <= share.rate * _ROUNDING:
+                self.slices[name] = Slice()
+                continue
+            part.capped_by, part.flow_limit = share.capped_by, None
+            part.law.clear(demand, share.rate - demand.fixed, share.rate, link)
+            if demand.fixed + demand.floor > share.rate * _ROUNDING:
+                claims = [Claim(1.0, 0.0, flow.rate) for flow in classes[name]]
+                part.flow_limit = max(fill(share.rate, claims))
+        uncapped = (part.law.price for part in self.slices.values() if not part.capped_by)
+        self.price = max(uncapped, default=0.0)
+
+    def set_tree(self, tree: ClassTree) -> None:
+        self.tree, self._entitlements = tree, {}
+        self._wants = {name: want for name, want in self._wants.items() if name in tree.rules}
+
+    def cap_on(self, name: str) -> str:
+        return part.capped_by if (part := self.slices.get(name)) else ""
+
+    def price_of(self, name: str) -> float:
+        return part.law.price if (part := self.slices.get(name)) else 0.0
+
+    def entitlement(self, name: str) -> float:
+        """The most that a class could have, given what the others want."""
+        if (rate := self._entitlements.get(name)) is None:
+            rate = self.tree.entitlement(self._usual_total, self._wants, name)
+            self._entitlements[name] = rate
+        return rate
+
+    def flow_limit(self, name: str) -> float:
+        """The most that one flow of a class may send, whatever its price and its minimum rate."""
+        part = self.slices.get(name)
+        limit = math.inf if part is None or part.flow_limit is None else part.flow_limit
+        return min(limit, self.entitlement(name))

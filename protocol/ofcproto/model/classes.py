@@ -1,0 +1,48 @@
+"""Classes of traffic, and the caps on what a node's flows may ask for."""
+
+import math
+from dataclasses import dataclass
+
+from ofcproto.laws.classes import DEFAULT_CLASS, ClassRule
+from ofcproto.units import Rate
+
+
+@dataclass(frozen=True)
+class TrafficClass:
+    """One entry of `[classes]`: a slice of every bottleneck. Its rates are like a flow's."""
+
+    weight: float = 1.0
+    min_rate: Rate | None = None
+    max_rate: Rate | None = None
+    parent: str = ""
+
+    def rule(self, packet_size: int, unit_bps: float) -> ClassRule:
+        return ClassRule(
+            self.weight,
+            self.min_rate.bps(packet_size) / unit_bps if self.min_rate else 0.0,
+            self.max_rate.bps(packet_size) / unit_bps if self.max_rate else math.inf,
+            self.parent,
+        )
+
+
+BUILT_IN_CLASSES = {
+    "high": TrafficClass(100.0),
+    DEFAULT_CLASS: TrafficClass(1.0),
+    "low": TrafficClass(0.01),
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Cap:
+    """The most that a flow which starts at a node may ask for."""
+
+    weight: float = math.inf
+    min_rate: Rate | None = None
+    """With None, a cap on the weight allows no minimum rate, and any other cap allows all."""
+    classes: tuple[str, ...] = ()
+    """As the file lists them. `allowed_classes` has those that apply."""
+
+    @property
+    def allowed_classes(self) -> tuple[str, ...]:
+        """A cap on the weight would be worthless if a flow could leave its rivals for `high`."""
+        return self.classes or (DEFAULT_CLASS, "low")
