@@ -14,7 +14,8 @@ from typing import TypeVar
 import msgspec
 
 from ofc.lab.summary import FORMAT, Summary
-from ofc.lab.traces import Floats, Traces, path_name
+from ofc.lab.traces import Floats, Traces, csv_name, path_name
+from ofcproto import limits
 from ofcproto.config.text import decode
 from ofcproto.config.version import check_format
 from ofcproto.errors import InputError, RunError
@@ -79,6 +80,8 @@ class Result:
     def save(self, folder: Path) -> None:
         """Write the CSV files and `summary.json`."""
         rows = {name: series.csv_rows() for name, series in self.traces.files().items()}
+        if len(completions := list(_completion_rows(self.summary))) > 1:
+            rows["completions.csv"] = iter(completions)
         write_files(folder, rows, self.summary)
 
     @classmethod
@@ -97,6 +100,19 @@ class Result:
             with reading(folder / name) as text:
                 series.read_csv(text)
         return cls(summary, traces)
+
+
+def _completion_rows(summary: Summary) -> Iterator[list[str]]:
+    yield ["flow", "workload", "size_bytes", "start_s", "completion_s", "ideal_s"]
+    for name, flow in summary.totals.flows.items() if summary.totals else ():
+        if flow.size_bytes:
+            times_s = (flow.start_s, flow.completion_s, flow.ideal_s)
+            yield [
+                csv_name(name),
+                csv_name(flow.workload or ""),
+                str(flow.size_bytes),
+                *("" if time_s is None else f"{time_s:.10g}" for time_s in times_s),
+            ]
 
 
 def write_files(
@@ -126,6 +142,7 @@ def reading(path: Path) -> Iterator[str]:
 
 def _path_names(summary: Summary) -> list[str]:
     counts = {name: len(f.paths) for phase in summary.phases for name, f in phase.flows.items()}
+    counts |= summary.path_counts
     return [path_name(name, lane) for name in summary.paths for lane in range(counts.get(name, 0))]
 
 
@@ -154,6 +171,7 @@ def _parse_summary(text: str) -> Summary:
         and summary.paths
         and len(counts) == len(dict(counts))
         and summary.completed_s >= 0
+        and all(count <= limits.PATHS for count in summary.path_counts.values())
         and all(links.issuperset(path) for path in summary.paths.values())
         and all(
             set(p.links) == links and set(p.flows) <= set(summary.paths) for p in summary.phases

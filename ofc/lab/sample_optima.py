@@ -1,16 +1,17 @@
-"""Computes the optimum for each sample, which varies within a phase when a link plays a trace."""
+"""Computes the optimum for each sample, which varies within a phase under a trace or a workload."""
 
 import dataclasses
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ofc.lab.optimum import Optimum, solve_phase
-from ofc.lab.traces import Traces, path_name
+from ofc.lab.optimum import Ideal, Optimum, solve_phase
+from ofc.lab.traces import Floats, Series, Traces, path_name
 from ofcproto.model.capacities import Capacities
 from ofcproto.model.network import AUTO_CAPACITY, Network
-from ofcproto.model.scenario import CapacityEvent, Scenario
+from ofcproto.model.scenario import CapacityEvent, Phase, Scenario
 
 # Limits on solver work. Beyond them, consecutive samples share one optimum.
 _MOST_SOLVES = 500
@@ -37,7 +38,17 @@ def by_flow(values: dict[str, float], like: dict[str, list[float]]) -> dict[str,
     return {n: [values[path_name(n, lane)] for lane in range(len(x))] for n, x in like.items()}
 
 
-def fill_theory(scenario: Scenario, optima: Sequence[Optimum], traces: Traces) -> None:
+def has_arrivals(ideal: Ideal, phase: Phase) -> bool:
+    """Whether a workload's flows are active in a phase."""
+    stretches = ideal.stretches
+    first = bisect_right(stretches, phase.start_s, key=lambda stretch: stretch.end_s)
+    last = bisect_left(stretches, phase.end_s, key=lambda stretch: stretch.start_s)
+    return any(flow.workload for each in stretches[first:last] for flow in each.optimum.phase.flows)
+
+
+def fill_theory(
+    scenario: Scenario, optima: Sequence[Optimum], ideal: Ideal, traces: Traces
+) -> None:
     """Fill the optimum and capacity columns. A sample belongs to the phase at its midpoint."""
     network, flows, links = scenario.network, traces.flows, traces.links
     capacities = Capacities(network)
@@ -60,6 +71,10 @@ def fill_theory(scenario: Scenario, optima: Sequence[Optimum], traces: Traces) -
             span = (sample * network.sample_s, (sample + 1) * network.sample_s)
             for label, rate_bps in capacities.emulated_between(*span).items():
                 links["emulated_bps"][rows[label], sample] = rate_bps
+        for label in phase.down:
+            links["emulated_bps"][rows[label], first:last] = 0.0
+        if scenario.workloads:
+            continue
         for samples, each in _optima(optimum, network, capacities, range(first, last, stride)):
             for series, column, values in (
                 (flows, "optimal_bps", each.rates_bps),
@@ -70,8 +85,54 @@ def fill_theory(scenario: Scenario, optima: Sequence[Optimum], traces: Traces) -
                 (traces.paths, "optimal_price", by_path(each.split_prices)),
             ):
                 series[column][:, samples] = np.c_[[values.get(x, np.nan) for x in series.names]]
+    if scenario.workloads:
+        _fill_ideal(ideal, traces, network.sample_s)
     for column in ("optimal_bps", "optimal_price"):
         flows[column][np.isnan(flows["allowed_bps"])] = np.nan
+
+
+class _SampleMeans:
+    """Averages a rate and a price over the time in each sample for which they are given."""
+
+    def __init__(self, series: Series, rate_column: str) -> None:
+        self._series, self._columns = series, (rate_column, "optimal_price")
+        self._rows = {name: row for row, name in enumerate(series.names)}
+        self._sums = np.zeros((3, len(series.names), len(series.times_s)))
+
+    def add(
+        self, rates: dict[str, float], prices: dict[str, float], samples: slice, spans_s: Floats
+    ) -> None:
+        if names := [name for name in rates if name in self._rows]:
+            values = np.array([(rates[name], prices[name], 1.0) for name in names]).T
+            self._sums[:, [self._rows[name] for name in names], samples] += (
+                values[:, :, None] * spans_s
+            )
+
+    def store(self) -> None:
+        *sums, spans_s = self._sums
+        for column, total in zip(self._columns, sums, strict=True):
+            np.divide(total, spans_s, out=self._series[column], where=spans_s > 0)
+
+
+def _fill_ideal(ideal: Ideal, traces: Traces, sample_s: float) -> None:
+    """Under a workload, a sample's optimum is the mean of the ideal run."""
+    flows, paths = (_SampleMeans(each, "optimal_bps") for each in (traces.flows, traces.paths))
+    links = _SampleMeans(traces.links, "optimal_load_bps")
+    for start_s, end_s, names, optimum in ideal.stretches:
+        samples = slice(math.floor(start_s / sample_s), math.ceil(end_s / sample_s))
+        ends_s = traces.times_s[samples]
+        spans_s = (np.minimum(ends_s, end_s) - np.maximum(ends_s - sample_s, start_s)).clip(min=0)
+        rates, prices = (
+            dict(zip(names, each.values(), strict=True))
+            for each in (optimum.splits_bps, optimum.split_prices)
+        )
+        totals = dict(zip(names, optimum.rates_bps.values(), strict=True))
+        cheapest = dict(zip(names, optimum.path_prices.values(), strict=True))
+        flows.add(totals, cheapest, samples, spans_s)
+        paths.add(by_path(rates), by_path(prices), samples, spans_s)
+        links.add(optimum.loads_bps, optimum.link_prices, samples, spans_s)
+    for means in (flows, paths, links):
+        means.store()
 
 
 def _optima(

@@ -3,7 +3,7 @@
 import dataclasses
 import importlib.metadata
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal
 
 import numpy as np
@@ -11,10 +11,11 @@ from msgspec import Struct
 
 from ofc.lab.attraction import regions_bps
 from ofc.lab.diagnosis import price_note, range_note, step_note, utility_note
-from ofc.lab.optimum import Optimum
-from ofc.lab.sample_optima import by_flow, by_path, fill_theory, varies
+from ofc.lab.optimum import Ideal, Optimum, play_ideal, solve_phases
+from ofc.lab.sample_optima import by_flow, by_path, fill_theory, has_arrivals, varies
 from ofc.lab.totals import Deliveries, QueueDelays, Totals, compute_totals
 from ofc.lab.traces import SWING_COLUMN, Floats, Series, Traces, path_name
+from ofcproto.errors import quote
 from ofcproto.model.network import Network, hops_of
 from ofcproto.model.scenario import Scenario
 from ofcproto.wire.messages import Positive, Setting
@@ -110,6 +111,10 @@ class Summary(Struct, kw_only=True):
     warnings: list[str] = []
     paths: dict[str, list[str]]
     """Each flow's links."""
+    path_counts: dict[str, int] = {}
+    """The number of paths of each flow that has several."""
+    tcp: dict[str, str] = {}
+    """The congestion control of each flow that was the kernel's TCP."""
     phases: list[PhaseSummary]
     totals: Totals | None = None
     """None in a folder that was written before there were totals."""
@@ -121,12 +126,21 @@ def summarise(
     traces: Traces,
     on: str,
     queue_delays: QueueDelays | None = None,
+    ends_s: Mapping[str, float] | None = None,
+    ideal: Ideal | None = None,
 ) -> Summary:
-    network = scenario.network
+    """`ends_s` says when each flow with a size was complete. Its phases end there."""
+    network, ends_s, ideal = scenario.network, ends_s or {}, ideal or play_ideal(scenario)
+    scenario = scenario.with_ends(ends_s)
+    if any(flow.size_bytes for flow in scenario.listed_flows):
+        optima = solve_phases(scenario)
     completed_s = float(traces.times_s[-1]) if len(traces.times_s) else 0.0
-    fill_theory(scenario, optima, traces)
+    fill_theory(scenario, optima, ideal, traces)
     deliveries = Deliveries(scenario, traces)
-    phases = [_phase(optimum, traces, deliveries, network) for optimum in optima]
+    phases = [
+        _phase(optimum, traces, deliveries, network, has_arrivals(ideal, optimum.phase))
+        for optimum in optima
+    ]
     return Summary(
         version=importlib.metadata.version("ofc-net"),
         scenario=scenario.name,
@@ -143,9 +157,11 @@ def summarise(
         duration_s=scenario.duration_s,
         completed_s=round(completed_s, 9),
         paths={flow.name: flow.labels for flow in scenario.flows},
-        warnings=_warnings(scenario, optima, phases),
+        path_counts={flow.name: len(flow.paths) for flow in scenario.flows if len(flow.paths) > 1},
+        tcp={flow.name: flow.tcp for flow in scenario.flows if flow.tcp},
+        warnings=_warnings(scenario, optima, phases) + _incomplete(scenario, ends_s, completed_s),
         phases=phases,
-        totals=compute_totals(scenario, traces, deliveries, queue_delays or {}),
+        totals=compute_totals(scenario, traces, deliveries, queue_delays or {}, ends_s, ideal),
     )
 
 
@@ -168,11 +184,11 @@ def _means(values: Floats, samples: slice) -> list[float | None]:
 
 
 def _phase(
-    optimum: Optimum, traces: Traces, deliveries: Deliveries, network: Network
+    optimum: Optimum, traces: Traces, deliveries: Deliveries, network: Network, has_workload: bool
 ) -> PhaseSummary:
     phase, sample_s, regions = optimum.phase, network.sample_s, regions_bps(network, optimum)
     quarter = last_quarter(phase.start_s, phase.end_s, sample_s)
-    if is_varying := varies(optimum, network):
+    if is_varying := has_workload or varies(optimum, network):
         optimum = _mean_optimum(optimum, traces, quarter)
         phase = optimum.phase
     rates, prices = (_means(traces.flows[key], quarter) for key in ("received_bps", "price"))
@@ -237,7 +253,7 @@ def _splits(optimum: Optimum, paths: Series, samples: slice) -> dict[str, tuple[
 
 
 def _mean_optimum(optimum: Optimum, traces: Traces, samples: slice) -> Optimum:
-    """Under a trace, a measurement is set beside the mean of the optima of the same samples."""
+    """Where the optimum varies, a measurement is set beside its mean over the same samples."""
 
     def means(series: Series, values: Floats, whole: dict[str, float]) -> dict[str, float]:
         found = zip(series.names, _means(values, samples), strict=True)
@@ -296,7 +312,7 @@ def _settling(optimum: Optimum, traces: Traces, network: Network) -> tuple[float
         # Passing through the optimum at the end is not settling.
         if samples.stop - first > len(samples) / 8 or not _swings(allowed[:, half:], tolerances):
             return _settled(first, sample_s, phase.start_s)
-    if network.control.algorithm.oscillates:
+    if network.control.algorithm.oscillates or any(flow.tcp for flow in phase.flows):
         index = _mean_settles_at(allowed, optimal, tolerances)
         if index is None:
             return None, "unsettled"
@@ -338,6 +354,16 @@ def _swings(rates: Floats, tolerances: Floats) -> bool:
     both_ways = np.minimum(moves.clip(min=0).sum(axis=1), (-moves).clip(min=0).sum(axis=1))
     wide = np.ptp(np.nan_to_num(rates), axis=1) > 2 * tolerances.ravel()
     return bool((wide & (both_ways > 4 * tolerances.ravel())).any())
+
+
+def _incomplete(scenario: Scenario, ends_s: Mapping[str, float], completed_s: float) -> list[str]:
+    sized = (f for f in scenario.flows if f.size_bytes and f.start_s < completed_s)
+    if not (names := [flow.name for flow in sized if flow.name not in ends_s]):
+        return []
+    return [
+        f"{len(names)} of the flows with a size did not complete, and have no completion time: "
+        f"{quote(names)}. Raise duration, or let arrivals stop earlier."
+    ]
 
 
 def _warnings(

@@ -9,6 +9,9 @@ import numpy as np
 from msgspec import Struct
 from scipy import sparse
 
+from ofc.lab.completions import WorkloadTotals, ideal_times_s, workload_totals
+from ofc.lab.optimum import Ideal
+from ofc.lab.sizes import load_per_bit
 from ofc.lab.traces import LOST_COLUMN, Floats, Traces
 from ofcproto.model.scenario import Scenario
 
@@ -26,7 +29,12 @@ class FlowTotals(Struct, frozen=True):
     loss: float
     """Lost data, as a share of the data that was either received or lost."""
     completion_s: float | None = None
-    """The time that the flow took to deliver its size. None for a flow without one."""
+    """From the flow's start until its whole size had arrived. None if it never did."""
+    ideal_s: float | None = None
+    """The same in the ideal run."""
+    size_bytes: int | None = None
+    start_s: float = 0.0
+    workload: str | None = None
 
 
 class LinkTotals(Struct, frozen=True):
@@ -46,6 +54,7 @@ class Totals(Struct, frozen=True):
     """Jain's fairness index of each flow's delivered rate over its optimal rate."""
     flows: dict[str, FlowTotals]
     links: dict[str, LinkTotals]
+    workloads: dict[str, WorkloadTotals] = {}
 
 
 class Deliveries:
@@ -62,8 +71,9 @@ class Deliveries:
         single = [row for row, flow in enumerate(scenario.flows) if len(flow.paths) == 1]
         paths = [scenario.flows[row].path for row in single]
         paths += [path for flow in scenario.flows if len(flow.paths) > 1 for path in flow.paths]
+        loads = np.c_[[load_per_bit(flow, scenario.network) for flow in scenario.flows]]
         self._received, self._lost = (
-            np.nan_to_num(np.vstack([traces.flows[key][single], traces.paths[key]]))
+            np.nan_to_num(np.vstack([(loads * traces.flows[key])[single], traces.paths[key]]))
             for key in ("received_bps", LOST_COLUMN)
         )
         # A hop is one link of one path. Each path's hops are consecutive.
@@ -117,7 +127,12 @@ class Deliveries:
 
 
 def compute_totals(
-    scenario: Scenario, traces: Traces, deliveries: Deliveries, queue_delays: QueueDelays
+    scenario: Scenario,
+    traces: Traces,
+    deliveries: Deliveries,
+    queue_delays: QueueDelays,
+    ends_s: Mapping[str, float],
+    ideal: Ideal,
 ) -> Totals:
     """`queue_delays` has the links whose queues were measured more often than once a sample."""
     sample_s, whole = scenario.network.sample_s, slice(None)
@@ -127,10 +142,25 @@ def compute_totals(
     )
     active_s = np.array([min(f.stop_s, completed_s) - f.start_s for f in scenario.flows])
     rates_bps, losses = _ratio(received * sample_s, active_s), _ratio(lost, received + lost)
-    flows = {
-        name: FlowTotals(float(rate_bps), float(loss))
-        for name, rate_bps, loss in zip(traces.flows.names, rates_bps, losses, strict=True)
-    }
+    # The optimum is known for whole samples, and a flow may be active for part of one.
+    optimal_bps = _ratio(optimal, np.isfinite(traces.flows["optimal_bps"]).sum(axis=1))
+    times_s = {f.name: ends_s[f.name] - f.start_s for f in scenario.flows if f.name in ends_s}
+    ideal_s = ideal_times_s(scenario, ideal)
+    flows = {}
+    for row, flow in enumerate(scenario.flows):
+        if flow.size_bytes and ideal_s.get(flow.name):
+            optimal_bps[row] = 8 * flow.size_bytes / ideal_s[flow.name]
+        if flow.size_bytes and times_s.get(flow.name):
+            rates_bps[row] = 8 * flow.size_bytes / times_s[flow.name]
+        flows[flow.name] = FlowTotals(
+            float(rates_bps[row]),
+            float(losses[row]),
+            times_s.get(flow.name),
+            ideal_s.get(flow.name),
+            flow.size_bytes,
+            flow.start_s,
+            flow.workload or None,
+        )
     links = {}
     for label, utilisation, loss, delays_ms, weights in zip(
         traces.links.names,
@@ -144,9 +174,8 @@ def compute_totals(
             delays_ms, weights = np.array(list(histogram.items())).T
         p50_ms, p95_ms = (_percentile(delays_ms, weights, share) for share in (0.5, 0.95))
         links[label] = LinkTotals(utilisation, float(loss), p50_ms, p95_ms)
-    # The optimum is known for whole samples, and a flow may be active for part of one.
-    optimal_bps = _ratio(optimal, np.isfinite(traces.flows["optimal_bps"]).sum(axis=1))
-    return Totals(_jain(_ratio(rates_bps, optimal_bps)[optimal_bps > 0]), flows, links)
+    jain = _jain(_ratio(rates_bps, optimal_bps)[(optimal_bps > 0) & (active_s > 0)])
+    return Totals(jain, flows, links, workload_totals(scenario, times_s, ideal_s, completed_s))
 
 
 def _ratio(parts: Floats, wholes: Floats) -> Floats:

@@ -77,7 +77,7 @@ class Series:
     def csv_rows(self) -> Iterator[list[str]]:
         saved = self._saved
         yield ["time_s", self.kind, *saved]
-        names = ["'" + name if name.startswith(_ESCAPED) else name for name in self.names]
+        names = [csv_name(name) for name in self.names]
         digits = [".0f" if key == "dropped" else ".10g" for key in saved]
         for sample, time_s in enumerate(self.times_s.tolist()):
             cells = np.column_stack([values[:, sample] for values in saved.values()])
@@ -111,6 +111,10 @@ class Series:
                     values[rows[name], sample] = _finite(record[key]) if record[key] else np.nan
         except (ValueError, OverflowError, IndexError, csv.Error) as error:
             raise InputError(f"line {reader.line_num}: {error}.") from None
+
+
+def csv_name(name: str) -> str:
+    return "'" + name if name.startswith(_ESCAPED) else name
 
 
 def path_name(flow: str, lane: int) -> str:

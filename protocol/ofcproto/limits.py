@@ -5,6 +5,7 @@ NODES = 4096
 LINKS = 16_384
 FLOWS = 20_000
 EVENTS = 20_000
+WORKLOADS = 1000
 NAME_BYTES = 64
 
 # The count of congested links has six bits.
@@ -42,6 +43,7 @@ REPLAY_WINDOW = 16_384
 
 MIN_RATE_BPS = 1e-3
 MAX_RATE_BPS = 1e15
+MAX_SIZE_BYTES = 1e18
 MAX_TIME_S = 1e8
 # Timers have a resolution of one millisecond.
 MIN_SAMPLE_S = 0.001

@@ -15,6 +15,7 @@ _RATE_UNIT = re.compile(
     r"(kilo|mega|giga|tera|[kmgt]|)(i?)(bits?|bytes?|b|packets?|pkts?|p|)(ps|/s|/sec|/second|)",
     re.I | re.A,
 )
+_SIZE_UNIT = re.compile(r"(kilo|mega|giga|tera|[kmgt]|)(i?)(bits?|bytes?|b|)", re.I | re.A)
 # Below one kilobyte a second, a rate without a unit was probably meant in Mbit/s.
 _LEAST_LIKELY_BARE_BPS = 8000
 _SECONDS = {
@@ -143,6 +144,37 @@ def parse_rate(value: object, *, zero: bool = False) -> Rate:
     )
 
 
+def parse_size(value: object, *, zero: bool = False) -> float:
+    """Return bytes. A bare number is bytes too."""
+    number, unit = split_quantity(value, '"10MB"')
+    match = _SIZE_UNIT.fullmatch(unit)
+    if not match or (match[2] and not match[1]):
+        raise InputError(f'{quote(value)} is not a size. Write "10MB", "64KiB" or "1500 bytes".')
+    prefix, binary, what = match.groups()
+    prefix = _PREFIX_WORDS.get(prefix.lower(), prefix.lower())
+    if what == "b":
+        stem = f"{number:g}{unit[:-1]}"
+        raise InputError(
+            f"{quote(value)} is ambiguous: it could be bits or bytes. "
+            f'Write "{stem}B" for bytes or "{stem}bit" for bits.'
+        )
+    number *= 1024 ** list(_PREFIXES).index(prefix) if binary else _PREFIXES[prefix]
+    number /= 8 if what.lower().startswith("bit") else 1
+    return _bound(value, number, 1, limits.MAX_SIZE_BYTES, " bytes", zero)
+
+
+def parse_per_second(value: object, noun: str, example: str) -> float:
+    """Read "300/min" or "300 calls per minute". A bare number is for each second."""
+    number, unit = split_quantity(value, example)
+    if not (match := re.fullmatch(rf"(?:{noun})?(?:(?:/|per)([^\W\d]+))?", unit, re.I)):
+        raise InputError(f"{quote(value)} is not an amount for each time. Write it like {example}.")
+    try:
+        seconds = parse_time(f"1{match[1] or 's'}")
+    except InputError:
+        raise InputError(f"{quote(value)} has no clear time. End it in /s, /min or /h.") from None
+    return parse_number(number / seconds, 1e-12, 1e12)
+
+
 def bare_rate_warning(value: object) -> str | None:
     """A warning if a valid rate is a small number without a unit, which means bits a second."""
     number, unit = split_quantity(value, '"20mbit"')
@@ -165,6 +197,11 @@ def rate_scale(rate_bps: float) -> tuple[float, str]:
 def format_rate(rate_bps: float) -> str:
     size, name = rate_scale(rate_bps)
     return f"{rate_bps / size:.4g} {name}"
+
+
+def format_size(size_bytes: float) -> str:
+    size, name = rate_scale(size_bytes)
+    return f"{size_bytes / size:.4g} {name.replace('bit/s', 'B')}"
 
 
 def format_time(time_s: float) -> str:

@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 
@@ -50,7 +51,7 @@ class Optimum:
     """The links on the longest path, times the paths through the busiest link."""
 
 
-def solve(scenario: Scenario) -> list[Optimum]:
+def check_solvable(scenario: Scenario) -> None:
     if scenario.calls:
         raise InputError(
             f"{scenario.name} has calls, and this needs flows. "
@@ -62,14 +63,19 @@ def solve(scenario: Scenario) -> list[Optimum]:
                 f'{scenario.name}: the capacity of {link.label} is "auto", so there is no optimum. '
                 "Say what it really carries with emulate.rate or emulate.trace, or give a rate."
             )
-    phases = len(scenario.boundaries_s()) - 1
-    size = len(scenario.flows) + len(scenario.network.links)
+    listed = scenario.listed_flows
+    phases = len(scenario.boundaries_s()) - 1 + sum(bool(flow.size_bytes) for flow in listed)
+    size = len(listed) + len(scenario.network.links)
     if phases > MAX_PHASES or phases * size > MAX_ENTRIES:
         raise InputError(
             f"{scenario.name}: {phases} phases of {size} flows and links are too many to solve. "
             f"The limits are {MAX_PHASES} phases, and {MAX_ENTRIES} for the product. "
-            "Let flows share their start and stop times."
+            "Let flows share their start and stop times, or use [[workloads]]."
         )
+
+
+def solve_phases(scenario: Scenario) -> list[Optimum]:
+    """The optimum of each phase, with every listed flow active until its stop."""
     return [solve_phase(phase, scenario.network) for phase in scenario.phases()]
 
 
@@ -78,7 +84,7 @@ def safe_step(optima: Sequence[Optimum]) -> float | None:
 
 
 def demand_of(flow: Flow, network: Network) -> Demand:
-    """What the flow maximises under the network's algorithm."""
+    """What the flow maximises under the network's algorithm. TCP is set beside an equal share."""
     demand = flow.preference.demand(network.unit_bps)
     return network.control.algorithm.implied_demand(
         demand, rtt_of(flow, network), unit_pps(network)
@@ -95,6 +101,37 @@ def unit_pps(network: Network) -> float:
 
 
 def solve_phase(phase: Phase, network: Network) -> Optimum:
+    """A path over a link that is down gets a rate and a price of zero."""
+    if not phase.down:
+        return _solve_live(phase, network)
+    lanes = {
+        flow.name: [phase.down.isdisjoint(link.label for link in path) for path in flow.paths]
+        for flow in phase.flows
+    }
+    live = (
+        replace(flow, paths=tuple(compress(flow.paths, lanes[flow.name])))
+        for flow in phase.flows
+        if any(lanes[flow.name])
+    )
+    optimum = _solve_live(replace(phase, flows=tuple(live)), network)
+
+    def by_lane(values: dict[str, list[float]]) -> dict[str, list[float]]:
+        rest = {name: iter(each) for name, each in values.items()}
+        return {
+            name: [next(rest[name]) if up else 0.0 for up in ups] for name, ups in lanes.items()
+        }
+
+    return replace(
+        optimum,
+        phase=phase,
+        rates_bps=dict.fromkeys(lanes, 0.0) | optimum.rates_bps,
+        path_prices=dict.fromkeys(lanes, 0.0) | optimum.path_prices,
+        splits_bps=by_lane(optimum.splits_bps),
+        split_prices=by_lane(optimum.split_prices),
+    )
+
+
+def _solve_live(phase: Phase, network: Network) -> Optimum:
     zeros, unit_bps = dict.fromkeys(phase.capacities_bps, 0.0), network.unit_bps
     if not phase.flows:
         return Optimum(phase, {}, {}, zeros, zeros, frozenset(), None, 0.0)

@@ -1,7 +1,8 @@
 """Estimates a simulation's work from its scenario, so that a hopeless one is refused at once."""
 
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
+from itertools import accumulate
 
 from ofc.lab.simulation.traced import WINDOW_S
 from ofcproto.control.rate_controller import MIN_GAP_S, PROBE_SHARE
@@ -19,9 +20,14 @@ _WINDOW_PER_PATH_S = 1e-4
 
 def queue_windows_s(scenario: Scenario) -> dict[str, float]:
     """For each rate-limited link that flows use, how often its queue passes data on."""
-    links = (link for flow in scenario.flows for path in flow.paths for link in path)
-    limited = Counter(link.label for link in links if link.emulation.rate)
-    return {label: max(WINDOW_S, paths * _WINDOW_PER_PATH_S) for label, paths in limited.items()}
+    changes: defaultdict[str, list[tuple[float, int]]] = defaultdict(list)
+    for flow in scenario.flows:
+        for link in (link for path in flow.paths for link in path if link.emulation.rate):
+            changes[link.label] += [(flow.start_s, 1), (flow.stop_s, -1)]
+    return {
+        label: max(WINDOW_S, max(accumulate(step for _, step in sorted(each))) * _WINDOW_PER_PATH_S)
+        for label, each in changes.items()
+    }
 
 
 def check_cost(scenario: Scenario) -> None:

@@ -13,22 +13,22 @@ import heapq
 import itertools
 import math
 import random
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from ofc.lab.simulation.cost import queue_windows_s
-from ofc.lab.simulation.flow_queue import FlowQueue
 from ofc.lab.simulation.fluid import FluidLink
 from ofc.lab.simulation.packet_counter import PacketCounter
+from ofc.lab.simulation.states import FlowState, PathState, QueueState
+from ofc.lab.simulation.transfer import Transfer
+from ofc.lab.sizes import size_bits
 from ofc.lab.totals import QueueDelays
-from ofc.lab.traces import LOST_COLUMN, SWING_COLUMN, Series, Traces
-from ofcproto.averages import TimeMean
+from ofc.lab.traces import SWING_COLUMN, Traces
 from ofcproto.control.multipath import MultipathController
-from ofcproto.control.rate_controller import CLOSING_PROBES, ECHO_BYTES, RateController
-from ofcproto.model.network import Network, route_body
-from ofcproto.model.scenario import CapacityEvent, Flow, Scenario, WeightEvent
+from ofcproto.control.rate_controller import CLOSING_PROBES, ECHO_BYTES, RECEIPT_GAP_S
+from ofcproto.model.network import Network
+from ofcproto.model.scenario import CapacityEvent, Impairment, Scenario, WeightEvent
 from ofcproto.wire.packets import PROBE_HEADER_BYTES, Probe
 
 # A rate change waits for the next probe if it is below this share, or the probe is due this soon.
@@ -37,102 +37,37 @@ _SOON_S = 0.004
 _NEGLIGIBLE = 1e-5
 
 
-class _RateMeter:
-    """Averages the allowed rate, price and received rate of a flow or a path over each sample."""
-
-    def __init__(self) -> None:
-        self.allowed, self.price, self.received = TimeMean(), TimeMean(), TimeMean()
-        self.received.set(0.0, 0.0)
-        self.lost = TimeMean()
-        self.lost.set(0.0, 0.0)
-
-    def record(self, series: Series, row: int, sample: int, is_active: bool, now: float) -> None:
-        received_bps, lost_bps = self.received.take(now), self.lost.take(now)
-        if is_active:
-            series["allowed_bps"][row, sample] = self.allowed.take(now) or 0.0
-            series["received_bps"][row, sample] = received_bps
-            series[LOST_COLUMN][row, sample] = lost_bps
-            series["price"][row, sample] = self.price.take(now)
-
-
-class _FlowState:
-    """One simulated flow: its controller, its paths and its measurements."""
-
-    def __init__(self, flow: Flow, links: dict[str, FluidLink], circuits: Iterator[int]) -> None:
-        self.flow, self.preference = flow, flow.preference
-        self.multipath: MultipathController
-        self.meter = _RateMeter()
-        self.is_split = len(flow.paths) > 1
-        self.senders = [_PathState(self, n, next(circuits), links) for n in range(len(flow.paths))]
-
-
-class _PathState:
-    """One path of a simulated flow, from the source to the sink."""
-
-    def __init__(
-        self, source: _FlowState, lane: int, circuit: int, links: dict[str, FluidLink]
-    ) -> None:
-        self.source, self.lane, self.circuit = source, lane, circuit
-        path = source.flow.paths[lane]
-        self.out = [links[link.label] for link in path]
-        self.back = [links[link.reverse_label] for link in reversed(path)]
-        self.back_is_plain = all(link.is_plain for link in self.back)
-        self.back_s = sum(link.delay_s for link in self.back)
-        self.route_bytes = len(route_body(path, 1, source.flow.name))
-        self.controller: RateController
-        self.rate_bps = 0.0
-        self.counter: PacketCounter | None = None
-        self.running = False
-        self.timer_s = math.inf
-        self.released_bps = 0.0
-        self.releases = 0
-        self.rates_bps = [0.0] * len(self.out)
-        """This path's rate into each of its links."""
-        self.passed_bps = [0.0] * len(self.out)
-        self.lost_bps = [0.0] * len(self.out)
-        """This path's rate out of each emulated link, and the rate that it loses there."""
-        self.meter = _RateMeter() if source.is_split else source.meter
-
-
-class _QueueState:
-    """The data in one rate-limited link's queue, by path and hop."""
-
-    def __init__(self, window_s: float) -> None:
-        self.window_s = window_s
-        self.data: FlowQueue[tuple[_PathState, int]] = FlowQueue()
-        self.leaving: dict[tuple[_PathState, int], tuple[float, float]] = {}
-        """The bits that were delivered and lost in the last window."""
-        self.is_running = False
-
-
 class Engine:
     """Holds the simulated links and flows, and runs their events in time order."""
 
-    def __init__(self, scenario: Scenario, seed: int) -> None:
+    def __init__(self, scenario: Scenario, seed: int, windows_s: Mapping[str, float]) -> None:
+        """`windows_s` says how often each queue passes data on."""
         self.traces = Traces.of(scenario)
         self.now = 0.0
         self._network: Network = scenario.network
         self._rng = random.Random(seed)
         self._events: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
         self._order = itertools.count()
+        impairments = list(scenario.impairments())
+        changing = {change.link for change in impairments}
         self._links = {
-            label: FluidLink(self._network, link, self._rng)
+            label: FluidLink(self._network, link, self._rng, label in changing)
             for label, link in self._network.links.items()
         }
         for label, link in self._network.links.items():
             self._links[label].reverse = self._links[link.reverse_label]
         self._queues = {
-            self._links[label]: _QueueState(window_s)
-            for label, window_s in queue_windows_s(scenario).items()
+            self._links[label]: QueueState(window_s) for label, window_s in windows_s.items()
         }
         circuits = itertools.count()
-        self._flows = {
-            flow.name: _FlowState(flow, self._links, circuits) for flow in scenario.flows
-        }
+        self._flows = {flow.name: FlowState(flow, self._links, circuits) for flow in scenario.flows}
         self._totals = np.zeros((len(self._links), 2))
         self._sampled = 0
         for event in scenario.events:
-            self._at(event.at_s, self._apply, event)
+            if isinstance(event, CapacityEvent | WeightEvent):
+                self._at(event.at_s, self._apply, event)
+        for change in impairments:
+            self._at(change.at_s, self._impair, change)
         for source in self._flows.values():
             # No two hosts act at the very same instant.
             start_s = source.flow.start_s + self._rng.uniform(0, 1e-3)
@@ -142,6 +77,16 @@ class Engine:
     @property
     def queue_delays(self) -> QueueDelays:
         return {label: link.queue_delays for label, link in self._links.items()}
+
+    @property
+    def ends_s(self) -> dict[str, float]:
+        """When each flow with a size was complete, if that was before its stop."""
+        return {
+            name: source.end_s
+            for name, source in self._flows.items()
+            if source.transfer and source.transfer.receipt(self.now)[1]
+            if source.end_s < source.flow.stop_s
+        }
 
     def _at(self, time_s: float, action: Callable[..., None], *arguments: Any) -> None:
         heapq.heappush(self._events, (time_s, next(self._order), action, arguments))
@@ -167,12 +112,30 @@ class Engine:
             source.multipath.change_demand(source.preference.demand(self._network.unit_bps))
             self._apply_rates(source)
 
-    def _start(self, source: _FlowState) -> None:
+    def _impair(self, change: Impairment) -> None:
+        link = self._links[change.link]
+        before_s = self._onward_delay_s(link)
+        link.impair(change, self.now)
+        after_s = self._onward_delay_s(link)
+        for sender in (each for source in self._flows.values() for each in source.senders):
+            if link not in sender.out:
+                continue
+            hop = sender.out.index(link)
+            # A longer delay leaves a gap in the data, and a shorter one makes it overlap.
+            if (passed_bps := sender.passed_bps[hop]) and after_s != before_s:
+                self._send_change(sender, hop, -passed_bps, before_s)
+                self._send_change(sender, hop, passed_bps, after_s)
+            if not link.has_queue:
+                self._pass_unqueued(sender, hop)
+
+    def _start(self, source: FlowState) -> None:
         network, algorithm = self._network, self._network.control.algorithm
         demand = source.preference.demand(network.unit_bps)
         source.multipath = MultipathController(
             algorithm, demand, network.unit_bps, network.packet_size
         )
+        if source.flow.size_bytes:
+            source.transfer = Transfer(size_bits(source.flow, network), 8 * network.packet_size)
         for sender in source.senders:
             source.multipath.add(sender.circuit, sender.route_bytes, self.now)
             sender.controller = source.multipath.controllers[sender.lane]
@@ -183,7 +146,9 @@ class Engine:
         for sender in source.senders:
             self._probe(sender, self.now)
 
-    def _stop(self, source: _FlowState) -> None:
+    def _stop(self, source: FlowState) -> None:
+        if not source.senders[0].running:
+            return
         for meter in (source.meter, *(sender.meter for sender in source.senders)):
             meter.allowed.set(None, self.now)
             meter.price.set(None, self.now)
@@ -193,35 +158,59 @@ class Engine:
             for attempt in range(1 if is_plain else CLOSING_PROBES):
                 self._at(self.now + attempt * sender.controller.closing_gap_s, self._close, sender)
 
-    def _close(self, sender: _PathState) -> None:
+    def _close(self, sender: PathState) -> None:
         self._release(sender, sender.controller.probe(self.now, closing=True))
 
-    def _probe(self, sender: _PathState, due_s: float) -> None:
+    def _probe(self, sender: PathState, due_s: float) -> None:
         if not sender.running or due_s != sender.timer_s:
             return
         controller = sender.controller
+        source = sender.source
         if self.now >= controller.deadline_s:
-            source = sender.source
             probe = source.multipath.probe(sender.lane, self.now)
-            rate_bps = controller.rate_bps if source.multipath.paths[sender.lane].up else 0.0
+            rate_bps = sender.allowed_bps
             # A source that gets no echoes backs off, or stops using the path.
             backs_off, sender.rate_bps = rate_bps != sender.rate_bps, rate_bps
             self._release(sender, probe)
             if backs_off or source.meter.allowed.value is None:
                 self._apply_rates(source)
+        if source.transfer and source.transfer.is_waiting:
+            controller.probe_within(RECEIPT_GAP_S)
         sender.timer_s = due_s = controller.deadline_s
         self._at(due_s, self._probe, sender, due_s)
 
-    def _release(self, sender: _PathState, probe: Probe | None) -> None:
+    def _release(self, sender: PathState, probe: Probe | None) -> None:
         sender.releases += 1
         if sender.counter:
             sender.counter.release(sender.releases, sender.released_bps, self.now)
-        sender.released_bps = sender.rate_bps
+        transfer = sender.source.transfer
+        sender.released_bps = 0.0 if transfer and transfer.is_waiting else sender.rate_bps
+        if transfer:
+            transfer.sent.set(sum([each.released_bps for each in sender.source.senders]), self.now)
+            self._watch_transfer(sender.source, transfer)
         self._forward(sender, 0, sender.releases, sender.released_bps, probe)
+
+    def _watch_transfer(self, source: FlowState, transfer: Transfer) -> None:
+        if not transfer.is_waiting and transfer.runs_out_s < transfer.timer_s:
+            transfer.timer_s = due_s = max(self.now, transfer.runs_out_s)
+            self._at(due_s, self._run_out, source, transfer, due_s)
+
+    def _run_out(self, source: FlowState, transfer: Transfer, due_s: float) -> None:
+        """Once a flow has sent its size, it sends no more and asks the sink for a receipt."""
+        if due_s != transfer.timer_s or not source.senders[0].running:
+            return
+        transfer.timer_s = math.inf
+        if transfer.runs_out_s > self.now:
+            self._watch_transfer(source, transfer)
+            return
+        transfer.is_waiting = True
+        for sender in source.senders:
+            sender.controller.deadline_s = sender.timer_s = self.now
+            self._probe(sender, self.now)
 
     def _forward(
         self,
-        sender: _PathState,
+        sender: PathState,
         hop: int,
         release: int,
         rate_bps: float | None,
@@ -255,7 +244,7 @@ class Engine:
         event = (now + delay_s, next(self._order), action, (sender, hop, release, rate_bps, probe))
         heapq.heappush(self._events, event)
 
-    def _set_inflow(self, sender: _PathState, hop: int, rate_bps: float) -> None:
+    def _set_inflow(self, sender: PathState, hop: int, rate_bps: float) -> None:
         change_bps = rate_bps - sender.rates_bps[hop]
         if abs(change_bps) <= _NEGLIGIBLE * rate_bps:
             return
@@ -270,8 +259,18 @@ class Engine:
                 self._at(now + queue.window_s, self._serve, link, queue)
             queue.data.set_inflow((sender, hop), rate_bps, now)
 
-    def _carry(self, sender: _PathState, hop: int, rate_bps: float) -> None:
-        """A path's data reaches a link, or the sink, at a new rate."""
+    def _send_change(self, sender: PathState, hop: int, change_bps: float, delay_s: float) -> None:
+        sender.changes_in_flight[hop] += 1
+        self._at(self.now + delay_s, self._carry, sender, hop, change_bps)
+
+    def _carry(self, sender: PathState, hop: int, change_bps: float) -> None:
+        """A change of a path's rate reaches a link's far end. Changes may overtake each other."""
+        sender.changes_in_flight[hop] -= 1
+        rate_bps = max(0.0, sender.arriving_bps[hop] + change_bps)
+        if not sender.changes_in_flight[hop]:  # rounding must not add up
+            rate_bps = sender.passed_bps[hop]
+        sender.arriving_bps[hop] = rate_bps
+        hop += 1
         if hop == len(sender.out):
             self._receive(sender, rate_bps)
             return
@@ -279,18 +278,17 @@ class Engine:
         if not sender.out[hop].has_queue:
             self._pass_unqueued(sender, hop)
 
-    def _pass_unqueued(self, sender: _PathState, hop: int) -> None:
+    def _pass_unqueued(self, sender: PathState, hop: int) -> None:
         link, rate_bps = sender.out[hop], sender.rates_bps[hop]
         passed_bps = rate_bps * link.passing
         self._pass_on(sender, hop, passed_bps, rate_bps - passed_bps, link.delay_s)
 
-    def _serve(self, link: FluidLink, queue: _QueueState) -> None:
+    def _serve(self, link: FluidLink, queue: QueueState) -> None:
         """Pass on what left a queue in the window that has just ended, over the next window."""
         window_s = queue.window_s
         queue.data.enqueue(*link.end_window(self.now), self.now)
         leaving = queue.data.dequeue(link.backlog_bits)
-        # The window has delayed the data already, so it counts towards the link's delay.
-        delay_s = max(0.0, link.delay_s - window_s)
+        delay_s = self._onward_delay_s(link)
         changes = dict.fromkeys(queue.leaving, (0.0, 0.0)) | leaving
         for (sender, hop), (passed_bits, lost_bits) in changes.items():
             self._pass_on(sender, hop, passed_bits / window_s, lost_bits / window_s, delay_s)
@@ -299,12 +297,17 @@ class Engine:
         if queue.is_running:
             self._at(self.now + window_s, self._serve, link, queue)
 
+    def _onward_delay_s(self, link: FluidLink) -> float:
+        """A queue's window has delayed the data already, so it counts towards the link's delay."""
+        queue = self._queues.get(link)
+        return max(0.0, link.delay_s - queue.window_s) if queue else link.delay_s
+
     def _pass_on(
-        self, sender: _PathState, hop: int, passed_bps: float, lost_bps: float, delay_s: float
+        self, sender: PathState, hop: int, passed_bps: float, lost_bps: float, delay_s: float
     ) -> None:
         if abs(passed_bps - sender.passed_bps[hop]) > _NEGLIGIBLE * passed_bps:
+            self._send_change(sender, hop, passed_bps - sender.passed_bps[hop], delay_s)
             sender.passed_bps[hop] = passed_bps
-            self._at(self.now + delay_s, self._carry, sender, hop + 1, passed_bps)
         if lost_bps != sender.lost_bps[hop]:
             sender.lost_bps[hop] = lost_bps
             sender.meter.lost.set(sum(sender.lost_bps), self.now)
@@ -312,16 +315,20 @@ class Engine:
                 source.meter.lost.set(
                     sum([sum(each.lost_bps) for each in source.senders]), self.now
                 )
+            if source.transfer:
+                source.transfer.lost.set(source.meter.lost.value or 0.0, self.now)
 
-    def _receive(self, sender: _PathState, rate_bps: float) -> None:
+    def _receive(self, sender: PathState, rate_bps: float) -> None:
         sender.meter.received.set(rate_bps, self.now)
         if (source := sender.source).is_split:
             total_bps = sum([each.meter.received.value or 0.0 for each in source.senders])
             source.meter.received.set(total_bps, self.now)
+        if source.transfer:
+            source.transfer.receive(source.meter.received.value or 0.0, self.now)
 
     def _deliver(
         self,
-        sender: _PathState,
+        sender: PathState,
         hop: int,
         release: int,
         rate_bps: float | None,
@@ -346,23 +353,35 @@ class Engine:
                 delay_s += crossing_s
                 if not survives:
                     return
-        self._at(now + delay_s, self._echo, sender, probe)
+        transfer = sender.source.transfer
+        self._at(now + delay_s, self._echo, sender, probe, transfer and transfer.receipt(now))
 
-    def _echo(self, sender: _PathState, echo: Probe) -> None:
-        if sender.running and sender.source.multipath.on_echo(sender.lane, echo, self.now):
-            self._apply_rates(sender.source)
+    def _echo(self, sender: PathState, echo: Probe, receipt: tuple[float, bool] | None) -> None:
+        source = sender.source
+        if not (sender.running and source.multipath.on_echo(sender.lane, echo, self.now)):
+            return
+        self._apply_rates(source)
+        if source.transfer and receipt:
+            lost_bits, is_complete = receipt
+            if is_complete:
+                self._stop(source)
+            elif source.transfer.on_loss(lost_bits, self.now):
+                for each in source.senders:
+                    self._release(each, None)
 
-    def _apply_rates(self, source: _FlowState) -> None:
+    def _apply_rates(self, source: FlowState) -> None:
         """Apply the rates and probe deadlines that a flow's controller has just set."""
         now, multipath = self.now, source.multipath
         source.meter.allowed.set(multipath.rate_bps, now)
         source.meter.price.set(multipath.price, now)
         for sender in source.senders:
             controller, path = sender.controller, multipath.paths[sender.lane]
-            sender.rate_bps = rate_bps = controller.rate_bps if path.up else 0.0
+            sender.rate_bps = rate_bps = sender.allowed_bps
             if source.is_split:
                 sender.meter.allowed.set(rate_bps, now)
                 sender.meter.price.set(path.price if path.up else None, now)
+            if source.transfer and source.transfer.is_waiting:
+                controller.probe_within(RECEIPT_GAP_S)
             due_s = max(now, controller.deadline_s)
             if due_s < sender.timer_s:
                 sender.timer_s = due_s
@@ -388,7 +407,7 @@ class Engine:
         path_rows = itertools.count()
         for row, source in enumerate(self._flows.values()):
             flow = source.flow
-            is_active = flow.start_s < end_s - 1e-9 and flow.stop_s > end_s - sample_s + 1e-9
+            is_active = flow.start_s < end_s - 1e-9 and source.end_s > end_s - sample_s + 1e-9
             source.meter.record(flows, row, sample, is_active, end_s)
             if is_active:
                 flows[SWING_COLUMN][row, sample] = source.meter.allowed.deviation

@@ -1,5 +1,6 @@
 """A link whose data is a fluid, so that its cost does not grow with its speed."""
 
+import dataclasses
 import math
 import random
 from collections import defaultdict
@@ -8,7 +9,7 @@ from ofc.lab.simulation.beats import Beats
 from ofc.lab.simulation.traced import TracedQueue
 from ofcproto.control.pricer import Pricer
 from ofcproto.model.network import AUTO_CAPACITY, Link, Network
-from ofcproto.model.scenario import CapacityEvent
+from ofcproto.model.scenario import CapacityEvent, Impairment
 
 # What a daemon takes to forward a packet.
 _HOP_S = 100e-6
@@ -17,7 +18,8 @@ _HOP_S = 100e-6
 class FluidLink:
     """One direction of a link: the daemon's pricer, and the emulated rate, loss and delay."""
 
-    def __init__(self, network: Network, link: Link, rng: random.Random) -> None:
+    def __init__(self, network: Network, link: Link, rng: random.Random, changes: bool) -> None:
+        """`changes` says whether an event will change the link's delay or loss."""
         emulation = link.emulation
         self.pricer = Pricer(network, link, rng)
         self.timer_s = math.inf
@@ -27,7 +29,7 @@ class FluidLink:
         self.offered_bits = 0.0
         self.loss = emulation.loss
         """The share of data that was being lost when a control packet last crossed."""
-        self.is_plain = not (emulation.rate or emulation.loss or emulation.jitter_s)
+        self.is_plain = not (emulation.rate or emulation.loss or emulation.jitter_s or changes)
         self._network, self._link, self._emulation, self._rng = network, link, emulation, rng
         self._line = network.line(link)
         self._limit = network.line(link, emulation.rate) if emulation.rate else None
@@ -43,7 +45,7 @@ class FluidLink:
         self.has_queue = self._limit is not None
         self.queue_delays: defaultdict[float, float] = defaultdict(float)
         """For each queueing delay in milliseconds, the data bits that waited so long."""
-        self._window_data_bits = self._window_control_bits = 0.0
+        self._window_data_bits = self._window_surviving_bits = self._window_control_bits = 0.0
         self.reverse = self
         self._adapts = network.adapts(link)
         # A link with no emulated rate, loss or jitter has nothing to estimate, so it skips the
@@ -90,10 +92,18 @@ class FluidLink:
         """Of what joined the queue since the last call: the data that will arrive, and all bits."""
         self.advance(now)
         data_bits, control_bits = self._window_data_bits, self._window_control_bits
-        self._window_data_bits = self._window_control_bits = 0.0
-        if data_bits:
-            self.queue_delays[float(f"{self.queue_s() * 1e3:.3g}")] += data_bits
-        return data_bits * (1 - self._emulation.loss), data_bits + control_bits
+        surviving_bits = self._window_surviving_bits
+        self._window_data_bits = self._window_surviving_bits = self._window_control_bits = 0.0
+        if surviving_bits:
+            self.queue_delays[float(f"{self.queue_s() * 1e3:.3g}")] += surviving_bits
+        return surviving_bits, data_bits + control_bits
+
+    def impair(self, change: Impairment, now: float) -> None:
+        self.advance(now)
+        self._emulation = dataclasses.replace(
+            self._emulation, delay_s=change.delay_s, loss=change.loss
+        )
+        self.delay_s = change.delay_s + _HOP_S
 
     def change(self, event: CapacityEvent, now: float) -> None:
         line = self._network.line(self._link, event.capacity)
@@ -151,7 +161,8 @@ class FluidLink:
             # Only arriving data is dropped, never what is already queued.
             self._queue_bits = min(queue_bits, max(self._buffer_bits, queue_bits - bits))
             overflow_bits = queue_bits - self._queue_bits
-        self._window_data_bits += max(bits - overflow_bits, 0.0)
+        self._window_data_bits += (queued_bits := max(bits - overflow_bits, 0.0))
+        self._window_surviving_bits += queued_bits * (1 - self._emulation.loss)
         self._lost_bits += shed_bits + overflow_bits + self._emulation.loss * (bits - overflow_bits)
 
     def update_price(self, now: float) -> None:

@@ -6,9 +6,10 @@ from contextlib import contextmanager
 
 from ofc.lab import optimum
 from ofc.lab.results import Result
-from ofc.lab.simulation.cost import check_cost
+from ofc.lab.simulation.cost import check_cost, queue_windows_s
 from ofc.lab.simulation.engine import Engine
 from ofc.lab.summary import summarise
+from ofcproto.errors import InputError, quote
 from ofcproto.model.scenario import Scenario
 
 
@@ -31,10 +32,17 @@ class Simulation:
         self, scenario: Scenario, seed: int = 0, optima: Sequence[optimum.Optimum] | None = None
     ) -> None:
         """Check everything that can be checked before the work starts."""
-        check_cost(scenario)
-        self.scenario = scenario
-        self._engine = Engine(scenario, seed)
-        self.optima = optima or optimum.solve(scenario)
+        if tcp := next((flow for flow in scenario.flows if flow.tcp), None):
+            raise InputError(
+                f"{scenario.name}: {quote(tcp.workload or tcp.name)} is the kernel's TCP, which "
+                "cannot be simulated. Use ofc replay --on netns, or remove its key tcp."
+            )
+        self.scenario = scenario = scenario.with_seed(seed)
+        self._ideal = optimum.play_ideal(scenario)
+        expected = scenario.with_ends(self._ideal.ends_s)
+        check_cost(expected)
+        self._engine = Engine(scenario, seed, queue_windows_s(expected))
+        self.optima = optima or optimum.solve_phases(expected)
         self.traces = self._engine.traces
         self._seed = seed
         self._interrupted = False
@@ -55,8 +63,9 @@ class Simulation:
                 samples += 1
                 on_progress()
         traces = self.traces.first(samples)
+        queue_delays, ends_s = self._engine.queue_delays, self._engine.ends_s
         summary = summarise(
-            self.scenario, self.optima, traces, "simulator", self._engine.queue_delays
+            self.scenario, self.optima, traces, "simulator", queue_delays, ends_s, self._ideal
         )
         summary.seed = self._seed
         if samples < len(self.traces.times_s):

@@ -12,6 +12,7 @@ from ofcproto.units import bare_rate_warning
 _RATE_KEYS = {
     "links": ("capacity",),
     "flows": ("min_rate", "max_rate"),
+    "workloads": ("max_rate",),
     "events": ("capacity", "rate"),
     "calls": ("bandwidth",),
 }

@@ -1,6 +1,5 @@
 """Reads a scenario's `[[calls]]` and its `[admission]` table."""
 
-import re
 from functools import partial
 
 from ofcproto.config.paths import parse_paths
@@ -13,9 +12,9 @@ from ofcproto.units import (
     format_time,
     parse_fraction,
     parse_number,
+    parse_per_second,
     parse_rate,
     parse_time,
-    split_quantity,
 )
 
 MAX_CLASSES = 2000
@@ -32,7 +31,7 @@ def read_calls(top: Table, network: Network, duration_s: float) -> Calls | None:
         if "admission" in top:
             raise top.error("admission", "there are no calls to admit. Add [[calls]].")
         return None
-    if top.get("flows", bool, False):
+    if top.get("flows", bool, False) or top.get("workloads", bool, False):
         raise top.error("calls", "a scenario has flows or calls, not both. Make a file for each.")
     if not duration_s:
         raise top.error("duration", 'calls need it. Put duration = "5h" at the top.')
@@ -83,20 +82,8 @@ def _read_class(table: Table, default_name: str, network: Network, duration_s: f
     )
 
 
-def _per_second(value: object, noun: str, example: str) -> float:
-    """Read "300/min" or "300 calls per minute". A bare number is for each second."""
-    number, unit = split_quantity(value, example)
-    if not (match := re.fullmatch(rf"(?:{noun})?(?:(?:/|per)([^\W\d]+))?", unit, re.I)):
-        raise InputError(f"{quote(value)} is not an amount for each time. Write it like {example}.")
-    try:
-        seconds = parse_time(f"1{match[1] or 's'}")
-    except InputError:
-        raise InputError(f"{quote(value)} has no clear time. End it in /s, /min or /h.") from None
-    return parse_number(number / seconds, 1e-12, 1e12)
-
-
-_parse_arrivals = partial(_per_second, noun="calls?|hz", example='"5/s" or "300/min"')
-_parse_revenue = partial(_per_second, noun="", example='1 or "0.05/min"')
+_parse_arrivals = partial(parse_per_second, noun="calls?|hz", example='"5/s" or "300/min"')
+_parse_revenue = partial(parse_per_second, noun="", example='1 or "0.05/min"')
 
 
 def _parse_distribution(value: object) -> str:

@@ -1,29 +1,32 @@
-"""A scenario's flows and events."""
+"""A scenario's flows."""
 
 import math
+import re
 from collections import Counter
 from functools import partial
 
 from ofcproto.config.paths import parse_paths
-from ofcproto.config.table import Table, parse_text
-from ofcproto.errors import InputError, quote, suggest
+from ofcproto.config.table import Table
+from ofcproto.errors import InputError, quote
 from ofcproto.laws.utilities import Preference, parse_points, parse_utility
 from ofcproto.model.capacities import Capacities
 from ofcproto.model.network import Link, Network, route_body
-from ofcproto.model.scenario import CapacityEvent, Event, Flow, Scenario, WeightEvent
+from ofcproto.model.scenario import CapacityEvent, Flow, Scenario
 from ofcproto.names import fold, parse_name, parse_place_name
 from ofcproto.units import (
     format_rate,
     format_time,
     parse_alpha,
     parse_rate,
+    parse_size,
     parse_time,
     parse_weight,
 )
 
-FLOW_KEYS = ("name", "from", "to", "utility", "weight", "alpha", "points",
-              "min_rate", "max_rate", "start", "stop", "paths")  # fmt: skip
-EVENT_KEYS = ("at", "link", "capacity", "rate", "flow", "weight")
+FLOW_KEYS = ("name", "from", "to", "utility", "weight", "alpha", "points", "min_rate", "max_rate",
+             "start", "stop", "paths", "size", "tcp")  # fmt: skip
+# What only OFC's control can honour.
+_OFC_KEYS = ("utility", "weight", "alpha", "points", "min_rate", "max_rate")
 
 _parse_moment = partial(parse_time, zero=True)
 
@@ -34,11 +37,16 @@ def read_flow(table: Table, default_name: str, network: Network, duration_s: flo
 
     name = table.get("name", parse_name, default_name)
     origin, to = table.need("from", node, '"a"'), table.need("to", node, '"b"')
+    tcp = table.get("tcp", _parse_congestion_control, "")
+    if tcp and (key := next((key for key in _OFC_KEYS if key in table), None)):
+        raise table.error(key, f"the kernel's TCP sets its own rate. Remove {key}, or tcp.")
     paths = table.get("paths", partial(parse_paths, network=network, origin=origin, to=to), ())
     with table.at("paths" if paths else "to"):
         paths = paths or (network.path(origin, to),)
         for path in paths:
             route_body(path, 65_535, name)
+        if len(paths) > 1 and tcp:
+            raise InputError("the kernel's TCP takes one path. Give one, or remove tcp.")
         if len(paths) > 1:
             network.control.algorithm.splitter()  # refuses if it has none
 
@@ -62,47 +70,30 @@ def read_flow(table: Table, default_name: str, network: Network, duration_s: flo
 
     start_s = table.get("start", _parse_moment, 0.0)
     stop_s = table.get("stop", _parse_moment, duration_s)
-    _check_before_end(table, "start", start_s, duration_s)
+    check_before_end(table, "start", start_s, duration_s)
     if stop_s <= start_s:
         raise table.error("stop", f"it is not after the start, {format_time(start_s)}. Raise it.")
-    return Flow(name, paths, preference, start_s, min(stop_s, duration_s))
+    size = table.get("size", parse_size, None)
+    size_bytes = None if size is None else round(size)
+    return Flow(name, paths, preference, start_s, min(stop_s, duration_s), size_bytes, tcp)
 
 
-def _check_before_end(table: Table, key: str, time_s: float, duration_s: float) -> None:
+def _parse_congestion_control(value: object) -> str:
+    """Only the kernel that runs a replay knows which exist. An empty name means an OFC flow."""
+    if not isinstance(value, str) or not re.fullmatch(r"\w{0,15}", name := fold(value), re.A):
+        raise InputError(
+            f'expected a congestion control, such as "cubic" or "bbr", not {quote(value)}.'
+        )
+    return name
+
+
+def check_before_end(table: Table, key: str, time_s: float, duration_s: float) -> None:
     if time_s >= duration_s:
         raise table.error(
             key,
             f"{format_time(time_s)} is not before the end, {format_time(duration_s)}. "
             "Make it earlier, or raise duration.",
         )
-
-
-def read_event(table: Table, network: Network, flows: dict[str, Flow], duration_s: float) -> Event:
-    def flow(value: object) -> str:
-        if (found := flows.get(fold(name := parse_name(value)))) is None:
-            names = (flow.name for flow in flows.values())
-            raise InputError(f"no flow is called {quote(name)}. {suggest(name, names)}")
-        return found.name
-
-    at_s = table.need("at", _parse_moment, '"60s"')
-    _check_before_end(table, "at", at_s, duration_s)
-    on_link = "link" in table or "capacity" in table or "rate" in table
-    if on_link == ("flow" in table or "weight" in table) or (
-        "capacity" in table and "rate" in table
-    ):
-        raise table.error(
-            "", "an event changes one thing. Give link and capacity or rate, or flow and weight."
-        )
-    if on_link:
-        link = table.need("link", lambda label: network.link(parse_text(label)), '"a>b"')
-        if "rate" in table:
-            if link.emulation.trace or not link.emulation.rate:
-                raise table.error("rate", f"{quote(link.label)} has no emulate.rate. Add one.")
-            return CapacityEvent(at_s, link.label, table.need("rate", parse_rate, ""), True)
-        return CapacityEvent(at_s, link.label, table.need("capacity", parse_rate, '"10mbit"'))
-    return WeightEvent(
-        at_s, table.need("flow", flow, '"s1"'), table.need("weight", parse_weight, "2")
-    )
 
 
 def _unavoidable(flow: Flow) -> list[Link]:

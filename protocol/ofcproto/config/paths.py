@@ -2,6 +2,7 @@
 
 from ofcproto import limits
 from ofcproto.errors import InputError, quote
+from ofcproto.model.hops import link_labels, node_of
 from ofcproto.model.network import Network, Path, hops_of
 from ofcproto.model.routes import shortest_paths
 from ofcproto.names import parse_name
@@ -23,12 +24,19 @@ def parse_paths(value: object, network: Network, origin: str, to: str) -> tuple[
     for written in value:
         hops = [hop if isinstance(hop, str) else parse_name(hop) for hop in written]
         try:
-            path = network.path(origin, to, hops)
+            _look_up(hops, network)
         except InputError as error:
-            if quote(hops) in str(error):
-                raise
             raise InputError(f"in the path {quote(hops)}, {error}") from None
+        path = network.path(origin, to, hops)
         if path in paths:
             raise InputError(f"the path {quote(hops_of(path))} is given twice. Remove one.")
         paths.append(path)
     return tuple(paths)
+
+
+def _look_up(hops: list[str], network: Network) -> None:
+    """Refuse an unknown node or link. These errors, unlike a whole path's, do not name the path."""
+    for hop in hops:
+        network.node(node_of(hop))
+    for label in link_labels(hops):
+        network.link(label)

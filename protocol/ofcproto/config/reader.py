@@ -4,12 +4,14 @@ from functools import partial
 
 from ofcproto import limits
 from ofcproto.config.calls import read_calls
-from ofcproto.config.flows import EVENT_KEYS, FLOW_KEYS, check_minimums, read_event, read_flow
+from ofcproto.config.events import EVENT_KEYS, read_event
+from ofcproto.config.flows import FLOW_KEYS, check_minimums, read_flow
 from ofcproto.config.schedules import Opener
 from ofcproto.config.ssh import read_ssh
 from ofcproto.config.table import Table, parse_text
 from ofcproto.config.topology import read_network
 from ofcproto.config.version import FORMAT, check_format
+from ofcproto.config.workloads import read_workloads
 from ofcproto.errors import quote
 from ofcproto.model.scenario import Flow, Scenario
 from ofcproto.names import fold
@@ -20,7 +22,7 @@ from ofcproto.units import (
 
 _TOP_KEYS = ("format", "description", "duration", "sample", "packet_size", "key_file",
              "control", "caps", "nodes", "links", "flows", "events", "calls", "admission",
-             "ssh")  # fmt: skip
+             "ssh", "workloads")  # fmt: skip
 
 
 def read_scenario(
@@ -35,7 +37,8 @@ def read_scenario(
     flow_tables = top.tables("flows", FLOW_KEYS, limits.FLOWS)
     event_tables = top.tables("events", EVENT_KEYS, limits.EVENTS)
     duration_s = top.get("duration", parse_time, 0.0)
-    if (flow_tables or event_tables) and not duration_s:
+    has_workloads = top.get("workloads", bool, False)
+    if (flow_tables or event_tables or has_workloads) and not duration_s:
         raise top.error("duration", 'flows and events need it. Put duration = "60s" at the top.')
 
     flows: dict[str, Flow] = {}
@@ -53,6 +56,7 @@ def read_scenario(
         top.get("description", parse_text, ""),
         calls=read_calls(top, network, duration_s),
         ssh=read_ssh(top, network),
-    )
+        workloads=read_workloads(top, network, flows.values(), duration_s, opener),
+    ).with_seed(0)
     check_minimums(scenario, dict(zip(flows, flow_tables, strict=True)))
     return scenario

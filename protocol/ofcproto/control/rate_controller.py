@@ -23,6 +23,8 @@ from ofcproto.wire.packets import (
 PROBE_SHARE = 0.018
 CLOSING_PROBES = 6
 ECHO_BYTES = PROBE_HEADER_BYTES + 9
+# How often a flow that has sent its whole size asks whether it has arrived.
+RECEIPT_GAP_S = 0.02
 
 # Probes cost processor time too, so a link's flows together send no more than one in this time.
 _LINK_GAP_S = 0.0007
@@ -126,6 +128,10 @@ class RateController:
             lifetime_s=max(_MIN_LIFETIME_S, _TIMEOUT_PROBES * self._gap_s),
             hints=self._hints,
         )
+
+    def probe_within(self, gap_s: float) -> None:
+        """Bring the next probe forward to so long after the last, or one round trip if longer."""
+        self.deadline_s = min(self.deadline_s, self._probed_s + max(gap_s, self.rtt_s or 0.0))
 
     def on_echo(self, echo: Probe, now: float) -> bool:
         """Take an echo. Return False for one that is stale or was never asked for."""

@@ -1,11 +1,15 @@
 """A scenario: a network, with flows and events on a timetable."""
 
 import dataclasses
-from collections.abc import Iterator
+import itertools
+import math
+import random
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from itertools import pairwise
+from typing import NamedTuple
 
-from ofcproto.errors import InputError
+from ofcproto import limits
+from ofcproto.errors import InputError, quote
 from ofcproto.laws import Algorithm
 from ofcproto.laws.registry import name_of
 from ofcproto.laws.utilities import Preference
@@ -13,6 +17,7 @@ from ofcproto.model.calls import Calls
 from ofcproto.model.capacities import Capacities
 from ofcproto.model.login import Login
 from ofcproto.model.network import Control, Network, Path
+from ofcproto.model.sizes import Sizes, draw_size
 from ofcproto.units import Rate
 
 
@@ -25,6 +30,12 @@ class Flow:
     preference: Preference
     start_s: float
     stop_s: float
+    size_bytes: int | None = None
+    """The flow ends when this much has arrived, unless `stop_s` comes first."""
+    tcp: str = ""
+    """The congestion control of a flow that is the kernel's TCP and not OFC's."""
+    workload: str = ""
+    """The name of the workload that drew this flow."""
 
     @property
     def path(self) -> Path:
@@ -35,6 +46,37 @@ class Flow:
     def labels(self) -> list[str]:
         """The links of all its paths, each once."""
         return list(dict.fromkeys(link.label for path in self.paths for link in path))
+
+
+@dataclass(frozen=True)
+class Workload:
+    """One entry of `[[workloads]]`: a Poisson stream of flows that differ only in size."""
+
+    template: Flow
+    """Its start and stop bound the arrivals."""
+    arrivals_per_s: float
+    sizes: Sizes
+    seed: int | None = None
+    """If set, it is used in place of the run's seed."""
+
+    def draw(self, seed: int, end_s: float) -> Iterator[Flow]:
+        """The first flow arrives at the start. Each runs until it is complete, or until `end_s`."""
+        template = self.template
+        # A generator of its own keeps a workload the same when others are added.
+        rng = random.Random(f"{seed if self.seed is None else self.seed} {template.name}")
+        start_s = template.start_s
+        for number in itertools.count(1):
+            if start_s >= template.stop_s:
+                return
+            yield dataclasses.replace(
+                template,
+                name=f"{template.name}.{number}",
+                start_s=start_s,
+                stop_s=end_s,
+                size_bytes=draw_size(self.sizes, rng),
+                workload=template.name,
+            )
+            start_s -= math.log1p(-rng.random()) / self.arrivals_per_s
 
 
 @dataclass(frozen=True)
@@ -57,7 +99,43 @@ class WeightEvent:
     weight: float
 
 
-Event = CapacityEvent | WeightEvent
+@dataclass(frozen=True)
+class DelayEvent:
+    """A change of one link's emulated delay."""
+
+    at_s: float
+    link: str
+    delay_s: float
+
+
+@dataclass(frozen=True)
+class LossEvent:
+    """A change of one link's emulated loss."""
+
+    at_s: float
+    link: str
+    loss: float
+
+
+@dataclass(frozen=True)
+class StateEvent:
+    """A link fails in both directions, or works again."""
+
+    at_s: float
+    link: str
+    is_down: bool
+
+
+Event = CapacityEvent | WeightEvent | DelayEvent | LossEvent | StateEvent
+
+
+class Impairment(NamedTuple):
+    """The delay and loss that a link's emulator applies from a time on."""
+
+    at_s: float
+    link: str
+    delay_s: float
+    loss: float
 
 
 @dataclass(frozen=True)
@@ -68,6 +146,8 @@ class Phase:
     end_s: float
     flows: tuple[Flow, ...]
     capacities_bps: dict[str, float]
+    down: frozenset[str] = frozenset()
+    """The links that carry nothing, whatever their capacity."""
 
     def reach_bps(self, flow: Flow) -> float:
         """The sum of the least capacities on a flow's paths."""
@@ -89,6 +169,39 @@ class Scenario:
     """A scenario has either calls or flows."""
     ssh: dict[str, Login] = dataclasses.field(default_factory=dict)
     """The login of each node's host, by node name."""
+    workloads: tuple[Workload, ...] = ()
+    """`flows` ends with the flows that these have drawn."""
+
+    @property
+    def listed_flows(self) -> list[Flow]:
+        """The flows of `[[flows]]`."""
+        return [flow for flow in self.flows if not flow.workload]
+
+    def with_seed(self, seed: int) -> "Scenario":
+        """Draw the workloads' flows afresh."""
+        flows = self.listed_flows
+        for index, workload in enumerate(self.workloads):
+            room = limits.FLOWS - len(flows)
+            flows += itertools.islice(workload.draw(seed, self.duration_s), room + 1)
+            if len(flows) > limits.FLOWS:
+                template = workload.template
+                expected = workload.arrivals_per_s * (template.stop_s - template.start_s)
+                raise InputError(
+                    f"workloads[{index}]: {quote(template.name)} brings about {expected:,.0f} "
+                    f"flows, and the limit is {limits.FLOWS:,} in all. "
+                    "Lower its arrivals or load, or shorten it."
+                )
+        return dataclasses.replace(self, flows=tuple(flows))
+
+    def with_ends(self, ends_s: Mapping[str, float]) -> "Scenario":
+        """Stop the named flows at the times at which they were complete."""
+        flows = (
+            dataclasses.replace(flow, stop_s=min(flow.stop_s, ends_s[flow.name]))
+            if flow.name in ends_s
+            else flow
+            for flow in self.flows
+        )
+        return dataclasses.replace(self, flows=tuple(flows))
 
     def with_algorithm(self, algorithm: Algorithm) -> "Scenario":
         for flow in self.flows:
@@ -105,26 +218,55 @@ class Scenario:
                 )
         return dataclasses.replace(self, network=network)
 
+    def impairments(self) -> Iterator[Impairment]:
+        """What the events of delay, loss and state come to. A link that is down loses all."""
+        links = self.network.links
+        delays_s = {label: link.emulation.delay_s for label, link in links.items()}
+        losses = {label: link.emulation.loss for label, link in links.items()}
+        down: frozenset[str] = frozenset()
+        for event in self.events:
+            match event:
+                case DelayEvent(link=label):
+                    delays_s[label], changed = event.delay_s, [label]
+                case LossEvent(link=label):
+                    losses[label], changed = event.loss, [label]
+                case StateEvent(link=label):
+                    down, changed = self._after(event, down), [label, links[label].reverse_label]
+                case _:
+                    continue
+            for label in changed:
+                loss = 1.0 if label in down else losses[label]
+                yield Impairment(event.at_s, label, delays_s[label], loss)
+
+    def _after(self, event: StateEvent, down: frozenset[str]) -> frozenset[str]:
+        both = {event.link, self.network.links[event.link].reverse_label}
+        return down | both if event.is_down else down - both
+
     def boundaries_s(self) -> list[float]:
+        """Where phases begin and end. A workload's flows are too many to start phases."""
         times = {0.0, self.duration_s, *(event.at_s for event in self.events)}
-        for flow in self.flows:
+        for flow in self.listed_flows:
             times |= {flow.start_s, flow.stop_s}
         return sorted(times)
 
-    def phases(self) -> Iterator[Phase]:
+    def phases(self, cuts_s: Iterable[float] = ()) -> Iterator[Phase]:
+        """The phases of the listed flows, divided further at `cuts_s`."""
         capacities = Capacities(self.network)
-        flows = {flow.name: flow for flow in self.flows}
+        flows = {flow.name: flow for flow in self.listed_flows}
         events = list(reversed(self.events))
-        times = self.boundaries_s()
-        for start_s, end_s in pairwise(times):
+        down: frozenset[str] = frozenset()
+        for start_s, end_s in itertools.pairwise(sorted({*self.boundaries_s(), *cuts_s})):
             while events and events[-1].at_s <= start_s:
-                event = events.pop()
-                if isinstance(event, CapacityEvent):
-                    capacities.change(event.link, event.capacity, event.emulated)
-                else:
-                    flow = flows[event.flow]
-                    preference = dataclasses.replace(flow.preference, weight=event.weight)
-                    flows[flow.name] = dataclasses.replace(flow, preference=preference)
+                match event := events.pop():
+                    case CapacityEvent():
+                        capacities.change(event.link, event.capacity, event.emulated)
+                    case StateEvent():
+                        down = self._after(event, down)
+                    case WeightEvent():
+                        flow = flows[event.flow]
+                        preference = dataclasses.replace(flow.preference, weight=event.weight)
+                        flows[flow.name] = dataclasses.replace(flow, preference=preference)
             active = tuple(f for f in flows.values() if f.start_s <= start_s < f.stop_s)
             reserved_bps = sum(flow.preference.min_rate_bps for flow in active)
-            yield Phase(start_s, end_s, active, capacities.between(start_s, end_s, reserved_bps))
+            rates_bps = capacities.between(start_s, end_s, reserved_bps)
+            yield Phase(start_s, end_s, active, rates_bps, down)

@@ -1,0 +1,98 @@
+"""What the engine keeps for each flow, each of its paths and each queue."""
+
+import math
+from collections.abc import Iterator
+
+from ofc.lab.simulation.flow_queue import FlowQueue
+from ofc.lab.simulation.fluid import FluidLink
+from ofc.lab.simulation.packet_counter import PacketCounter
+from ofc.lab.simulation.transfer import Transfer
+from ofc.lab.traces import LOST_COLUMN, Series
+from ofcproto.averages import TimeMean
+from ofcproto.control.multipath import MultipathController
+from ofcproto.control.rate_controller import RateController
+from ofcproto.model.network import route_body
+from ofcproto.model.scenario import Flow
+
+
+class RateMeter:
+    """Averages the allowed rate, price and received rate of a flow or a path over each sample."""
+
+    def __init__(self) -> None:
+        self.allowed, self.price, self.received = TimeMean(), TimeMean(), TimeMean()
+        self.received.set(0.0, 0.0)
+        self.lost = TimeMean()
+        self.lost.set(0.0, 0.0)
+
+    def record(self, series: Series, row: int, sample: int, is_active: bool, now: float) -> None:
+        received_bps, lost_bps = self.received.take(now), self.lost.take(now)
+        if is_active:
+            series["allowed_bps"][row, sample] = self.allowed.take(now) or 0.0
+            series["received_bps"][row, sample] = received_bps
+            series[LOST_COLUMN][row, sample] = lost_bps
+            series["price"][row, sample] = self.price.take(now)
+
+
+class FlowState:
+    """One simulated flow: its controller, its paths and its measurements."""
+
+    def __init__(self, flow: Flow, links: dict[str, FluidLink], circuits: Iterator[int]) -> None:
+        self.flow, self.preference = flow, flow.preference
+        self.multipath: MultipathController
+        self.meter = RateMeter()
+        self.transfer: Transfer | None = None
+        """None for a flow with no size."""
+        self.is_split = len(flow.paths) > 1
+        self.senders = [PathState(self, n, next(circuits), links) for n in range(len(flow.paths))]
+
+    @property
+    def end_s(self) -> float:
+        """When the flow stops, as far as is known."""
+        complete_s = self.transfer and self.transfer.end_s
+        return min(complete_s or math.inf, self.flow.stop_s)
+
+
+class PathState:
+    """One path of a simulated flow, from the source to the sink."""
+
+    def __init__(
+        self, source: FlowState, lane: int, circuit: int, links: dict[str, FluidLink]
+    ) -> None:
+        self.source, self.lane, self.circuit = source, lane, circuit
+        path = source.flow.paths[lane]
+        self.out = [links[link.label] for link in path]
+        self.back = [links[link.reverse_label] for link in reversed(path)]
+        self.back_is_plain = all(link.is_plain for link in self.back)
+        self.back_s = sum(link.delay_s for link in self.back)
+        self.route_bytes = len(route_body(path, 1, source.flow.name))
+        self.controller: RateController
+        self.rate_bps = 0.0
+        self.counter: PacketCounter | None = None
+        self.running = False
+        self.timer_s = math.inf
+        self.released_bps = 0.0
+        self.releases = 0
+        self.rates_bps = [0.0] * len(self.out)
+        """This path's rate into each of its links."""
+        self.passed_bps = [0.0] * len(self.out)
+        self.lost_bps = [0.0] * len(self.out)
+        """This path's rate out of each emulated link, and the rate that it loses there."""
+        self.arriving_bps = [0.0] * len(self.out)
+        self.changes_in_flight = [0] * len(self.out)
+        """Its rate at each emulated link's far end, and the changes of it that are on their way."""
+        self.meter = RateMeter() if source.is_split else source.meter
+
+    @property
+    def allowed_bps(self) -> float:
+        return self.controller.rate_bps if self.source.multipath.paths[self.lane].up else 0.0
+
+
+class QueueState:
+    """The data in one rate-limited link's queue, by path and hop."""
+
+    def __init__(self, window_s: float) -> None:
+        self.window_s = window_s
+        self.data: FlowQueue[tuple[PathState, int]] = FlowQueue()
+        self.leaving: dict[tuple[PathState, int], tuple[float, float]] = {}
+        """The bits that were delivered and lost in the last window."""
+        self.is_running = False
