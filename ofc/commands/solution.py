@@ -2,17 +2,20 @@
 
 import json
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from statistics import fmean
 
 from ofc.lab.attraction import best_step, regions_bps
+from ofc.lab.completions import ideal_times_s
 from ofc.lab.diagnosis import price_note, range_note, split_note, step_note, utility_note
-from ofc.lab.optimum import Optimum, safe_step
+from ofc.lab.optimum import Optimum, play_ideal, safe_step
 from ofc.lab.report.wording import span
 from ofcd.runtime.console import number, print_table
 from ofcproto.laws import Proximal
 from ofcproto.model.network import hops_of
 from ofcproto.model.scenario import Flow, Scenario
-from ofcproto.units import format_rate
+from ofcproto.units import format_rate, format_size, format_time
 
 FORMAT = 1
 
@@ -51,7 +54,24 @@ def _proximal_steps(scenario: Scenario, optima: Sequence[Optimum]) -> dict[str, 
 
 def _notes(scenario: Scenario, optima: Sequence[Optimum]) -> list[str]:
     notes = (range_note(scenario, optima), utility_note(scenario, optima), price_note(optima))
-    return [note for note in notes if note]
+    workloads = "The phases leave out the workloads' flows." if scenario.workloads else None
+    return [note for note in (*notes, workloads) if note]
+
+
+def _completion_rows(scenario: Scenario) -> Iterator[list[str]]:
+    """A row for each listed flow that has a size, and the means of each workload."""
+    times_s = ideal_times_s(scenario, play_ideal(scenario))
+    groups: defaultdict[str, list[Flow]] = defaultdict(list)
+    for flow in scenario.flows:
+        if flow.size_bytes:
+            groups[flow.workload or flow.name].append(flow)
+    for name, flows in groups.items():
+        done_s = [times_s[flow.name] for flow in flows if flow.name in times_s]
+        yield [
+            f"{name}, mean of {len(flows)}" if flows[0].workload else name,
+            format_size(fmean([flow.size_bytes or 0 for flow in flows])),
+            format_time(float(f"{fmean(done_s):.4g}")) if done_s else "never",
+        ]
 
 
 def print_json(scenario: Scenario, optima: Sequence[Optimum]) -> None:
@@ -97,6 +117,7 @@ def print_json(scenario: Scenario, optima: Sequence[Optimum]) -> None:
         "best_step": best_step(scenario.network, optima),
         "notes": [*filter(None, [step_note(scenario, optima)]), *_notes(scenario, optima)],
         "phases": phases,
+        "ideal_s": ideal_times_s(scenario, play_ideal(scenario)),
     }
     print(json.dumps(document, allow_nan=False))
 
@@ -109,7 +130,6 @@ def print_text(scenario: Scenario, optima: Sequence[Optimum]) -> None:
 
     packet_bits = scenario.network.packet_size * 8
     flows = [list(_flow_rows(optimum, packet_bits)) for optimum in optima]
-    print_table(["phase", "flow", "path", ">rate", ">packets/s", ">path price"], by_phase(flows))
     links = [
         [
             [
@@ -123,7 +143,12 @@ def print_text(scenario: Scenario, optima: Sequence[Optimum]) -> None:
         ]
         for optimum in optima
     ]
-    print_table(["phase", "link", ">load", ">full", ">price"], by_phase(links))
+    if any(flows):
+        headers = ["phase", "flow", "path", ">rate", ">packets/s", ">path price"]
+        print_table(headers, by_phase(flows))
+        print_table(["phase", "link", ">load", ">full", ">price"], by_phase(links))
+    if completions := list(_completion_rows(scenario)):
+        print_table(["flow", ">size", ">ideal completion"], completions)
     if note := split_note(optima):
         print(note)
     if any(optimum.shared_prices for optimum in optima):

@@ -9,7 +9,7 @@ import numpy as np
 
 from ofc.lab.optimum import Ideal, Optimum, solve_phase
 from ofc.lab.traces import Floats, Series, Traces, path_name
-from ofcproto.model.capacities import Capacities
+from ofcproto.model.capacities import Capacities, all_resources
 from ofcproto.model.network import AUTO_CAPACITY, Network
 from ofcproto.model.scenario import CapacityEvent, Phase, Scenario
 
@@ -22,7 +22,7 @@ def varies(optimum: Optimum, network: Network) -> bool:
     """Whether a link that carries traffic in this phase plays a trace whose rate varies."""
     phase, sample_s = optimum.phase, network.sample_s
     for label, load_bps in optimum.loads_bps.items():
-        if load_bps and (trace := network.links[label].emulation.trace):
+        if load_bps and (link := network.links.get(label)) and (trace := link.emulation.trace):
             samples = range(math.floor(phase.start_s / sample_s), math.ceil(phase.end_s / sample_s))
             shares = [trace.share(n * sample_s, (n + 1) * sample_s) for n in samples]
             if max(shares) > 1.05 * min(shares):
@@ -57,7 +57,9 @@ def fill_theory(
     solves = min(_MOST_SOLVES, max(1, _MOST_SOLVED_FLOWS // len(scenario.flows)))
     stride = max(1, math.ceil(len(middles_s) / solves))
     rows = {label: row for row, label in enumerate(links.names)}
-    unknown_bps = [network.line(link, AUTO_CAPACITY).bps for link in network.links.values()]
+    unknown_bps = [
+        network.line(link, AUTO_CAPACITY).bps for link in all_resources(network).values()
+    ]
     for optimum in optima:
         phase = optimum.phase
         while events and events[-1].at_s <= phase.start_s:

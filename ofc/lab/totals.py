@@ -69,8 +69,8 @@ class Deliveries:
         self._links = links = traces.links
         self._packet_bps = 8 * scenario.network.packet_size / scenario.network.sample_s
         single = [row for row, flow in enumerate(scenario.flows) if len(flow.paths) == 1]
-        paths = [scenario.flows[row].path for row in single]
-        paths += [path for flow in scenario.flows if len(flow.paths) > 1 for path in flow.paths]
+        paths = [scenario.flows[row].resources[0] for row in single]
+        paths += [path for flow in scenario.flows if len(flow.paths) > 1 for path in flow.resources]
         loads = np.c_[[load_per_bit(flow, scenario.network) for flow in scenario.flows]]
         self._received, self._lost = (
             np.nan_to_num(np.vstack([(loads * traces.flows[key])[single], traces.paths[key]]))

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ofcproto.errors import InputError, quote, suggest
+from ofcproto.model.capacities import all_resources
 from ofcproto.model.scenario import Scenario
 from ofcproto.units import format_time
 
@@ -169,7 +170,8 @@ class Traces:
         flows = [flow.name for flow in scenario.flows]
         split = (flow for flow in scenario.flows if len(flow.paths) > 1)
         paths = [path_name(flow.name, lane) for flow in split for lane in range(len(flow.paths))]
-        return cls.empty(flows, list(network.links), paths, network.sample_s, scenario.duration_s)
+        links = list(all_resources(network))
+        return cls.empty(flows, links, paths, network.sample_s, scenario.duration_s)
 
     @property
     def times_s(self) -> Floats:

@@ -4,6 +4,7 @@ from ofc.lab.optimum.ideal import Ideal, play_ideal, solve
 from ofc.lab.optimum.solver import (
     Optimum,
     demand_of,
+    live_part,
     rtt_of,
     safe_step,
     solve_phase,
@@ -15,6 +16,7 @@ __all__ = [
     "Ideal",
     "Optimum",
     "demand_of",
+    "live_part",
     "play_ideal",
     "rtt_of",
     "safe_step",

@@ -58,7 +58,8 @@ def check_solvable(scenario: Scenario) -> None:
             "Use ofc solve or ofc simulate, or in Python ofc.lab.calls."
         )
     for link in (link for flow in scenario.flows for path in flow.paths for link in path):
-        if link.is_auto and not link.emulation.rate:
+        has_line = not all(line.is_auto for line in scenario.network.lines_of[link.label])
+        if link.is_auto and not (link.emulation.rate or has_line):
             raise InputError(
                 f'{scenario.name}: the capacity of {link.label} is "auto", so there is no optimum. '
                 "Say what it really carries with emulate.rate or emulate.trace, or give a rate."
@@ -100,20 +101,22 @@ def unit_pps(network: Network) -> float:
     return network.unit_bps / (8 * network.packet_size)
 
 
+def _lanes_up(flow: Flow, phase: Phase) -> list[bool]:
+    return [phase.down.isdisjoint(link.label for link in path) for path in flow.paths]
+
+
+def live_part(phase: Phase) -> Phase:
+    """The phase without the paths that are down, and without the flows that have no other."""
+    flows = (replace(f, paths=tuple(compress(f.paths, _lanes_up(f, phase)))) for f in phase.flows)
+    return replace(phase, flows=tuple(flow for flow in flows if flow.paths))
+
+
 def solve_phase(phase: Phase, network: Network) -> Optimum:
     """A path over a link that is down gets a rate and a price of zero."""
     if not phase.down:
         return _solve_live(phase, network)
-    lanes = {
-        flow.name: [phase.down.isdisjoint(link.label for link in path) for path in flow.paths]
-        for flow in phase.flows
-    }
-    live = (
-        replace(flow, paths=tuple(compress(flow.paths, lanes[flow.name])))
-        for flow in phase.flows
-        if any(lanes[flow.name])
-    )
-    optimum = _solve_live(replace(phase, flows=tuple(live)), network)
+    lanes = {flow.name: _lanes_up(flow, phase) for flow in phase.flows}
+    optimum = _solve_live(live_part(phase), network)
 
     def by_lane(values: dict[str, list[float]]) -> dict[str, list[float]]:
         rest = {name: iter(each) for name, each in values.items()}
@@ -137,7 +140,7 @@ def _solve_live(phase: Phase, network: Network) -> Optimum:
         return Optimum(phase, {}, {}, zeros, zeros, frozenset(), None, 0.0)
     names = [flow.name for flow in phase.flows]
     demands = [demand_of(flow, network) for flow in phase.flows]
-    paths = [[[link.label for link in path] for path in flow.paths] for flow in phase.flows]
+    paths = [[[link.label for link in path] for path in flow.resources] for flow in phase.flows]
     sharers = Counter(label for each in paths for path in each for label in path)
     capacities = {label: phase.capacities_bps[label] / unit_bps for label in sharers}
     labels, capacity = list(sharers), np.array(list(capacities.values()))

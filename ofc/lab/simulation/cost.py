@@ -35,14 +35,14 @@ def check_cost(scenario: Scenario) -> None:
     algorithm = network.control.algorithm
     sharers: defaultdict[str, float] = defaultdict(float)
     for flow in scenario.flows:
-        for link in (link for path in flow.paths for link in path):
+        for link in (link for path in flow.resources for link in path):
             sharers[link.label] += (flow.stop_s - flow.start_s) / duration_s
     capacities = Capacities(network)
     shares_bps = {
         label: capacities.mean_bps(label) / max(flows, 1) for label, flows in sharers.items()
     }
     steps = sum(2 * duration_s / algorithm.link_interval_s(math.ceil(n)) for n in sharers.values())
-    for flow, path in ((each, path) for each in scenario.flows for path in each.paths):
+    for flow, path in ((each, path) for each in scenario.flows for path in each.resources):
         rtt_s = 2 * sum(link.emulation.delay_s for link in path)
         share_bps = min(shares_bps[link.label] for link in path)
         gap_s = algorithm.probe_gap_s(_EXCHANGE_BITS / (PROBE_SHARE * share_bps), rtt_s)

@@ -27,6 +27,7 @@ from ofc.lab.totals import QueueDelays
 from ofc.lab.traces import SWING_COLUMN, Traces
 from ofcproto.control.multipath import MultipathController
 from ofcproto.control.rate_controller import CLOSING_PROBES, ECHO_BYTES, RECEIPT_GAP_S
+from ofcproto.model.capacities import all_resources
 from ofcproto.model.network import Network
 from ofcproto.model.scenario import CapacityEvent, Impairment, Scenario, WeightEvent
 from ofcproto.wire.packets import PROBE_HEADER_BYTES, Probe
@@ -52,7 +53,7 @@ class Engine:
         changing = {change.link for change in impairments}
         self._links = {
             label: FluidLink(self._network, link, self._rng, label in changing)
-            for label, link in self._network.links.items()
+            for label, link in all_resources(self._network).items()
         }
         for label, link in self._network.links.items():
             self._links[label].reverse = self._links[link.reverse_label]
@@ -60,7 +61,10 @@ class Engine:
             self._links[label]: QueueState(window_s) for label, window_s in windows_s.items()
         }
         circuits = itertools.count()
-        self._flows = {flow.name: FlowState(flow, self._links, circuits) for flow in scenario.flows}
+        self._flows = {
+            flow.name: FlowState(flow, self._network, self._links, circuits)
+            for flow in scenario.flows
+        }
         self._totals = np.zeros((len(self._links), 2))
         self._sampled = 0
         for event in scenario.events:

@@ -16,7 +16,10 @@ _HOP_S = 100e-6
 
 
 class FluidLink:
-    """One direction of a link: the daemon's pricer, and the emulated rate, loss and delay."""
+    """One direction of a link: the daemon's pricer, and the emulated rate, loss and delay.
+
+    A shared line is one too, with no delay and nothing emulated.
+    """
 
     def __init__(self, network: Network, link: Link, rng: random.Random, changes: bool) -> None:
         """`changes` says whether an event will change the link's delay or loss."""
@@ -24,7 +27,7 @@ class FluidLink:
         self.pricer = Pricer(network, link, rng)
         self.timer_s = math.inf
         """When the event that will update the price is due."""
-        self.delay_s = emulation.delay_s + _HOP_S
+        self.delay_s = 0.0 if link.label in network.shared_lines else emulation.delay_s + _HOP_S
         self.inflow_bps = 0.0
         self.offered_bits = 0.0
         self.loss = emulation.loss

@@ -11,7 +11,8 @@ from ofc.lab.traces import LOST_COLUMN, Series
 from ofcproto.averages import TimeMean
 from ofcproto.control.multipath import MultipathController
 from ofcproto.control.rate_controller import RateController
-from ofcproto.model.network import route_body
+from ofcproto.model.capacities import resources_of
+from ofcproto.model.network import Network, route_body
 from ofcproto.model.scenario import Flow
 
 
@@ -36,14 +37,18 @@ class RateMeter:
 class FlowState:
     """One simulated flow: its controller, its paths and its measurements."""
 
-    def __init__(self, flow: Flow, links: dict[str, FluidLink], circuits: Iterator[int]) -> None:
+    def __init__(
+        self, flow: Flow, network: Network, links: dict[str, FluidLink], circuits: Iterator[int]
+    ) -> None:
         self.flow, self.preference = flow, flow.preference
         self.multipath: MultipathController
         self.meter = RateMeter()
         self.transfer: Transfer | None = None
         """None for a flow with no size."""
         self.is_split = len(flow.paths) > 1
-        self.senders = [PathState(self, n, next(circuits), links) for n in range(len(flow.paths))]
+        self.senders = [
+            PathState(self, n, next(circuits), network, links) for n in range(len(flow.paths))
+        ]
 
     @property
     def end_s(self) -> float:
@@ -56,12 +61,18 @@ class PathState:
     """One path of a simulated flow, from the source to the sink."""
 
     def __init__(
-        self, source: FlowState, lane: int, circuit: int, links: dict[str, FluidLink]
+        self,
+        source: FlowState,
+        lane: int,
+        circuit: int,
+        network: Network,
+        links: dict[str, FluidLink],
     ) -> None:
         self.source, self.lane, self.circuit = source, lane, circuit
         path = source.flow.paths[lane]
-        self.out = [links[link.label] for link in path]
-        self.back = [links[link.reverse_label] for link in reversed(path)]
+        way_back = tuple(network.links[link.reverse_label] for link in reversed(path))
+        self.out = [links[link.label] for link in source.flow.resources[lane]]
+        self.back = [links[link.label] for link in resources_of(way_back, network.lines_of)]
         self.back_is_plain = all(link.is_plain for link in self.back)
         self.back_s = sum(link.delay_s for link in self.back)
         self.route_bytes = len(route_body(path, 1, source.flow.name))

@@ -10,7 +10,7 @@ import statistics
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from ofc.lab.optimum import Optimum, solve_phase
+from ofc.lab.optimum import Optimum, live_part, solve_phase
 from ofc.lab.weights import multipath, single_path
 from ofc.lab.weights.allocation import NEAR, Unattainable
 from ofcproto import limits
@@ -41,7 +41,7 @@ def find_weights(
         raise InputError(
             f'"{network.control.name}" takes no notice of weights. Use another algorithm, as auto.'
         )
-    phases = [phase for phase in scenario.phases() if phase.flows]
+    phases = [phase for phase in map(live_part, scenario.phases()) if phase.flows]
     if at_s is not None:
         phases = [phase for phase in phases if phase.start_s <= at_s < phase.end_s]
     if not phases:

@@ -25,7 +25,7 @@ class _Routing:
 
     def __init__(self, phase: Phase) -> None:
         self.phase = phase
-        paths = [(row, path) for row, flow in enumerate(phase.flows) for path in flow.paths]
+        paths = [(row, path) for row, flow in enumerate(phase.flows) for path in flow.resources]
         self.labels = list(dict.fromkeys(link.label for _, path in paths for link in path))
         rows = {label: row for row, label in enumerate(self.labels)}
         cells = [(rows[k.label], column) for column, (_, path) in enumerate(paths) for k in path]

@@ -75,7 +75,10 @@ def read_flow(table: Table, default_name: str, network: Network, duration_s: flo
         raise table.error("stop", f"it is not after the start, {format_time(start_s)}. Raise it.")
     size = table.get("size", parse_size, None)
     size_bytes = None if size is None else round(size)
-    return Flow(name, paths, preference, start_s, min(stop_s, duration_s), size_bytes, tcp)
+    labels = (link.label for path in paths for link in path)
+    lines_of = {label: lines for label in labels if (lines := network.lines_of[label])}
+    stop_s = min(stop_s, duration_s)
+    return Flow(name, paths, preference, start_s, stop_s, size_bytes, tcp, lines_of=lines_of)
 
 
 def _parse_congestion_control(value: object) -> str:
@@ -97,8 +100,8 @@ def check_before_end(table: Table, key: str, time_s: float, duration_s: float) -
 
 
 def _unavoidable(flow: Flow) -> list[Link]:
-    """The links that all of a flow's paths cross. The solver checks minimum rates on the rest."""
-    first, *others = flow.paths
+    """The links and lines that all of a flow's paths cross. The solver checks the rest."""
+    first, *others = flow.resources
     return [link for link in first if all(link in path for path in others)]
 
 
@@ -116,7 +119,7 @@ def check_minimums(scenario: Scenario, tables: dict[str, Table]) -> None:
     changes.sort(key=lambda change: change[:2])
 
     real = Capacities(network)
-    capacities = {label: real.mean_bps(label) for label in network.links}
+    capacities = {label: real.mean_bps(label) for label in real.configured_bps}
     reserved = dict.fromkeys(capacities, 0.0)
     starving = Counter[str]()  # flows whose utility is unbounded below at their minimum of zero
     touched: set[str] = set()
@@ -141,7 +144,7 @@ def check_minimums(scenario: Scenario, tables: dict[str, Table]) -> None:
                     flow.name
                     for flow in scenario.flows
                     if flow.preference.min_rate_bps and flow.start_s <= time_s < flow.stop_s
-                    if network.links[label] in _unavoidable(flow)
+                    if any(link.label == label for link in _unavoidable(flow))
                 ]
                 raise tables[fold(names[-1])].error(
                     "min_rate",

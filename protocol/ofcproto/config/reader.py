@@ -22,7 +22,7 @@ from ofcproto.units import (
 
 _TOP_KEYS = ("format", "description", "duration", "sample", "packet_size", "key_file",
              "control", "caps", "nodes", "links", "flows", "events", "calls", "admission",
-             "ssh", "workloads")  # fmt: skip
+             "ssh", "workloads", "signing_key")  # fmt: skip
 
 
 def read_scenario(

@@ -67,7 +67,7 @@ def _read_arrivals(table: Table, template: Flow, sizes: Sizes, network: Network)
     if not (load := table.need("load", parse_fraction, "")):
         raise table.error("load", "at zero no flow would arrive. Use a share above zero.")
     capacities = Capacities(network)
-    reach_bps = sum(min(capacities.mean_bps(k.label) for k in path) for path in template.paths)
+    reach_bps = sum(min(capacities.mean_bps(k.label) for k in path) for path in template.resources)
     return load * reach_bps / (8 * sizes.mean_bytes)
 
 

@@ -1,18 +1,38 @@
 """What a scenario's links can carry: the lower of the configured capacity and the emulated rate."""
 
-from ofcproto.model.network import Network
+from collections.abc import Mapping, Sequence
+
+from ofcproto.model.network import Link, Network, Path
 from ofcproto.units import Rate
 
 # In an outage a link keeps this share of its mean, so that there still is an optimum.
 _OUTAGE = 1e-3
 
 
+def all_resources(network: Network) -> dict[str, Link]:
+    """Everything that has a capacity and a price, by label: the links, then the shared lines."""
+    return network.links | network.shared_lines
+
+
+def resources_of(path: Path, lines_of: Mapping[str, Sequence[Link]]) -> Path:
+    """A path's links and shared lines, in the order in which a packet passes them."""
+    return tuple(
+        resource
+        for link in path
+        for resource in (
+            *(line for line in lines_of.get(link.label, ()) if line.tail == link.tail),
+            link,
+            *(line for line in lines_of.get(link.label, ()) if line.head == link.head),
+        )
+    )
+
+
 class Capacities:
-    """Tracks every link's rates as events change them. Rates count whole OFC packets."""
+    """Tracks the rates of links and shared lines as events change them, in whole OFC packets."""
 
     def __init__(self, network: Network) -> None:
         self._network = network
-        links = network.links.items()
+        links = all_resources(network).items()
         self.configured_bps = {label: network.line(link).bps for label, link in links}
         self.emulated_bps = {
             label: network.line(link, link.emulation.rate).bps

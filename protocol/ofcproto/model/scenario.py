@@ -14,7 +14,7 @@ from ofcproto.laws import Algorithm
 from ofcproto.laws.registry import name_of
 from ofcproto.laws.utilities import Preference
 from ofcproto.model.calls import Calls
-from ofcproto.model.capacities import Capacities
+from ofcproto.model.capacities import Capacities, all_resources, resources_of
 from ofcproto.model.login import Login
 from ofcproto.model.network import Control, Network, Path
 from ofcproto.model.sizes import Sizes, draw_size
@@ -36,6 +36,15 @@ class Flow:
     """The congestion control of a flow that is the kernel's TCP and not OFC's."""
     workload: str = ""
     """The name of the workload that drew this flow."""
+    lines_of: Mapping[str, Path] = dataclasses.field(default_factory=dict, compare=False)
+    """The shared lines of those of its links that have any."""
+
+    @property
+    def resources(self) -> tuple[Path, ...]:
+        """For each path, its links and shared lines."""
+        if not self.lines_of:
+            return self.paths
+        return tuple(resources_of(path, self.lines_of) for path in self.paths)
 
     @property
     def path(self) -> Path:
@@ -44,8 +53,8 @@ class Flow:
 
     @property
     def labels(self) -> list[str]:
-        """The links of all its paths, each once."""
-        return list(dict.fromkeys(link.label for path in self.paths for link in path))
+        """The links and shared lines of all its paths, each once."""
+        return list(dict.fromkeys(link.label for path in self.resources for link in path))
 
 
 @dataclass(frozen=True)
@@ -151,7 +160,7 @@ class Phase:
 
     def reach_bps(self, flow: Flow) -> float:
         """The sum of the least capacities on a flow's paths."""
-        return sum(min(self.capacities_bps[link.label] for link in path) for path in flow.paths)
+        return sum(min(self.capacities_bps[link.label] for link in path) for path in flow.resources)
 
 
 @dataclass(frozen=True)
@@ -210,7 +219,7 @@ class Scenario:
                 algorithm.splitter()  # refuses if it has none
         control = Control(name_of(type(algorithm)), algorithm, self.network.control.unit)
         network = dataclasses.replace(self.network, control=control)
-        for link in network.links.values():
+        for link in all_resources(network).values():
             if link.is_auto and not network.adapts(link):
                 raise InputError(
                     f'the capacity of {link.label} is "auto", which {control.name} cannot learn. '

@@ -1,6 +1,7 @@
 """Sizes, workloads and events in a scenario file."""
 
 import statistics
+from itertools import pairwise
 
 import pytest
 
@@ -37,7 +38,7 @@ def test_sizes_as_people_write_them(written, size):
 def test_a_workload_draws_poisson_arrivals_and_its_distribution(keys, median):
     flows = read(workloads=[flow("ab", arrivals="3000/min", start=20) | keys]).flows
     sizes = [each.size_bytes for each in flows]
-    gaps = [later.start_s - each.start_s for each, later in zip(flows, flows[1:], strict=False)]
+    gaps = [later.start_s - each.start_s for each, later in pairwise(flows)]
     assert (flows[0].start_s, flows[0].name) == (20, "workload1.1")
     assert (statistics.mean(gaps), statistics.stdev(gaps)) == pytest.approx((0.02, 0.02), rel=0.07)
     assert statistics.mean(sizes) == pytest.approx(2000, rel=0.05)
