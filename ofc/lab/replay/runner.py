@@ -49,6 +49,8 @@ class Replay:
 
     def __init__(self, scenario: Scenario, on: str = "loopback", speed: float = 1.0) -> None:
         """Check everything that can be checked before a process starts."""
+        if any(f.size_bytes or f.tcp for f in scenario.flows) or any(scenario.impairments()):
+            raise InputError("a replay plays no sizes, TCP, or events of delay, loss or state.")
         self.scenario = scenario
         self.optima = optimum.solve(scenario)
         self.recorder = Recorder(scenario, speed)

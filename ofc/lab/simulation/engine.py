@@ -57,6 +57,9 @@ class Engine:
         }
         for label, link in self._network.links.items():
             self._links[label].reverse = self._links[link.reverse_label]
+        for label, price in scenario.initial.prices.items():
+            self._links[label].pricer.start_from(price)
+        self._initial_rates_bps = scenario.initial.rates_bps
         self._queues = {
             self._links[label]: QueueState(window_s) for label, window_s in windows_s.items()
         }
@@ -147,6 +150,8 @@ class Engine:
             if algorithm.marks or (source.is_split and not all(k.is_plain for k in sender.out)):
                 sender.counter = PacketCounter(sender.circuit, network.packet_size, self._rng)
             sender.running, sender.timer_s = True, self.now
+        if rates_bps := self._initial_rates_bps.get(source.flow.name):
+            source.multipath.start_from(rates_bps)
         for sender in source.senders:
             self._probe(sender, self.now)
 

@@ -6,6 +6,7 @@ from ofcproto import limits
 from ofcproto.config.calls import read_calls
 from ofcproto.config.events import EVENT_KEYS, read_event
 from ofcproto.config.flows import FLOW_KEYS, check_minimums, read_flow
+from ofcproto.config.initial import read_initial
 from ofcproto.config.schedules import Opener
 from ofcproto.config.ssh import read_ssh
 from ofcproto.config.table import Table, parse_text
@@ -22,7 +23,7 @@ from ofcproto.units import (
 
 _TOP_KEYS = ("format", "description", "duration", "sample", "packet_size", "key_file",
              "control", "caps", "nodes", "links", "flows", "events", "calls", "admission",
-             "ssh", "workloads", "signing_key")  # fmt: skip
+             "ssh", "workloads", "initial", "signing_key")  # fmt: skip
 
 
 def read_scenario(
@@ -57,6 +58,7 @@ def read_scenario(
         calls=read_calls(top, network, duration_s),
         ssh=read_ssh(top, network),
         workloads=read_workloads(top, network, flows.values(), duration_s, opener),
+        initial=read_initial(top, network, flows),
     ).with_seed(0)
     check_minimums(scenario, dict(zip(flows, flow_tables, strict=True)))
     return scenario

@@ -5,6 +5,7 @@ up again at its next echo. With one path, all of this is just its controller.
 """
 
 import math
+from collections.abc import Sequence
 
 from ofcproto.control.rate_controller import RateController
 from ofcproto.laws import Algorithm, Demand
@@ -74,6 +75,14 @@ class MultipathController:
         self.paths.append(PathState())
         self._losses.append(_Losses())
         return len(self.paths) - 1
+
+    def start_from(self, rates_bps: Sequence[float]) -> None:
+        """Set the rate that the law starts from on each path. Call it once all are added."""
+        rates = [rate_bps / self._unit_bps for rate_bps in rates_bps]
+        if self._splitter:
+            self._splitter.start_from(rates)
+        else:
+            self.controllers[0].law.start_from(rates[0])
 
     @property
     def rates_bps(self) -> list[float]:

@@ -164,6 +164,12 @@ class Pricer:
             classes[flow.traffic_class].append(flow)
         return classes
 
+    def start_from(self, price: float) -> None:
+        """Set the price that the law starts from."""
+        self._law.price = self.price = price
+        if self._marks:
+            self.mark_probability = self._algorithm.mark_probability(price)
+
     def carry(self, bits: float, is_data: bool, now: float) -> None:
         """Count traffic that is offered to the link."""
         if self.deadline_s == math.inf:

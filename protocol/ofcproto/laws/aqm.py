@@ -47,6 +47,9 @@ class PacketRem:
     measure: float = 0.0
 
     def update(self, link: LinkSample) -> None:
+        if self.price and not self.measure:  # a scenario has set an initial price
+            unmarked = max(1 - self.price, 1e-9)
+            self.measure = -math.log(unmarked, self.base) if self.base else self.price
         excess = self.backlog_weight * link.backlog + (link.load - link.capacity) * link.elapsed_s
         self.measure = max(0.0, self.measure + self.step * excess * link.unit_pps)
         self.price = 1 - math.pow(self.base, -self.measure) if self.base else self.measure

@@ -116,6 +116,10 @@ class SourceLaw(ABC):
     def __init__(self, demand: Demand) -> None:
         self.demand = demand
 
+    def start_from(self, rate: float) -> None:
+        """Take a scenario's initial rate, before the first update."""
+        self.rate = rate
+
     @abstractmethod
     def update(self, path: PathSample) -> None: ...
 

@@ -18,7 +18,7 @@ from ofcproto.laws.utilities import Demand
 
 # Every path declares at least this share of its capacity. At zero it would count as idle, and its
 # price would go stale.
-_TOKEN = 1e-9
+_TOKEN = 1e-18
 
 
 @dataclass(slots=True)
@@ -62,6 +62,9 @@ class ProximalSplitter:
         self._anchors = [anchor + step * (rate - anchor) for rate, anchor in pairs]
         return True
 
+    def start_from(self, rates: Sequence[float]) -> None:
+        self._anchors = list(rates)
+
     def rates(self, demand: Demand, paths: Sequence[PathState]) -> list[float]:
         self._anchors += [0.0] * (len(paths) - len(self._anchors))
         live = [index for index, path in enumerate(paths) if path.up]
@@ -91,6 +94,9 @@ class ProximalRate(SourceLaw):
         super().__init__(demand)
         self._splitter = ProximalSplitter(algorithm)
         self._age_s = 0.0
+
+    def start_from(self, rate: float) -> None:
+        self._splitter.start_from([rate])
 
     def update(self, path: PathSample) -> None:
         self._age_s += path.elapsed_s

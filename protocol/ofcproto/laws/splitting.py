@@ -32,6 +32,9 @@ class Splitter(Protocol):
     def demands(self, demand: Demand, paths: Sequence[PathState]) -> list[Demand]:
         """One for each path. At least one path is up, and paths may have been added."""
 
+    def start_from(self, rates: Sequence[float]) -> None:
+        """Take a scenario's initial rate for each path, before the first update."""
+
 
 @dataclass(frozen=True, slots=True)
 class Portion(Utility):
@@ -127,6 +130,9 @@ class ProportionalSplitter:
             _portion(demand, part.share / total) if path.up else Demand(demand.utility, 0.0, 0.0)
             for path, part in zip(paths, self._shares, strict=True)
         ]
+
+    def start_from(self, rates: Sequence[float]) -> None:
+        self._shares = [_PathShare(max(rate, _LEAST_SHARE * sum(rates))) for rate in rates]
 
     def _live(self, paths: Sequence[PathState]) -> list[tuple[PathState, _PathShare]]:
         """A path starts with a share in proportion to its capacity, and keeps it while down."""

@@ -164,8 +164,9 @@ class VegasRate(SourceLaw):
         trip = delay + path.price
         wanted = algorithm.backlog * delay / path.price * trip if path.price else math.inf
         step = algorithm.intervals_in(path.elapsed_s) / trip
-        window = min(max(wanted, self._window - step), self._window + step)
         per_rate = path.unit_pps * algorithm.interval_s * trip
+        before = self._window or self.rate * per_rate  # at first, that of the initial rate
+        window = min(max(wanted, before - step), before + step)
         self.rate = self.demand.clamp(window / per_rate)
         self._window = self.rate * per_rate
 

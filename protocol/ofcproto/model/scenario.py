@@ -148,6 +148,16 @@ class Impairment(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Initial:
+    """The `[initial]` table. Whatever it leaves out starts at zero."""
+
+    prices: dict[str, float] = dataclasses.field(default_factory=dict)
+    """By link."""
+    rates_bps: dict[str, tuple[float, ...]] = dataclasses.field(default_factory=dict)
+    """By flow, with one rate for each of its paths."""
+
+
+@dataclass(frozen=True)
 class Phase:
     """A stretch in which nothing changes: the active flows, and the capacities of all links."""
 
@@ -180,6 +190,9 @@ class Scenario:
     """The login of each node's host, by node name."""
     workloads: tuple[Workload, ...] = ()
     """`flows` ends with the flows that these have drawn."""
+    initial: Initial = dataclasses.field(default_factory=Initial)
+    lock_step: bool = False
+    """Whether the simulator plays the papers' synchronous model."""
 
     @property
     def listed_flows(self) -> list[Flow]:

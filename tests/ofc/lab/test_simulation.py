@@ -71,7 +71,7 @@ def test_data_arrives_after_its_paths_delay():
 
 def test_the_work_does_not_grow_with_link_speed():
     def events(capacity):
-        engine = Engine(lab.parse(line(capacity, duration=5, flows=[flow("ab")] * 3)), 0)
+        engine = Engine(lab.parse(line(capacity, duration=5, flows=[flow("ab")] * 3)), 0, {})
         for _ in engine.traces.times_s:
             engine.run_sample()
         return next(engine._order)
