@@ -1,4 +1,4 @@
-"""The options that clients share."""
+"""The command-line options that several client commands share."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -73,7 +73,7 @@ def _parse_routes(texts: tuple[str, ...]) -> tuple[tuple[str, ...], ...]:
         raise InputError(f"--route: a flow can have {limits.PATHS} paths. Give fewer.")
     routes = []
     for text in texts:
-        # A name may hold a comma, and never a ">".
+        # A node's name may contain a comma, so ">", which it cannot contain, also separates.
         hops = text.split(">" if ">" in text else ",")
         try:
             if not 2 <= len(hops) <= limits.HOPS + 1:
@@ -85,7 +85,7 @@ def _parse_routes(texts: tuple[str, ...]) -> tuple[tuple[str, ...], ...]:
 
 
 def access_options(command: Command) -> Command:
-    """Add the options that say how to reach the network, and hand them over as `access`."""
+    """Add the options that say how to reach the network, and pass them on as `access`."""
 
     @wraps(command)
     def gather(daemon: Any, timeout_s: float, algorithm: str | None, **given: Any) -> None:
@@ -97,7 +97,12 @@ def access_options(command: Command) -> Command:
 
 
 def call_options(command: Command) -> Command:
-    """Add NODE[:PORT] and all the options of a flow, and hand them over as `call`."""
+    """Add NODE[:PORT] and all the options of a flow, and pass them to the command as `call`."""
+    return destination_argument(flow_options(command))
+
+
+def flow_options(command: Command) -> Command:
+    """Like `call_options`, for a command that declares its own `destination` argument."""
 
     @wraps(command)
     def gather(destination: tuple[str, int], **given: Any) -> None:
@@ -112,4 +117,4 @@ def call_options(command: Command) -> Command:
     decorated = access_options(gather)
     for option in reversed(_ROUTE_OPTIONS):
         option(decorated)
-    return destination_argument(wish_options(decorated))
+    return wish_options(decorated)

@@ -3,6 +3,7 @@
 import os
 import random
 import resource
+import shutil
 import signal
 import subprocess
 from pathlib import Path
@@ -10,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from tests.support.documents import line
-from tests.support.processes import invoke, wait_for, with_addresses
+from tests.support.processes import invoke, need, wait_for, with_addresses
 
 DATA = random.Random(0).randbytes(3_000_000)
 
@@ -70,7 +71,26 @@ def test_a_tree_arrives_whole(hosts, tmp_path):
     assert (status.st_mode & 0o7777, status.st_mtime) == (0o500, 1e9)
     assert "skipped tree/link" in sender.err
     assert "has 307 files" in sender.out
+    assert sender.out.endswith("Left out 2 items.\n")
     assert "tree/line?break\n" in receiver.out
+
+
+def test_a_receiver_without_privileges_fills_a_read_only_directory(hosts, tmp_path):
+    need(os.geteuid() or shutil.which("setpriv"), "needs setpriv, to drop root's privileges")
+    prefix = () if os.geteuid() else ("setpriv", "--bounding-set=-dac_override")
+    hosts.receive(prefix=prefix)
+    (tree := tmp_path / "tree").mkdir()
+    for name in ("first", "second"):
+        tree.chmod(0o755)
+        (tree / name).mkdir()
+        (tree / name / "file").write_text(name)
+        (tree / name / "link").symlink_to("file")
+        for folder in (tree / name, tree):
+            folder.chmod(0o555)
+        assert hosts.send("tree").end() == 0
+        assert contents(hosts.inbox / "tree") == contents(tree)
+        for folder in (hosts.inbox / "tree", hosts.inbox / "tree" / name):
+            assert folder.stat().st_mode & 0o777 == 0o555
 
 
 def test_a_pipe_at_both_ends(hosts):
@@ -170,6 +190,11 @@ def test_a_transfer_survives_the_restart_of_every_daemon(processes):
         (["send", __file__, __file__, "b"], "two of the paths"),
         (["send", __file__, "b", "--as", "../x"], "plain name"),
         (["send", __file__, "b:0"], "65535"),
+        (
+            ["send", __file__, "b:/backup"],
+            "run `ofc receive /backup` and here `ofc send PATH... b`",
+        ),
+        (["send", __file__, "me@b:"], "run `ofc receive .` and here `ofc send PATH... b`"),
         (["receive", __file__], "Not a directory"),
         (["receive", Path(__file__) / "under"], "Not a directory"),
         (["forward", "localhost", "b"], "has no port"),

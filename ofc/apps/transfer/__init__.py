@@ -1,1 +1,1 @@
-"""Files, directories and pipes over a stream."""
+"""`ofc send` and `ofc receive`: files, directories and pipes over one stream."""

@@ -1,186 +1,184 @@
-"""The receiving side: any number of transfers at once, each on a thread."""
+"""The receiver's half of the file protocol, for one transfer. It runs on a thread."""
 
-import asyncio
-import logging
 import time
-from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
-from typing import Protocol
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 
 from ofc.apps.transfer import messages
-from ofc.apps.transfer.hashing import CHUNK_BYTES
-from ofc.apps.transfer.store import Slot, Store, Writer
-from ofc.apps.transfer.tally import Tally, show
-from ofc.apps.transfer.wire import GARBLED, Wire, expect, in_thread
-from ofc.client.background import spawn
-from ofc.client.connection import Connection
+from ofc.apps.transfer.content import Piece
+from ofc.apps.transfer.progress import TransferProgress, show_path
+from ofc.apps.transfer.store import EntryError, Inspection, Store, StoreSession
+from ofc.apps.transfer.stream import PROTOCOL_ERROR, MessageStream, expect
 from ofc.client.errors import ResetError
-from ofc.client.options import Access
-from ofc.client.server import listen
-from ofcproto.channel.stream import Stream
-from ofcproto.client.registration import WORRY_S
-from ofcproto.errors import RunError, quote
+from ofcproto.errors import RunError
 
-log = logging.getLogger(__name__)
-
-# Waking the thread for every packet would cost more than writing it.
+_FEATURES = (messages.HOLES, messages.LINKS, messages.ATTRIBUTES, messages.QUEUE)
+# A whole file waits at most this long for others to share its flush.
+_COMMIT_S = 0.2
+# After a short read the thread sleeps, because waking for each packet costs more than writing it.
 _GATHER_S = 0.005
 _GATHER_BYTES = 512 * 1024
-# How long a sender gets to read why its transfer failed.
-_LINGER_S = 10.0
-
-
-class Watcher(Protocol):
-    def started(self, tally: Tally) -> None: ...
-
-    def stored(self, name: str) -> None: ...
-
-    def ended(self, tally: Tally) -> None: ...
-
-
-class _Transfer:
-    """What the thread does."""
-
-    def __init__(self, connection: Connection, wire: Wire, store: Store) -> None:
-        self.connection = connection
-        self.wire = wire
-        self.tally = Tally(connection.flow.peer)
-        self.writing: tuple[bytes, ...] | None = None
-        self._store = store
-
-    def run(self, on_stored: Callable[[str], None], on_busy: Callable[[], None]) -> None:
-        wire, tally = self.wire, self.tally
-        hello = expect(wire.receive(), messages.Hello)
-        if hello.version != messages.VERSION:
-            raise RunError(GARBLED)
-        tally.files, tally.size = hello.files, hello.size
-        slots: dict[int, Slot] = {}
-        while not isinstance(message := wire.receive(), messages.Finish):
-            if isinstance(message, messages.Offer):
-                tally.spared_bytes += sum(slot.entry.size or 0 for slot in slots.values())
-                slots = dict(enumerate(map(self._store.inspect, message.entries)))
-                wire.send(messages.Holdings([slot.holding for slot in slots.values()]))
-                continue
-            begin = expect(message, messages.Begin)
-            slot = slots.pop(begin.index, None)
-            if not slot or slot.entry.directory or slot.holding.refusal:
-                raise RunError(GARBLED)
-            if begin.offset not in (0, slot.holding.part_size):
-                raise RunError(GARBLED)
-            if self._receive_file(slot, begin.offset, on_busy):
-                on_stored(tally.name)
-        tally.failed = max(tally.failed, message.failed)
-        wire.send(messages.Confirm())
-
-    def _receive_file(self, slot: Slot, offset: int, on_busy: Callable[[], None]) -> bool:
-        self.writing, self.tally.name = slot.entry.path, show(slot.entry.path)
-        self.tally.spared_bytes += offset
-        try:
-            with self._store.open(slot, offset, on_busy) as writer:
-                while isinstance(message := self.wire.receive(), messages.Chunk):
-                    self._copy(message.size, writer)
-                if isinstance(message, messages.Drop):
-                    self.tally.failed += 1
-                    return False
-                writer.commit(expect(message, messages.End))
-        except ResetError:
-            raise
-        except OSError as error:
-            raise RunError(f"cannot write {self.tally.name}: {error.strerror}.") from None
-        return True
-
-    def _copy(self, size: int, writer: Writer) -> None:
-        while size:
-            data = self.wire.receive_bytes(size)
-            writer.write(data)
-            self.tally.moved_bytes += len(data)
-            size -= len(data)
-            if size and len(data) < _GATHER_BYTES:
-                time.sleep(_GATHER_S)
+_MOST_ERRORS_NAMED = 10
 
 
 class Receiver:
-    def __init__(self, store: Store, once: bool, watcher: Watcher) -> None:
-        self._transfers: list[_Transfer] = []
-        self._store = store
-        self._once = once
-        self._watcher = watcher
-        self._awaited: _Transfer | None = None
-        """The one whose outcome `once` reports."""
-        self._failure: str | None = None
-        self._idle = asyncio.Event()
-        self._loop = asyncio.get_running_loop()
+    """Answers one sender, and hands what it sends to a store."""
 
-    async def serve(self, access: Access, port: int) -> None:
-        """Run for ever, or with `once` until a transfer has ended and no other runs."""
-        async with await listen(access, port, "files", self._accept) as server:
-            log.info("listening for files on port %d of node %s", port, quote(server.node))
-            closing = spawn(self._close_when_done(server.close))
+    _session: StoreSession
+
+    def __init__(
+        self,
+        stream: MessageStream,
+        progress: TransferProgress,
+        on_stored: Callable[[list[str]], None],
+        on_busy: Callable[[], None],
+    ) -> None:
+        self.writing: messages.EntryPath | None = None
+        """The path of the file that is arriving, or that arrived last."""
+        self._stream = stream
+        self._progress = progress
+        self._on_stored = on_stored
+        self._on_busy = on_busy
+        self._offered: dict[int, Inspection] = {}
+        """The entries of the current offer that the sender has not yet begun or kept."""
+        self._queued: deque[list[Inspection]] = deque()
+        self._errors: list[str] = []
+        self._end: messages.End | messages.Drop | None = None
+
+    def run(self, store: Store) -> None:
+        """Return after the confirmation, or raise RunError with the text for the sender."""
+        hello = expect(self._stream.receive(), messages.Hello)
+        if hello.version != messages.VERSION:
+            raise RunError(PROTOCOL_ERROR)
+        self._progress.files, self._progress.size = hello.files, hello.size
+        with _disk_errors("cannot store files"), store.session() as self._session:
             try:
-                await server.wait_closed()
-            finally:
-                closing.cancel()
-        if self._failure:
-            raise RunError(self._failure)
+                finish = self._serve_until_finish()
+            except (RunError, OSError):
+                with suppress(RunError):  # the first error is the one to report
+                    self._commit()
+                raise
+            self._commit()
+            self._session.finish()
+        if errors := self._errors:
+            rest = len(errors) - _MOST_ERRORS_NAMED
+            more = [f"{rest} more files were not stored."] if rest > 0 else []
+            raise RunError(" ".join(errors[:_MOST_ERRORS_NAMED] + more))
+        self._progress.failed = max(self._progress.failed, finish.failed)
+        self._stream.send(messages.Confirm())
 
-    async def _close_when_done(self, close: Callable[[], None]) -> None:
-        await self._idle.wait()
-        close()
+    def _serve_until_finish(self) -> messages.Finish:
+        while not isinstance(message := self._stream.receive(), messages.Finish):
+            if isinstance(message, messages.Offer):
+                self._answer(message)
+            elif isinstance(message, messages.Next) and self._queued:
+                self._make_current(self._queued.popleft())
+            elif isinstance(message, messages.Keep):
+                self._keep(message)
+            else:
+                self._receive_file(expect(message, messages.Begin))
+        return message
 
-    def _accept(self, connection: Connection) -> None:
-        def accept(stream: Stream) -> None:
-            connection.attach(stream, wire := Wire())
-            spawn(self._receive(_Transfer(connection, wire, self._store)))
+    def _answer(self, offer: messages.Offer) -> None:
+        if len(self._queued) >= messages.MAX_QUEUED_OFFERS:
+            raise RunError(PROTOCOL_ERROR)
+        self._commit()  # hashing what is already here can take long
+        inspections = [self._session.inspect(entry) for entry in offer.entries]
+        (self._queued.append if offer.queued else self._make_current)(inspections)
+        self._stream.send(messages.Holdings([each.holding for each in inspections], _FEATURES))
+        links = [each.entry for each in inspections if each.entry.link and not each.holding.refusal]
+        self._on_stored([show_path(link.path) for link in links])
 
-        connection.on_stream = accept
+    def _make_current(self, inspections: list[Inspection]) -> None:
+        self._progress.existing_bytes += sum(old.entry.size or 0 for old in self._offered.values())
+        self._offered = dict(enumerate(inspections))
 
-    def _evict_for(self, newcomer: _Transfer) -> None:
-        """A sender that was killed must not keep its successor from resuming."""
-        for old in self._transfers:
-            if old.writing == newcomer.writing and old.connection.silent_s > WORRY_S:
-                self._awaited = newcomer if old is self._awaited else self._awaited
-                old.connection.close("another sender has taken over the file.")
+    def _commit(self) -> None:
+        self._stream.cancel_alarm()
+        outcomes = self._session.commit()
+        self._on_stored([show_path(each.path) for each in outcomes if not each.error])
+        self._session.check_destination()
+        for outcome in outcomes:
+            if outcome.error:
+                with self._storing(show_path(outcome.path)):
+                    raise outcome.error
 
-    async def _receive(self, transfer: _Transfer) -> None:
-        wire, tally, later = transfer.wire, transfer.tally, self._loop.call_soon_threadsafe
+    def _wait_for_lock(self) -> None:
+        self._commit()  # the other transfer may in turn be waiting for one of these parts
+        self._on_busy()
 
-        def on_stored(name: str) -> None:
-            later(self._watcher.stored, name)
+    def _take_offered(self, index: int) -> Inspection:
+        found = self._offered.pop(index, None)
+        if not found or found.entry.directory or found.entry.link:
+            raise RunError(PROTOCOL_ERROR)
+        self._progress.name = show_path(found.entry.path)
+        return found
 
-        def on_busy() -> None:
-            later(self._evict_for, transfer)
+    @contextmanager
+    def _storing(self, name: str) -> Iterator[None]:
+        """An error of one file is reported at the end. An error of the disk ends the transfer."""
+        with _disk_errors(f"cannot write {name}"):
+            try:
+                yield
+            except EntryError as error:
+                self._errors.append(f"cannot store {name}: {error}.")
 
-        self._transfers.append(transfer)
-        self._awaited = self._awaited or transfer
-        self._watcher.started(tally)
-        try:
-            await in_thread(lambda: transfer.run(on_stored, on_busy))
-            if tally.failed:
-                self._fail(transfer, f"the sender could not send {tally.failed} of its files.")
-        except RunError as error:
-            self._fail(transfer, str(error))
-            await asyncio.wait([in_thread(partial(_explain, wire, str(error)))], timeout=_LINGER_S)
-        except Exception as error:
-            self._fail(transfer, f"an unexpected error: {error!r}")
-            wire.transport.abort("the receiver failed.")
-        await wire.close()
-        self._watcher.ended(tally)
-        self._transfers.remove(transfer)
-        if self._once and not self._transfers:
-            self._idle.set()
+    def _keep(self, keep: messages.Keep) -> None:
+        found = self._take_offered(keep.index)
+        if not found.holding.whole_hash:
+            raise RunError(PROTOCOL_ERROR)
+        self._progress.existing_bytes += found.entry.size or 0
+        with self._storing(self._progress.name):
+            self._session.keep(found)
 
-    def _fail(self, transfer: _Transfer, why: str) -> None:
-        text = f"the transfer from node {quote(transfer.tally.peer)} failed: {why}"
-        if self._once and transfer is self._awaited:
-            self._failure = text
+    def _receive_file(self, begin: messages.Begin) -> None:
+        found = self._take_offered(begin.index)
+        if found.holding.refusal or begin.offset not in (0, found.holding.part_size):
+            raise RunError(PROTOCOL_ERROR)
+        self.writing = found.entry.path
+        self._progress.existing_bytes += begin.offset
+        pieces = self._read_pieces()
+        with (
+            self._storing(self._progress.name),
+            self._session.open(found, begin.offset, self._wait_for_lock) as writer,
+        ):
+            for piece in pieces:
+                writer.write(piece)
+            if isinstance(self._end, messages.End):
+                writer.end(self._end)
+        for _ in pieces:  # what is left of a file that could not be stored
+            pass
+        if self._session.must_commit:
+            self._commit()
         else:
-            log.warning("%s", text)
+            self._stream.set_alarm(_COMMIT_S, self._commit)
+
+    def _read_pieces(self) -> Iterator[Piece]:
+        """Yield one file's content, and leave the message that ends it in `_end`."""
+        while not isinstance(message := self._stream.receive(), messages.End | messages.Drop):
+            if isinstance(message, messages.Hole):
+                self._progress.hole_bytes += message.size
+                yield message.size
+                continue
+            size = expect(message, messages.Chunk).size
+            while size:
+                yield (data := self._stream.receive_bytes(size))
+                self._progress.sent_bytes += len(data)
+                size -= len(data)
+                if len(data) < _GATHER_BYTES and self._stream.unread_bytes < min(
+                    size, _GATHER_BYTES
+                ):
+                    time.sleep(_GATHER_S)
+        self._progress.failed += isinstance(message, messages.Drop)
+        self._end = message
 
 
-def _explain(wire: Wire, why: str) -> None:
-    """A close would fail the sender's stream before it has read why."""
-    with suppress(ResetError):
-        wire.send(messages.Failure(why))
-        while True:
-            wire.receive_bytes(CHUNK_BYTES)
+@contextmanager
+def _disk_errors(what: str) -> Iterator[None]:
+    try:
+        yield
+    except ResetError:  # an OSError too, but of the stream
+        raise
+    except OSError as error:
+        raise RunError(f"{what}: {error.strerror}.") from None

@@ -1,73 +1,74 @@
-"""Where received files go, and the simplest such place: standard output."""
+"""What the receiver needs of the place where files go: a directory, or standard output."""
 
-import os
-import select
-import stat
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from ofc.apps.transfer.hashing import Hash, Signature
-from ofc.apps.transfer.messages import End, Entry, Holding
-from ofcproto.errors import RunError
+from ofc.apps.transfer.content import Hash, Piece, Signature
+from ofc.apps.transfer.messages import End, Entry, EntryPath, Holding
+
+
+class EntryError(Exception):
+    """Why one entry cannot be sent or stored. The transfer goes on with the others."""
 
 
 @dataclass
-class Slot:
-    """An entry that was offered, and what was found of it."""
+class Inspection:
+    """An entry that was offered, and what the store had of it at that moment."""
 
     entry: Entry
     holding: Holding = field(default_factory=Holding)
-    part: tuple[Signature, Hash] | None = None
+    whole_signature: Signature | None = None
+    part_signature: Signature | None = None
+    part_digest: Hash | None = None
 
 
-class Writer(Protocol):
-    def write(self, data: bytes) -> None: ...
+@dataclass
+class Outcome:
+    """What a commit did with one file. With no error, the file is on the disk under its name."""
 
-    def commit(self, end: End) -> None: ...
+    path: EntryPath
+    error: EntryError | OSError | None = None
+
+
+class FileWriter(Protocol):
+    """Takes the content of one file, in order."""
+
+    def write(self, piece: Piece) -> None: ...
+
+    def end(self, end: End) -> None:
+        """Check the hash. The session's next commit stores the file."""
+
+
+class StoreSession(Protocol):
+    """One transfer's use of a store. Its methods block, and run on the transfer's thread."""
+
+    @property
+    def must_commit(self) -> bool:
+        """Whether no more files can wait for a commit."""
+
+    def inspect(self, entry: Entry) -> Inspection: ...
+
+    def keep(self, found: Inspection) -> None:
+        """Accept the file that is already there as the one that was offered."""
+
+    def open(
+        self, found: Inspection, offset: int, on_busy: Callable[[], None]
+    ) -> AbstractContextManager[FileWriter]:
+        """`on_busy` is called while another transfer is writing the same file."""
+
+    def commit(self) -> list[Outcome]:
+        """Store the files that have ended since the last commit."""
+
+    def check_destination(self) -> None:
+        """Raise RunError if nothing more can be stored where the sender expects it."""
+
+    def finish(self) -> None:
+        """Flush all that is left. The transfer is confirmed once this returns."""
 
 
 class Store(Protocol):
-    def inspect(self, entry: Entry) -> Slot: ...
+    """A destination for any number of transfers."""
 
-    def open(
-        self, slot: Slot, offset: int, on_busy: Callable[[], None]
-    ) -> AbstractContextManager[Writer]: ...
-
-
-def write_all(file: int, data: bytes) -> None:
-    view = memoryview(data)
-    while view:
-        try:
-            view = view[os.write(file, view) :]
-        except BlockingIOError:
-            select.select([], [file], [])
-
-
-class Output:
-    """Takes one file. Its bytes go out before the hash is known, so only the exit status tells."""
-
-    def __init__(self) -> None:
-        self._hash = Hash()
-        self._offered = False
-
-    def inspect(self, entry: Entry) -> Slot:
-        if entry.directory or self._offered:
-            raise RunError("the receiver writes to its standard output, which takes just one file.")
-        self._offered = True
-        return Slot(entry)
-
-    @contextmanager
-    def open(self, slot: Slot, offset: int, on_busy: Callable[[], None]) -> Iterator[Writer]:
-        yield self
-
-    def write(self, data: bytes) -> None:
-        self._hash.update(data)
-        write_all(1, data)
-
-    def commit(self, end: End) -> None:
-        if end.hash != self._hash.digest():
-            raise RunError("what was written to standard output has the wrong hash.")
-        if stat.S_ISREG(os.fstat(1).st_mode):
-            os.fsync(1)
+    def session(self) -> AbstractContextManager[StoreSession]: ...

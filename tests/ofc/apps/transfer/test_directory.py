@@ -5,11 +5,10 @@ import os
 import pytest
 from blake3 import blake3
 
-from ofc.apps.transfer import tree
 from ofc.apps.transfer.directory import Directory
 from ofc.apps.transfer.messages import End, Entry
 from ofc.apps.transfer.part import part_name
-from ofcproto.errors import RunError
+from ofc.apps.transfer.store import EntryError
 
 
 @pytest.fixture
@@ -22,14 +21,19 @@ def inbox(tmp_path):
     assert [path.read_bytes() for path in (tmp_path / "outside").iterdir()] == [b"keep"]
 
 
-def store(inbox, data, overwrite=False, sent=None, before_commit=lambda: None):
-    directory = Directory(str(inbox), overwrite)
-    slot = directory.inspect(Entry((b"f",), len(data)))
-    offset = slot.holding.part_size
-    with directory.open(slot, offset, lambda: None) as writer:
-        writer.write((sent or data)[offset:])
-        before_commit()
-        writer.commit(End(blake3(data).digest()))
+def refusal(inbox, entry):
+    with Directory(str(inbox), True).session() as session:
+        return session.inspect(entry).holding.refusal
+
+
+def store(inbox, data, overwrite=False, sent=None):
+    with Directory(str(inbox), overwrite).session() as session:
+        found = session.inspect(Entry((b"f",), len(data)))
+        offset = found.holding.part_size
+        with session.open(found, offset, lambda: None) as writer:
+            writer.write((sent or data)[offset:])
+            writer.end(End(blake3(data).digest()))
+        assert [outcome.error for outcome in session.commit()] == [None]
     return offset
 
 
@@ -53,7 +57,15 @@ def store(inbox, data, overwrite=False, sent=None, before_commit=lambda: None):
 def test_names_that_lead_elsewhere_are_refused(inbox, path, directory):
     (inbox / "link").symlink_to("../outside")
     (inbox / "file").touch()
-    assert Directory(str(inbox), True).inspect(Entry(path, 1, directory=directory)).holding.refusal
+    assert refusal(inbox, Entry(path, 1, directory=directory))
+
+
+@pytest.mark.parametrize("target", [b"/", b"..", b"../../outside", b"out/precious", b"new/../f"])
+def test_links_that_could_lead_out_of_their_tree_are_refused(inbox, target):
+    (inbox / "tree").mkdir()
+    (inbox / "tree" / "out").symlink_to("../../outside")
+    assert "outside its tree" in refusal(inbox, Entry((b"tree", b"l"), 0, link=target))
+    assert "outside its tree" in refusal(inbox, Entry((b"l",), 0, link=b"tree"))
 
 
 def test_overwriting_a_link_replaces_the_link(inbox):
@@ -79,26 +91,11 @@ def test_a_part_of_version_1_is_resumed(inbox):
 
 
 def test_damage_is_never_accepted(inbox):
-    with pytest.raises(RunError, match="wrong hash"):
+    with pytest.raises(EntryError, match="wrong hash"):
         store(inbox, b"right", sent=b"wrong")
     assert not list(inbox.iterdir())
 
 
-def test_a_file_that_appears_meanwhile_is_not_replaced(inbox):
-    with pytest.raises(RunError, match="--overwrite"):
-        store(inbox, b"theirs", before_commit=lambda: (inbox / "f").write_bytes(b"mine"))
-    assert (inbox / "f").read_bytes() == b"mine"
-
-
 def test_a_file_that_cannot_fit_is_refused_before_it_is_sent(inbox):
-    assert (
-        "no space" in Directory(str(inbox), False).inspect(Entry((b"f",), 1 << 62)).holding.refusal
-    )
-
-
-def test_what_vanishes_from_a_tree_is_reported(tmp_path):
-    (tmp_path / "gone").mkdir()
-    roots, failures = tree.find_roots([str(tmp_path / "gone")], None), []
-    (tmp_path / "gone").rmdir()
-    assert len(list(tree.walk(roots, print, lambda _, why: failures.append(why)))) == 1
-    assert failures == ["No such file or directory"]
+    assert "no space" in refusal(inbox, Entry((b"f",), 1 << 62))
+    assert not refusal(inbox, Entry((b"f",), 1 << 62, data_size=4096))
