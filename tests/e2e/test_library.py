@@ -5,6 +5,7 @@ test_stream_behaviours.py has what it shares with TCP. This has what it adds.
 
 import asyncio
 import errno
+import gc
 import random
 
 import pytest
@@ -181,6 +182,17 @@ async def test_a_slow_reader_is_not_taken_for_a_deadlock(ends, monkeypatch):
     await asyncio.sleep(0.2)
     far_writer.transport.resume_reading()
     assert await reader.read() == DATA[:300_000]
+
+
+async def test_a_plain_handler_may_keep_only_the_reader(streams):
+    """Over TCP this depends on Python's version: some close the stream with its writer."""
+    readers = asyncio.Queue()
+    await streams.serve(lambda reader, _: readers.put_nowait(reader) or 42)
+    _, writer = await streams.connect()
+    reader = await readers.get()
+    gc.collect(1)
+    writer.write(b"still open")
+    assert await reader.readexactly(10) == b"still open"
 
 
 async def fails(_, writer):
