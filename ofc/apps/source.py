@@ -44,6 +44,8 @@ async def run_source(call: Call, duration_s: float, reporter: Reporter, process:
 
 def _describe(name: str, port: int, welcome: Welcome, preference: Preference) -> str:
     parts = [f"{preference.utility} utility", f"weight {preference.weight:g}"]
+    if welcome.traffic_class:
+        parts.insert(0, f"class {welcome.traffic_class}")
     if preference.min_rate_bps:
         parts.append(f"at least {format_rate(preference.min_rate_bps)}")
     if preference.max_rate_bps < math.inf:

@@ -7,6 +7,9 @@ FLOWS = 20_000
 EVENTS = 20_000
 WORKLOADS = 1000
 NAME_BYTES = 64
+# They bound the work of dividing a link.
+CLASSES = 256
+CLASS_DEPTH = 8
 
 # The count of congested links has six bits.
 HOPS = 63

@@ -2,11 +2,13 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
 
+from ofc.lab.optimum.allocation import Optimum as Optimum
+from ofc.lab.optimum.classes import is_sliced, solve_classes
 from ofc.lab.optimum.conditions import violation
 from ofc.lab.optimum.freedom import find_freedom
 from ofc.lab.optimum.mesh import minimums_fit, solve_mesh
@@ -22,33 +24,6 @@ MAX_VIOLATION = 1e-6
 MAX_PHASES = 2000
 # The limit on the number of phases times the number of flows and links.
 MAX_ENTRIES = 2_000_000
-
-
-@dataclass(frozen=True)
-class Optimum:
-    """The optimal rates and prices of one phase."""
-
-    phase: Phase
-    rates_bps: dict[str, float]
-    """By flow name, as is `path_prices`. A flow's path price is that of its cheapest path."""
-    path_prices: dict[str, float]
-    link_prices: dict[str, float]
-    """By link, as are `loads_bps`."""
-    loads_bps: dict[str, float]
-    shared_prices: frozenset[str]
-    """Links whose optimal prices are not unique, because only their sum is determined."""
-    safe_step: float | None
-    """Low and Lapsley's Theorem 1: `gradient` converges with any step below this."""
-    violation: float
-    shared_rates: frozenset[str] = frozenset()
-    """Flows whose optimal rates are not unique, because their linear pieces have equal slopes."""
-    splits_bps: dict[str, list[float]] = field(default_factory=dict)
-    """For each flow, the rate of each of its paths; `split_prices` has their prices."""
-    split_prices: dict[str, list[float]] = field(default_factory=dict)
-    shared_splits: frozenset[str] = frozenset()
-    """Flows whose optimal split between paths is not unique."""
-    crowding: int = 0
-    """The links on the longest path, times the paths through the busiest link."""
 
 
 def check_solvable(scenario: Scenario) -> None:
@@ -135,6 +110,12 @@ def solve_phase(phase: Phase, network: Network) -> Optimum:
 
 
 def _solve_live(phase: Phase, network: Network) -> Optimum:
+    if is_sliced(phase, network):
+        return solve_classes(phase, network, _solve_one_class)
+    return _solve_one_class(phase, network)
+
+
+def _solve_one_class(phase: Phase, network: Network) -> Optimum:
     zeros, unit_bps = dict.fromkeys(phase.capacities_bps, 0.0), network.unit_bps
     if not phase.flows:
         return Optimum(phase, {}, {}, zeros, zeros, frozenset(), None, 0.0)

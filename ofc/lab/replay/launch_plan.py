@@ -8,6 +8,7 @@ from ofcd.runtime.process import Plan
 from ofcproto import limits
 from ofcproto.config.writer import rate_text
 from ofcproto.errors import quote
+from ofcproto.laws.classes import DEFAULT_CLASS
 from ofcproto.model.network import Network, hops_of
 from ofcproto.model.scenario import CapacityEvent, Flow, Scenario, WeightEvent
 from ofcproto.names import Address
@@ -74,6 +75,7 @@ class LaunchPlan:
         speed = self.speed
         command = self._client(node := flow.path[0].tail)
         command += [f"--name={flow.name}", *flags_for(flow.preference, speed)]
+        command += [f"--class={flow.traffic_class}"] * (flow.traffic_class != DEFAULT_CLASS)
         command += [f"--algorithm={self.scenario.network.control.name}"]
         command += [f"--route={'>'.join(hops_of(path))}" for path in flow.paths]
         weights = tuple(

@@ -230,7 +230,7 @@ class Engine:
         if rate_bps is not None:
             self._set_inflow(sender, hop, rate_bps)
         if probe:
-            pricer = link.pricer
+            pricer, probe.traffic_class = link.pricer, sender.source.flow.traffic_class
             if pricer.declare(probe, now):
                 link.update_price(now)
             pricer.stamp(probe, now)

@@ -16,6 +16,7 @@ _RATE_KEYS = {
     "events": ("capacity", "rate"),
     "calls": ("bandwidth",),
 }
+_RATE_KEYS_BY_NAME = {"caps": ("min_rate",), "classes": ("min_rate", "max_rate")}
 _MOST_NOTES = 5
 
 
@@ -40,10 +41,11 @@ def _rates(top: Table) -> Iterator[tuple[Table, str]]:
             yield from ((table, key) for key in keys)
             if "emulate" in table:
                 yield table.table("emulate", None), "rate"
-    caps = top.get("caps", lambda value: value, {})
-    for node, cap in caps.items() if isinstance(caps, dict) else ():
-        if isinstance(cap, dict):
-            yield Table(cap, f"caps.{node}", None), "min_rate"
+    for section, keys in _RATE_KEYS_BY_NAME.items():
+        named = top.get(section, lambda value: value, {})
+        for name, value in named.items() if isinstance(named, dict) else ():
+            if isinstance(value, dict):
+                yield from ((Table(value, f"{section}.{name}", None), key) for key in keys)
 
 
 def _warning(value: object) -> str | None:

@@ -3,6 +3,7 @@
 import dataclasses
 from functools import partial
 
+from ofcproto import limits
 from ofcproto.config.table import Table
 from ofcproto.errors import InputError, quote, suggest
 from ofcproto.model.classes import BUILT_IN_CLASSES, TrafficClass
@@ -11,9 +12,6 @@ from ofcproto.names import fold, parse_name
 from ofcproto.units import format_rate, parse_rate, parse_weight
 
 _CLASS_KEYS = ("weight", "min_rate", "max_rate", "parent")
-# They bound the work of dividing a link.
-MAX_CLASSES = 256
-MAX_DEPTH = 8
 
 
 def with_classes(top: Table, network: Network) -> Network:
@@ -21,9 +19,9 @@ def with_classes(top: Table, network: Network) -> Network:
     written = top.get("classes", lambda value: value, {})
     if not isinstance(written, dict):
         raise top.error("classes", "expected tables such as [classes.backup], each with a weight.")
-    if len(written) > MAX_CLASSES:
+    if len(written) > limits.CLASSES:
         raise top.error(
-            "classes", f"there are {len(written)}, over the limit of {MAX_CLASSES}. Use fewer."
+            "classes", f"there are {len(written)}, over the limit of {limits.CLASSES}. Use fewer."
         )
     if written:
         with top.at("classes"):
@@ -69,10 +67,10 @@ def _check_parents(classes: dict[str, TrafficClass], tables: dict[str, Table]) -
                     "parent", f"the parents form a cycle: {cycle}. Remove one of them."
                 )
             chain.append(parent)
-        if len(chain) > MAX_DEPTH:
+        if len(chain) > limits.CLASS_DEPTH:
             raise tables[name].error(
                 "parent",
-                f"this class is {len(chain)} levels deep, and the limit is {MAX_DEPTH}. "
+                f"this class is {len(chain)} levels deep, and the limit is {limits.CLASS_DEPTH}. "
                 "Give it a parent nearer the top.",
             )
 

@@ -8,6 +8,7 @@ from functools import partial
 from ofcproto.config.paths import parse_paths
 from ofcproto.config.table import Table
 from ofcproto.errors import InputError, quote
+from ofcproto.laws.classes import DEFAULT_CLASS
 from ofcproto.laws.utilities import Preference, parse_points, parse_utility
 from ofcproto.model.capacities import Capacities
 from ofcproto.model.network import Link, Network, route_body
@@ -24,9 +25,9 @@ from ofcproto.units import (
 )
 
 FLOW_KEYS = ("name", "from", "to", "utility", "weight", "alpha", "points", "min_rate", "max_rate",
-             "start", "stop", "paths", "size", "tcp")  # fmt: skip
+             "start", "stop", "paths", "size", "tcp", "class")  # fmt: skip
 # What only OFC's control can honour.
-_OFC_KEYS = ("utility", "weight", "alpha", "points", "min_rate", "max_rate")
+_OFC_KEYS = ("utility", "weight", "alpha", "points", "min_rate", "max_rate", "class")
 
 _parse_moment = partial(parse_time, zero=True)
 
@@ -68,6 +69,10 @@ def read_flow(table: Table, default_name: str, network: Network, duration_s: flo
             tuple((rate.bps(network.packet_size), worth) for rate, worth in points),
         )
 
+    asked = table.get("class", parse_name, "")
+    with table.at("class"):
+        traffic_class = DEFAULT_CLASS if tcp else network.class_at(origin, asked)
+
     start_s = table.get("start", _parse_moment, 0.0)
     stop_s = table.get("stop", _parse_moment, duration_s)
     check_before_end(table, "start", start_s, duration_s)
@@ -78,7 +83,10 @@ def read_flow(table: Table, default_name: str, network: Network, duration_s: flo
     labels = (link.label for path in paths for link in path)
     lines_of = {label: lines for label in labels if (lines := network.lines_of[label])}
     stop_s = min(stop_s, duration_s)
-    return Flow(name, paths, preference, start_s, stop_s, size_bytes, tcp, lines_of=lines_of)
+    return Flow(
+        name, paths, preference, start_s, stop_s, size_bytes, tcp,
+        lines_of=lines_of, traffic_class=traffic_class,
+    )  # fmt: skip
 
 
 def _parse_congestion_control(value: object) -> str:

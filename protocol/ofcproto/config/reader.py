@@ -23,7 +23,7 @@ from ofcproto.units import (
 
 _TOP_KEYS = ("format", "description", "duration", "sample", "packet_size", "key_file",
              "control", "caps", "nodes", "links", "flows", "events", "calls", "admission",
-             "ssh", "workloads", "initial", "signing_key")  # fmt: skip
+             "ssh", "classes", "workloads", "initial", "signing_key")  # fmt: skip
 
 
 def read_scenario(

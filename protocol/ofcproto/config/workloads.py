@@ -26,7 +26,7 @@ from ofcproto.units import (
 
 _KEYS = ("name", "from", "to", "arrivals", "load", "size", "distribution", "shape", "sizes", "seed",
          "start", "stop", "paths", "tcp", "utility", "weight", "alpha", "points",
-         "max_rate")  # fmt: skip
+         "max_rate", "class")  # fmt: skip
 
 
 def read_workloads(

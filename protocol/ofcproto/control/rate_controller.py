@@ -73,6 +73,8 @@ class RateController:
         """Smoothed."""
         self.last_rtt_s = 0.0
         self.bottleneck_bps = FLOAT_MAX
+        self.share_bps = FLOAT_MAX
+        """An equal share of the path's most crowded link."""
         self.heard_s = now
         self.deadline_s = now
         self.law = algorithm.source(demand)
@@ -147,6 +149,7 @@ class RateController:
         self.rtt_s = rtt_s if self.rtt_s is None else self.rtt_s + (rtt_s - self.rtt_s) / 4
         self._heard_price = self._prices.add(echo.price) if self._prices else echo.price
         self.bottleneck_bps, self._echo = echo.bottleneck_bps, echo
+        self.share_bps = echo.share_bps
         self._run_law(echo, now - self.heard_s, counts)
         self.heard_s = self._rate_set_s = now
         self._basis, self._unanswered = echo.number, 0
@@ -192,6 +195,8 @@ class RateController:
         self.price = self._heard_price if law.estimate is None else _finite(law.estimate)
         self.rate_bps = _finite(law.rate * unit)
         self._declared_bps = self.rate_bps if law.declared is None else _finite(law.declared * unit)
+        if echo.limited:  # it still declares what it wants, so that its class's slice can grow
+            self.rate_bps = min(self.rate_bps, echo.bottleneck_bps)
         self._hints = law.hints
         self._schedule_probe(echo, rtt_s)
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from ofcproto import limits
 from ofcproto.errors import InputError, quote
 from ofcproto.laws import Algorithm
+from ofcproto.laws.classes import DEFAULT_CLASS
 from ofcproto.laws.registry import name_of
 from ofcproto.laws.utilities import Preference
 from ofcproto.model.calls import Calls
@@ -38,6 +39,7 @@ class Flow:
     """The name of the workload that drew this flow."""
     lines_of: Mapping[str, Path] = dataclasses.field(default_factory=dict, compare=False)
     """The shared lines of those of its links that have any."""
+    traffic_class: str = DEFAULT_CLASS
 
     @property
     def resources(self) -> tuple[Path, ...]:
@@ -225,12 +227,21 @@ class Scenario:
         )
         return dataclasses.replace(self, flows=tuple(flows))
 
+    @property
+    def has_classes(self) -> bool:
+        """Whether the file names a class anywhere, other than to put a flow in the default one."""
+        network = self.network
+        is_named = network.classes or any(cap.classes for cap in network.caps.values())
+        return bool(is_named) or any(flow.traffic_class != DEFAULT_CLASS for flow in self.flows)
+
     def with_algorithm(self, algorithm: Algorithm) -> "Scenario":
         for flow in self.flows:
             algorithm.check_utility(flow.preference.utility)
             if len(flow.paths) > 1:
                 algorithm.splitter()  # refuses if it has none
         control = Control(name_of(type(algorithm)), algorithm, self.network.control.unit)
+        if self.has_classes:
+            control.check_classes()
         network = dataclasses.replace(self.network, control=control)
         for link in all_resources(network).values():
             if link.is_auto and not network.adapts(link):
