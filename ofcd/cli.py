@@ -30,7 +30,15 @@ def main() -> None:
 
 
 _node_option = click.option(
-    "--node", required=True, metavar="NAME", help="This host's name in FILE."
+    "--node", metavar="NAME", help="This host's name in FILE, if its key beside FILE does not say."
+)
+_client_option = click.option(
+    "--daemon",
+    "client_address",
+    type=Parsed("host:port", "names.parse_address"),
+    envvar="OFC_DAEMON",
+    show_envvar=True,
+    help="Where a node with no address serves its clients; by default 127.0.0.1:7400.",
 )
 _stats_option = click.option(
     "--stats", type=Path, metavar="FILE", help="Append JSON lines here; - is stdout."
@@ -47,9 +55,15 @@ _metrics_option = click.option(
 @_node_option
 @_stats_option
 @_metrics_option
+@_client_option
 @supervised_option
 def run(
-    file: Path, node: str, stats: Path | None, metrics: "Address | None", supervised: bool
+    file: Path,
+    node: str | None,
+    stats: Path | None,
+    metrics: "Address | None",
+    client_address: "Address | None",
+    supervised: bool,
 ) -> None:
     """Run one node of the network in FILE, until Ctrl-C or SIGTERM. SIGHUP reloads FILE."""
     # A reload that is asked for during the start waits, rather than ending the daemon.
@@ -60,7 +74,7 @@ def run(
         from ofcd.runtime import process
         from ofcd.statistics import Statistics
 
-        configuration = Configuration.read(file, node)
+        configuration = Configuration.read(file, node, client_address=client_address)
         statistics = Statistics(stats) if stats else None
         process.run(partial(daemon.serve, configuration, statistics, metrics), supervised)
     finally:
@@ -151,12 +165,22 @@ def nodekey(file: Path, add: bool, retire: bool) -> None:
 @_node_option
 @_stats_option
 @_metrics_option
-def unit(file: Path, node: str, stats: Path | None, metrics: "Address | None") -> None:
+@_client_option
+def unit(
+    file: Path,
+    node: str | None,
+    stats: Path | None,
+    metrics: "Address | None",
+    client_address: "Address | None",
+) -> None:
     """Print a systemd unit that does `ofcd run` with these arguments, as the user ofc."""
     from ofcd import systemd
+    from ofcd.configuration import identify
     from ofcd.runtime import loader
 
-    options = ["--node", loader.load(file).network.node(node)]
+    options = ["--node", identify(loader.load(file).network, file, node)]
+    if client_address:
+        options += ["--daemon", str(client_address)]
     if metrics:
         options += ["--metrics", str(metrics)]
     click.echo(systemd.unit(file.absolute(), options, stats), nl=False)
@@ -187,7 +211,13 @@ def check(file: Path, quiet: bool) -> None:
     contents = ", ".join(f"{n} {what}{'s' * (n != 1)}" for what, n in counts.items() if n)
     echo(f"{file} is valid: {contents}.")
     echo(f"Control: {network.control}. Packets of {network.packet_size} bytes.")
-    echo(f"Key: {' and '.join(map(fingerprint, keys)) or 'none'}.")
+    own = sum(bool(network.options(node).public_key) for node in network.nodes)
+    if keys or not own:
+        echo(f"Key: {' and '.join(map(fingerprint, keys)) or 'none'}.")
+    if own:
+        echo(f"Nodes with keys of their own: {own} of {len(network.nodes)}.")
+    if network.non_relays:
+        echo(f"No path passes through: {', '.join(sorted(network.non_relays))}.")
     for node, cap in network.caps.items():
         echo(f"Cap at {node}: weight {cap.weight:g}, minimum rate {cap.min_rate or 'none'}.")
     print_table(
@@ -195,7 +225,8 @@ def check(file: Path, quiet: bool) -> None:
         (
             [
                 link.label,
-                *(end or "any" for end in network.ends(link)),
+                f"{network.ends(link)[0] or 'any'}{link.interface and ' on '}{link.interface}",
+                network.ends(link)[1] or "any",
                 "auto" if link.is_auto else link.capacity,
                 "" if link.is_auto else format_rate(network.line(link).bps),
                 "yes" if network.adapts(link) else "no",

@@ -1,14 +1,16 @@
 """All that a daemon takes from its files. Reading may block, and changes nothing that runs."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from ofcd.runtime import loader
-from ofcd.runtime.keys import read_keys
+from ofcd.runtime.keys import node_key_beside, read_keys, read_node_keys
 from ofcd.wiring import Wiring
-from ofcproto.errors import InputError
+from ofcproto.crypto.keys import format_public_key
+from ofcproto.errors import InputError, quote
 from ofcproto.model.network import Network
+from ofcproto.names import Address
 
 log = logging.getLogger(__name__)
 
@@ -22,33 +24,74 @@ def keys_of(network: Network, file: Path) -> tuple[bytes, ...]:
         raise InputError(f"{file}, key_file: {error}") from None
 
 
+def identify(network: Network, file: Path, node: str | None) -> str:
+    """The node that was named, or else the one whose private key is beside the file."""
+    if node is not None:
+        return network.node(node)
+    held = read_node_keys(file)
+    found = [name for name in network.nodes if network.options(name).public_key in held]
+    if len(found) == 1:
+        return found[0]
+    path = node_key_beside(file)
+    if held and not found:
+        raise InputError(
+            f"no node has the public key of {path}, which is "
+            f"{format_public_key(next(iter(held)))}. Add it to the file, or give --node NAME."
+        )
+    cause = f"{path} has the keys of several" if found else f"there is no {path} to tell"
+    raise InputError(f"which node is this? Give --node NAME, since {cause}.")
+
+
+def private_key_of(network: Network, file: Path, node: str) -> bytes | None:
+    if (public_key := network.options(node).public_key) is None:
+        return None
+    held, path = read_node_keys(file), node_key_beside(file)
+    if public_key not in held:
+        found = "holds another key" if held else "is missing"
+        raise InputError(
+            f"nodes.{node}.public_key: its private key belongs in {path}, which {found}. Is this "
+            f"really {quote(node)}? If so, put what ofcd nodekey prints in every host's file."
+        )
+    return held[public_key]
+
+
 @dataclass(frozen=True)
 class Configuration:
     """One reading of a node's files, with the sockets that it needs already bound."""
 
     file: Path
     node: str
-    keys: tuple[bytes, ...]
+    keys: tuple[bytes, ...] = field(repr=False)
+    private_key: bytes | None = field(repr=False)
     wiring: Wiring
 
     @classmethod
-    def read(cls, file: Path, node: str, running: Wiring | None = None) -> "Configuration":
+    def read(
+        cls,
+        file: Path,
+        node: str | None,
+        running: Wiring | None = None,
+        client_address: Address | None = None,
+    ) -> "Configuration":
         network = loader.load(file).network
         keys = keys_of(network, file)
         try:
-            name = network.node(node)
+            name = identify(network, file, node)
             if running and (network.settings != running.network.settings or name != node):
                 raise InputError(
                     "[control], packet_size, sample and this node's name are fixed while flows "
                     "run. Restart the daemon to change them."
                 )
-            wiring = Wiring(network, name, running)
+            private_key = private_key_of(network, file, name)
+            wiring = Wiring(network, name, running, client_address)
         except InputError as error:
             raise InputError(f"{file}, {error}") from None
-        if not keys and (exposed := wiring.exposed_address):
+        for note in sorted(wiring.notes - (running.notes if running else set())):
+            log.info("%s", note)
+        if not network.is_keyed and (exposed := wiring.exposed_address):
             log.warning(
                 "there is no key, so whoever can reach %s can read and forge its traffic. "
                 "Make one with ofcd keygen, and name it as key_file in %s.",
                 exposed, file,
             )  # fmt: skip
-        return cls(file, name, keys, wiring)
+        return cls(file, name, keys, private_key, wiring)

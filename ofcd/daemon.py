@@ -44,7 +44,7 @@ async def serve(
     cpu = CpuPricer.under(network.settings)
     router = Router(
         network, node, wiring.neighbours, time.monotonic(), random.Random(), configuration.keys,
-        cpu, socket_drops,
+        cpu, socket_drops, configuration.private_key,
     )  # fmt: skip
 
     def after_turn() -> None:

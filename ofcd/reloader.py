@@ -1,6 +1,10 @@
-"""Applies the network file and its key again to a running daemon: all of it, or nothing."""
+"""Applies the network file and its key again to a running daemon: all of it, or nothing.
+
+While a link is down, it also looks again for the names, addresses and devices that it needs.
+"""
 
 import asyncio
+import dataclasses
 import logging
 import signal
 import threading
@@ -20,12 +24,15 @@ from ofcproto.node.router import Router
 
 log = logging.getLogger(__name__)
 
+_RETRY_GAP_S = 0.5
+
 
 def describe(configuration: Configuration) -> str:
     """The node's links and keys, for the log."""
     links = ", ".join(configuration.wiring.neighbours) or "no links"
     keys = " and ".join(map(fingerprint, configuration.keys))
-    return f"{links}, key {keys}" if keys else links
+    own = ", a key of its own" if configuration.private_key else ""
+    return f"{links}{own}, key {keys}" if keys else links + own
 
 
 class Reloader:
@@ -40,6 +47,7 @@ class Reloader:
         self._driver = driver
         self._loop = asyncio.get_running_loop()
         self._requested = asyncio.Event()
+        self._changing = asyncio.Lock()
         self._next_outcome: asyncio.Future[ReloadOutcome] = self._loop.create_future()
 
     @asynccontextmanager
@@ -47,12 +55,13 @@ class Reloader:
         """Take requests while inside, including a SIGHUP that was blocked during the start."""
         self._loop.add_signal_handler(signal.SIGHUP, self._requested.set)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
-        task = asyncio.create_task(self._run())
+        tasks = [asyncio.create_task(self._run()), asyncio.create_task(self._keep_wired())]
         try:
             async with reload_socket.serving(self._request):
                 yield
         finally:
-            task.cancel()
+            for task in tasks:
+                task.cancel()
 
     async def _request(self) -> ReloadOutcome:
         self._requested.set()
@@ -63,7 +72,8 @@ class Reloader:
             self._requested.clear()
             waiter, self._next_outcome = self._next_outcome, self._loop.create_future()
             systemd.notify(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
-            outcome = await self._reload()
+            async with self._changing:
+                outcome = await self._reload()
             self.succeeded = outcome.succeeded
             log.log(logging.INFO if outcome.succeeded else logging.WARNING, "%s", outcome.message)
             systemd.notify(f"READY=1\nSTATUS={escape(outcome.message)}")
@@ -82,6 +92,22 @@ class Reloader:
             return ReloadOutcome(False, message)
         return ReloadOutcome(True, f"reloaded {new.file}: {describe(new)}")
 
+    async def _keep_wired(self) -> None:
+        while await asyncio.sleep(_RETRY_GAP_S, True):
+            async with self._changing:
+                try:
+                    self._rewire()
+                except Exception as error:
+                    self._driver.on_error(error)
+
+    def _rewire(self) -> None:
+        old, neighbours = self._configuration, self._router.neighbours
+        down = [label for label, each in neighbours.items() if each.liveness.is_down]
+        if (down or not neighbours) and (wiring := old.wiring.retry(down)):
+            for note in sorted(wiring.notes - old.wiring.notes):
+                log.info("%s", note)
+            self._apply(dataclasses.replace(old, wiring=wiring))
+
     def _apply(self, new: Configuration) -> None:
         wiring, now = new.wiring, self._driver.catch_up()
         with self._driver.rewiring():
@@ -90,7 +116,7 @@ class Reloader:
             self._sockets[:] = wiring.sockets
         self._configuration = new
         self._driver.wake()
-        self._router.configure(wiring.network, wiring.neighbours, new.keys, now)
+        self._router.configure(wiring.network, wiring.neighbours, new.keys, now, new.private_key)
 
 
 def _cause(error: Exception) -> str:

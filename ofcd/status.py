@@ -23,7 +23,7 @@ _TRIES = 10
 _WAIT_S = 0.2
 # As often as a daemon measures its load.
 _WATCH_S = 0.5
-# A narrower terminal does without the last two columns of the links.
+# A narrower terminal does without the links' queues and counts of flows.
 _WIDE_COLUMNS = 104
 
 
@@ -41,6 +41,7 @@ def fetch(address: Address) -> dict[str, Any]:
         "links": [row for page in pages for row in page.links],
         "flows": [row for page in pages for row in page.flows],
         "listeners": [row for page in pages for row in page.listeners],
+        "strangers": pages[0].strangers,
         "counters": pages[0].counters,
     }
 
@@ -57,23 +58,40 @@ def _rate(bps: float | None, absent: str) -> str:
     return absent if bps is None else format_rate(bps)
 
 
+def _describe_keys(links: list[dict[str, Any]]) -> str:
+    """Names each shared key that a link still uses."""
+    own = [row for row in links if row.get("key_kind") == "node"]
+    shared = sorted({row["key"] for row in links if row["key"] and row.get("key_kind") != "node"})
+    return ", node keys" * bool(own) + (f", key {' and '.join(shared)}" if shared else "")
+
+
+def _remarks(status: dict[str, Any]) -> list[str]:
+    """What is wrong with each link, and who has been turned away."""
+    lines = [f"{row['link']}: {row['problem']}" for row in status["links"] if row.get("problem")]
+    if strangers := ", ".join(
+        f"{row['address']} ({row['packets']}, {row['age_s']:.0f} s ago)"
+        for row in status["strangers"]
+    ):
+        lines.append(f"strangers' packets came from {strangers}")
+    return lines
+
+
 def _layout(status: dict[str, Any]) -> "RenderableType":
     from rich.console import Group
     from rich.text import Text
 
-    keys = sorted({row["key"] for row in status["links"] if row["key"]})
-    key = f", key {' and '.join(keys)}" if keys else ""
+    key = _describe_keys(status["links"])
     title = f"node {status['node']}: {status['algorithm']}{key}, up for {status['uptime_s']:.0f} s"
     headers = ["link", "state", ">capacity", ">learnt", ">load", ">price", ">queue", ">flows"]
     rows = [
         [row["link"], row["state"].replace("_", " "), _rate(row["capacity_bps"], "auto"),
          _rate(row["learnt_bps"], "-"), format_rate(row["load_bps"]), number(row["price"]),
-         f"{row['queue_ms']:.1f} ms", row["flows"], row["address"]]
+         f"{row['queue_ms']:.1f} ms", row["flows"], row["address"] or "-"]
         for row in status["links"]
     ]  # fmt: skip
     narrow = sys.stdout.isatty() and shutil.get_terminal_size().columns < _WIDE_COLUMNS
-    shown = slice(-2 if narrow else None)
-    links = make_table([*headers, "neighbour"][shown], [row[shown] for row in rows])
+    table = [[*row[:-3], row[-1]] if narrow else row for row in ([*headers, "neighbour"], *rows)]
+    links = make_table(table[0], table[1:])
     flows = make_table(
         ["flow", "from", "to", "via", ">declared rate", ">weight", ">policed"],
         [
@@ -93,7 +111,8 @@ def _layout(status: dict[str, Any]) -> "RenderableType":
             f"\nthe processor is a bottleneck: {status['processor_pps']:,.0f} packets a second, "
             f"at a price of {number(status['processor_price'])}"
         )
-    return Group(header, links, *([flows] if status["flows"] else []))
+    remarks = [Text(escape(line)) for line in _remarks(status)]
+    return Group(header, links, *remarks, *([flows] if status["flows"] else []))
 
 
 def show(status: dict[str, Any], as_json: bool) -> None:

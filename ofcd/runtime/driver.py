@@ -49,7 +49,7 @@ class Driver:
         self.worst_lateness_s = 0.0
         self.after_turn: Callable[[], None] = lambda: None
         self._machine = machine
-        self._on_error = on_error or _reraise
+        self.on_error = on_error or _reraise
         self._sockets = sockets
         self._loop = asyncio.get_running_loop()
         self._actions: list[tuple[float, int, Action]] = []
@@ -183,7 +183,7 @@ class Driver:
                 self._machine.poll(now)
                 deadline_s = self._finish_turn()
         except Exception as error:
-            self._on_error(error)
+            self.on_error(error)
             self._flush()
             self._woken, deadline_s = False, time.monotonic() + _RETRY_POLL_S
         self._arm(deadline_s)
@@ -193,7 +193,7 @@ class Driver:
         try:
             self.after_turn()
         except Exception as error:
-            self._on_error(error)
+            self.on_error(error)
         return self._deadline_s()
 
     def _read(self, index: int) -> None:
@@ -204,7 +204,7 @@ class Driver:
                 try:
                     machine.receive(run, (index, address), self.now)
                 except Exception as error:
-                    self._on_error(error)
+                    self.on_error(error)
             # Short trains wait for the end of the turn, to be joined.
             if len(data) >= trains.LONG_BYTES:
                 self._flush()
@@ -217,7 +217,7 @@ class Driver:
             try:
                 action(self.now)
             except Exception as error:
-                self._on_error(error)
+                self.on_error(error)
         self.now = max(self.now, time_s)
 
     def _flush(self) -> None:
@@ -226,7 +226,7 @@ class Driver:
             try:
                 self._sockets[index].send(train, address)
             except Exception as error:
-                self._on_error(error)
+                self.on_error(error)
         outbox.clear()
 
     def _deadline_s(self) -> float:

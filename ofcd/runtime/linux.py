@@ -1,5 +1,6 @@
 """The socket options and system files that only Linux has. Elsewhere OFC does without them."""
 
+import array
 import errno
 import socket
 import struct
@@ -8,6 +9,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ofcproto.names import Address
+
 IS_LINUX = sys.platform == "linux"
 
 # Python's socket module lacks these.
@@ -15,7 +18,12 @@ UDP_SEGMENT = 103
 UDP_GRO = 104
 SO_TIMESTAMP = 29
 SO_RXQ_OVFL = 40
+IP_PKTINFO = 8
+IPV6_RECVPKTINFO = 49
+IPV6_PKTINFO = 50
+_SO_ATTACH_REUSEPORT_CBPF = 51
 _SO_MEMINFO = 55
+_SO_BINDTOIFINDEX = 62
 _IP_MTU = 14
 _IPV6_MTU = 24
 
@@ -75,12 +83,26 @@ def path_mtu(family: socket.AddressFamily, to: tuple[Any, ...]) -> int | None:
     return None
 
 
-def open_sender(main: socket.socket) -> socket.socket | None:
+def bind_to_device(sock: socket.socket, index: int) -> None:
+    """Make a socket send and receive on one interface only. Since Linux 5.7 it needs no root."""
+    if not enable(sock, socket.SOL_SOCKET, _SO_BINDTOIFINDEX, index):
+        raise OSError(errno.ENOPROTOOPT, "this needs Linux 5.7")
+
+
+def _deliver_to_first(sock: socket.socket) -> None:
+    """Of the sockets that share this one's address and port, let only the oldest receive."""
+    program = array.array("B", struct.pack("@HBBI", 0x06, 0, 0, 0))  # return 0
+    pointer = struct.pack("@HP", 1, program.buffer_info()[0])
+    sock.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_REUSEPORT_CBPF, pointer)
+
+
+def open_sender(main: socket.socket, device: int = 0) -> socket.socket | None:
     """Another socket that sends from the address and port of `main`, with a buffer of its own.
 
     It is connected to its own address, so the kernel goes on delivering to `main` both datagrams
     and ICMP errors. Linux still lets it send anywhere. SO_REUSEPORT admits only this user's
     sockets, and a second daemon still finds the port in use, as it binds without the option.
+    Connecting would fix a wildcard socket's source address, so that gets a filter instead.
     """
     if not IS_LINUX:
         return None
@@ -95,8 +117,15 @@ def open_sender(main: socket.socket) -> socket.socket | None:
         sender.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, buffer_bytes)
         for sock in (main, sender):
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
+        if main.family == socket.AF_INET6:
+            sender.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
+        if device:
+            bind_to_device(sender, device)
         sender.bind(address := main.getsockname())
-        sender.connect(address)
+        if Address(*address[:2]).is_wildcard:
+            _deliver_to_first(sender)
+        else:
+            sender.connect(address)
     except OSError:
         sender.close()
         return None

@@ -3,6 +3,7 @@
 import socket
 from typing import NamedTuple
 
+from ofcd.runtime.reply_sources import default_source
 from ofcd.runtime.udp import SocketAddress, UdpSocket
 from ofcproto.errors import InputError, RunError, quote
 from ofcproto.names import Address
@@ -18,6 +19,19 @@ class Resolved(NamedTuple):
     @property
     def plain(self) -> Address:
         return Address(*self.address[:2])
+
+    @property
+    def version(self) -> int:
+        return 6 if self.family == socket.AF_INET6 else 4
+
+    @property
+    def scope(self) -> int:
+        """The index of a link-local address's interface, or 0."""
+        return int(self.address[3]) if self.version == 6 else 0
+
+    @classmethod
+    def wildcard(cls, family: socket.AddressFamily, port: int) -> "Resolved":
+        return cls(family, ("::", port, 0, 0) if family == socket.AF_INET6 else ("0.0.0.0", port))
 
 
 def resolve(address: Address) -> list[Resolved]:
@@ -48,25 +62,22 @@ def resolve_link(near: Address, far: Address) -> tuple[Resolved, list[Resolved]]
     misnamed = near.ip is None and local.plain.is_loopback and not remotes[0].plain.is_loopback
     if misnamed or (ip and ip.is_unspecified):
         local = _source_address(remotes[0], near.port)
-    return local, [_in_scope(remote, local) for remote in remotes]
+    return local, [in_scope(remote, local.scope) for remote in remotes]
 
 
 def _source_address(remote: Resolved, port: int) -> Resolved:
-    """The local address that the kernel would use to reach `remote`. Nothing is sent."""
     try:
-        with socket.socket(remote.family, socket.SOCK_DGRAM) as sock:
-            sock.connect(remote.address)
-            host, _, *scope = sock.getsockname()
+        host, _, *scope = default_source(*remote)
     except OSError as error:
         raise RunError(f"this host has no route to {remote.plain}: {error.strerror}.") from None
     return Resolved(remote.family, (host, port, *scope))
 
 
-def _in_scope(remote: Resolved, local: Resolved) -> Resolved:
+def in_scope(remote: Resolved, scope: int) -> Resolved:
     """Give a link-local neighbour our interface as its scope. The file names the neighbour's."""
     ip = remote.plain.ip
-    if remote.family == socket.AF_INET6 and ip and ip.is_link_local and local.address[3]:
-        return Resolved(remote.family, (*remote.address[:3], local.address[3]))
+    if remote.family == socket.AF_INET6 and ip and ip.is_link_local and scope:
+        return Resolved(remote.family, (*remote.address[:3], scope))
     return remote
 
 

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 from ofcd.runtime import linux
 from ofcd.runtime.linux import COUNT, SO_RXQ_OVFL, SO_TIMESTAMP, TIMEVAL
+from ofcd.runtime.reply_sources import ReplySources
 from ofcproto.names import Address
 from ofcproto.wire import trains
 from ofcproto.wire.trains import Train
@@ -25,7 +26,7 @@ SocketAddress = tuple[Any, ...]
 
 _BUFFER_BYTES = 4 * 1024 * 1024
 _READ_BYTES = 65_536
-_ANCILLARY_BYTES = 128
+_ANCILLARY_BYTES = 192
 # An arrival stamp further back than this means that the wall clock was stepped.
 _MAX_WAIT_S = 1.0
 # Datagrams that arrive within this time may be joined into one train.
@@ -68,7 +69,15 @@ class UdpSocket:
     Set OFC_OFFLOAD=0 to do without GSO and GRO, and OFC_BUFFER_KIB to size the buffers.
     """
 
-    def __init__(self, family: socket.AddressFamily, address: SocketAddress) -> None:
+    def __init__(
+        self,
+        family: socket.AddressFamily,
+        address: SocketAddress,
+        device: int = 0,
+        shares_port: bool = False,
+    ) -> None:
+        """`device` is the index of the only interface to use."""
+        self._device = device
         self.receive_drops = 0
         self.send_drops = 0
         self._fill, self._longest_wait_s = 0.0, _TOGETHER_S
@@ -79,6 +88,12 @@ class UdpSocket:
         """Datagrams that reached a new sender in the moment before it was connected."""
         self._socket = sock = socket.socket(family, socket.SOCK_DGRAM)
         try:
+            if family == socket.AF_INET6:
+                sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
+            if device:
+                linux.bind_to_device(sock, device)
+            if shares_port:
+                self.share_port()
             sock.bind(address)
         except OSError:
             sock.close()
@@ -94,6 +109,13 @@ class UdpSocket:
         self.gro = offload and linux.enable(sock, socket.IPPROTO_UDP, linux.UDP_GRO)
         linux.enable(sock, socket.SOL_SOCKET, SO_RXQ_OVFL)
         linux.enable(sock, socket.SOL_SOCKET, SO_TIMESTAMP)
+        # Nobody dials a port that the kernel chose, so such a socket always follows the routes.
+        is_dialled = Address(*address[:2]).is_wildcard and address[1] and not device
+        self._sources = ReplySources(sock) if is_dialled else None
+
+    def share_port(self) -> None:
+        """Let other sockets of this user that do the same be bound beside this one."""
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
 
     @property
     def address(self) -> SocketAddress:
@@ -133,6 +155,8 @@ class UdpSocket:
                     size = COUNT.unpack(value)[0]
                 elif kind == SO_RXQ_OVFL:
                     self._count_drops(COUNT.unpack(value)[0])
+                elif self._sources:
+                    self._sources.note(sender, value)
             if not (
                 0 < length <= room
                 and size == first_size
@@ -196,11 +220,16 @@ class UdpSocket:
             return
         step, view = min(most, linux.GSO_BYTES // size) * size, memoryview(data)
         segmenting = [(socket.IPPROTO_UDP, linux.UDP_SEGMENT, linux.SEGMENT_SIZE.pack(size))]
+        if self._sources:
+            segmenting += self._sources.control(to)
         for start in range(0, len(data), step):
             part = view[start : start + step]
             try:
                 self._senders.get(to, self._socket).sendmsg([part], segmenting, 0, to)
             except OSError as error:
+                if self._sources and self._sources.forget_if_gone(to, error):
+                    self.send(Train(data[start:], size), to)
+                    return
                 if error.errno in linux.GSO_ERRORS:
                     self._fall_back(Train(data[start:], size), len(part) // size, to, error)
                     return
@@ -208,10 +237,19 @@ class UdpSocket:
 
     def _send_each(self, packets: tuple[bytes, ...], to: SocketAddress) -> None:
         senders, main = self._senders, self._socket
+        source = self._sources and self._sources.control(to)
         for packet in packets:
+            sock = senders.get(to, main) if senders else main
             try:
-                (senders.get(to, main) if senders else main).sendto(packet, to)
+                if source:
+                    sock.sendmsg([packet], source, 0, to)
+                else:
+                    sock.sendto(packet, to)
             except OSError as error:
+                if self._sources and self._sources.forget_if_gone(to, error):
+                    source = None
+                    self.send(Train.single(packet), to)
+                    continue
                 self._retry_or_drop(Train.single(packet), to, error)
 
     def _fall_back(self, train: Train, refused: int, to: SocketAddress, error: OSError) -> None:
@@ -244,7 +282,7 @@ class UdpSocket:
     def _add_sender(self, to: SocketAddress) -> bool:
         if len(self._senders) >= _MAX_DESTINATIONS:
             self._senders.pop(next(iter(self._senders))).close()
-        if (sender := linux.open_sender(self._socket)) is None:
+        if (sender := linux.open_sender(self._socket, self._device)) is None:
             return False
         self._senders[to] = sender
         with suppress(OSError):

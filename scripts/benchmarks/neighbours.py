@@ -23,7 +23,7 @@ from ofcproto.laws.utilities import Preference
 from ofcproto.model.network import route_body
 from ofcproto.node.counters import new_counters
 from ofcproto.node.events import EventQueue
-from ofcproto.node.neighbour import NeighbourTable
+from ofcproto.node.neighbour import NeighbourTable, Reach
 from ofcproto.wire import trains
 from ofcproto.wire.packets import BEAT, DATA, MIN_DATA_BYTES, PROBE, REPORT, Probe, Receipt, pack
 from ofcproto.wire.trains import Train
@@ -41,8 +41,10 @@ class End:
         self.network = network = read_scenario(hosts.document).network
         keys = read_keys(hosts.folder / network.key_file) if network.key_file else ()
         self.outbox = []
-        table = NeighbourTable(self.outbox, new_counters(), EventQueue(), random.Random())
-        table.configure(network, node, {f"{node}>b": [(0, hub)]}, keys, time.monotonic())
+        table = NeighbourTable(self.outbox, new_counters(), EventQueue(), random.Random(), 0.0)
+        table.configure(
+            network, node, {f"{node}>b": Reach([(0, hub)])}, keys, None, time.monotonic()
+        )
         self.hub = table[f"{node}>b"]
         self.sock = UdpSocket(socket.AF_INET, tuple(network.nodes[node]))
         self.packets = 0
@@ -68,7 +70,7 @@ class End:
         for arrival in self.sock.arrivals():
             now = time.monotonic()
             for run in trains.split(arrival.data, arrival.size):
-                for opened in self.hub.open(run, now):
+                for opened in self.hub.open(run, (0, arrival.sender), True, now):
                     self._receive(opened, now)
         if (now := time.monotonic()) >= self.hub.deadline_s:
             self.hub.poll(now)

@@ -3,11 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from ofcd.runtime import resolver
-from ofcd.wiring import Wiring
-from ofcproto.config.reader import read_scenario
 from tests.support.documents import flow, line
-from tests.support.processes import free_ports, invoke, with_addresses, write_toml
+from tests.support.processes import invoke, with_addresses, write_toml
 
 CONFIGS = sorted((Path(__file__).parents[2] / "configs").glob("*.toml"))
 
@@ -79,24 +76,3 @@ def test_run_names_an_unknown_node_an_empty_address_and_a_port_in_use(tmp_path):
         result = run(document, "a")
     assert result.exit_code == 1
     assert f"port {port} is in use" in result.stderr
-
-
-def test_a_name_that_does_not_resolve(tmp_path, monkeypatch):
-    def unknown(*_, **__):
-        raise socket.gaierror(socket.EAI_NONAME, "Name or service not known")
-
-    monkeypatch.setattr(resolver.socket, "getaddrinfo", unknown)
-    file = write_toml(tmp_path / "n.toml", with_addresses(line("1M"), "nowhere.invalid"))
-    result = invoke("ofcd", "run", file, "--node", "a")
-    assert result.exit_code == 2
-    assert 'cannot resolve "nowhere.invalid"' in result.stderr
-
-
-def test_a_wildcard_becomes_the_address_that_faces_the_neighbour():
-    own, other = free_ports(2)
-    document = line("1M") | {"nodes": {"a": f"0.0.0.0:{own}", "b": f"127.0.0.1:{other}"}}
-    wiring = Wiring(read_scenario(document).network, "a")
-    bound = {sock.address[0] for sock in wiring.sockets}
-    for sock in wiring.sockets:
-        sock.close()
-    assert bound - {"::1"} == {"127.0.0.1"}

@@ -1,5 +1,6 @@
 """Routers, sources and sinks that exchange real packets on a virtual clock."""
 
+import hashlib
 import heapq
 import itertools
 import math
@@ -9,8 +10,10 @@ from collections import defaultdict
 from ofcproto.client.sink import Sink
 from ofcproto.client.source import Source, State
 from ofcproto.config.reader import read_scenario
+from ofcproto.crypto.keys import format_public_key, public_key_of
 from ofcproto.errors import OfcError
 from ofcproto.laws.utilities import Preference
+from ofcproto.node.neighbour import Reach
 from ofcproto.node.router import Router
 from ofcproto.wire import trains
 from ofcproto.wire.messages import Open
@@ -20,10 +23,27 @@ KEY = bytes(range(32))
 """Of a network whose document has a `key_file`."""
 
 
+def private_key_of(node):
+    return hashlib.sha256(node.encode()).digest()
+
+
+def with_node_keys(document, dialling=(), only=None):
+    """Give the nodes public keys, and give addresses to all but those that are `dialling`."""
+    nodes = {}
+    for number, (node, old) in enumerate(document["nodes"].items(), start=1):
+        nodes[node] = table = dict(old) if isinstance(old, dict) else {}
+        if only is None or node in only:
+            table["public_key"] = format_public_key(public_key_of(private_key_of(node)))
+        if node not in dialling:
+            table["address"] = f"192.0.2.{number}"
+    return document | {"nodes": nodes}
+
+
 class Net:
     """`tamper(sender, receiver, packet)` may return the (delay, packet) pairs to deliver instead.
 
-    It sees only what passes between daemons.
+    It sees only what passes between daemons. If any node has an address in the document, those
+    that have none must dial.
     """
 
     def __init__(self, document, seed=0, clock_offsets=None):
@@ -33,6 +53,9 @@ class Net:
         self.expects_faults = False
         self.failures = {}
         self.routers = {}
+        self.elsewhere = []
+        """The (address, packet) pairs that daemons have sent to where nobody is."""
+        self._public = {}
         self._rng = random.Random(seed)
         self._offsets = clock_offsets or {}
         self._machines = {}
@@ -48,13 +71,26 @@ class Net:
 
     def _configuration(self, node, network, keys):
         network = network or self.network
-        neighbours = {link.label: [(0, self.address(link.head))] for link in network.outgoing[node]}
+        is_lab = not any(network.nodes.values())
+        neighbours = {
+            link.label: Reach(
+                [(0, self.address(link.head))] if is_lab or network.nodes[link.head] else []
+            )
+            for link in network.outgoing[node]
+        }
         keys = keys or ([KEY] if network.key_file else [])
-        return network, neighbours, keys, self.now + self._offsets.get(node, 0)
+        private_key = network.options(node).public_key and private_key_of(node)
+        return network, neighbours, keys, self.now + self._offsets.get(node, 0), private_key
+
+    def move(self, node, address):
+        """Put a daemon behind a NAT, which gives it this address and forgets any earlier one."""
+        self._public[self.address(node)] = address
 
     def start_router(self, node, network=None, keys=()):
-        network, neighbours, keys, now = self._configuration(node, network, keys)
-        self.routers[node] = Router(network, node, neighbours, now, self._rng, keys)
+        network, neighbours, keys, now, private_key = self._configuration(node, network, keys)
+        self.routers[node] = Router(
+            network, node, neighbours, now, self._rng, keys, private_key=private_key
+        )
         self._machines[self.address(node)] = self.routers[node]
 
     def reload(self, node, document=None, keys=()):
@@ -117,6 +153,12 @@ class Net:
         self.run(duration_s)
         return {row["flow"]: row["received_bps"] for row in sink.take_interval(self.now)[0]}
 
+    def _behind(self, public):
+        """The daemon that a packet to this address reaches, if any."""
+        if public in self._names and public not in self._public:
+            return public
+        return next((inside for inside, at in self._public.items() if at == public), None)
+
     def _offset(self, address):
         return self._offsets.get(self._names.get(address), 0)
 
@@ -166,12 +208,19 @@ class Net:
             if not self.expects_faults:
                 raise next(faults).error
         for (_, receiver), sent in machine.outbox:
+            source = address
+            if address in self._names and not receiver[0].startswith("127."):
+                source = self._public.get(address, address)
+                if (inside := self._behind(receiver)) is None:
+                    self.elsewhere.append((receiver, sent.data))
+                    continue
+                receiver = inside
             if self.tamper and address in self._names and receiver in self._names:
                 for at in range(0, len(sent.data), sent.size):
                     packet = sent.data[at : at + sent.size]
                     fates = self.tamper(self._names[address], self._names[receiver], packet)
                     for delay_s, altered in [(0, packet)] if fates is None else fates:
-                        self._fly(HOP_S + delay_s, address, receiver, trains.Train.single(altered))
+                        self._fly(HOP_S + delay_s, source, receiver, trains.Train.single(altered))
             else:
-                self._fly(HOP_S, address, receiver, sent)
+                self._fly(HOP_S, source, receiver, sent)
         machine.outbox.clear()

@@ -1,7 +1,8 @@
-"""The NNpsk0 handshake of Perrin's "The Noise Protocol Framework", revision 34.
+"""Two handshakes of Perrin's "The Noise Protocol Framework", revision 34.
 
-    -> psk, e
-    <- e, ee
+    NNpsk0, for a shared key:       KK, for nodes that know each other's public keys:
+        -> psk, e                       -> e, es, ss
+        <- e, ee                        <- e, ee, se
 
 States are immutable, so a message that fails to authenticate changes nothing.
 """
@@ -18,6 +19,7 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from ofcproto.errors import PacketError
 
 NAME = b"Noise_NNpsk0_25519_AESGCM_SHA256"
+KNOWN_NAME = b"Noise_KK_25519_AESGCM_SHA256"
 PUBLIC_BYTES = 32
 
 # Each handshake key encrypts one payload.
@@ -111,4 +113,60 @@ class Responder:
         state, sealed = (
             self._state.mix_public(public).mix_shared(private, self._remote).encrypt(payload)
         )
+        return Keys(*reversed(_hkdf(state.chain, b"", 2))), public + sealed
+
+
+class Statics:
+    """This node's static key pair, and its neighbour's static public key."""
+
+    def __init__(self, private_key: bytes, remote: bytes) -> None:
+        self.private = X25519PrivateKey.from_private_bytes(private_key)
+        self.own_public = self.private.public_key().public_bytes_raw()
+        self.remote = remote
+        self.shared = self.private.exchange(X25519PublicKey.from_public_bytes(remote))
+
+
+def _known_state(prologue: bytes, initiator: bytes, responder: bytes) -> _State:
+    name = KNOWN_NAME.ljust(SHA256.digest_size, b"\0")
+    return _State(name, name).mix_hash(prologue).mix_hash(initiator).mix_hash(responder)
+
+
+class KnownInitiator:
+    """The end that sends the first message of KK, which is in `message` and has no payload."""
+
+    def __init__(self, statics: Statics, prologue: bytes, secret: bytes) -> None:
+        self._statics = statics
+        self._private = X25519PrivateKey.from_private_bytes(secret)
+        public = self._private.public_key().public_bytes_raw()
+        state = _known_state(prologue, statics.own_public, statics.remote).mix_hash(public)
+        state = state.mix_shared(self._private, statics.remote).mix_key(statics.shared)
+        self._state, sealed = state.encrypt(b"")
+        self.message = public + sealed
+
+    def finish(self, answer: bytes) -> tuple[Keys, bytes]:
+        """Return the session's keys and the answer's payload."""
+        public = answer[:PUBLIC_BYTES]
+        state = self._state.mix_hash(public).mix_shared(self._private, public)
+        state = state.mix_shared(self._statics.private, public)
+        state, payload = state.decrypt(answer[PUBLIC_BYTES:])
+        return Keys(*_hkdf(state.chain, b"", 2)), payload
+
+
+class KnownResponder:
+    """The end that receives the first message of KK, and answers it."""
+
+    def __init__(self, statics: Statics, prologue: bytes, message: bytes) -> None:
+        """Raise PacketError unless the message was made with the same keys and prologue."""
+        self._statics = statics
+        self._remote = message[:PUBLIC_BYTES]
+        state = _known_state(prologue, statics.remote, statics.own_public).mix_hash(self._remote)
+        state = state.mix_shared(statics.private, self._remote).mix_key(statics.shared)
+        self._state, _ = state.decrypt(message[PUBLIC_BYTES:])
+
+    def answer(self, secret: bytes, payload: bytes) -> tuple[Keys, bytes]:
+        """Return the session's keys and the message to send back."""
+        private = X25519PrivateKey.from_private_bytes(secret)
+        public = private.public_key().public_bytes_raw()
+        state = self._state.mix_hash(public).mix_shared(private, self._remote)
+        state, sealed = state.mix_shared(private, self._statics.remote).encrypt(payload)
         return Keys(*reversed(_hkdf(state.chain, b"", 2))), public + sealed

@@ -42,7 +42,8 @@ class Session:
         self._encrypt = AESGCM(keys.sending).encrypt
         self._decrypt = AESGCM(keys.receiving).decrypt
         self._next = _first_header(remote_id)
-        self._expected = _first_header(own_id)
+        self.expected = _first_header(own_id)
+        """The header that follows the newest one opened."""
         self._missing = 0
         """Bit n is set while the packet n + 1 before the expected one may still come."""
 
@@ -68,7 +69,7 @@ class Session:
         count = len(data) // size
         parts = layout(f"{HEADER_BYTES}s{size - HEADER_BYTES}s", count).unpack(data)
         headers, first = parts[::2], int.from_bytes(parts[0])
-        if first < self._expected or list(headers) != _headers(first, count):
+        if first < self.expected or list(headers) != _headers(first, count):
             return None
         try:
             plain = b"".join(map(self._decrypt, headers, parts[1::2], _NO_DATA))
@@ -84,7 +85,7 @@ class Session:
         except InvalidTag:
             raise PacketError("unauthentic") from None
         number = int.from_bytes(header)
-        if (age := self._expected - number - 1) < 0:
+        if (age := self.expected - number - 1) < 0:
             self._advance(number, 1)
         elif self._missing >> age & 1:
             self._missing ^= 1 << age
@@ -93,7 +94,7 @@ class Session:
         return plain
 
     def _advance(self, first: int, count: int) -> None:
-        if (gap := first - self._expected) or self._missing:
+        if (gap := first - self.expected) or self._missing:
             gap = min(gap, limits.REPLAY_WINDOW)
             self._missing = ((self._missing + 1 << gap) - 1 << count) & _WINDOW_MASK
-        self._expected = first + count
+        self.expected = first + count

@@ -60,6 +60,36 @@ class LinkUp(Event):
 
 
 @dataclass(frozen=True)
+class LinkMoved(Event):
+    """A neighbour has been found at another address."""
+
+    code = "link_moved"
+    link: str
+    address: str
+
+    @property
+    def text(self) -> str:
+        return f"link {quote(self.link)} now leads to {self.address}."
+
+    @property
+    def is_warning(self) -> bool:
+        return False
+
+
+@dataclass(frozen=True)
+class LinkTrouble(Event):
+    """A link lacks an address or a device, or its packets are of the wrong size."""
+
+    code = "link_trouble"
+    link: str
+    reason: str
+
+    @property
+    def text(self) -> str:
+        return f"link {quote(self.link)}: {self.reason}"
+
+
+@dataclass(frozen=True)
 class KeyMismatch(Event):
     """The two ends of a link do not have the same key."""
 

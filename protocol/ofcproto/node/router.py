@@ -21,7 +21,7 @@ from ofcproto.node.events import Event, EventQueue
 from ofcproto.node.failover import Failover
 from ofcproto.node.faults import FaultLog
 from ofcproto.node.forwarding import Forwarder
-from ofcproto.node.neighbour import Neighbour, NeighbourTable
+from ofcproto.node.neighbour import Neighbour, NeighbourTable, Reach
 from ofcproto.node.policy import Policy
 from ofcproto.node.registration import Registrar
 from ofcproto.node.routing import PathSelector
@@ -53,14 +53,15 @@ class Router:
         self,
         network: Network,
         node: str,
-        endpoints: Mapping[str, Sequence[Endpoint]],
+        reaches: Mapping[str, Reach],
         now: float,
         rng: random.Random,
         keys: Sequence[bytes] = (),
         cpu: CpuPricer | None = None,
         socket_drops: Callable[[], Counters] = dict,
+        private_key: bytes | None = None,
     ) -> None:
-        """`endpoints` has the addresses of each outgoing link's far end, by the link's label.
+        """`reaches` says where each outgoing link's far end is, by the link's label.
 
         `cpu` and `socket_drops` come from whoever owns real sockets.
         """
@@ -70,7 +71,7 @@ class Router:
         self.outbox: list[tuple[Endpoint, Train]] = []
         self.counters = counters = new_counters()
         self._events = events = EventQueue()
-        self.neighbours = neighbours = NeighbourTable(self.outbox, counters, events, rng)
+        self.neighbours = neighbours = NeighbourTable(self.outbox, counters, events, rng, now)
         self.circuits = circuits = CircuitTable()
         self.clients = clients = ClientTable(self.outbox)
         self.policy = policy = Policy(network, node, events)
@@ -84,20 +85,21 @@ class Router:
         self._socket_drops = socket_drops
         self._started_s = now
         self._sweep_s = math.inf
-        self.configure(network, endpoints, keys, now)
+        self.configure(network, reaches, keys, now, private_key)
 
     def configure(
         self,
         network: Network,
-        endpoints: Mapping[str, Sequence[Endpoint]],
+        reaches: Mapping[str, Reach],
         keys: Sequence[bytes],
         now: float,
+        private_key: bytes | None = None,
     ) -> None:
         """Follow a changed file, whose `settings` must be the same. Flows go on where they can."""
         assert network.settings == self.network.settings
-        assert bool(keys) == network.is_keyed
+        assert bool(keys) == bool(network.key_file)
         self.network = network
-        gone = self.neighbours.configure(network, self.node, endpoints, keys, now)
+        gone = self.neighbours.configure(network, self.node, reaches, keys, private_key, now)
         self.circuits.remove_through(gone)
         if not self.neighbours.relays:
             self.circuits.remove_relayed()
@@ -130,15 +132,15 @@ class Router:
 
     def receive(self, run: Train, sender: Endpoint, now: float) -> None:
         try:
-            if neighbour := self.neighbours.by_endpoint.get(sender):
-                for opened in neighbour.open(run, now):
-                    self._from_neighbour(opened, neighbour, now)
+            if (opened := self.neighbours.open(run, sender, now)) is not None:
+                for neighbour, inner in opened:
+                    self._from_neighbour(inner, neighbour, now)
             elif registered := self.clients.registered.get(sender):
                 self._dispatch(run, registered[0], now)
             elif run.kind == MESSAGE and _is_loopback(sender):
                 self._dispatch(run, self.clients.client_at(sender), now)
             else:
-                raise PacketError("stranger")
+                self.neighbours.strangers.count(sender, run.packets, now)
         except PacketError as error:
             self.counters[error.counter] += run.packets
         except Exception as error:
@@ -154,7 +156,7 @@ class Router:
                 neighbour.on_beat(run.data, now)
             elif kind == REPORT:
                 neighbour.on_report(run.data, now)
-            else:
+            elif not (kind == TRACE and neighbour.on_size_check(run.data, now)):
                 self._dispatch(run, neighbour, now)
         except PacketError as error:
             self.counters[error.counter] += run.packets

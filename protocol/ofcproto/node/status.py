@@ -35,6 +35,7 @@ def status_page(
         counters=dict(counters),
         links=[link_row(neighbour, now) for neighbour in page(neighbours.values())],
         flows=[_flow_row(circuit) for circuit in page(circuits.values()) if not circuit.closed],
+        strangers=[] if offset else neighbours.strangers.rows(now),
         listeners=[
             {"port": port, "service": printable(listener.payload_kind)}
             for port, listener in page(clients.listeners.items())
@@ -56,6 +57,10 @@ def link_row(neighbour: Neighbour, now: float) -> Row:
         "flows": neighbour.pricer.flows,
         "state": neighbour.health.state(now),
         "key": fingerprint(key) if key else None,
+        "key_kind": neighbour.identity.key_kind,
+        "packet_size": neighbour.path.far_packet_size,
+        "path_bytes": neighbour.health.path_bytes,
+        "problem": neighbour.health.remark(now) or None,
         "rtt_ms": None if rtt_s is None else rtt_s * 1e3,
     }
 

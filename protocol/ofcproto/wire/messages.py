@@ -168,6 +168,7 @@ class Status(Message, frozen=True):
     links: list[Row]
     flows: list[Row]
     listeners: list[Row]
+    strangers: list[Row] = []
 
 
 _ANY = Open | Listen | Bye | Check | Welcome | Refusal | Query | Status | Ping | Pong

@@ -30,6 +30,8 @@ SEALED = VERSION << 4 | 7
 TRACE = VERSION << 4 | 8
 BEAT = VERSION << 4 | 9
 REPORT = VERSION << 4 | 10
+NODE_HANDSHAKE = VERSION << 4 | 11
+PIECE = VERSION << 4 | 12
 MEMBERSHIP = VERSION << 4 | 15
 
 # Byte 1.
@@ -37,6 +39,8 @@ REVERSE = 0x80
 MARK = 0x40
 ECHO = 0x40
 COUNT_MASK = 0x3F
+# In a trace.
+SIZE_CHECK = 0x01
 
 # The last byte of a probe's fixed header.
 CLOSING = 0x80
@@ -54,6 +58,8 @@ ACK_BYTES = range(11, 1401)
 # What sealing adds to a packet: a header of 12 bytes and a tag of 16.
 SEAL_BYTES = 28
 HANDSHAKE_BYTES = 68
+NODE_HANDSHAKE_BYTES = 84
+HANDSHAKE_SIZES = {HANDSHAKE: HANDSHAKE_BYTES, NODE_HANDSHAKE: NODE_HANDSHAKE_BYTES}
 ANSWER_BYTES = 55
 _PROBE = struct.Struct("!BBIffffIHHHHBBB")
 _HINTS = [struct.Struct(f"!{count}f") for count in range(MAX_HINTS + 1)]

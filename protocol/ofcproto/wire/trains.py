@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeVar
 
 from ofcproto.errors import PacketError
 from ofcproto.limits import MAX_PACKET_BYTES
-from ofcproto.wire.packets import DATA, END_MARKER, HEADER, MIN_DATA_BYTES, SEALED
+from ofcproto.wire.packets import DATA, END_MARKER, HEADER, MIN_DATA_BYTES, PIECE, SEALED
 
 # A few system calls' worth. Longer trains would outgrow a core's cache.
 MAX_PACKETS = 256
@@ -66,8 +66,8 @@ def layout(packet: str, count: int, order: str = "!") -> struct.Struct:
 def split(data: bytes, size: int) -> list[Train]:
     """Cut what a socket read into runs, and single other packets. Order is kept.
 
-    A run is sealed packets, or data of any circuits with the same flags. The last packet of `data`
-    may be shorter than `size`.
+    A run is sealed packets, pieces, or data of any circuits with the same flags. The last packet of
+    `data` may be shorter than `size`.
     """
     if len(data) <= size or size == 0:
         return [Train(data, len(data))]
@@ -77,7 +77,7 @@ def split(data: bytes, size: int) -> list[Train]:
     kinds = data[::size]
     if size < MIN_DATA_BYTES:
         return [Train(data[at : at + size], size) for at in range(0, len(data), size)]
-    if kinds.count(SEALED) == count:
+    if kinds[0] in (SEALED, PIECE) and kinds.count(kinds[0]) == count:
         return [Train(data, size)]
     flags, ends = data[1::size], data[size - 1 :: size]
     if kinds.count(DATA) == flags.count(flags[0]) == ends.count(ends[0]) == count:
@@ -115,6 +115,18 @@ def sort(run: Train, keys: Sequence[Hashable]) -> list[Train]:
 
 def by_circuit(run: Train) -> list[Train]:
     return [run] if len(run.data) == run.size else sort(run, circuits(run))
+
+
+def by_session(run: Train) -> list[Train]:
+    """Split a run of sealed packets by the session id in bytes 1 to 3."""
+    data, size = run
+    count = run.packets
+    if count == 1 or (
+        data[1::size].count(data[1]) == data[2::size].count(data[2]) == count
+        and data[3::size].count(data[3]) == count
+    ):
+        return [run]
+    return sort(run, layout(f"x3s{size - 4}x", count).unpack(data))
 
 
 def join(outbox: Iterable[tuple[Destination, Train]]) -> list[tuple[Destination, Train]]:

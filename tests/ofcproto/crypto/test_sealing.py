@@ -113,8 +113,8 @@ def test_through_a_relay_that_records_replays_and_alters(restarted, monkeypatch)
     def spy(method, note):
         real = getattr(seal.Seal, method)
 
-        def watched(self, train, now):
-            result = real(self, train, now)
+        def watched(self, train, *rest):
+            result = real(self, train, *rest)
             note(train, result)
             return result
 
@@ -162,8 +162,9 @@ def test_the_good_packets_of_a_spoilt_train_are_kept():
     data, size = near.seal(Train(b"0123", 1), net.now)
     packets = [data[at : at + size] for at in range(0, len(data), size)]
     joined = b"".join([packets[2], packets[0], packets[1][:-2] + b"??", packets[2], packets[3]])
-    assert far.open(Train(joined, size), net.now) == [Train(b"203", 1)]
-    assert far.open(Train(data, size), net.now) == [Train(b"1", 1)]
+    sender = (0, net.address("a"))
+    assert far.open(Train(joined, size), sender, True, net.now) == [Train(b"203", 1)]
+    assert far.open(Train(data, size), sender, True, net.now) == [Train(b"1", 1)]
 
 
 def test_every_start_direction_and_link_has_keys_of_its_own(monkeypatch):
@@ -182,11 +183,11 @@ def test_a_handshake_for_one_link_is_no_good_on_another():
     net.run(0.01)
     (offer,) = [packet for sender, _, packet in sent if sender == "a"]
     sent.clear()
-    net.inject("b", offer, net.address("c"))
+    net.inject("c", offer, net.address("b"))
     net.inject("a", offer, net.address("b"))
-    net.inject("b", offer, ("198.51.100.1", 7400))
-    assert sent == []
-    assert (net.is_empty("b"), net.routers["b"].counters["stranger"]) == (True, 1)
+    net.inject("c", offer, ("198.51.100.1", 7400))
+    assert sent == net.elsewhere == []
+    assert (net.is_empty("c"), net.routers["c"].counters["stranger"]) == (True, 1)
     net.inject("b", offer, net.address("a"))
     assert [packet[0] for *_, packet in sent] == [ANSWER]
 

@@ -11,10 +11,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ofcproto.config.reader import read_scenario
+from ofcproto.crypto.credentials import SharedKey
 from ofcproto.crypto.handshake import Seal
 from ofcproto.crypto.keys import parse_keys
 from ofcproto.errors import PacketError
 from ofcproto.link.liveness import LivenessMonitor
+from ofcproto.node.neighbour.address import NeighbourAddress, Reach
 from ofcproto.wire import messages, trains
 from ofcproto.wire.packets import HEADER, Notice, Probe, Receipt, Route, Trace, pack, unpack
 from ofcproto.wire.trains import Train
@@ -86,22 +88,29 @@ def test_beat_vectors():
     assert (watch.beat(1.0, 0.0), watch.answer(beat, fields["time_us"] / 1e6)) == (beat, report)
 
 
-def test_sealing_vectors():
+def converse(credentials, given):
+    """A handshake, its answer, and the first sealed packet each way."""
+    outbox, seals, peer = [], [], (0, ("192.0.2.1", 7400))
+    for credential, role in zip(credentials, ("initiator", "responder"), strict=True):
+        entropy = {8: given["start"], 3: given["responder_id"], 32: given[f"{role}_secret"]}.get
+        address = NeighbourAddress(Reach([peer]), outbox)
+        seals.append(Seal("", [credential], address, {}, entropy, {}, 0.0))
+    near, far = seals
+    near.poll(0.0)
+    for receiver in (far, near, far):
+        receiver.open(outbox[-1][1], peer, True, 0.0)
+    last = far.seal(Train.single(given["plain"]), 0.0)
+    return [*(train.data for _, train in outbox), last.data]
+
+
+def test_sealing_vectors(monkeypatch):
     fields = VECTORS["sealing"]["fields"]
     given = {key[:-4]: bytes.fromhex(value) for key, value in fields.items() if key[-4:] == "_hex"}
     assert parse_keys(fields["key_line"]) == (given["key"],)
-    seals = {}
-    for label, role in (("a>b", "initiator"), ("b>a", "responder")):
-        entropy = {8: given["start"], 3: given[f"{role}_id"], 32: given[f"{role}_secret"]}.get
-        link = read_scenario(line("1M")).network.links[label]
-        seals[role] = Seal(link, [given["key"]], entropy, {}, 0.0)
-    near, far = seals.values()
-    near.poll(0.0)
-    sent = []
-    for sender, receiver in ((near, far), (far, near), (near, far)):
-        sent.append(sender.outbox.pop())
-        receiver.open(Train.single(sent[-1]), 0.0)
-    sent.append(far.seal(Train.single(given["plain"]), 0.0).data)
+    # The released daemon chose its session id at random.
+    monkeypatch.setattr(SharedKey, "_header", lambda *_: b"\x15" + given["initiator_id"])
+    ends = [SharedKey(*names, "", given["key"]) for names in ("ab", "ba")]
+    sent = converse(ends, given)
     assert [each.hex() for each in sent] == [each["hex"] for each in VECTORS["sealing"]["packets"]]
 
 
@@ -124,7 +133,7 @@ def test_whatever_a_law_produces_can_be_sent():
 
 
 def test_later_versions_may_add_fields():
-    assert unpack(pack([["a", "b"], 1, "s", "", [], 0, 0, "more"]), Route) == Route(
+    assert unpack(pack([["a", "b"], 1, "s", "", [], 0, 0, "", "more"]), Route) == Route(
         ("a", "b"), 1, "s"
     )
     packet = b"\x13\0" + pack({"type": "listen", "port": 1, "more": 2})

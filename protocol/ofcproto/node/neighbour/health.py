@@ -5,8 +5,11 @@ import math
 from ofcproto.errors import quote
 from ofcproto.link.liveness import LivenessMonitor
 from ofcproto.model.network import Link
-from ofcproto.node.events import EventQueue, KeyMismatch, LinkDown, LinkUp
+from ofcproto.node.events import EventQueue, KeyMismatch, LinkDown, LinkMoved, LinkTrouble, LinkUp
+from ofcproto.node.neighbour.address import NeighbourAddress
 from ofcproto.node.neighbour.identity import Identity
+from ofcproto.node.neighbour.path_size import PathSize
+from ofcproto.wire.packets import SEAL_BYTES
 
 # A link that flaps is reported this often at most. The last report is always the true state.
 _REPORT_GAP_S = 5.0
@@ -14,38 +17,95 @@ _REPORT_GAP_S = 5.0
 _PROBLEMS = {
     "down": "node {far} does not answer {near}. "
     "Is ofcd running there, with the same addresses in its file?",
-    "wrong_key": "wrong key: {near} cannot open the packets of {far}. Give both the same key file, "
+    "wrong_key": "wrong key: {near} cannot open the packets of {far}. Give both the same keys, "
     "and the same names for their nodes and link.",
     "no_key": "node {far} has no key, and {near} has one. Give both the same key_file.",
     "has_key": "node {far} has a key, and {near} has none. Give both the same key_file.",
+    "wrong_packet_size": "node {far} has packet_size {far_size}, and {near} has {size}, so no flow "
+    "can pass between them. Give both the same file, and restart the one that changes.",
+    "too_large": "{limit} Node {far} is too old to take them in pieces, so they are lost. "
+    "Upgrade it, or set packet_size = {fitting}.",
 }
+_NOT_DIALLED = (
+    "node {far} has no address, and is not dialling {near}. Is ofcd running there, and is the "
+    "port of {near} open?"
+)
+_IN_PIECES = "{limit} They go in pieces, which is slower.{advice}"
 
 
 class LinkHealth:
     """What an operator is told about one link."""
 
     def __init__(
-        self, link: Link, identity: Identity, liveness: LivenessMonitor, events: EventQueue
+        self,
+        link: Link,
+        address: NeighbourAddress,
+        identity: Identity,
+        liveness: LivenessMonitor,
+        path: PathSize,
+        events: EventQueue,
     ) -> None:
         self._link = link
+        self._address = address
         self._identity = identity
         self._liveness = liveness
+        self._path = path
         self._events = events
         self._reported_down = False
-        self._reported_s = -math.inf
+        self._reported_s = self._trouble_s = -math.inf
+        self._reported_trouble: object = ("", None, None)
 
     def state(self, now: float) -> str:
-        """One of up, down, waiting, wrong_key, no_key and has_key."""
-        if mismatch := self._identity.mismatch(self._liveness.heard_s, now):
+        """One word, which docs/commands.md explains."""
+        liveness, path = self._liveness, self._path
+        if mismatch := self._identity.mismatch(liveness.heard_s, now):
             return mismatch
-        if self._liveness.is_down:
+        if liveness.is_down:
             return "down"
-        return "waiting" if self._liveness.rtt_s is None else "up"
+        if liveness.rtt_s is None:
+            return "waiting"
+        if path.far_packet_size not in (None, path.packet_size):
+            return "wrong_packet_size"
+        is_lost = path.found and path.found < path.packet_size and not path.can_cut
+        return "too_large" if is_lost else "up"
+
+    @property
+    def path_bytes(self) -> int | None:
+        """The largest UDP payload that the path carries, if that is less than the link needs."""
+        found = self._path.found
+        return found and found + SEAL_BYTES * bool(self._identity.session)
 
     def problem(self, now: float) -> str:
-        """What is wrong and what to do about it, or nothing."""
-        text = _PROBLEMS.get(self.state(now), "")
-        return text.format(far=quote(self._link.head), near=quote(self._link.tail))
+        """Why the link carries no flows and what to do about it, or nothing."""
+        state, reach = self.state(now), self._address.reach
+        if state in ("down", "waiting") and reach.problem:
+            return reach.problem
+        is_awaited = state == "down" and not reach.endpoints
+        return self._fill(_NOT_DIALLED if is_awaited else _PROBLEMS.get(state, ""))
+
+    def remark(self, now: float) -> str:
+        """The problem, or else what makes a working link slower."""
+        is_cutting = self._path.found and self._path.can_cut
+        return self.problem(now) or self._fill(_IN_PIECES if is_cutting else "")
+
+    def _fill(self, text: str) -> str:
+        if not text:
+            return ""
+        path, far, near = self._path, quote(self._link.head), quote(self._link.tail)
+        is_data_cut = path.found and path.found < path.packet_size
+        return text.format(
+            far=far,
+            near=near,
+            size=path.packet_size,
+            far_size=path.far_packet_size,
+            fitting=path.found,
+            limit=f"the path from {near} to {far} drops packets of over {self.path_bytes} bytes.",
+            advice=f" With packet_size = {path.found}, data would fit." if is_data_cut else "",
+        )
+
+    def on_moved(self, now: float) -> None:
+        label = self._link.label
+        self._events.add_limited(LinkMoved(label, str(self._address)), label, now)
 
     def report(self, now: float) -> None:
         """Add an event if there is news."""
@@ -59,3 +119,15 @@ class LinkHealth:
             self._events.add(
                 LinkDown(label, self.problem(now)) if liveness.is_down else LinkUp(label)
             )
+        self._report_trouble(now)
+
+    def _report_trouble(self, now: float) -> None:
+        """Report each change in what keeps the link from being reached or from carrying data."""
+        path, missing = self._path, self._address.reach.problem
+        other_size = path.far_packet_size if path.far_packet_size != path.packet_size else None
+        trouble = (missing, other_size, path.found)
+        if trouble != self._reported_trouble and now - self._trouble_s >= _REPORT_GAP_S:
+            self._reported_trouble = trouble
+            if any(trouble) and (text := missing or self.remark(now)):
+                self._trouble_s = now
+                self._events.add(LinkTrouble(self._link.label, text))

@@ -2,17 +2,20 @@
 
 import math
 import secrets
-from collections.abc import Sequence
+from collections.abc import MutableMapping, Sequence
 from typing import TYPE_CHECKING
 
 from ofcproto.model.network import Link
 from ofcproto.node.counters import Counters
+from ofcproto.node.neighbour.address import NeighbourAddress
 from ofcproto.wire import trains
-from ofcproto.wire.packets import HANDSHAKE, HANDSHAKE_BYTES
+from ofcproto.wire.packets import HANDSHAKE_SIZES, NODE_HANDSHAKE
+from ofcproto.wire.state_machine import Endpoint
 from ofcproto.wire.trains import Train
 
 if TYPE_CHECKING:
-    from ofcproto.crypto.handshake import Seal
+    from ofcproto.crypto.credentials import Credential
+    from ofcproto.crypto.handshake import Seal, Slot
 
 # A neighbour that has a key repeats its handshake more often than this.
 _HANDSHAKE_GAP_S = 5.0
@@ -21,29 +24,65 @@ _HANDSHAKE_GAP_S = 5.0
 class Identity:
     """With a key, the link's handshakes and sessions. With none, packets pass as they are."""
 
-    def __init__(self, counters: Counters) -> None:
+    def __init__(
+        self, address: NeighbourAddress, slots: MutableMapping[bytes, "Slot"], counters: Counters
+    ) -> None:
         self.session: Seal | None = None
+        self._address = address
+        self._slots = slots
         self._counters = counters
         self._unwanted_handshake_s = -math.inf
 
-    def set_keys(self, link: Link, keys: Sequence[bytes], now: float) -> None:
-        if not keys:
-            self.session = None
-        elif self.session:
-            self.session.set_keys(keys, now)
-        else:
-            from ofcproto.crypto.handshake import Seal  # `cryptography` is slow to load
+    def set_keys(
+        self, link: Link, keys: Sequence[bytes], own: bytes | None, far: bytes | None, now: float
+    ) -> None:
+        """Take the shared keys, this node's private key and the neighbour's public one.
 
-            self.session = Seal(link, keys, secrets.token_bytes, self._counters, now)
+        Node keys are preferred. While there are shared keys too, either kind is accepted.
+        """
+        if not (keys or (own and far)):
+            self.session = None
+            return
+        # `cryptography` is slow to load.
+        from ofcproto.crypto.credentials import NodeKeys, SharedKey
+        from ofcproto.crypto.handshake import Seal
+
+        names = (link.tail, link.head, link.name)
+        credentials: list[Credential] = [NodeKeys(*names, far, own)] if own and far else []
+        credentials += [SharedKey(*names, key) for key in keys]
+        if self.session:
+            self.session.set_credentials(credentials, now)
+        else:
+            self.session = Seal(
+                link.label, credentials, self._address, self._slots, secrets.token_bytes,
+                self._counters, now,
+            )  # fmt: skip
 
     @property
     def key(self) -> bytes | None:
-        """The key of the current session, if there is one."""
-        return self.session.key if self.session else None
+        """What the current session came from: a shared key, or the neighbour's public key."""
+        credential = self.session and self.session.credential
+        return credential.key if credential else None
+
+    @property
+    def key_kind(self) -> str | None:
+        """Whether `key` is "shared" or that of a "node"."""
+        if not (credential := self.session and self.session.credential):
+            return None
+        return "node" if credential.kind == NODE_HANDSHAKE else "shared"
 
     @property
     def can_send(self) -> bool:
-        return self.session is None or self.session.key is not None
+        return self.session is None or self.session.credential is not None
+
+    @property
+    def accepted(self) -> int:
+        """Grows with everything that proves to be the neighbour's own and new."""
+        return self.session.accepted if self.session else 0
+
+    def restart(self, now: float) -> None:
+        if self.session:
+            self.session.restart(now)
 
     def mismatch(self, heard_s: float, now: float) -> str:
         """How the two ends' keys differ: "wrong_key", "no_key", "has_key", or empty if they agree.
@@ -55,12 +94,14 @@ class Identity:
         is_recent = self._unwanted_handshake_s > max(heard_s, now - _HANDSHAKE_GAP_S)
         return "has_key" if is_recent else ""
 
-    def open(self, run: Train, now: float) -> Sequence[Train]:
+    def open(self, run: Train, sender: Endpoint, is_known: bool, now: float) -> Sequence[Train]:
         """Return the packets that are authentic and new."""
         if self.session:
-            opened = self.session.open(run, now)
+            if (endpoint := self._address.by_own_socket(sender)) is None:
+                return ()
+            opened = self.session.open(run, endpoint, is_known, now)
             return [inner for plain in opened for inner in trains.split(*plain)]
-        if run.size == HANDSHAKE_BYTES and run.kind == HANDSHAKE:
+        if HANDSHAKE_SIZES.get(run.kind) == run.size:
             self._unwanted_handshake_s = now
         return (run,)
 
@@ -68,10 +109,9 @@ class Identity:
         """None while a keyed link has no session."""
         return self.session.seal(train, now) if self.session else train
 
-    def take_handshakes(self) -> list[Train]:
-        """The handshake packets that wait to be sent."""
-        if not (self.session and self.session.outbox):
-            return []
-        packets = [Train.single(packet) for packet in self.session.outbox]
-        self.session.outbox.clear()
-        return packets
+    def poll(self, is_down: bool, now: float) -> None:
+        if session := self.session:
+            if is_down:
+                session.on_silence(now)
+            if now >= session.deadline_s:
+                session.poll(now)

@@ -1,8 +1,8 @@
 """One link that leaves this node, and the daemon at its far end.
 
 A packet leaves through these parts in turn: the load meter and the pricer count it, the liveness
-monitor numbers it, the emulator delays it if there is one, the identity seals it, and the address
-sends it.
+monitor numbers it, the emulator delays it if there is one, it is cut if the path is too narrow,
+the identity seals it, and the address sends it.
 """
 
 import math
@@ -22,8 +22,10 @@ from ofcproto.node.neighbour.address import NeighbourAddress
 from ofcproto.node.neighbour.health import LinkHealth
 from ofcproto.node.neighbour.identity import Identity
 from ofcproto.node.neighbour.load import LoadMeter
+from ofcproto.node.neighbour.path_size import PathSize
 from ofcproto.units import Rate
 from ofcproto.wire.packets import Probe
+from ofcproto.wire.state_machine import Endpoint
 from ofcproto.wire.trains import Train, by_circuit
 
 _IN_USE_GAP_S = 0.1
@@ -57,7 +59,8 @@ class Neighbour:
         self.identity = identity
         self.pricer = Pricer(network, link, rng)
         self.liveness = LivenessMonitor(rng, now)
-        self.health = LinkHealth(link, identity, self.liveness, events)
+        self.path = PathSize(link, network.packet_size, self.liveness, rng)
+        self.health = LinkHealth(link, address, identity, self.liveness, self.path, events)
         self.load = LoadMeter()
         self.line = network.line(link)
         self.capacity: CapacityMonitor | None = None
@@ -110,13 +113,8 @@ class Neighbour:
             self._seal_and_send(train, now)
 
     def _seal_and_send(self, train: Train, now: float) -> None:
-        if sealed := self.identity.seal(train, now):
+        if sealed := self.identity.seal(self.path.fit(train), now):
             self.address.send(sealed)
-
-    def _send_handshakes(self) -> None:
-        # They are too rare to count against capacity, and pass no emulator.
-        for packet in self.identity.take_handshakes():
-            self.address.send(packet)
 
     def _send_beat_or_report(self, packet: bytes, now: float) -> None:
         if not self.identity.can_send:
@@ -128,17 +126,37 @@ class Neighbour:
 
     # Receiving
 
-    def open(self, run: Train, now: float) -> Sequence[Train]:
-        """Take what came from this neighbour's address, and return what is authentic and new."""
-        identity = self.identity
-        if identity.session is None:
-            return identity.open(run, now)
-        had_session = identity.can_send
-        opened = identity.open(run, now)
-        self._send_handshakes()
-        if identity.can_send and not had_session:
+    def open(self, run: Train, sender: Endpoint, is_known: bool, now: float) -> Sequence[Train]:
+        """Return what is authentic and new. `is_known` says that it came from its address."""
+        had_session = self.identity.can_send
+        opened = self.identity.open(run, sender, is_known, now)
+        if not had_session and self.identity.can_send:
             self.liveness.hurry(0.0)
-        return opened
+        return self.path.join(opened)
+
+    def on_moved(self, before: Endpoint | None, now: float) -> None:
+        """The neighbour is at another address. With a new port alone, the path is the same."""
+        self.liveness.hurry(0.0)
+        if before and (current := self.address.current):
+            self.health.on_moved(now)
+            if current[1][0] != before[1][0]:
+                self.path.check_again()
+                self._forget_capacity()
+
+    def _forget_capacity(self) -> None:
+        if self.capacity:
+            self.capacity = None
+            self.configure(self._network, self.link)
+
+    def on_size_check(self, trace: bytes, now: float) -> bool:
+        """False for a trace that is not one."""
+        limit = self.path.limit
+        answers = self.path.on_trace(trace)
+        for packet in answers or ():
+            self._send_beat_or_report(packet, now)
+        if self.path.limit != limit:
+            self.set_capacity(self.line.rate)
+        return answers is not None
 
     def count_received(self, run: Train) -> None:
         self.liveness.received_packets += run.packets
@@ -162,7 +180,7 @@ class Neighbour:
 
     @property
     def deadline_s(self) -> float:
-        deadline_s = min(self.pricer.deadline_s, self.liveness.deadline_s)
+        deadline_s = min(self.pricer.deadline_s, self.liveness.deadline_s, self.path.deadline_s)
         if self.emulator:
             deadline_s = min(deadline_s, self.emulator.deadline_s)
         if session := self.identity.session:
@@ -184,9 +202,10 @@ class Neighbour:
         if self.emulator:
             for train in self.emulator.release(now):
                 self._seal_and_send(train, now)
-        if (session := self.identity.session) and now >= session.deadline_s:
-            session.poll(now)
-            self._send_handshakes()
+        # Handshakes are too rare to count against capacity, and pass no emulator.
+        self.identity.poll(self.liveness.is_down, now)
+        for packet in self.path.poll(self.pricer.capacity_bps, now):
+            self._send_beat_or_report(packet, now)
         self.health.report(now)
         if self.capacity and self.capacity.take_shortfall():
             self._events.add(
@@ -233,7 +252,7 @@ class Neighbour:
 
     def set_capacity(self, capacity: Rate) -> None:
         network = self._network
-        self.line = network.line(self.link, capacity)
+        self.line = self.path.with_pieces(network.line(self.link, capacity))
         back = network.line(network.links[self.link.reverse_label])
         slower_bps = min(math.inf if way.rate.in_packets else way.bps for way in (self.line, back))
         self.liveness.least_gap_s = min(_BEAT_BITS / (_BEAT_SHARE * slower_bps), IDLE_GAP_S)

@@ -1,18 +1,39 @@
-"""A daemon's neighbours, found by link, by hop or by address."""
+"""A daemon's neighbours, found by link, by hop, or by the packets that they send.
+
+Without a key, a neighbour is its address. With one, it is whoever holds the key: a sealed packet or
+an answer is found by its session id, and a handshake by its link's tag.
+"""
 
 import random
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+from weakref import WeakValueDictionary
 
+from ofcproto.control.token_bucket import TokenBucket
+from ofcproto.crypto.tags import apply_mask, link_names, link_tag
 from ofcproto.model.network import Network
 from ofcproto.names import fold
 from ofcproto.node.counters import Counters
 from ofcproto.node.events import EventQueue
 from ofcproto.node.faults import FaultLog
-from ofcproto.node.neighbour.address import NeighbourAddress
+from ofcproto.node.neighbour.address import NeighbourAddress, Reach
 from ofcproto.node.neighbour.identity import Identity
 from ofcproto.node.neighbour.neighbour import Neighbour
+from ofcproto.node.neighbour.strangers import Strangers
+from ofcproto.wire import trains
+from ofcproto.wire.packets import ANSWER, HANDSHAKE, HANDSHAKE_SIZES, NODE_HANDSHAKE, SEALED
 from ofcproto.wire.state_machine import Endpoint
 from ofcproto.wire.trains import Train
+
+if TYPE_CHECKING:
+    from ofcproto.crypto.handshake import Slot
+
+# A released daemon's handshake has no tag. Those from new addresses get so many tries a second,
+# on links that are down.
+_GUESSES_PER_S = 100
+
+Opened = list[tuple[Neighbour, Train]]
 
 
 class NeighbourTable(dict[str, Neighbour]):
@@ -24,11 +45,19 @@ class NeighbourTable(dict[str, Neighbour]):
         counters: Counters,
         events: EventQueue,
         rng: random.Random,
+        now: float,
     ) -> None:
         self.by_endpoint: dict[Endpoint, Neighbour] = {}
+        self.strangers = Strangers(counters)
         self.relays = True
         """Whether packets may pass from one neighbour to another."""
         self._by_hop: dict[str, Neighbour] = {}
+        self._by_tag: dict[bytes, list[Neighbour]] = {}
+        # An id is free again as soon as its link lets go of the session.
+        self._slots: WeakValueDictionary[bytes, Slot] = WeakValueDictionary()
+        self._mask_keys: dict[int, Sequence[bytes]] = {}
+        """For each kind of handshake that this node takes, the keys that may mask its tag."""
+        self._guesses = TokenBucket(_GUESSES_PER_S, _GUESSES_PER_S, now)
         self._outbox = outbox
         self._counters = counters
         self._events = events
@@ -37,12 +66,68 @@ class NeighbourTable(dict[str, Neighbour]):
     def at_hop(self, hop: str) -> Neighbour | None:
         return self._by_hop.get(fold(hop))
 
+    def open(self, run: Train, sender: Endpoint, now: float) -> Opened | None:
+        """Find who sent a run, and return what is authentic and new. None if no neighbour did."""
+        known, kind = self.by_endpoint.get(sender), run.kind
+        if not self._mask_keys:
+            owners = []
+        elif kind == SEALED and len(parts := trains.by_session(run)) > 1:
+            return self._open_parts(parts, sender, now)
+        elif kind in (SEALED, ANSWER):
+            slot = self._slots.get(run.data[1:4])
+            owners = [self[slot.link]] if slot and slot.link in self else []
+        else:
+            owners = self._handshake_owners(run, bool(known), now)
+        if known and (not owners or known in owners):
+            return self._open_as(known, run, sender, True, now)
+        for owner in owners:
+            accepted = owner.identity.accepted
+            opened = self._open_as(owner, run, sender, False, now)
+            if owner.identity.accepted > accepted:
+                return opened
+        return self._open_as(known, run, sender, True, now) if known else None
+
+    def _open_parts(self, parts: list[Train], sender: Endpoint, now: float) -> Opened:
+        opened: Opened = []
+        for part in parts:
+            if (found := self.open(part, sender, now)) is None:
+                self.strangers.count(sender, part.packets, now)
+            opened += found or ()
+        return opened
+
+    def _handshake_owners(self, run: Train, is_known: bool, now: float) -> list[Neighbour]:
+        data, kind = run.data, run.kind
+        if HANDSHAKE_SIZES.get(kind) != len(data) or kind not in self._mask_keys:
+            return []
+        for key in self._mask_keys[kind]:
+            if tagged := self._by_tag.get(apply_mask(data[1:4], key, data[4:36])):
+                return tagged
+        if kind != HANDSHAKE or is_known or not self._guesses.take(1, 1, now):
+            return []
+        down = [each for each in self.values() if each.liveness.is_down]
+        return down and self._rng.sample(down, 1 + self._guesses.take(1, len(down) - 1, now))
+
+    def _open_as(
+        self, neighbour: Neighbour, run: Train, sender: Endpoint, is_known: bool, now: float
+    ) -> Opened:
+        address = neighbour.address
+        before = address.current
+        opened = [(neighbour, each) for each in neighbour.open(run, sender, is_known, now)]
+        if (current := address.current) and current is not before:
+            is_listed = before in (*address.reach.endpoints, *address.reach.aliases)
+            if before and not is_listed and self.by_endpoint.get(before) is neighbour:
+                del self.by_endpoint[before]
+            self.by_endpoint[current] = neighbour
+            neighbour.on_moved(before, now)
+        return opened
+
     def configure(
         self,
         network: Network,
         node: str,
-        endpoints: Mapping[str, Sequence[Endpoint]],
+        reaches: Mapping[str, Reach],
         keys: Sequence[bytes],
+        private_key: bytes | None,
         now: float,
     ) -> set[Neighbour]:
         """Follow the network file, and return the neighbours that it no longer has."""
@@ -51,16 +136,35 @@ class NeighbourTable(dict[str, Neighbour]):
         self.clear()
         for link in network.outgoing[node]:
             if neighbour := old.pop(link.label, None):
-                neighbour.address.endpoints = endpoints[link.label]
                 neighbour.configure(network, link)
+                if neighbour.address.set_reach(reaches[link.label]):
+                    neighbour.identity.restart(now)
+                    neighbour.path.check_again()
             else:
-                address = NeighbourAddress(endpoints[link.label], self._outbox)
-                identity, faults = Identity(self._counters), FaultLog(self._counters, self._events)
+                address = NeighbourAddress(reaches[link.label], self._outbox)
+                identity = Identity(address, self._slots, self._counters)
+                faults = FaultLog(self._counters, self._events)
                 neighbour = Neighbour(
                     network, link, address, identity, self._events, faults, self._rng, now
                 )
-            neighbour.identity.set_keys(link, keys, now)
+            public_key = network.options(link.head).public_key
+            neighbour.identity.set_keys(link, keys, private_key, public_key, now)
+            assert bool(neighbour.identity.session) == network.is_keyed
             self[link.label] = neighbour
-        self._by_hop = {fold(each.link.hop): each for each in self.values()}
-        self.by_endpoint = {at: each for each in self.values() for at in each.address.endpoints}
+        own = network.options(node).public_key
+        mask_keys = {HANDSHAKE: keys, NODE_HANDSHAKE: [own] if own else []}
+        self._mask_keys = {kind: each for kind, each in mask_keys.items() if each}
+        self._index()
         return set(old.values())
+
+    def _index(self) -> None:
+        self._by_hop = {fold(each.link.hop): each for each in self.values()}
+        self._by_tag = defaultdict(list)
+        self.by_endpoint = {}
+        for each in self.values():
+            link = each.link
+            self._by_tag[link_tag(link_names(link.head, link.tail, link.name))].append(each)
+            self.by_endpoint |= dict.fromkeys(each.address.reach.aliases, each)
+        for each in self.values():
+            self.by_endpoint |= dict.fromkeys(each.address.reach.endpoints, each)
+        self.by_endpoint |= {at: each for each in self.values() if (at := each.address.current)}

@@ -1,0 +1,85 @@
+"""The sockets that a daemon has bound. Each keeps its index for as long as it is needed."""
+
+import errno
+import socket
+from typing import NamedTuple
+
+from ofcd.runtime.resolver import Resolved
+from ofcd.runtime.udp import UdpSocket
+
+
+class Local(NamedTuple):
+    """What one socket is bound to."""
+
+    at: Resolved
+    device: int = 0
+    """An interface's index, which changes when the device is plugged in again."""
+
+    def shares_port_with(self, other: "Local") -> bool:
+        ports = {(each.at.family, each.at.plain.port) for each in (self, other)}
+        return len(ports) == 1 and self.at.plain.port != 0
+
+    def overlaps(self, other: "Local") -> bool:
+        """Whether a datagram could suit both. The kernel gives it to the more specific one."""
+        is_either_wild = self.at.plain.is_wildcard or other.at.plain.is_wildcard
+        return self.shares_port_with(other) and (is_either_wild or self.at == other.at)
+
+
+class SocketTable:
+    """Takes over the sockets of a running table that are asked for again, and opens the others."""
+
+    def __init__(self, running: "SocketTable | None" = None) -> None:
+        self.sockets: list[UdpSocket] = list(running.sockets) if running else []
+        self.bound: dict[Local, int] = {}
+        self._inherited: dict[Local, int] = running.bound if running else {}
+
+    @property
+    def unused(self) -> list[UdpSocket]:
+        """Sockets of the running table that the caller must close when it applies this one."""
+        return [self.sockets[n] for local, n in self._inherited.items() if local not in self.bound]
+
+    def abandon(self) -> None:
+        """Close what this table has opened."""
+        for local in self.bound.keys() - self._inherited.keys():
+            self.sockets[self.bound[local]].close()
+
+    def bind(self, local: Local) -> int:
+        """Return the socket's index. Raises OSError."""
+        if local in self._inherited:
+            self.bound[local] = self._inherited[local]
+        elif local not in self.bound:
+            sock = self._open(local)
+            closed = (n for n, old in enumerate(self.sockets) if old.fileno() < 0)
+            index = self.bound[local] = next(closed, len(self.sockets))
+            self.sockets[index : index + 1] = [sock]
+        return self.bound[local]
+
+    def _open(self, local: Local) -> UdpSocket:
+        try:
+            return UdpSocket(*local.at, device=local.device)
+        except OSError as error:
+            own = [n for each, n in (self._inherited | self.bound).items() if each.overlaps(local)]
+            if error.errno != errno.EADDRINUSE or not own:
+                raise
+        # A second daemon still finds the port in use, since its first socket does not share.
+        for index in own:
+            self.sockets[index].share_port()
+        return UdpSocket(*local.at, device=local.device, shares_port=True)
+
+
+def is_own_address(at: Resolved) -> bool:
+    """Whether one of this host's interfaces has the address now."""
+    try:
+        with socket.socket(at.family, socket.SOCK_DGRAM) as sock:
+            sock.bind((at.address[0], 0, *at.address[2:]))
+    except OSError as error:
+        return error.errno not in (errno.EADDRNOTAVAIL, errno.ENODEV, errno.EAFNOSUPPORT)
+    return True
+
+
+def device_index(interface: str) -> int:
+    """0 while there is no such interface."""
+    try:
+        return socket.if_nametoindex(interface)
+    except OSError:
+        return 0

@@ -1,0 +1,223 @@
+"""Neighbours that dial, move and restart, and strangers that imitate them."""
+
+import random
+
+import pytest
+
+from ofcproto.crypto import credentials, noise
+from ofcproto.wire.packets import ANSWER, HANDSHAKE, HANDSHAKE_SIZES, NODE_HANDSHAKE, SEALED
+from ofcproto.wire.trains import Train
+from tests.support.channels import ChannelNet
+from tests.support.documents import PACKET_BITS, line
+from tests.support.virtual import Net, with_node_keys
+
+HOME, PORT_CHANGED = ("198.51.100.1", 4001), ("198.51.100.1", 4002)
+AWAY, ATTACKER = ("203.0.113.9", 5000), ("203.0.113.66", 666)
+
+
+@pytest.fixture(params=["node", "shared"])
+def star(request):
+    """Makes a network in which a and c dial b."""
+
+    def make(capacity="100pps", kind=Net, dialling="ac", **top):
+        is_shared = request.param == "shared"
+        document = line(capacity, capacity, **top, **({"key_file": "k"} if is_shared else {}))
+        net = kind(with_node_keys(document, dialling, only=() if is_shared else None))
+        net.move("a", HOME)
+        return net
+
+    return make
+
+
+def link(net, label):
+    return net.routers[label[0]].neighbours[label]
+
+
+def where(net, label="b>a"):
+    return link(net, label).address.current[1]
+
+
+def state(net, label):
+    return link(net, label).health.state(net.now)
+
+
+def test_nodes_with_no_address_reach_each_other_through_one_that_has(star):
+    net = star()
+    net.run(0.1)
+    sink, _ = net.sink("c"), net.source("ac")
+    net.run(2)
+    assert net.received_bps(sink, 1)["s"] > 95 * PACKET_BITS
+    assert (where(net), net.elsewhere) == (HOME, [])
+
+
+def test_an_idle_node_keeps_its_mapping_alive(star):
+    net, times = star(), []
+    net.tamper = lambda sender, *_: times.append(net.now) if sender == "a" else None
+    net.run(130)
+    assert max(map(float.__sub__, [*times[1:], net.now], times)) <= 1.01
+
+
+@pytest.mark.parametrize("ends", ["ac", "ca"])
+@pytest.mark.parametrize(("to", "dialling"), [(AWAY, "ac"), (PORT_CHANGED, "")])
+def test_a_stream_survives_a_move_with_a_short_pause(star, ends, to, dialling):
+    net = star("2M", ChannelNet, dialling, emulate={"delay": "20ms"})
+    net.run(0.5)
+    sent = random.Random(0).randbytes(900_000)
+    talkers = net.converse(*net.connect(ends), sent, b"")
+    net.play(1.5)
+    net.move("a", to)
+    pause_s = longest_s = 0.0
+    while len(talkers[1].heard) < len(sent) and pause_s < 5:
+        before = len(talkers[1].heard)
+        net.play(0.05)
+        pause_s = pause_s + 0.05 if len(talkers[1].heard) == before else 0.0
+        longest_s = max(longest_s, pause_s)
+    assert (talkers[1].heard, where(net)) == (sent, to)
+    assert longest_s < 1
+
+
+@pytest.mark.parametrize("restarted", ["a", "b", "ab"])
+def test_a_link_returns_after_a_restart_and_a_move_together(star, restarted):
+    net = star()
+    net.run(2)
+    net.move("a", AWAY)
+    for node in restarted:
+        net.start_router(node)
+    net.run(3)
+    assert (where(net), state(net, "a>b"), state(net, "b>a")) == (AWAY, "up", "up")
+
+
+def test_a_released_daemon_is_found_at_a_new_address_though_its_handshake_has_no_tag(monkeypatch):
+    monkeypatch.setattr(
+        credentials.SharedKey, "_header", lambda _, kind, __, secret: bytes([kind]) + secret[:3]
+    )
+    net = Net(line("1M", "1M", key_file="k"))
+    net.run(2)
+    net.move("a", AWAY)
+    net.start_router("a")
+    net.run(5)
+    assert (where(net), state(net, "b>a")) == (AWAY, "up")
+
+
+def test_a_neighbour_that_returns_to_its_written_address_is_found_there(star):
+    net = star(dialling="")
+    net.run(1)
+    assert where(net) == HOME
+    net.move("a", net.address("a"))
+    net.tamper = lambda sender, _, packet: [] if sender == "a" and packet[0] != ANSWER else None
+    net.run(4)
+    assert where(net) == net.address("a")
+
+
+def test_a_reload_keeps_the_address_that_was_found(star):
+    net = star(dialling="")
+    net.run(1)
+    net.reload("b")
+    assert where(net) == HOME
+
+
+def test_replays_from_another_address_move_nothing_and_get_no_answer(star):
+    net, recorded = star(), []
+    net.tamper = lambda sender, _, packet: recorded.append(packet) if sender == "a" else None
+    net.run(0.1)
+    net.sink("c"), net.source("ac")
+    net.run(1)
+    net.kill(net.routers["a"])
+    net.run(2)
+    for packet in recorded:
+        net.inject("b", packet, ATTACKER)
+    net.run(2)
+    assert (where(net), net.elsewhere) == (HOME, [])
+    (row,) = net.routers["b"].neighbours.strangers.rows(net.now)
+    assert (row["address"], row["packets"]) == ("203.0.113.66:666", len(recorded))
+
+
+def race(net, originals_arrive=True):
+    """A copy of each of a's packets reaches b from the attacker, ahead of the original."""
+
+    def tamper(sender, _, packet):
+        if sender != "a":
+            return None
+        net._fly(0.0, ATTACKER, net.address("b"), Train.single(packet))
+        copied.append(packet)
+        return [(0.01, packet)] * originals_arrive
+
+    copied, net.tamper = [], tamper
+    return copied
+
+
+def test_copies_that_overtake_the_originals_move_nothing(star):
+    net = star()
+    net.run(0.1)
+    sink, _ = net.sink("a"), net.source("ca")
+    net.run(2)
+    race(net)
+    assert net.received_bps(sink, 3)["s"] > 95 * PACKET_BITS
+    assert (where(net), net.elsewhere) == (HOME, [])
+    net.start_router("a")
+    net.run(3)
+    assert (where(net), state(net, "a>b")) == (HOME, "up")
+
+
+def test_an_unproven_address_gets_a_few_handshakes_and_no_data(star):
+    net = star()
+    net.run(0.1)
+    net.sink("a"), net.source("ca")
+    net.run(2)
+    copied = race(net, originals_arrive=False)
+    net.run(10)
+    assert where(net) == HOME
+    assert 0 < len(net.elsewhere) < 12
+    assert {packet[0] for _, packet in net.elsewhere} <= {HANDSHAKE, NODE_HANDSHAKE}
+    assert sum(len(packet) for _, packet in net.elsewhere) < sum(map(len, copied))
+
+
+def test_a_flood_of_false_packets_gets_no_answer_costs_little_and_keeps_nobody_out(
+    star, monkeypatch
+):
+    net, rng, recorded, costly = star(), random.Random(0), [], []
+    net.tamper = lambda sender, _, packet: recorded.append(packet) if sender == "a" else None
+    net.run(0.1)
+    net.tamper = None
+    net.kill(net.routers["c"])
+    net.run(3)
+    for name in ("Responder", "KnownResponder"):
+        real = getattr(noise, name)
+        monkeypatch.setattr(noise, name, lambda *a, real=real: costly.append(1) or real(*a))
+    shapes = [*HANDSHAKE_SIZES.items(), (ANSWER, 55), (SEALED, 28), (SEALED, 3)]
+    for number in range(3000):
+        kind, size = rng.choice(shapes)
+        altered = bytearray(recorded[0])
+        altered[rng.randrange(36, len(altered))] ^= 1
+        packet = rng.choice([bytes([kind]) + rng.randbytes(size - 1), bytes(altered), recorded[0]])
+        net.inject("b", packet, (ATTACKER[0], 1 + number))
+        net.run(1e-4)
+    assert (net.elsewhere, net.routers["b"].counters["stranger"]) == ([], 3000)
+    assert len(costly) <= (270 if net.network.key_file else 0)
+    assert len(net.routers["b"].neighbours.strangers.rows(net.now)) == 5
+    net.start_router("c")
+    net.run(0.01)
+    assert state(net, "c>b") == "up"
+
+
+def test_two_neighbours_may_swap_addresses(star):
+    net = star()
+    net.move("c", AWAY)
+    net.run(1)
+    net.move("a", AWAY)
+    net.move("c", HOME)
+    net.run(3)
+    assert (where(net), where(net, "b>c")) == (AWAY, HOME)
+    assert {state(net, label) for label in net.network.links} == {"up"}
+
+
+def test_a_train_may_mix_the_packets_of_two_links(star):
+    net = star()
+    net.run(0.1)
+    sealed = [link(net, x).identity.seal(Train.single(b"12345"), net.now) for x in ("a>b", "c>b")]
+    mixed = Train(sealed[0].data + bytes([SEALED]) * sealed[0].size + sealed[1].data, 33)
+    opened = net.routers["b"].neighbours.open(mixed, (0, HOME), net.now)
+    assert [(each.link.head, run.data) for each, run in opened] == [
+        ("a", b"12345"),
+        ("c", b"12345"),
+    ]
