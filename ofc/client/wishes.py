@@ -9,6 +9,8 @@ from ofcproto.units import Rate
 
 @dataclass(frozen=True)
 class Wishes:
+    """A flow's utility, rate bounds and class, as the user gave them."""
+
     utility: str = "log"
     weight: float = 1.0
     alpha: float | None = None

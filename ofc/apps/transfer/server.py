@@ -74,7 +74,7 @@ class FileServer:
             connection.attach(stream, message_stream := MessageStream())
             spawn(self._receive(connection, message_stream))
 
-        connection.on_stream = accept
+        connection.accept_streams(accept)
 
     def _end_silent_writers(self, waiting: Receiver) -> None:
         """End transfers of the same file whose senders seem dead, so that this one can resume."""

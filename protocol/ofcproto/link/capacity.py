@@ -198,6 +198,8 @@ class _Trial:
 
 
 class Estimator:
+    """Estimates a link's capacity from its delivery rate, queueing delay and loss."""
+
     def __init__(self, ceiling_bps: float, packet_bits: float, known: bool = True) -> None:
         self.queue_s = 0.0
         self.random_loss = 0.0

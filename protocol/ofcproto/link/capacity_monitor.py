@@ -3,20 +3,22 @@
 import math
 
 from ofcproto.link.capacity import Delivery, Estimator, beat_gap_s
-from ofcproto.link.liveness import News, Tally
+from ofcproto.link.liveness import Counters, Report
 from ofcproto.model.network import LineRate
 
-# A link that carries less than this share of its capacity for so long is worth a word.
+# The user is warned of a link that carries less than this share of its capacity for this long.
 _GAP = 0.8
 _LASTING_S = 10.0
 _BURST_S = 0.01
 
 
 class CapacityMonitor:
+    """Keeps one link's capacity estimate up to date, and drops data beyond its limit."""
+
     def __init__(self, line: LineRate, known: bool) -> None:
         self.estimator = Estimator(line.bps, 8 * line.packet_size, known)
         self.gap_s = beat_gap_s(line.bps)
-        """Between beats, while the link is loaded."""
+        """The time between beats while the link is loaded."""
         self.limit_bps = math.inf
         self.shed = 0
         self._credit_bits = self._credited_s = 0.0
@@ -31,20 +33,20 @@ class CapacityMonitor:
             self._line, self.estimator.ceiling_bps = line, line.bps
             self._short_s = 0.0 if known else -math.inf
 
-    def _bits(self, tally: Tally) -> float:
+    def _bits(self, counters: Counters) -> float:
         """As `Line.cost_bits`, though control packets count even where capacity is in packets."""
         line = self._line
         extra = line.overhead + line.seal_bytes
         share = line.packet_size / (line.packet_size + extra)
-        return 8 * (tally.size + tally.packets * extra) * share
+        return 8 * (counters.size + counters.packets * extra) * share
 
-    def update(self, news: News, loop_s: float) -> None:
-        sent, received, estimator = news.sent, news.received, self.estimator
+    def update(self, report: Report, loop_s: float) -> None:
+        sent, received, estimator = report.sent, report.received, self.estimator
         beat = Delivery(
-            sent.time_s, received.time_s, news.rtt_s, self._bits(sent), self._bits(received)
+            sent.time_s, received.time_s, report.rtt_s, self._bits(sent), self._bits(received)
         )
         last, self._last = self._last, beat
-        if news.is_first:
+        if report.is_first:
             estimator.restart()
         elif last and (elapsed_s := beat.sent_s - last.sent_s) > 0:
             self.gap_s = beat_gap_s(

@@ -15,7 +15,7 @@ from ofcproto.wire.packets import BEAT, REPORT, serial_gap
 
 IDLE_GAP_S = 1.0
 
-# An overdue beat is followed by quick ones, enough that heavy loss is not taken for death.
+# An overdue beat is followed by quick ones, so many that heavy loss does not look like an outage.
 _LATE_S = 0.05
 _PATIENCE_S = 0.45
 _QUICK_GAP_S = 0.025
@@ -24,7 +24,7 @@ _UNANSWERED = 12
 _FIRST_RTT_S = 0.5
 _DOWN_GAP_S = 0.25
 _LONG_DOWN_S = 30.0
-# So many impossible reports in a row mean that it is our record that is wrong.
+# After this many impossible reports in a row, our own record is taken to be wrong, and restarts.
 _MOST_NONSENSE = 3
 _MOST_DRIFT = 0.01
 _TICK_S = 0.002
@@ -34,25 +34,27 @@ _REPORT = struct.Struct("!BBHIII")
 _MASK = 0xFFFF_FFFF
 
 
-class Tally(NamedTuple):
-    """A time, and how much had passed one end of a link by then."""
+class Counters(NamedTuple):
+    """The packets and bytes that had passed one end of a link by a given time."""
 
     time_s: float
     packets: int
     size: int
 
 
-class News(NamedTuple):
-    """From one report. `received` is by the neighbour's clock, and counts from any origin."""
+class Report(NamedTuple):
+    """What one report tells. `received` uses the neighbour's clock, and counts from any origin."""
 
-    sent: Tally
-    received: Tally
+    sent: Counters
+    received: Counters
     rtt_s: float
     is_first: bool
-    """The clock and the counts have another origin than in the last."""
+    """Whether the clock and the counts have a new origin, unlike those of the last report."""
 
 
 class LivenessMonitor:
+    """Sends one neighbour beats, answers its beats, and declares the link up or down."""
+
     def __init__(self, rng: random.Random, now: float) -> None:
         self.sent_packets = self.sent_bytes = self.received_packets = self.received_bytes = 0
         self.is_down = False
@@ -62,24 +64,24 @@ class LivenessMonitor:
         """How late the next report was when the latest beat left."""
         self.deadline_s = now
         self.least_gap_s = 0.0
-        """For a link that is too slow for the usual beats."""
+        """The shortest time between beats, for a link that is too slow for the usual rate."""
         self._start = rng.getrandbits(8)
         self._number = rng.getrandbits(16)
-        self._beats: dict[int, Tally] = {}
+        self._beats: dict[int, Counters] = {}
         self._beat_s = self._down_s = -math.inf
         self._asked_s = math.inf
         self._gap_s = 0.0
         self._unanswered = self._nonsense = 0
-        self._last: News | None = None
+        self._last: Report | None = None
         self._far_start = -1
 
     def hurry(self, gap_s: float) -> None:
-        """Bring the next beat forward to so long after the last."""
+        """Send the next beat no later than `gap_s` after the last."""
         self._gap_s = min(self._gap_s, max(gap_s, self.least_gap_s))
         self.deadline_s = min(self.deadline_s, self._beat_s + self._gap_s)
 
     def beat(self, gap_s: float, now: float) -> bytes:
-        """Call it once `deadline_s` has come. The next follows within `gap_s`, if all is well."""
+        """Make a beat, once `deadline_s` has come. The next is due within `gap_s`."""
         self._asked_s = min(self._asked_s, now)
         rtt_s = _FIRST_RTT_S if self.rtt_s is None else self.rtt_s
         self.overdue_s = overdue_s = now - max(self._asked_s + rtt_s, self.heard_s)
@@ -87,7 +89,7 @@ class LivenessMonitor:
             self.is_down, self._down_s = True, now
         self._unanswered += 1
         self._number = (self._number + 1) & 0xFFFF
-        self._beats[self._number] = Tally(now, self.sent_packets, self.sent_bytes)
+        self._beats[self._number] = Counters(now, self.sent_packets, self.sent_bytes)
         if len(self._beats) > limits.BEATS:
             del self._beats[next(iter(self._beats))]
         self._beat_s, self._gap_s = now, max(gap_s, self.least_gap_s)
@@ -113,8 +115,8 @@ class LivenessMonitor:
             self.received_bytes & _MASK,
         )
 
-    def on_report(self, report: bytes, now: float) -> News | None:
-        """None for a report that a later one has overtaken."""
+    def on_report(self, report: bytes, now: float) -> Report | None:
+        """Read a report. Return None if a later one has already arrived."""
         if len(report) < _REPORT.size:
             raise PacketError
         _, start, number, time_us, packets, size = _REPORT.unpack_from(report)
@@ -133,15 +135,15 @@ class LivenessMonitor:
             if received.packets < last.received.packets:
                 self._nonsense = 0
                 return None
-            self._last = News(sent, received, rtt_s, False)
+            self._last = Report(sent, received, rtt_s, False)
         else:
-            self._last = News(sent, Tally(time_us / 1e6, packets, size), rtt_s, True)
+            self._last = Report(sent, Counters(time_us / 1e6, packets, size), rtt_s, True)
         self._far_start, self._nonsense = start, 0
         return self._last
 
     def _follow(
-        self, last: News, sent: Tally, rtt_s: float, time_us: int, packets: int, size: int
-    ) -> Tally:
+        self, last: Report, sent: Counters, rtt_s: float, time_us: int, packets: int, size: int
+    ) -> Counters:
         """Unwrap a report's numbers, and refuse what cannot be true."""
         before, gap_s = last.received, sent.time_s - last.sent.time_s
         expected_us = round((before.time_s + gap_s) * 1e6)
@@ -158,4 +160,4 @@ class LivenessMonitor:
             or size > 4 * (self.sent_bytes - last.sent.size) + 64 * limits.MAX_PACKET_BYTES
         ):
             raise PacketError("bad_report")
-        return Tally(expected_us / 1e6 + shift_s, before.packets + packets, before.size + size)
+        return Counters(expected_us / 1e6 + shift_s, before.packets + packets, before.size + size)
