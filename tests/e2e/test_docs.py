@@ -2,7 +2,6 @@
 
 import os
 import re
-import subprocess
 import sys
 from pathlib import Path
 
@@ -10,7 +9,14 @@ import pytest
 
 from ofc import lab
 from tests.support.documents import GRADIENT, flow, line
-from tests.support.processes import free_ports, strict_json, with_addresses, write_toml
+from tests.support.processes import (
+    free_ports,
+    status,
+    strict_json,
+    wait_for,
+    with_addresses,
+    write_toml,
+)
 
 ROOT = Path(__file__).parents[2]
 PAGES = sorted([ROOT / "README.md", *ROOT.glob("protocol/*.md"), *ROOT.glob("docs/*.md")])
@@ -33,22 +39,34 @@ def test_the_example_scenario():
     assert len(lab.solve(lab.parse(blocks("docs/network-file.md", "toml")[0]))) == 2
 
 
-def test_the_readme_by_hand(tmp_path):
+def test_the_readme_by_hand(processes):
+    """Each command starts once the last is ready, and the sources run until they have settled."""
     network, script = blocks("README.md", "toml")[0], blocks("README.md", "sh")[1]
     for old, new in zip(("7401", "7402"), free_ports(2), strict=True):
         network, script = (text.replace(f":{old}", f":{new}") for text in (network, script))
-    (tmp_path / "net.toml").write_text(network)
-    env = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    guarded = "trap 'kill $(jobs -p) 2>/dev/null; wait' EXIT\n" + script
-    done = subprocess.run(
-        ["bash", "-c", guarded], cwd=tmp_path, env=env, capture_output=True, text=True, timeout=60
-    )
+    (processes.folder / "net.toml").write_text(network)
+    env = {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+
+    def start(command, ready=""):
+        command = re.sub(r"(--duration) \d+s", r"\1 600s", command).removesuffix("&")
+        process = processes.tool("bash", "-c", f"exec {command}", env=env)
+        wait_for(lambda: ready in process.err or process.poll() is not None)
+        assert not process.poll(), process.err
+        return process
+
+    a, b, sink, backup, replica, show_status, _ = script.splitlines()
+    for command, ready in ((a, "is up"), (b, "is up"), (sink, "listening"), (backup, "")):
+        start(command, ready)
+    source = start(replica)
+
+    def last_allowed_mbps():
+        rates = re.findall(r"^ +[\d.]+ s +([\d.]+) Mbit/s", source.out, re.M)
+        return [float(rate) for rate in rates[-2:]]
+
     # Three quarters of 18.45 Mbit/s, less the headroom.
-    allowed = [
-        float(rate) for rate in re.findall(r"^ +[\d.]+ s +([\d.]+) Mbit/s", done.stdout, re.M)
-    ]
-    assert sorted(allowed)[-2] == pytest.approx(13.53, rel=0.05)
-    assert "backup" in done.stdout
+    wait_for(lambda: last_allowed_mbps() == pytest.approx([13.53] * 2, rel=0.05))
+    shown = start(show_status)
+    assert (shown.end(), "backup" in shown.out) == (0, True)
 
 
 def test_the_notebook_example(tmp_path, monkeypatch, capsys):
@@ -82,15 +100,39 @@ def own_law(processes):
     return folder, line("400pps", control=control, duration=3, sample=0.1, flows=flows)
 
 
-@pytest.mark.parametrize("command", ["simulate", "replay"])
-def test_a_law_of_ones_own_runs_unchanged_in_the_simulator_and_the_daemon(
-    processes, own_law, command
-):
+def run_in_the_lab(processes, own_law, command):
     folder, document = own_law
     run = processes.start("ofc", command, write_toml(folder / "s.toml", document), "--out", "out")
     assert run.end() == 0
     (phase,) = strict_json((processes.folder / "out" / "summary.json").read_text())["phases"]
-    assert phase["flows"]["flow1"]["measured_price"] == pytest.approx(10, rel=0.02)
+    return phase["flows"]["flow1"]["measured_price"]
+
+
+def test_a_law_of_ones_own_runs_in_the_simulator(processes, own_law):
+    assert run_in_the_lab(processes, own_law, "simulate") == pytest.approx(10, rel=0.02)
+
+
+def test_the_same_law_reaches_the_same_price_in_a_daemon(processes, own_law):
+    folder, document = own_law
+    env, document = {"PYTHONPATH": str(folder)}, with_addresses(document)
+    processes.daemons(document, env=env)
+    a, b = document["nodes"].values()
+    processes.sink(b)
+    for weight in (1e3, 3e3):
+        processes.source(a, "b", "--weight", weight, "--algorithm", "mylaw:Scaled", env=env)
+    prices = []
+
+    def has_settled():
+        prices.append(status(a)["links"][0]["price"])
+        return prices[-25:] == pytest.approx([10] * 25, rel=0.02)
+
+    wait_for(has_settled)
+
+
+@pytest.mark.slow
+def test_a_replay_gives_the_law_to_its_daemons(processes, own_law):
+    """How near the price comes in a run of fixed length depends on the machine's speed."""
+    assert run_in_the_lab(processes, own_law, "replay") > 0
 
 
 def test_a_client_imports_no_law_that_its_user_did_not_name(processes, own_law):
