@@ -153,6 +153,7 @@ class Channel:
             return deadline_s
         if self.streams.control:
             return -math.inf
+        deadline_s = min(deadline_s, self.budget.release_s)
         if self.busy:
             return min(deadline_s, self.budget.deadline_s)
         if self.state is ChannelState.DRAINING and not self.streams.table:

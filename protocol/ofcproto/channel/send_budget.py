@@ -1,15 +1,14 @@
 """How much one end of a channel may send now.
 
 A flow asks the network for no more than it can use, so a quiet flow leaves its share to others.
-It also has a few spare packets that it may send without asking, so that a short request does not
-wait a round trip for a rate.
+It also has spare credit, which it may use without asking.
 """
 
 import math
 
+from ofcproto.channel.spare import SpareCredit
 from ofcproto.control.multipath import MultipathController
 from ofcproto.control.pacer import Pacer
-from ofcproto.control.token_bucket import TokenBucket
 from ofcproto.laws import Algorithm, Demand
 from ofcproto.laws.utilities import Preference
 from ofcproto.model.network import IPV4_OVERHEAD
@@ -23,9 +22,10 @@ _USE_MARGIN = 1.15
 _CLEAR_S = 0.05
 # A pause shorter than this does not end a burst.
 _PAUSE_S = 0.03
-# As many as in TCP's initial window.
-_SPARE_PACKETS = 10.0
-_SPARE_PPS = 100.0
+# A flow that was sending steadily gives its rate up after this silence, or two round trips.
+_SILENCE_S = 0.1
+# Spare credit leaves this much of a flow's entitlement unused, for control packets.
+_SPARE_SHARE = 0.9
 
 
 class SendBudget:
@@ -50,9 +50,15 @@ class SendBudget:
         self._bottleneck_bps = math.inf
         self._wanted_bps = self._use_bps = 0.0
         self._peak_bytes = 0.0
-        self._spare = TokenBucket(0.0, _SPARE_PACKETS, now)
+        self._spare = SpareCredit(now)
         self._spare_path = 0
         self._busy_s = self._counted_s = now
+        self._follows_price = algorithm.follows_price
+        self._silence_s = _SILENCE_S
+        self._began_s = self._sent_s = -math.inf
+        """The first and the last packet since the flow was last silent."""
+        self.release_s = math.inf
+        """When to call `credits` even if there is nothing to send, so as to give the rate up."""
 
     def add_path(self, circuit: int, route_bytes: int, now: float) -> int:
         index = self.multipath.add(circuit, route_bytes, now)
@@ -62,9 +68,7 @@ class SendBudget:
     @property
     def deadline_s(self) -> float:
         """When a flow with something to send can send it."""
-        deadline_s = min([pacer.deadline_s for pacer in self._pacers])
-        # Always wait for a tenth of a spare packet, so that a flow that is stuck does not spin.
-        return min(deadline_s, self._spare.ready_s(max(1.0, self._spare.tokens + 0.1)))
+        return min(self._spare.ready_s, *[pacer.deadline_s for pacer in self._pacers])
 
     def prefer(self, preference: Preference, now: float) -> None:
         self._demand = preference.demand(self._unit_bps)
@@ -82,14 +86,27 @@ class SendBudget:
             free_bps = self._demand.rate_at(price) * self._unit_bps
             self.entitled_bps = min(free_bps, self._bottleneck_bps)
         # Spare packets come only from what the flow is entitled to and has not asked for.
-        unclaimed_bps = max(0.0, 0.9 * self.entitled_bps - self.rate_bps)
-        self._spare.rate = min(_SPARE_PPS, unclaimed_bps / packet_bits)
+        controller, free_share_bps = multipath.controllers[spare_path], 0.0
+        # A bulk transfer announces its rate first, so that others can make room for it.
+        if controller.price == 0 and self._follows_price and self._peak_bytes < GREEDY_BYTES:
+            usable_bps = min(self._demand.rate_at(0.0) * self._unit_bps, controller.bottleneck_bps)
+            free_share_bps = min(usable_bps, controller.share_bps)
+            unclaimed_bps = _SPARE_SHARE * usable_bps - rates_bps[spare_path]
+        else:
+            unclaimed_bps = _SPARE_SHARE * self.entitled_bps - self.rate_bps
+        self._spare.set_room(
+            max(0.0, unclaimed_bps) / packet_bits, free_share_bps / packet_bits, now
+        )
         self._spare_path = spare_path
+        self._silence_s = max(_SILENCE_S, 2 * (controller.rtt_s or 0.0))
 
     def credits(self, waiting_bytes: int, now: float) -> list[float]:
         """Update the demand from the backlog. Return how many full packets each path may send."""
         elapsed_s, self._counted_s = now - self._counted_s, now
         self._use_bps *= math.exp(-elapsed_s / _USE_S)
+        if now >= self.release_s:
+            self.release_s = math.inf
+            self._use_bps = self._use_bps if waiting_bytes else 0.0
         credits = [pacer.credit(now) for pacer in self._pacers]
         credits[self._spare_path] += self._spare.refill(now)
         excess_bytes = max(0.0, waiting_bytes - sum(credits) * self._packet_size)
@@ -110,10 +127,15 @@ class SendBudget:
         pacer, spare = self._pacers[path], 0.0
         cost = packets * (size + IPV4_OVERHEAD) / (self._packet_size + IPV4_OVERHEAD)
         if path == self._spare_path:
-            spare = min(self._spare.tokens, max(0.0, cost - max(0.0, pacer.balance)))
+            spare = min(self._spare.packets, max(0.0, cost - max(0.0, pacer.balance)))
         self._spare.spend(spare)
         pacer.spend(cost - spare)
         self._use_bps += cost * 8 * self._packet_size / _USE_S
+        if (now := self._counted_s) - self._sent_s > self._silence_s:
+            self._began_s = now
+        self._sent_s = now
+        # The mean use of a flow that sends in short bursts allows for its silences already.
+        self.release_s = now + self._silence_s if now - self._began_s > _USE_S else math.inf
         return cost
 
     def _estimate_demand(self, now: float) -> None:
