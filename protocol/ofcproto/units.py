@@ -144,6 +144,11 @@ def parse_rate(value: object, *, zero: bool = False) -> Rate:
     )
 
 
+def parse_limit(value: object) -> Rate:
+    """A rate, or "none" for no limit, which gives a rate of zero."""
+    return Rate(0.0) if str(value).strip().lower() == "none" else parse_rate(value)
+
+
 def parse_size(value: object, *, zero: bool = False) -> float:
     """Return bytes. A bare number is bytes too."""
     number, unit = split_quantity(value, '"10MB"')

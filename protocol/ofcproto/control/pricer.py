@@ -16,7 +16,8 @@ from ofcproto.control.marking import Marker, with_marks
 from ofcproto.laws import Declaration, LinkSample
 from ofcproto.laws.classes import DEFAULT_CLASS, ClassTree
 from ofcproto.laws.slices import SlicedLink
-from ofcproto.model.network import Link, Network
+from ofcproto.model.network import EVERYONE, Link, Network
+from ofcproto.wire.holds import Cause, Resource, hold_code
 from ofcproto.wire.packets import FLOAT_MAX, MARK, Probe
 from ofcproto.wire.trains import Train
 
@@ -70,10 +71,19 @@ class _LinkFlow(Declaration):
         came with, the price that was added, and the time."""
 
 
+def _resource_of(link: Link) -> Resource:
+    if link.head == EVERYONE:
+        return Resource.NAMED_UPLINK if link.name else Resource.UPLINK
+    if link.tail == EVERYONE:
+        return Resource.NAMED_DOWNLINK if link.name else Resource.DOWNLINK
+    return Resource.LINK if link.tail else Resource.PROCESSOR
+
+
 class Pricer:
     """Holds one link's price. Daemons and the simulator both use it."""
 
     def __init__(self, network: Network, link: Link, rng: random.Random) -> None:
+        self.label = link.label
         self.capacity_bps = network.line(link).bps
         self.is_learnt = False
         """Whether the capacity now follows measurements, and so changes between probes."""
@@ -105,6 +115,8 @@ class Pricer:
         self._updated_s = self._loop_s = 0.0
         self._loop_taken_s = -math.inf
         self._data_bits = self._control_bits = self._control_bps = 0.0
+        self._declared = 0.0
+        self._resource = _resource_of(link)
         self._tree = network.class_tree
         self._sliced: SlicedLink | None = None
         """None while all flows are in the default class, and that has no maximum rate."""
@@ -145,18 +157,20 @@ class Pricer:
         return self.price
 
     def class_loads(self) -> list[ClassLoad]:
-        """Each class that has flows here."""
-        loads, sliced, unit = [], self._sliced, self._unit_bps
-        for name, flows in self._by_class().items():
-            state = (self.capacity_bps, self.price, "")
-            if sliced:
-                state = (
-                    sliced.entitlement(name) * unit,
-                    sliced.price_of(name),
-                    sliced.cap_on(name),
+        """Each class that had flows here at the last update. Empty under a law without classes."""
+        unit = self._unit_bps
+        if sliced := self._sliced:
+            return [
+                ClassLoad(
+                    name, part.flows, part.declared * unit, sliced.entitlement(name) * unit,
+                    part.law.price, part.capped_by,
                 )
-            loads.append(ClassLoad(name, len(flows), sum([f.rate for f in flows]) * unit, *state))
-        return loads
+                for name, part in sorted(sliced.slices.items())
+            ]  # fmt: skip
+        if not (self._flows and self._algorithm.has_classes):
+            return []
+        declared_bps, capacity_bps = self._declared * unit, self.capacity_bps
+        return [ClassLoad(DEFAULT_CLASS, self.flows, declared_bps, capacity_bps, self.price, "")]
 
     def _by_class(self) -> dict[str, list[_LinkFlow]]:
         classes = defaultdict(list)
@@ -257,6 +271,10 @@ class Pricer:
                 capacity_bps = min(capacity_bps, max(limit_bps, _PROBED_BPS))
                 probe.bottleneck_bps = min(probe.bottleneck_bps, max(limit_bps, _LEAST_LIMIT_BPS))
                 probe.limited = True
+                if hold := self._class_hold(sliced, flow.traffic_class):
+                    probe.hold = max(probe.hold or hold, hold)
+            elif price and (probe.hold is None or price > probe.hold[0]):
+                probe.hold = price, self._resource
             if len(flow.stamps) > _STAMPS_KEPT:
                 del flow.stamps[1]
             flow.stamps.append((probe.number, probe.price, price, now))
@@ -271,6 +289,16 @@ class Pricer:
             probe.bottleneck_bps = capacity_bps
         if self._load_percent > probe.load_percent:
             probe.load_percent = self._load_percent
+
+    def _class_hold(self, sliced: SlicedLink, name: str) -> tuple[float, int] | None:
+        """How hard and why this link holds a class back, if it does."""
+        part = sliced.slices.get(name)
+        if part is None or not (price := part.law.price if part.flow_limit is None else math.inf):
+            return None
+        if part.capped_by:
+            levels = self._tree.lineage[name].index(part.capped_by)
+            return price, hold_code(self._resource, Cause.CAPPED, levels)
+        return price, hold_code(self._resource, Cause.SHARED if sliced.sending > 1 else Cause.FULL)
 
     def update(self, now: float, queue_bits: float = 0.0) -> None:
         """Run the law. Call it once `deadline_s` has come, or when `declare` says so.
@@ -324,7 +352,8 @@ class Pricer:
         if algorithm.measures_load and elapsed_s > 0:
             load = offered_bits / elapsed_s / unit
         else:
-            load = sum([flow.rate for flow in flows]) + self._control_bps / unit
+            self._declared = sum([flow.rate for flow in flows])
+            load = self._declared + self._control_bps / unit
         if self._noise:
             load = max(0.0, load + self._rng.gauss(0, self._noise) * capacity_bps / unit)
         self._load_percent = round(min(100 * load * unit / capacity_bps, 255))

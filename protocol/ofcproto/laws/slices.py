@@ -21,6 +21,8 @@ _ROUNDING = 1 + 1e-5
 class Slice:
     """One class at one link."""
 
+    flows: int
+    declared: float
     law: AutoPrice = field(default_factory=AutoPrice)
     capped_by: str = ""
     """The class whose maximum rate holds this one. Empty if none does."""
@@ -36,6 +38,8 @@ class SlicedLink:
         self.slices: dict[str, Slice] = {}
         self.price = 0.0
         """The highest price of a class that the link holds back, rather than a maximum rate."""
+        self.sending = 0
+        """How many classes have declared a rate."""
         self._wants: dict[str, float] = {}
         self._usual_total = 0.0
         self._entitlements: dict[str, float] = {}
@@ -50,13 +54,14 @@ class SlicedLink:
         self._usual_total = total + max(usual - link.capacity, 0.0)
         self._wants = {name: demand.unpriced(link.capacity) for name, demand in demands.items()}
         self._entitlements = {}
-        self.slices = {name: self.slices.get(name) or Slice() for name in classes}
+        self.sending = sum([bool(demand.declared) for demand in demands.values()])
+        olds, self.slices = self.slices, {}
         for name, share in self.tree.divide(total, self._wants).items():
-            demand, part = demands[name], self.slices[name]
+            demand = demands[name]
+            part = self.slices[name] = Slice(len(classes[name]), demand.declared)
             if self._wants[name] <= share.rate * _ROUNDING:
-                self.slices[name] = Slice()
                 continue
-            part.capped_by, part.flow_limit = share.capped_by, None
+            part.law, part.capped_by = olds.get(name, part).law, share.capped_by
             part.law.clear(demand, share.rate - demand.fixed, share.rate, link)
             if demand.fixed + demand.floor > share.rate * _ROUNDING:
                 claims = [Claim(1.0, 0.0, flow.rate) for flow in classes[name]]
@@ -67,9 +72,9 @@ class SlicedLink:
     def set_tree(self, tree: ClassTree) -> None:
         self.tree, self._entitlements = tree, {}
         self._wants = {name: want for name, want in self._wants.items() if name in tree.rules}
-
-    def cap_on(self, name: str) -> str:
-        return part.capped_by if (part := self.slices.get(name)) else ""
+        self.slices = {name: part for name, part in self.slices.items() if name in tree.rules}
+        for name, part in self.slices.items():
+            part.capped_by = part.capped_by if part.capped_by in tree.lineage[name] else ""
 
     def price_of(self, name: str) -> float:
         return part.law.price if (part := self.slices.get(name)) else 0.0

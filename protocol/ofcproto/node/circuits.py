@@ -10,7 +10,7 @@ from ofcproto.node.clients import LocalClient
 from ofcproto.node.neighbour import Neighbour
 from ofcproto.node.policing import CircuitPolicer
 from ofcproto.wire.messages import Open
-from ofcproto.wire.packets import Route
+from ofcproto.wire.packets import Probe, Route
 
 Side = Neighbour | LocalClient
 """Where a circuit's packets come from or go to."""
@@ -68,6 +68,10 @@ class Circuit:
     old_path: _OldPath | None = None
     traffic_class: str = DEFAULT_CLASS
     """The class that this daemon's file puts it in, which may not be the one in its route."""
+    holds: list[tuple[float, int] | None] = field(default_factory=lambda: [None, None])
+    """`Probe.hold` of the latest probe, forward and in reverse."""
+    last_echo: Probe | None = None
+    """The latest that went to a local client."""
 
     def keep_until(self, expires_s: float) -> None:
         if expires_s > self.expires_s:

@@ -13,6 +13,7 @@ from ofcproto.node.circuit_setup import CircuitSetup, Unroutable
 from ofcproto.node.circuits import Circuit, CircuitTable, Side
 from ofcproto.node.counters import Counters
 from ofcproto.wire import trains
+from ofcproto.wire.holds import note_hold
 from ofcproto.wire.packets import REVERSE, Notice, Probe
 from ofcproto.wire.trains import Train
 
@@ -91,8 +92,9 @@ class Forwarder:
             circuit.keep_until(now + probe.lifetime_s)
             probe.traffic_class = circuit.traffic_class
             self._stamp(probe, onward, now)
-        elif circuit.flow and not probe.reverse:
-            circuit.flow.down.discard(circuit.route.lane)
+            circuit.holds[probe.reverse] = probe.hold
+        else:
+            _on_echo(probe, circuit, onward)
         onward.send_control(Train.single(probe.encode()), now)
         is_stuck = is_outward and not onward.is_local and onward.liveness.is_down
         return circuit if is_stuck else None
@@ -114,3 +116,12 @@ class Forwarder:
             elif not policer.admit_answer(packet.size, now):
                 raise PacketError("policed")
         onward.send_control(packet, now)
+
+
+def _on_echo(echo: Probe, circuit: Circuit, onward: Side) -> None:
+    if hold := circuit.holds[echo.reverse]:
+        note_hold(echo, circuit.hop, *hold)
+    if onward.is_local:
+        circuit.last_echo = echo
+        if circuit.flow:
+            circuit.flow.down.discard(circuit.route.lane)

@@ -3,12 +3,14 @@
 from ofcproto import limits
 from ofcproto.errors import InputError, PacketError, quote
 from ofcproto.laws.classes import DEFAULT_CLASS
+from ofcproto.node.amending import check_amendment
 from ofcproto.node.circuits import CircuitTable, LocalFlow
 from ofcproto.node.clients import ClientTable, Listener, LocalClient
 from ofcproto.node.failover import Failover
 from ofcproto.node.routing import PathSelector
 from ofcproto.wire.messages import (
     REGISTRATION_S,
+    Amend,
     Bye,
     Check,
     Listen,
@@ -52,6 +54,8 @@ class Registrar:
                 client.reply(self._open(request, client, now))
             case Listen():
                 client.reply(self._listen(request, client, now))
+            case Amend():
+                client.reply(check_amendment(request, self._circuits, self._selector.policy, now))
             case Bye():
                 if (listener := listeners.get(request.port)) and listener.client is client:
                     del listeners[request.port]

@@ -46,7 +46,7 @@ class PathSelector:
         self._node = node
         self._circuits = circuits
         self._neighbours = neighbours
-        self._policy = policy
+        self.policy = policy
 
     def plan(self, request: Open, client: LocalClient, old: LocalFlow | None) -> LocalFlow:
         """A flow keeps its paths while they exist, since other hosts may not know a new one yet."""
@@ -84,10 +84,10 @@ class PathSelector:
         """Make or change a flow's circuits. One that is on a detour stays there."""
         request, olds = flow.request, self._circuits.of_flow(flow)
         running = next((old for old in olds if old and old.last_probe), None)
-        wish = self._policy.grant(request, running is not None, now)
-        traffic_class, flow.note = self._policy.grant_class(request, running, now)
+        wish = self.policy.grant(request, running is not None, now)
+        traffic_class, flow.note = self.policy.grant_class(request, running, now)
         # The last daemon polices the reverse direction, so it needs the flow's weight too.
-        carried = wish if request.payload_kind and self._policy.is_policing else Wish()
+        carried = wish if request.payload_kind and self.policy.is_policing else Wish()
         name, routes = parse_name(request.flow), []
         for lane, (hops, old) in enumerate(zip(flow.paths, olds, strict=True)):
             if old and old.flow and old.flow.paths[lane] == hops and self._exists(old.route.hops):
@@ -101,7 +101,7 @@ class PathSelector:
         changed = []
         for route, old in zip(routes, olds, strict=True):
             circuit = self._install_circuit(flow, route, now)
-            self._policy.police(circuit, (flow.client, name), wish, now)
+            self.policy.police(circuit, (flow.client, name), wish, now)
             if old and old.body != circuit.body:
                 changed.append(circuit)
         return changed
@@ -118,7 +118,7 @@ class PathSelector:
         route = msgspec.structs.replace(route, moves=moves)
         onward = self._neighbours.at_hop(route.hops[1])
         circuit = Circuit(number, route, encode_route(route), 0, flow.client, onward, flow)
-        circuit.traffic_class = self._policy.class_of(route)
+        circuit.traffic_class = self.policy.class_of(route)
         if old:
             circuit.inherit(old, now)
         self._circuits[number] = circuit

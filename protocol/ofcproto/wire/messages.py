@@ -3,6 +3,7 @@
 Clients repeat each request until it is answered, and go on repeating it to keep it in force.
 """
 
+import dataclasses
 import math
 from typing import Annotated
 
@@ -64,6 +65,8 @@ class Open(Message, frozen=True):
     routes: Routes = ()
     traffic_class: ClassName = field(default="", name="class")
     """Empty leaves the choice to the daemon."""
+    control: Annotated[str, Meta(max_length=limits.NAME_BYTES)] = ""
+    """Names the socket at which the source's process takes changes from `ofc set`."""
 
     @property
     def wish(self) -> Wish:
@@ -155,6 +158,49 @@ class Pong(Message, frozen=True):
     reading: Reading
 
 
+class FlowChange(Struct, frozen=True, omit_defaults=True):
+    """What `ofc set` asks for. None leaves a setting as it is."""
+
+    traffic_class: Name | None = field(default=None, name="class")
+    weight: Positive | None = None
+    min_rate_bps: Amount | None = None
+    max_rate_bps: Amount | None = None
+    """Zero removes the maximum."""
+
+    def applied_to(self, request: Open) -> Open:
+        changes = {key: value for key, value in structs.asdict(self).items() if value is not None}
+        changed = structs.replace(request, **changes)
+        return structs.replace(changed, max_rate_bps=changed.max_rate_bps or None)
+
+    def adjust(self, preference: Preference) -> Preference:
+        """Raises InputError if the result makes no sense."""
+        low_bps, high_bps = self.min_rate_bps, self.max_rate_bps
+        return dataclasses.replace(
+            preference,
+            weight=self.weight or preference.weight,
+            min_rate_bps=preference.min_rate_bps if low_bps is None else low_bps,
+            max_rate_bps=preference.max_rate_bps if high_bps is None else high_bps or math.inf,
+        )
+
+
+class Amend(Message, frozen=True):
+    """Asks whether a local flow, given by its name or its circuit, may be changed so."""
+
+    flow: Name
+    change: FlowChange
+
+
+class Amendment(Message, frozen=True):
+    """The daemon allows an Amend."""
+
+    request: Open
+    """The flow's registration, with the change."""
+    is_in_force: bool
+    """Whether the flow has registered so."""
+    traffic_class: Name = field(name="class")
+    """The class that the flow is in now."""
+
+
 Row = dict[str, Setting | None]
 
 
@@ -168,10 +214,24 @@ class Status(Message, frozen=True):
     links: list[Row]
     flows: list[Row]
     listeners: list[Row]
+    classes: list[Row] = []
     strangers: list[Row] = []
 
 
-_ANY = Open | Listen | Bye | Check | Welcome | Refusal | Query | Status | Ping | Pong
+_ANY = (
+    Open
+    | Listen
+    | Bye
+    | Check
+    | Welcome
+    | Refusal
+    | Query
+    | Status
+    | Ping
+    | Pong
+    | Amend
+    | Amendment
+)
 
 
 def decode(packet: bytes) -> Message:

@@ -134,6 +134,8 @@ class Probe:
     """A link is divided between classes, so `bottleneck_bps` overrides the flow's minimum rate."""
     traffic_class: str = DEFAULT_CLASS
     """Not in the header. Each daemon sets it from the circuit's route, for its own links."""
+    hold: tuple[float, int] | None = None
+    """Not in the header: the price of this node's dearest resource, and its code in `holds`."""
 
     def echoed(self, body: bytes) -> "Probe":
         return dataclasses.replace(self, echo=True, hints=(), body=body)

@@ -1,0 +1,160 @@
+"""How `ofc set` reaches the process that owns a flow.
+
+A process listens on one abstract Unix socket for all the flows of an event loop, and names it in
+each flow's registration. The kernel says which user connects, and only the process's own user and
+root are obeyed. The daemon could not check that: its systemd unit hides other users from it.
+"""
+
+import asyncio
+import logging
+import os
+import secrets
+import socket
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
+
+import msgspec
+
+from ofc.client.background import spawn
+from ofcd.runtime import linux
+from ofcproto.errors import InputError, RunError, escape
+from ofcproto.wire.messages import FlowChange
+
+log = logging.getLogger(__name__)
+
+Handler = Callable[[FlowChange], None]
+"""Applies a change to one flow, or raises InputError."""
+
+_TIMEOUT_S = 5.0
+_MAX_BYTES = 4096
+# After a failed accept, as when the process is out of descriptors.
+_RETRY_S = 0.5
+
+
+class _Request(msgspec.Struct):
+    circuit: int
+    change: FlowChange
+
+
+class _Answer(msgspec.Struct):
+    code: str = "done"
+    """Otherwise `denied`, `gone` or `bad_request`."""
+    text: str = ""
+
+
+def _address(name: str) -> str:
+    return linux.abstract_address(f"ofc/flows/{name}")
+
+
+class Amendments:
+    """Takes changes for the flows of one event loop."""
+
+    def __init__(self) -> None:
+        self.name = ""
+        """Of its socket. Empty where there can be none."""
+        self.handlers: dict[int, Handler] = {}
+        """By each flow's first circuit."""
+        self._socket: socket.socket | None = None
+        self._loop = asyncio.get_running_loop()
+        if linux.IS_LINUX:
+            try:
+                self._listen(secrets.token_hex(8))
+            except OSError as error:
+                self.close()
+                log.warning("ofc set will not reach this program: %s.", error.strerror)
+
+    def _listen(self, name: str) -> None:
+        self._socket = socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+        self._socket.setblocking(False)
+        self._socket.bind(_address(name))
+        self._socket.listen()
+        self.name = name
+        self._watch()
+
+    def _watch(self) -> None:
+        if self._socket:
+            self._loop.add_reader(self._socket, self._accept, self._socket)
+
+    def close(self) -> None:
+        if self._socket:
+            self._loop.remove_reader(self._socket)
+            self._socket.close()
+        self._socket = None
+
+    def _accept(self, listener: socket.socket) -> None:
+        try:
+            peer, _ = listener.accept()
+        except BlockingIOError:
+            return
+        except OSError:
+            self._loop.remove_reader(listener)
+            self._loop.call_later(_RETRY_S, self._watch)
+            return
+        peer.setblocking(False)
+        if linux.peer_credentials(peer).uid in (0, os.geteuid()):
+            spawn(self._serve(peer))
+            return
+        # Another user is answered without being read, so it can hold nothing open here.
+        with closing(peer), suppress(OSError):
+            text = "only root and the user who started the flow may change it."
+            peer.send(msgspec.json.encode(_Answer("denied", text)))
+
+    async def _serve(self, peer: socket.socket) -> None:
+        with closing(peer), suppress(OSError, msgspec.DecodeError):
+            async with asyncio.timeout(_TIMEOUT_S):
+                peer.send(msgspec.json.encode(_Answer()))  # the user is permitted
+                data = await self._loop.sock_recv(peer, _MAX_BYTES)
+            peer.send(msgspec.json.encode(self._apply(msgspec.json.decode(data, type=_Request))))
+
+    def _apply(self, request: _Request) -> _Answer:
+        if (handler := self.handlers.get(request.circuit)) is None:
+            return _Answer("gone", "the flow has ended.")
+        try:
+            handler(request.change)
+        except InputError as error:
+            return _Answer("bad_request", str(error))
+        return _Answer()
+
+
+_by_loop: dict[asyncio.AbstractEventLoop, Amendments] = {}
+
+
+def _not_yet(change: FlowChange) -> None:
+    raise InputError("the flow has not started yet. Try again.")
+
+
+@contextmanager
+def amendable(circuit: int) -> Iterator[Amendments]:
+    """Inside, a flow can be changed by the handler that is put in `handlers`."""
+    loop = asyncio.get_running_loop()
+    if (amendments := _by_loop.get(loop)) is None:
+        amendments = _by_loop[loop] = Amendments()
+    amendments.handlers[circuit] = _not_yet
+    try:
+        yield amendments
+    finally:
+        amendments.handlers.pop(circuit, None)
+        if not amendments.handlers:
+            del _by_loop[loop]
+            amendments.close()
+
+
+def request_change(name: str, circuit: int, change: FlowChange) -> None:
+    """Have the process behind the socket `name` apply a change, and wait until it has."""
+    try:
+        with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as sock:
+            sock.settimeout(_TIMEOUT_S)
+            sock.connect(_address(name))
+            _await_answer(sock)
+            sock.send(msgspec.json.encode(_Request(circuit, change)))
+            _await_answer(sock)
+    except (OSError, msgspec.DecodeError):
+        raise RunError(
+            "the flow's program does not answer. Has it ended, or is it stopped?"
+        ) from None
+
+
+def _await_answer(sock: socket.socket) -> None:
+    answer = msgspec.json.decode(sock.recv(_MAX_BYTES), type=_Answer)
+    if answer.code != "done":
+        raise (InputError if answer.code == "bad_request" else RunError)(escape(answer.text))

@@ -1,0 +1,43 @@
+"""The daemon's part of `ofc set`: it finds a local flow, and checks a change against the file."""
+
+from ofcproto.errors import InputError, quote, suggest
+from ofcproto.names import fold
+from ofcproto.node.circuits import Circuit, CircuitTable
+from ofcproto.node.policy import Policy
+from ofcproto.wire.messages import Amend, Amendment, Refusal
+
+
+def check_amendment(
+    amend: Amend, circuits: CircuitTable, policy: Policy, now: float
+) -> Amendment | Refusal:
+    """Nothing changes here. The flow's process registers again once it has taken the change."""
+    try:
+        circuit = _find(amend.flow, circuits)
+        assert circuit.flow
+        request = amend.change.applied_to(circuit.flow.request)
+        policy.grant(request, False, now)
+        policy.grant_class(request, None, now)
+    except InputError as error:
+        return Refusal("bad_request", str(error))
+    return Amendment(request, request == circuit.flow.request, circuit.traffic_class)
+
+
+def _find(name: str, circuits: CircuitTable) -> Circuit:
+    live = [circuit for circuit in circuits.values() if not circuit.closed]
+    named = [circuit for circuit in live if str(circuit.number) == name] or [
+        circuit for circuit in live if fold(circuit.route.flow) == fold(name)
+    ]
+    # A flow with several paths has a circuit for each.
+    local = {circuit.flow.request.circuit: circuit for circuit in named if circuit.flow}
+    if len(local) == 1:
+        return local.popitem()[1]
+    if local:
+        raise InputError(
+            f"{len(local)} flows are called {quote(name)}. "
+            f"Give the circuit of one instead: {quote(sorted(local))}."
+        )
+    if named:
+        origin = quote(named[0].route.hops[0])
+        raise InputError(f"the flow {quote(name)} starts at node {origin}. Run ofc set there.")
+    names = (circuit.route.flow for circuit in live if circuit.flow)
+    raise InputError(f"no flow that starts here is called {quote(name)}. {suggest(name, names)}")

@@ -1,0 +1,80 @@
+"""Says why a flow has the rate that it has, at the node where its data enters the network."""
+
+from typing import NamedTuple
+
+from ofcproto.laws.classes import ClassTree
+from ofcproto.model.hops import Hops, node_of
+from ofcproto.model.network import EVERYONE
+from ofcproto.names import printable
+from ofcproto.node.circuits import Circuit
+from ofcproto.node.policing import FlowPolicer
+from ofcproto.wire.holds import Cause, Hold, Resource, read_hold
+from ofcproto.wire.packets import Probe
+
+# A flow is at one of its own limits if it declares a rate this close to it.
+_AT_LIMIT = 0.01
+# A flow that declares less than this share of what it may has nothing more to send.
+_UNUSED = 0.8
+
+
+class Explanation(NamedTuple):
+    """What holds a flow at its rate. docs/classes.md lists the values of `held_by`."""
+
+    held_by: str
+    held_at: str | None = None
+    """The label of a link or a line, or for a processor its node."""
+    held_class: str | None = None
+    """The class whose share or maximum rate it is."""
+
+
+def explain(circuit: Circuit, tree: ClassTree) -> Explanation | None:
+    """None at a node that only relays the flow, and before the first echo."""
+    if (echo := circuit.last_echo) is None:
+        return None
+    if circuit.policer and (limit := _own_limit(circuit.policer.flow, echo)):
+        return Explanation(limit)
+    hold = read_hold(echo)
+    if hold is None or (place := _place(hold, circuit.route.hops, echo.reverse)) is None:
+        return Explanation("elsewhere" if echo.price else "sender")
+    if hold.cause is Cause.FULL:
+        return Explanation("processor" if hold.resource is Resource.PROCESSOR else "link", place)
+    if hold.cause is Cause.SHARED:
+        return Explanation("class_share", place, circuit.traffic_class)
+    lineage = tree.lineage[circuit.traffic_class]
+    return Explanation("class_max_rate", place, lineage[min(hold.levels, len(lineage) - 1)])
+
+
+def _own_limit(flow: FlowPolicer, echo: Probe) -> str | None:
+    echoes = [each.allowance.echo or echo for each in flow.circuits]
+    if any(
+        each.limited and each.rate_bps > (1 + _AT_LIMIT) * each.bottleneck_bps for each in echoes
+    ):
+        return None
+    demand, rate = flow.demand, sum(each.rate_bps for each in echoes) / flow.unit_bps
+    most = sum(each.bottleneck_bps for each in echoes) / flow.unit_bps
+    if rate < _UNUSED * min(demand.rate_at(min(each.price for each in echoes)), most):
+        return "sender"
+    if rate >= (1 - _AT_LIMIT) * demand.max_rate:
+        return "max_rate"
+    return "min_rate" if 0 < rate <= (1 + _AT_LIMIT) * demand.min_rate else None
+
+
+def _place(hold: Hold, hops: Hops, is_reverse: bool) -> str | None:
+    """None if the note does not fit the route, as just after the flow has moved."""
+    here, step = hold.hop, -1 if is_reverse else 1
+    is_inward = hold.resource in (Resource.DOWNLINK, Resource.NAMED_DOWNLINK)
+    other = here if hold.resource is Resource.PROCESSOR else here + (-step if is_inward else step)
+    if min(here, other) < 0 or max(here, other) >= len(hops):
+        return None
+    node = node_of(hops[here])
+    # A route gives a link's name with the node at which the forward direction arrives.
+    _, colon, name = hops[max(here, other)].partition(":")
+    labels = {
+        Resource.PROCESSOR: node,
+        Resource.LINK: f"{node}>{node_of(hops[other])}{colon}{name}",
+        Resource.UPLINK: f"{node}>{EVERYONE}",
+        Resource.NAMED_UPLINK: f"{node}>{EVERYONE}{colon}{name}",
+        Resource.DOWNLINK: f"{EVERYONE}>{node}",
+        Resource.NAMED_DOWNLINK: f"{EVERYONE}>{node}{colon}{name}",
+    }
+    return printable(labels[hold.resource])
