@@ -70,11 +70,12 @@ class ChannelNet(Net):
         return acceptor
 
     def dial(self, ends, port=1, payload_kind="stream", first_sequence=0, paths=1, **options):
-        preference = Preference(**options)
+        traffic_class, preference = options.pop("class_", ""), Preference(**options)
         circuit = self._circuits.getrandbits(32)
         request = Open(
-            circuit, "s", ends[1], port, "log", 1.0, payload_kind=payload_kind, paths=paths
-        )
+            circuit, "s", ends[1], port, "log", 1.0, payload_kind=payload_kind, paths=paths,
+            traffic_class=traffic_class,
+        )  # fmt: skip
         caller = self._attach(Connector((0, self.address(ends[0])), request, 15.0, self.now))
         self.run(0.001)
         caller.start(self.network.control.algorithm, preference, self.now, first_sequence)

@@ -7,6 +7,8 @@ import math
 import random
 from collections import defaultdict
 
+from msgspec import structs
+
 from ofcproto.client.sink import Sink
 from ofcproto.client.source import Source, State
 from ofcproto.config.reader import read_scenario
@@ -124,12 +126,12 @@ class Net:
         self.run(0.001)
         return sink
 
-    def source(self, ends, port=1, name="s", kind=Source, hops=(), **wishes):
+    def source(self, ends, port=1, name="s", kind=Source, hops=(), class_="", **wishes):
         preference = Preference(**wishes)
         # The 1 keeps it apart from circuits that a subclass draws from the same seed.
         circuit = self._rng.getrandbits(32) ^ 1
         request = Open(circuit, name, ends[1], port, preference.utility, preference.weight, hops)
-        request = request.wishing(preference)
+        request = structs.replace(request.wishing(preference), traffic_class=class_)
         source = self._attach(kind((0, self.address(ends[0])), request, 15.0, self.now))
         self.run(0.001)
         if source.welcome:
