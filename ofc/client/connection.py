@@ -65,7 +65,7 @@ class Connection:
         self.driver = driver
         self.flow = Flow(channel, driver, name, ends.peer)
         self.closed = asyncio.Event()
-        self.on_stream: Callable[[Stream], object] = self._refuse
+        self._accept_stream: Callable[[Stream], object] = self._refuse
         self._ends = ends
         self._receiver: DatagramReceiver | None = None
         self._early_datagrams: deque[events.DatagramReceived] = deque(maxlen=_EARLY_DATAGRAMS)
@@ -80,7 +80,7 @@ class Connection:
 
     def accept_streams(self, accept: Callable[[Stream], object]) -> None:
         """Call `accept`, which must `attach` it, for each stream that the peer opens."""
-        self.on_stream = accept
+        self._accept_stream = accept
 
     def accept_datagrams(self, receiver: DatagramReceiver) -> None:
         self._receiver = receiver
@@ -156,7 +156,7 @@ class Connection:
             case events.DatagramReceived() if not self._ends.is_server:
                 self._early_datagrams.append(event)
             case events.StreamOpened():
-                self.on_stream(event.stream)
+                self._accept_stream(event.stream)
             case events.ChannelClosing() if self._receiver:
                 self._receiver.channel_closing()
             case events.ChannelClosed():

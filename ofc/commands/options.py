@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from ofc.commands.wishes import wish_options
+from ofc.commands.preference import preference_options
 from ofcd.runtime.console import Parsed, daemon_option
 from ofcproto.errors import InputError, quote
 
@@ -117,4 +117,4 @@ def flow_options(command: Command) -> Command:
     decorated = access_options(gather)
     for option in reversed(_ROUTE_OPTIONS):
         option(decorated)
-    return wish_options(decorated)
+    return preference_options(decorated)

@@ -44,7 +44,7 @@ _OPTIONS = (
 )
 
 
-def wish_options(command: Callable[..., None]) -> Callable[..., None]:
+def preference_options(command: Callable[..., None]) -> Callable[..., None]:
     """Add the options, and hand them to the command as `wishes`."""
 
     @wraps(command)
