@@ -52,6 +52,14 @@ class Statistics:
             )
         self._write(rows)
 
+    def write_waits(self, router: Router) -> None:
+        """For a replay: how long the data waited in each emulated queue."""
+        self._write(
+            {"type": "queue", "link": label, "waits": neighbour.emulator.waits}
+            for label, neighbour in router.neighbours.items()
+            if neighbour.emulator and neighbour.emulator.waits
+        )
+
     def end(self, router: Router, health: Mapping[str, object], now: float) -> None:
         pricers = [neighbour.pricer for neighbour in router.neighbours.values()]
         row = {

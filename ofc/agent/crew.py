@@ -69,6 +69,8 @@ class Crew:
         program = ["ofc", order.part]
         if order.part == "daemon":
             program = ["ofcd", "run", str(self._folder / NETWORK_FILE)]
+        elif order.part in ("shaper", "endpoints"):
+            program = ["ofc.agent.tcp", order.part, str(self._folder)]
         paths = [os.environ.get("PYTHONPATH"), *self._import_paths]
         if self._has_code:
             paths.insert(0, str(self._folder))

@@ -11,7 +11,7 @@ FORMAT = 1
 # Each side takes the other for dead after this long without a message.
 SILENCE_S = 10.0
 
-Part = Literal["daemon", "sink", "source"]
+Part = Literal["daemon", "sink", "source", "shaper", "endpoints"]
 
 
 class Message(msgspec.Struct, frozen=True, tag_field="agent", tag=True):

@@ -26,6 +26,7 @@ async def run_sink(
         await driver.until(lambda: process.plan or process.stopping)
         zero_s = process.plan.zero_s if process.plan else driver.now
         summarised = False
+        sink.awaited = dict(process.plan.packets) if process.plan else {}
 
         def report(now: float, ending: Row | None = None) -> None:
             nonlocal summarised
@@ -37,6 +38,9 @@ async def run_sink(
                 reporter.row("interval", now - zero_s, row)
             for row in sink.path_rows:
                 reporter.row("path", now - zero_s, row)
+            while sink.completions:
+                name, time_s = sink.completions.pop()
+                reporter.row("complete", time_s - zero_s, {"flow": name})
             for row in summaries:
                 limited = bool(sink.processor and sink.processor.has_limited)
                 health = driver.health() | {"processor_limited": limited}

@@ -1,14 +1,17 @@
 """`ofc source`: runs a source on a real socket, by a timetable, and reports on it."""
 
+import asyncio
 import dataclasses
 import math
 import time
 from dataclasses import dataclass
 from functools import partial
 
+from msgspec import structs
+
 from ofc.client.algorithm import load_algorithm
 from ofc.client.options import Call
-from ofc.client.session import Reporter, registered
+from ofc.client.session import Reporter, interruptible, registered, run_all
 from ofcd.runtime.driver import Driver
 from ofcd.runtime.process import Plan, Process
 from ofcd.runtime.resolver import reach_daemon
@@ -18,6 +21,9 @@ from ofcproto.laws import Algorithm
 from ofcproto.laws.utilities import Preference
 from ofcproto.units import format_rate
 from ofcproto.wire.messages import Row, Settings, Welcome
+
+# A workload's flow registers with the daemon this long before it starts.
+_LEAD_S = 0.1
 
 
 async def run_source(call: Call, duration_s: float, reporter: Reporter, process: Process) -> None:
@@ -36,10 +42,35 @@ async def run_source(call: Call, duration_s: float, reporter: Reporter, process:
         reporter.begin(welcome, _describe(request.flow, call.port, welcome, preference))
         process.announce(driver.catch_up())
         await driver.until(lambda: process.plan or process.stopping)
-        if process.plan:
-            run = _Run(source, driver, process.plan, reporter, welcome.settings, preference)
-            run.schedule(algorithm, duration_s)
+        if (plan := process.plan) is None:
+            return
+        run = _Run(source, driver, plan, reporter, welcome.settings, preference)
+        if plan.arrivals:
+            sending = (_send_arrival(call, run, algorithm, *each) for each in plan.arrivals)
+            await interruptible(process, run_all(sending))
+        else:
+            run.schedule(algorithm, duration_s, process.supervised)
             await run.finish(process)
+
+
+async def _send_arrival(
+    call: Call, template: "_Run", algorithm: Algorithm, start_s: float, name: str
+) -> None:
+    """Send one flow of a workload, from a socket of its own."""
+    plan = structs.replace(template.plan, start_s=start_s)
+    await asyncio.sleep(plan.zero_s + start_s - _LEAD_S - time.monotonic())
+    sock, daemon = reach_daemon(call.access.daemon)
+    request = structs.replace(call.request(""), flow=name)
+    source = Source(daemon, request, call.access.timeout_s, time.monotonic())
+    with Driver(source, [sock]) as driver:
+        await driver.until(lambda: source.welcome)
+        source.announce(template.preference)
+        run = dataclasses.replace(template, source=source, driver=driver, plan=plan)
+        run.schedule(algorithm, 0.0, True)
+        try:
+            await driver.until(lambda: source.state is State.DONE)
+        finally:
+            run.end({})
 
 
 def _describe(name: str, port: int, welcome: Welcome, preference: Preference) -> str:
@@ -65,8 +96,11 @@ class _Run:
     settings: Settings
     preference: Preference
 
-    def schedule(self, algorithm: Algorithm, duration_s: float) -> None:
+    def schedule(self, algorithm: Algorithm, duration_s: float, supervised: bool) -> None:
         plan, driver = self.plan, self.driver
+        self.source.size_packets = plan.packets.get(self.source.name)
+        if supervised:  # a scenario may take a link down, and the lab sees if a sink dies
+            self.source.connect_s = math.inf
         for time_s, weight in plan.weights:
             driver.at(plan.zero_s + time_s, partial(self._set_weight, weight))
         driver.at(plan.zero_s, driver.reset_lateness)
@@ -77,6 +111,8 @@ class _Run:
 
     def _start(self, algorithm: Algorithm, now: float) -> None:
         self.source.start(algorithm, self.preference.demand(self.settings.unit_bps), now)
+        if self.plan.rates_bps:
+            self.source.multipath.start_from(self.plan.rates_bps)
         self.driver.every(self.plan.zero_s, self.settings.sample_s, self._report)
 
     def _set_weight(self, weight: float, now: float) -> None:
@@ -102,14 +138,18 @@ class _Run:
                 return
             self._stop(driver.catch_up())
             await driver.until(lambda: source.state is State.DONE)
-            if source.sink_is_silent and not process.stopping:
+            if source.sink_is_silent and not (process.stopping or process.supervised):
                 raise source.timeout_error()
         except OfcError as error:
-            if source.state is not State.IDLE:
-                self._stop(driver.now)
-                self._summarise({"error": str(error)})
+            self.end({"error": str(error)})
             raise
         self._summarise({})
+
+    def end(self, extra: Row) -> None:
+        """Stop at once, and report what there is."""
+        if self.source.state is not State.IDLE:
+            self._stop(self.driver.now)
+            self._summarise(extra)
 
     def _summarise(self, extra: Row) -> None:
         now = self.driver.now

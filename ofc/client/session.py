@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Coroutine
+from collections.abc import AsyncIterator, Coroutine, Iterable
 from contextlib import asynccontextmanager
 from typing import Any, Protocol, TypeVar
 
@@ -56,6 +56,16 @@ async def registered(client: Client, sock: UdpSocket, process: Process) -> Async
             yield driver
         finally:
             process.on_change = lambda: None
+
+
+async def run_all(works: Iterable[Coroutine[Any, Any, None]]) -> None:
+    """Run the works side by side. The first failure cancels the rest, and is raised."""
+    try:
+        async with asyncio.TaskGroup() as group:
+            for work in works:
+                group.create_task(work)
+    except ExceptionGroup as errors:
+        raise errors.exceptions[0] from None
 
 
 async def interruptible(process: Process, work: Coroutine[Any, Any, T]) -> T | None:

@@ -370,11 +370,14 @@ def _warnings(
     scenario: Scenario, optima: Sequence[Optimum], phases: list[PhaseSummary]
 ) -> list[str]:
     warnings = []
+    # TCP does not aim at the optimum, so it is no fault if a phase with TCP misses it.
+    tcp = {flow.name for flow in scenario.flows if flow.tcp}
+    controlled = [phase for phase in phases if tcp.isdisjoint(phase.flows)]
     for outcome, text in (
         ("diverged", "The control diverged: rates kept swinging"),
         ("unsettled", "Rates did not settle within 10% of the optimum"),
     ):
-        if failed := [phase for phase in phases if phase.outcome == outcome]:
+        if failed := [phase for phase in controlled if phase.outcome == outcome]:
             spans = ", ".join(f"{phase.start_s:g}-{phase.end_s:g} s" for phase in failed[:3])
             more = f" and {len(failed) - 3} more phases" if len(failed) > 3 else ""
             warnings.append(f"{text} in {spans}{more}.")

@@ -32,6 +32,16 @@ class Plan(msgspec.Struct, frozen=True):
     """Triples of a time, a link and its new capacity."""
     emulated_rates: tuple[tuple[float, str, str], ...] = ()
     """Triples of a time, a link and the new rate of its emulator."""
+    impairments: tuple[tuple[float, str, float, float], ...] = ()
+    """A time, a link, and the new delay and loss of its emulator."""
+    prices: dict[str, float] = {}
+    """The initial price of each link that has one."""
+    rates_bps: tuple[float, ...] = ()
+    """The flow's initial rate on each of its paths."""
+    packets: dict[str, int] = {}
+    """By name, the size of each flow that has one."""
+    arrivals: tuple[tuple[float, str], ...] = ()
+    """The start and name of each flow of a workload. A source sends these in place of its own."""
 
 
 def json_line(row: Mapping[str, object]) -> str:

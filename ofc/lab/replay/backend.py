@@ -1,6 +1,6 @@
 """The interface to wherever a replay's processes run, and the backend for the lab's own machine."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Protocol
 
 from ofc.agent.crew import Crew, describe_machine
@@ -41,10 +41,9 @@ class LocalBackend:
 
     delay_s = 0.0
 
-    def __init__(
-        self, make: Callable[[Network], Testbed], network: Network, import_paths: list[str]
-    ) -> None:
-        self._testbed = make(network)
+    def __init__(self, testbed: Testbed, import_paths: list[str]) -> None:
+        """The backend closes the testbed."""
+        self._testbed = testbed
         self._crew = Crew(import_paths)
         self.network = self._testbed.network
         self.failure: RunError | None = None

@@ -1,9 +1,13 @@
 """The processes that play a scenario: their command lines and their timetables."""
 
+from collections.abc import Container, Iterable
 from dataclasses import dataclass
+
+from msgspec import structs
 
 from ofc.agent.messages import Part
 from ofc.client.wishes import flags_for
+from ofc.lab.sizes import size_packets
 from ofcd.runtime.process import Plan
 from ofcproto import limits
 from ofcproto.config.writer import rate_text
@@ -12,6 +16,8 @@ from ofcproto.laws.classes import DEFAULT_CLASS
 from ofcproto.model.network import Network, hops_of
 from ofcproto.model.scenario import CapacityEvent, Flow, Scenario, WeightEvent
 from ofcproto.names import Address
+
+RateChanges = tuple[tuple[float, str, str], ...]
 
 # The lab sees for itself when a process dies, so clients need not give up on each other.
 _CLIENT = ("--json", "--supervised", f"--timeout={limits.MAX_TIME_S}")
@@ -38,32 +44,64 @@ class LaunchPlan:
     """The scenario's network, with the addresses of this run."""
     speed: float
 
+    @property
+    def _is_shaped(self) -> bool:
+        return any(flow.tcp for flow in self.scenario.flows)
+
+    def shapers(self) -> list[ProcessSpec]:
+        """With TCP flows, one shaper emulates all the links, and the daemons emulate none."""
+        if not self._is_shaped:
+            return []
+        plan = self._emulation_plan(self.network.links)
+        return [ProcessSpec("the shaper", next(iter(self.network.nodes)), "shaper", [], plan)]
+
     def daemons(self) -> list[ProcessSpec]:
         return [self._daemon(node) for node in self.scenario.network.nodes]
 
     def sinks(self) -> list[ProcessSpec]:
-        return [
-            ProcessSpec(f"the sink on {quote(node)}", node, "sink", self._client(node), Plan(0.0))
-            for node in sink_nodes(self.scenario)
-        ]
+        return [self._sink(node) for node in sink_nodes(self.scenario)]
 
     def sources(self) -> list[ProcessSpec]:
-        return [self._source(flow) for flow in self.scenario.flows]
+        specs = [self._source(flows) for flows in source_groups(self.scenario)]
+        if self._is_shaped:
+            plan = Plan(0.0, stop_s=self.scenario.duration_s / self.speed)
+            node = next(iter(self.network.nodes))
+            specs.append(ProcessSpec("the TCP endpoints", node, "endpoints", [], plan))
+        return specs
+
+    def _rate_changes(self, labels: Container[str], emulated: bool) -> RateChanges:
+        return tuple(
+            (event.at_s / self.speed, event.link, rate_text(event.capacity, self.speed))
+            for event in self.scenario.events
+            if isinstance(event, CapacityEvent) and event.link in labels
+            if event.emulated == emulated
+        )
+
+    def _emulation_plan(self, labels: Container[str]) -> Plan:
+        impairments = tuple(
+            (at_s / self.speed, label, delay_s / self.speed, loss)
+            for at_s, label, delay_s, loss in self.scenario.impairments()
+            if label in labels
+        )
+        return Plan(0.0, emulated_rates=self._rate_changes(labels, True), impairments=impairments)
 
     def _daemon(self, node: str) -> ProcessSpec:
-        links = self.scenario.network.links
-        capacities, emulated_rates = (
-            tuple(
-                (event.at_s / self.speed, event.link, rate_text(event.capacity, self.speed))
-                for event in self.scenario.events
-                if isinstance(event, CapacityEvent) and links[event.link].tail == node
-                if event.emulated == emulated
-            )
-            for emulated in (False, True)
+        labels = {link.label for link in self.network.outgoing[node]}
+        plan = structs.replace(
+            self._emulation_plan(() if self._is_shaped else labels),
+            capacities=self._rate_changes(labels, False),
+            prices={k: price for k, price in self.scenario.initial.prices.items() if k in labels},
         )
         arguments = [f"--node={node}", "--stats=-", "--supervised"]
-        plan = Plan(0.0, capacities=capacities, emulated_rates=emulated_rates)
         return ProcessSpec(f"the daemon of {quote(node)}", node, "daemon", arguments, plan)
+
+    def _sink(self, node: str) -> ProcessSpec:
+        flows = (flow for flow in self.scenario.flows if flow.path[-1].head == node)
+        plan = Plan(0.0, packets=self._packets(flows))
+        return ProcessSpec(f"the sink on {quote(node)}", node, "sink", self._client(node), plan)
+
+    def _packets(self, flows: Iterable[Flow]) -> dict[str, int]:
+        return {f.name: size_packets(f, self.network) for f in flows if f.size_bytes and not f.tcp}
 
     def _client(self, node: str) -> list[str]:
         own = self.network.nodes[node]
@@ -71,10 +109,11 @@ class LaunchPlan:
         daemon = own if own.is_loopback else Address("127.0.0.1", own.port)
         return [f"--daemon={daemon}", *_CLIENT]
 
-    def _source(self, flow: Flow) -> ProcessSpec:
-        speed = self.speed
+    def _source(self, flows: list[Flow]) -> ProcessSpec:
+        flow, speed = flows[0], self.speed
+        name = flow.workload or flow.name
         command = self._client(node := flow.path[0].tail)
-        command += [f"--name={flow.name}", *flags_for(flow.preference, speed)]
+        command += [f"--name={name}", *flags_for(flow.preference, speed)]
         command += [f"--class={flow.traffic_class}"] * (flow.traffic_class != DEFAULT_CLASS)
         command += [f"--algorithm={self.scenario.network.control.name}"]
         command += [f"--route={'>'.join(hops_of(path))}" for path in flow.paths]
@@ -83,10 +122,27 @@ class LaunchPlan:
             for event in self.scenario.events
             if isinstance(event, WeightEvent) and event.flow == flow.name
         )
-        plan = Plan(0.0, flow.start_s / speed, flow.stop_s / speed, weights)
+        plan = Plan(
+            0.0,
+            flow.start_s / speed,
+            flow.stop_s / speed,
+            weights,
+            rates_bps=tuple(x * speed for x in self.scenario.initial.rates_bps.get(flow.name, ())),
+            packets=self._packets(flows),
+            arrivals=tuple((each.start_s / speed, each.name) for each in flows if each.workload),
+        )
         command += ["--", flow.path[-1].head]
-        return ProcessSpec(f"the source of {quote(flow.name)}", node, "source", command, plan)
+        return ProcessSpec(f"the source of {quote(name)}", node, "source", command, plan)
 
 
 def sink_nodes(scenario: Scenario) -> list[str]:
-    return list(dict.fromkeys(flow.path[-1].head for flow in scenario.flows))
+    return list(dict.fromkeys(flow.path[-1].head for flow in scenario.flows if not flow.tcp))
+
+
+def source_groups(scenario: Scenario) -> list[list[Flow]]:
+    """The flows of each source process: one listed flow, or all those of a workload."""
+    groups: dict[str, list[Flow]] = {}
+    for flow in scenario.flows:
+        if not flow.tcp:
+            groups.setdefault(flow.workload or flow.name, []).append(flow)
+    return list(groups.values())

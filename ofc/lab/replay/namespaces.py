@@ -38,6 +38,11 @@ def _tool(name: str, package: str) -> str:
     return found
 
 
+def address_pair(number: int) -> tuple[str, str]:
+    """The two hosts of a numbered /30 network."""
+    return str(_FIRST_ADDRESS + 4 * number + 1), str(_FIRST_ADDRESS + 4 * number + 2)
+
+
 class Namespaces:
     """A testbed with one network namespace for each node, and a veth pair for each link."""
 
@@ -124,11 +129,10 @@ class Namespaces:
         if done.returncode:
             raise _SetupError(f"ip: {done.stderr.strip().partition(chr(10))[0]}")
 
-    def _wire(self, network: Network) -> Network:
-        mtu = max(1500, datagram_bytes(network) + _HEADER_BYTES)
+    def _connect(self, network: Network, mtu: int) -> None:
+        """Make the devices, and give the ends of each link its `address_pair`."""
         pairs: list[str] = []
         inside = {node: ["link set lo up"] for node in network.nodes}
-        wires = {}
         for number, (link, _) in enumerate(network.two_way_links()):
             device = f"ofc{number}"
             near, far = (
@@ -136,16 +140,19 @@ class Namespaces:
                 for node in (link.tail, link.head)
             )
             pairs.append(f"link add {near} type veth peer {far}")
-            hosts = [str(_FIRST_ADDRESS + 4 * number + end) for end in (1, 2)]
-            for node, host in zip((link.tail, link.head), hosts, strict=True):
+            for node, host in zip((link.tail, link.head), address_pair(number), strict=True):
                 inside[node] += [f"address add {host}/30 dev {device}", f"link set {device} up"]
-            wires[link.label] = (
-                Address(hosts[0], DEFAULT_UDP_PORT),
-                Address(hosts[1], DEFAULT_UDP_PORT),
-            )
         self._configure(self._hub, pairs)
         for node, commands in inside.items():
             self._configure(self._pids[node], commands)
+
+    def _wire(self, network: Network) -> Network:
+        self._connect(network, max(1500, datagram_bytes(network) + _HEADER_BYTES))
+        wires = {
+            link.label: (Address(near, DEFAULT_UDP_PORT), Address(far, DEFAULT_UDP_PORT))
+            for number, (link, _) in enumerate(network.two_way_links())
+            for near, far in [address_pair(number)]
+        }
         # A node's own address serves only its clients, but no two may be the same.
         nodes = {
             node: Address("127.0.0.1", DEFAULT_UDP_PORT + number)

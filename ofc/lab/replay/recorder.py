@@ -32,7 +32,12 @@ class Recorder:
         self.traces = Traces.of(scenario)
         self.shortfalls: dict[str, str] = {}
         """For each process that could not keep up, why."""
+        self.ends_s: dict[str, float] = {}
+        """When each flow with a size was complete."""
+        self.queue_delays: dict[str, dict[float, float]] = {}
         self._scenario = scenario
+        self._stops_s = {flow.name: flow.stop_s for flow in scenario.flows}
+        self._is_shaped = any(flow.tcp for flow in scenario.flows)
         self._lossy: set[str] = set()
         self._speed = speed
         self._sample_s = scenario.network.sample_s
@@ -46,8 +51,16 @@ class Recorder:
     def add(self, title: str, row: Row) -> None:
         if row["type"] == "summary":
             self._check_health(title, row)
-        elif row["type"] == "link":
+        elif row["type"] == "link" and self._is_shaped:  # the shaper reports the load and queue
+            self._store(self.traces.links, row | {"load_bps": None, "queue_ms": None})
+        elif row["type"] in ("link", "wire"):
             self._store(self.traces.links, row)
+        elif row["type"] == "queue":
+            waits = row["waits"].items()
+            self.queue_delays[row["link"]] = {float(ms) * self._speed: size for ms, size in waits}
+        elif row["type"] == "complete":
+            if (end_s := row["time_s"] * self._speed) < self._stops_s[row["flow"]]:
+                self.ends_s[row["flow"]] = end_s
         elif row["type"] == "interval":
             self._store(self.traces.flows, row)
             if row.get("lost"):
@@ -64,8 +77,10 @@ class Recorder:
         for key, values in series.columns.items():
             if (value := row.get(key)) is not None:
                 scale = {"bps": 1 / self._speed, "ms": self._speed}.get(key.rpartition("_")[2], 1)
-                values[index, sample] = value * scale
-        if "lost" in row:
+                # A daemon and the shaper may both drop packets of one link.
+                earlier = np.nan_to_num(values[index, sample]) if key == "dropped" else 0.0
+                values[index, sample] = earlier + value * scale
+        if "lost" in row and "received_bps" in row:  # the source hears of a loss later
             lost_bits = row["lost"] * 8 * self._scenario.network.packet_size
             series[LOST_COLUMN][index, sample] = lost_bits / self._sample_s
 
@@ -97,7 +112,8 @@ class Recorder:
             allowed, received = series["allowed_bps"], series["received_bps"]
             received[np.isnan(received)] = 0.0
             received[np.isnan(allowed)] = series[LOST_COLUMN][np.isnan(allowed)] = np.nan
-        if all(link.emulation == Emulation() for link in self._scenario.network.links.values()):
+        links = self._scenario.network.links.values()
+        if all(k.emulation == Emulation() for k in links) and not any(self._scenario.impairments()):
             self._check_pacing(traces.flows)
         return traces
 
@@ -105,6 +121,7 @@ class Recorder:
         """Detect flows that were slowed by many short scheduling delays, none long enough to be a
         stall.
         """
+        exempt = self._lossy | {flow.name for flow in self._scenario.flows if flow.size_bytes}
         packet_bps = 8 * self._scenario.network.packet_size / self._sample_s
         for start_s, end_s in pairwise(self._scenario.boundaries_s()):
             measured = (flows.times_s > end_s - (end_s - start_s) / 4) & (flows.times_s <= end_s)
@@ -114,6 +131,6 @@ class Recorder:
             for name, allowed, received in zip(flows.names, *rates, strict=True):
                 gap_bps = max(abs(middle(received - allowed)) for middle in (np.mean, np.median))
                 most_bps = max(_LAG_SHARE * allowed.mean(), packet_bps)
-                if gap_bps > most_bps and name not in self._lossy:
+                if gap_bps > most_bps and name not in exempt:
                     text = f"flow {quote(name)} did not arrive at the rate that it was allowed"
                     self.shortfalls.setdefault(f"flow {name}", text)

@@ -4,19 +4,21 @@ import os
 import sys
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from pathlib import Path
 
 import tomli_w
 
 from ofc.agent.crew import NETWORK_FILE
+from ofc.agent.tcp.layout import LAYOUT_FILE, LINKS_FILE
 from ofc.lab import optimum
 from ofc.lab.replay.backend import Backend, LocalBackend
 from ofc.lab.replay.children import Child, Children, DaemonStartError
 from ofc.lab.replay.lan import LanBackend, check_logins
-from ofc.lab.replay.launch_plan import LaunchPlan, ProcessSpec, sink_nodes
+from ofc.lab.replay.launch_plan import LaunchPlan, ProcessSpec, sink_nodes, source_groups
 from ofc.lab.replay.namespaces import Namespaces
 from ofc.lab.replay.recorder import Recorder
+from ofc.lab.replay.tcp import ShapedNamespaces, check_tcp, with_physical_rates, without_emulation
 from ofc.lab.replay.testbed import Loopback, Testbed
 from ofc.lab.results import Result, replacing
 from ofc.lab.summary import summarise
@@ -47,12 +49,22 @@ class _Interrupted(Exception):
 class Replay:
     """Starts the daemons, sinks and sources of a scenario, and collects their measurements."""
 
-    def __init__(self, scenario: Scenario, on: str = "loopback", speed: float = 1.0) -> None:
-        """Check everything that can be checked before a process starts."""
-        if any(f.size_bytes or f.tcp for f in scenario.flows) or any(scenario.impairments()):
-            raise InputError("a replay plays no sizes, TCP, or events of delay, loss or state.")
+    def __init__(
+        self, scenario: Scenario, on: str = "loopback", speed: float = 1.0, seed: int = 0
+    ) -> None:
+        """Check everything that can be checked before a process starts. `seed` draws workloads."""
+        if scenario.lock_step:
+            raise InputError(
+                f"{scenario.name}: real daemons cannot move in lock-step. "
+                "Use ofc simulate, or remove lock_step."
+            )
+        check_tcp(scenario := scenario.with_seed(seed), on)
+        if any(flow.tcp for flow in scenario.flows):
+            scenario = with_physical_rates(scenario)
         self.scenario = scenario
-        self.optima = optimum.solve(scenario)
+        self._seed = seed
+        self._ideal = optimum.play_ideal(scenario)
+        self.optima = optimum.solve_phases(scenario.with_ends(self._ideal.ends_s))
         self.recorder = Recorder(scenario, speed)
         self.traces = self.recorder.traces
         self._on = on
@@ -61,11 +73,12 @@ class Replay:
         self._zero_s: float | None = None
         if on == "lan":
             check_logins(scenario)
-        processes = len(scenario.network.nodes) + len(sink_nodes(scenario)) + len(scenario.flows)
+        processes = len(scenario.network.nodes) + len(sink_nodes(scenario))
+        processes += len(source_groups(scenario))
         if processes > MAX_PROCESSES:
             raise InputError(
                 f"{scenario.name} needs {processes} processes, and the limit is {MAX_PROCESSES}. "
-                "Use fewer nodes or flows."
+                "Use fewer nodes or flows, or [[workloads]], each of which takes one."
             )
         try:
             opener = trace_files(scenario.network).__getitem__
@@ -100,8 +113,9 @@ class Replay:
 
     def _attempt(self, folder: Path, on_progress: Callable[[], None]) -> Result:
         with ExitStack() as stack:
-            backend = stack.enter_context(closing(self._backend()))
-            files = self._files(backend.network)
+            backend, layout = self._backend()
+            stack.callback(backend.close)
+            files = self._files(backend.network, layout)
             with replacing(folder / NETWORK_FILE) as draft:
                 folder.mkdir(exist_ok=True)
                 draft.write_bytes(files[NETWORK_FILE])
@@ -112,6 +126,7 @@ class Replay:
             backend.distribute(files)
             launch_plan = LaunchPlan(self.scenario, backend.network, self._speed)
             children = Children(backend, log, self.recorder.add)
+            shapers = self._start(children, launch_plan.shapers())
             daemons = self._start(children, launch_plan.daemons())
             sinks = self._start(children, launch_plan.sinks())
             sources = self._start(children, launch_plan.sources())
@@ -123,22 +138,32 @@ class Replay:
                 children.poll(0.05)
                 on_progress()
             completed_s = self.time_s
-            for group in (sources, sinks, daemons):
+            for group in (sources, sinks, daemons, shapers):
                 children.stop(group)
             if backend.failure:  # what a lost host had yet to report is unknown, not zero
                 completed_s = min(completed_s, self.recorder.reported_s())
             return self._result(backend, completed_s, children.failure)
 
-    def _backend(self) -> Backend:
+    def _backend(self) -> tuple[Backend, bytes | None]:
+        """The backend, and the shaper's layout if there are TCP flows."""
         if self._on == "lan":
-            return LanBackend(self.scenario, self._check_interrupt)
+            return LanBackend(self.scenario, self._check_interrupt), None
         # The children import a custom law from where this process found it.
         law = self._law_file()
         paths = [str(law.parents[law.stem == "__init__"])] if law else []
-        return LocalBackend(TESTBEDS[self._on], self.scenario.network, paths)
+        if any(flow.tcp for flow in self.scenario.flows):
+            shaped = ShapedNamespaces(self.scenario)
+            return LocalBackend(shaped, paths), shaped.layout(self._speed)
+        return LocalBackend(TESTBEDS[self._on](self.scenario.network), paths), None
 
-    def _files(self, network: Network) -> dict[str, bytes]:
+    def _files(self, network: Network, layout: bytes | None) -> dict[str, bytes]:
         files = trace_files(network)
+        if layout:
+            links = network_document(network, self._speed)
+            if network.is_keyed:  # the shaper reads no key, but allows for the seals
+                links["key_file"] = _KEY_FILE
+            files |= {LAYOUT_FILE: layout, LINKS_FILE: tomli_w.dumps(links).encode()}
+            network = without_emulation(network)
         document = network_document(network, self._speed)
         if network.is_keyed:
             # Any key costs the same, so the user's own need not go anywhere.
@@ -179,7 +204,13 @@ class Replay:
 
     def _result(self, backend: Backend, completed_s: float, failure: RunError | None) -> Result:
         traces = self.recorder.finish(completed_s)
-        summary = summarise(self.scenario, self.optima, traces, self._on)
+        queue_delays, ends_s = self.recorder.queue_delays, self.recorder.ends_s
+        summary = summarise(
+            self.scenario, self.optima, traces, self._on, queue_delays, ends_s, self._ideal
+        )
+        summary.seed = self._seed if self.scenario.workloads else None
+        if summary.tcp and self._speed != 1:
+            summary.warnings.append("TCP's own timers do not follow --speed. Judge it at speed 1.")
         summary.speed = self._speed
         summary.machine = backend.machine()
         summary.warnings += backend.warnings(self.scenario.network.sample_s / self._speed)

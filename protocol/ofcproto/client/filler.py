@@ -17,6 +17,8 @@ class FillerPath:
         """Its share of the packets that the source may send, less those that it has sent."""
         self.allowed_bps, self.price = TimeMean(), TimeMean()
         self.closed = False
+        self.missing = 0
+        """Packets that left before the last echoed probe but had not arrived. Some may be late."""
         self._received_earlier = 0
         """Packets received by sinks that have since been restarted."""
         self._sink_first = 0
@@ -30,12 +32,15 @@ class FillerPath:
             self.sent += length
             count -= length
 
-    def count(self, receipt: Receipt) -> None:
+    def count(self, receipt: Receipt, next_sequence: int) -> None:
+        """`next_sequence` is that of the probe which the receipt answers."""
         if receipt.first != self._sink_first:
             self._sink_first, self._received_earlier = receipt.first, self.received
         before = self.sent - (self.sent - receipt.first) % (1 << 32)
         self.received = min(
             self.sent, max(self.received, self._received_earlier + receipt.received)
         )
+        in_flight = (self.sent - next_sequence) % (1 << 32)
+        self.missing = max(0, self.sent - in_flight - self.received)
         lost = max(0, before - self._received_earlier) + receipt.lost
         self.lost = min(lost, self.sent - self.received)

@@ -60,6 +60,10 @@ class Sink(Client):
         self._circuits: dict[int, _Circuit] = {}
         self.path_rows: list[Row] = []
         """From the latest `take_interval`: a row for each path of the flows that have several."""
+        self.awaited: dict[str, int] = {}
+        """The packets that each flow with a size has yet to deliver, by name."""
+        self.completions: list[tuple[str, float]] = []
+        """The flows that have delivered them all, and when."""
         self._reported_s = now
 
     def _packet(self, run: Train, now: float) -> None:
@@ -80,6 +84,11 @@ class Sink(Client):
         circuit.last_packet_s = now
         if run.data[1] & MARK:
             circuit.marked += new
+        if (name := circuit.route.flow) in self.awaited:
+            self.awaited[name] -= new
+            if self.awaited[name] <= 0:
+                del self.awaited[name]
+                self.completions.append((name, now))
 
     def _probe(self, probe: Probe, now: float) -> None:
         if probe.echo or probe.reverse:

@@ -14,7 +14,7 @@ from ofcproto.client.idle_timer import IdleTimer
 from ofcproto.client.registration import CONNECT_S, WORRY_S, Opener
 from ofcproto.control.multipath import MultipathController
 from ofcproto.control.pacer import Pacer
-from ofcproto.control.rate_controller import CLOSING_PROBES, RateController
+from ofcproto.control.rate_controller import CLOSING_PROBES, RECEIPT_GAP_S, RateController
 from ofcproto.errors import PacketError, RunError
 from ofcproto.laws import Algorithm, Demand
 from ofcproto.names import printable
@@ -51,12 +51,20 @@ class Source(Opener):
     def __init__(self, daemon: Endpoint, request: Open, timeout_s: float, now: float) -> None:
         super().__init__(daemon, request, timeout_s, now)
         self.state = State.IDLE
+        self.size_packets: int | None = None
+        """If set, the source closes once so many have arrived, and makes up for lost ones."""
+        self.connect_s = CONNECT_S
+        """How long to wait for the first echo."""
         self._fillers: list[FillerPath] = []
         self._rates_bps: list[float] = []
         self._sink_silent = False
         self._closing_left = CLOSING_PROBES
         self._closing_s = self._closed_s = math.inf
         self._rtt_range_s = (math.inf, 0.0)
+
+    @property
+    def name(self) -> str:
+        return self._flow.flow
 
     @property
     def controller(self) -> RateController:
@@ -125,13 +133,26 @@ class Source(Opener):
     def poll(self, now: float) -> None:
         super().poll(now)
         if self.state is State.SENDING:
-            self._send_data(self._pacer.take(now))
+            self._send_allowed(now)
             if now >= self._probe_s:
                 self._send_probe(now)
                 self._update_rate(now)
             self._check_peers(now)
         elif now >= self._closing_s:
             self._poll_closing(now)
+
+    def _send_allowed(self, now: float) -> None:
+        count = self._pacer.take(now)
+        if self.size_packets is None:
+            self._send_data(count)
+            return
+        left = max(0, self.size_packets - self.sent + sum(each.missing for each in self._fillers))
+        self._send_data(min(count, left))
+        if count >= left:  # all is sent, so ask the sink whether it has arrived
+            for controller in self.multipath.controllers:
+                controller.probe_within(RECEIPT_GAP_S)
+                if left:
+                    controller.deadline_s = now
 
     def _send_data(self, count: int) -> None:
         if not count:
@@ -196,7 +217,7 @@ class Source(Opener):
             raise RunError("the daemon came back with other settings. Start the source again.")
         silent_s = self._idle_timer.silent_s(now)
         if self.multipath.price is None:
-            if silent_s >= CONNECT_S:
+            if silent_s >= self.connect_s:
                 raise self.timeout_error()
         elif silent_s >= max(WORRY_S, self.multipath.patience_s):
             if silent_s >= self._timeout_s:
@@ -231,9 +252,11 @@ class Source(Opener):
         low_s, high_s = self._rtt_range_s
         rtt_s = self.multipath.controllers[index].last_rtt_s
         self._rtt_range_s = (min(low_s, rtt_s), max(high_s, rtt_s))
-        self._fillers[index].count(receipt)
+        self._fillers[index].count(receipt, echo.next_sequence)
         if self.state is State.SENDING:
             self._update_rate(now)
+            if self.size_packets is not None and self.received >= self.size_packets:
+                self.close(now)
         elif echo.closing:
             self._fillers[index].closed = True
             pairs = zip(self._fillers, self.multipath.paths, strict=True)

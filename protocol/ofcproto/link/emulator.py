@@ -1,9 +1,11 @@
 """A link's physical behaviour, for kernels without netem: a queue, a rate, loss, then delay."""
 
+import dataclasses
 import heapq
 import itertools
 import math
 import random
+from collections import defaultdict
 from collections.abc import Iterator
 
 from ofcproto.model.network import Emulation, LineRate
@@ -24,7 +26,10 @@ class Emulator:
     def __init__(self, emulation: Emulation, line: LineRate | None, rng: random.Random) -> None:
         self.line = line
         self.dropped = 0
+        self.waits: defaultdict[float, int] = defaultdict(int)
+        """For each wait in the queue, in milliseconds, the bytes of data that waited so long."""
         self._emulation = emulation
+        self._impaired: tuple[float, float] | None = None
         self._rng = rng
         self._busy_until_s = -math.inf
         self._held: list[tuple[float, int, Train]] = []
@@ -38,6 +43,13 @@ class Emulator:
         if emulation.trace != self._emulation.trace:
             self._origin_s, self._used = None, 0.0
         self._emulation, self.line = emulation, line
+        if self._impaired:
+            self.impair(*self._impaired)
+
+    def impair(self, delay_s: float, loss: float) -> None:
+        """Apply a scenario's event. It outlasts a later `change`."""
+        self._impaired = (delay_s, loss)
+        self._emulation = dataclasses.replace(self._emulation, delay_s=delay_s, loss=loss)
 
     def rewind(self, now: float) -> None:
         """Play the trace from its start. If this is never called, the first packet starts it."""
@@ -68,8 +80,15 @@ class Emulator:
                 start = at + size
             else:
                 first_s, last_s = due_s if at == start else first_s, due_s
+                if is_data and service_s:
+                    self._count_wait(service_s, size, now)
         if start < len(data):
             self._hold(Train(data[start:], size), last_s)
+
+    def _count_wait(self, service_s: float, size: int, now: float) -> None:
+        # At a steady rate, the time in which the packet itself is sent is no wait.
+        wait_s = self._busy_until_s - now - (0.0 if self._emulation.trace else service_s)
+        self.waits[int(wait_s * 1e4) / 10 if wait_s < 0.01 else round(wait_s * 1e3)] += size
 
     def _arrival_s(self, service_s: float, now: float) -> float | None:
         """When one packet arrives, or None if it is lost."""

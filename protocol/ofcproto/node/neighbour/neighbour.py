@@ -266,6 +266,11 @@ class Neighbour:
         if self.emulator:
             self.emulator.change(self.link.emulation, self._network.line(self.link, rate))
 
+    def impair(self, delay_s: float, loss: float) -> None:
+        """Change the emulated delay and loss."""
+        self.emulator = self.emulator or Emulator(self.link.emulation, None, self._rng)
+        self.emulator.impair(delay_s, loss)
+
     def rewind_trace(self, now: float) -> None:
         if self.emulator:
             self.emulator.rewind(now)

@@ -1,0 +1,71 @@
+"""Replays of flows with a size, workloads, events on links, and the kernel's TCP."""
+
+import os
+
+import pytest
+
+from ofc import lab
+from ofc.lab.replay import Replay
+from tests.e2e.test_replay import need_testbed
+from tests.support.documents import flow, line
+from tests.support.processes import need
+
+
+def play(tmp_path, document, on="loopback", seed=0):
+    need_testbed(on)
+    if on == "netns":
+        need(os.access("/dev/net/tun", os.W_OK), "it needs /dev/net/tun")
+    result = Replay(lab.parse(document), on, seed=seed).run(tmp_path)
+    assert result.summary.status == "complete", result.summary.error
+    return result
+
+
+@pytest.mark.slow
+def test_sizes_and_a_workload_complete_despite_loss(tmp_path):
+    flows = [flow("ab", name="file", size="1MB")]
+    workloads = [flow("ba", name="web", size="20kB", arrivals=10, stop=2)]
+    emulate = {"delay": "10ms", "loss": "3%"}
+    document = line("2500pps", emulate=emulate, duration=4, flows=flows, workloads=workloads)
+    summary = play(tmp_path, document, seed=5).summary
+    file, web = summary.totals.flows["file"], summary.totals.workloads["web"]
+    assert file.ideal_s == pytest.approx(0.81)
+    assert file.completion_s > file.ideal_s
+    assert file.loss == pytest.approx(0.03, abs=0.02)
+    assert web.completed == web.flows == len(lab.parse(document).with_seed(5).flows) - 1
+    assert summary.phases[0].end_s == file.completion_s
+
+
+@pytest.mark.slow
+def test_tcp_fills_a_link_of_two_hops_and_its_queue(tmp_path):
+    document = line("20M", "5M", emulate={"delay": "5ms"}, duration=5)
+    document["flows"] = [flow("ac", tcp="reno"), flow("ca", tcp="reno", size="50kB", start=1)]
+    document["events"] = [{"at": 4, "link": "a>b", "state": "down"}]
+    result = play(tmp_path, document, "netns")
+    totals, received_bps = result.summary.totals, result.flow("flow1")["received_bps"]
+    assert received_bps[:8].mean() == pytest.approx(5e6 * 1448 / 1514, rel=0.15)
+    assert received_bps[-1] == 0
+    assert 50 < totals.links["b>c"].queue_p95_ms <= 101
+    assert totals.links["b>c"].loss > 0
+    assert totals.flows["flow2"].completion_s > totals.flows["flow2"].ideal_s
+    assert result.summary.tcp == {"flow1": "reno", "flow2": "reno"}
+
+
+@pytest.mark.slow
+def test_tcp_and_ofc_share_one_queue(tmp_path):
+    flows = [flow("ab", tcp="reno"), flow("ab", min_rate="3M", max_rate="3M")]
+    document = line("8M", emulate={"delay": "5ms"}, duration=4, flows=flows)
+    document["links"][0]["adapt"] = False
+    totals = play(tmp_path, document, "netns").summary.totals
+    tcp, ofc = (each.delivered_bps for each in totals.flows.values())
+    assert ofc == pytest.approx(3e6, rel=0.2)
+    assert tcp * 1514 / 1448 + ofc * 542 / 500 == pytest.approx(8e6, rel=0.15)
+
+
+def test_tcp_says_what_it_needs():
+    def scenario(name):
+        return lab.parse(line("1M", duration=1, flows=[flow("ab", tcp=name)]))
+
+    with pytest.raises(lab.InputError, match="Add --on netns"):
+        Replay(scenario("cubic"))
+    with pytest.raises(lab.InputError, match=r"kernel lacks. It has .*reno.*modprobe tcp_nothing"):
+        Replay(scenario("nothing"), "netns")
