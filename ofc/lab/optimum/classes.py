@@ -12,6 +12,7 @@ from typing import TypeVar
 
 from ofc.lab.optimum.allocation import ClassShare, Optimum
 from ofcproto.errors import InputError, RunError
+from ofcproto.laws.auto import TRICKLE
 from ofcproto.laws.classes import DEFAULT_CLASS, Claim, fill
 from ofcproto.model.network import Network
 from ofcproto.model.scenario import Flow, Phase
@@ -25,8 +26,6 @@ _ROUNDING = 1e-11
 # Classes that feed on each other's leavings can swing, so later rounds take half steps.
 _FULL_STEP_ROUNDS = 12
 _MOST_ROUNDS = 400
-# Minimum rates leave this share of a slice, since a logarithm has no optimum at zero.
-_UNRESERVED = 1e-6
 
 
 def is_sliced(phase: Phase, network: Network) -> bool:
@@ -98,7 +97,7 @@ def _within(flows: list[Flow], slices_bps: Mapping[str, float]) -> tuple[Flow, .
             crossing[label].append(flow.name)
     for label in sorted(crossing, key=lambda label: (slices_bps[label], label)):
         claims = [Claim(1.0, 0.0, minimums[name]) for name in crossing[label]]
-        fitted = fill((1 - _UNRESERVED) * slices_bps[label], claims)
+        fitted = fill((1 - TRICKLE) * slices_bps[label], claims)
         minimums.update(zip(crossing[label], fitted, strict=True))
     return tuple(_with_minimum(flow, minimums[flow.name]) for flow in flows)
 

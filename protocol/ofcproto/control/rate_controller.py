@@ -8,7 +8,7 @@
 import math
 
 from ofcproto.averages import LatestMean
-from ofcproto.laws import Algorithm, Demand, PathSample
+from ofcproto.laws import Algorithm, BestResponse, Demand, PathSample
 from ofcproto.model.network import IPV4_OVERHEAD
 from ofcproto.wire.packets import (
     FLOAT_MAX,
@@ -195,8 +195,10 @@ class RateController:
         self.price = self._heard_price if law.estimate is None else _finite(law.estimate)
         self.rate_bps = _finite(law.rate * unit)
         self._declared_bps = self.rate_bps if law.declared is None else _finite(law.declared * unit)
-        if echo.limited:  # it still declares what it wants, so that its class's slice can grow
-            self.rate_bps = min(self.rate_bps, echo.bottleneck_bps)
+        if echo.limited:  # it declares somewhat more, so that its class's slice can grow
+            limit_bps = echo.bottleneck_bps
+            self.rate_bps = min(self.rate_bps, limit_bps)
+            self._declared_bps = min(self._declared_bps, BestResponse.OVERSHOOT * limit_bps)
         self._hints = law.hints
         self._schedule_probe(echo, rtt_s)
 
