@@ -1,4 +1,4 @@
-"""`ofc solve`, `simulate`, `replay`, `compare`, `scenarios` and `report`."""
+"""`ofc solve`, `simulate`, `replay`, `scenarios` and `report`."""
 
 import logging
 import signal
@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING
 
 import click
 
+from ofc.commands.lab_options import out_option, seed_option
+from ofc.commands.studies import compare, sweep
 from ofc.commands.weights import weights
 from ofcd.runtime.console import Parsed, print_table
-from ofcproto.errors import RunError
+from ofcproto.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from ofc.lab.replay import Replay
@@ -20,13 +22,6 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _ROWS_PER_PHASE = 10
-
-_seed_option = click.option(
-    "--seed", type=click.IntRange(0, 2**63 - 1), default=0, metavar="N", help="Fixes all chance."
-)
-_out_option = click.option(
-    "--out", type=Path, metavar="DIR", help="Where to write.  [default: a new folder in results/]"
-)
 
 
 @click.command()
@@ -46,8 +41,8 @@ def solve(scenario: str, as_json: bool) -> None:
 
 @click.command()
 @click.argument("scenario")
-@_seed_option
-@_out_option
+@seed_option
+@out_option
 def simulate(scenario: str, seed: int, out: Path | None) -> None:
     """Run SCENARIO on a virtual clock, and compare it with theory."""
     from ofc import lab
@@ -77,7 +72,7 @@ def simulate(scenario: str, seed: int, out: Path | None) -> None:
     default="1",
     help="Divide times and multiply rates by X. Results are in the scenario's own terms.",
 )
-@_out_option
+@out_option
 def replay(scenario: str, on: str, speed: float, out: Path | None) -> None:
     """Play SCENARIO (three-sources by default) on real daemons, and compare it with theory."""
     from ofc import lab
@@ -110,49 +105,6 @@ def _conduct(
 
 
 @click.command()
-@click.argument("scenario")
-@click.argument("more", nargs=-1, metavar="")
-@click.option(
-    "--algorithms",
-    required=True,
-    multiple=True,
-    metavar="NAME[:KEY=VALUE...],...",
-    help="As in auto,gradient,gradient:step=0.02. Without a step, gradient gets its safe one.",
-)
-@_seed_option
-@_out_option
-@click.option("--json", "as_json", is_flag=True, help="Print the table as one JSON object.")
-def compare(
-    scenario: str,
-    more: tuple[str, ...],
-    algorithms: tuple[str, ...],
-    seed: int,
-    out: Path | None,
-    as_json: bool,
-) -> None:
-    """Simulate SCENARIO under each algorithm, and make one table and one plot."""
-    from ofc import lab
-    from ofc.lab import comparison
-    from ofc.lab.report import wording, write_comparison
-    from ofc.lab.results import make_folder
-
-    choices = [part.strip() for each in (*algorithms, *more) for part in each.split(",")]
-    runs = comparison.prepare(loaded := lab.load(scenario), choices, seed)
-    folder = make_folder(out, f"{loaded.name}-compared")
-    results = [run.run() for run in runs.values()]
-    scores = [comparison.score(*each) for each in zip(runs, results, strict=True)]
-    document = write_comparison(scores, results, folder)
-    if as_json:
-        click.echo(document)
-    else:
-        print_table(wording.SCORE_HEADERS, map(wording.score_row, scores))
-        click.echo(f"Plot: {folder / 'compare.png'}")
-    for label, result in zip(runs, results, strict=True):
-        for notice in result.summary.warnings:
-            log.warning("%s: %s", label, notice)
-
-
-@click.command()
 @click.argument("name", required=False)
 def scenarios(name: str | None) -> None:
     """List the shipped scenarios, or print the file called NAME to start your own from."""
@@ -178,6 +130,11 @@ def report(folder: Path) -> None:
 
     if calls.holds_calls(folder):
         calls.report(folder)
+    elif not (folder / "summary.json").exists() and (folder / "sweep.csv").exists():
+        raise InputError(
+            f"{folder} holds a sweep. To draw it again, repeat its ofc sweep command, "
+            "which skips the runs that are finished."
+        )
     else:
         _present(Result.load(folder), folder)
 
@@ -196,4 +153,4 @@ def _present(result: "Result", folder: Path) -> None:
         log.warning("%s", notice)
 
 
-COMMANDS = (solve, weights, simulate, replay, compare, scenarios, report)
+COMMANDS = (solve, weights, simulate, replay, compare, sweep, scenarios, report)

@@ -17,7 +17,7 @@ from ofcproto.units import format_rate
 Ideal = Callable[[CallPhaseSummary], float | None]
 
 
-def revenue(result: CallResult) -> bytes:
+def revenue(result: CallResult) -> canvas.Picture:
     summary, classes = result.summary, result.traces.classes
     with canvas.style():
         figure, (earned, lost) = canvas.panels(2, _caption(summary))
@@ -31,10 +31,10 @@ def revenue(result: CallResult) -> bytes:
         lines = [("refused by price", refused), ("blocked by a full link", blocked)]
         _draw(lost, result, [(name, 100 * n / arrivals, None) for name, n in lines], True)
         lost.set(title="Calls that were lost", ylabel="share of arrivals (%)")
-        return canvas.png(figure)
+        return canvas.render(figure)
 
 
-def routing(result: CallResult) -> bytes:
+def routing(result: CallResult) -> canvas.Picture:
     summary, (_, routes, links) = result.summary, result.traces
     owners = {
         route_name(name, nodes): (name, index)
@@ -60,7 +60,7 @@ def routing(result: CallResult) -> bytes:
             title=_title("Link prices", links, "dearest"),
             ylabel=f"revenue a second for {format_rate(summary.unit_bps)}",
         )
-        return canvas.png(figure)
+        return canvas.render(figure)
 
 
 def _caption(summary: CallSummary) -> str:

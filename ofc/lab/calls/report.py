@@ -1,66 +1,60 @@
-"""The pictures and the page of a run of calls."""
+"""The figures and the page of a run of calls."""
 
-import base64
 from collections.abc import Mapping, Sequence
-from html import escape
 from pathlib import Path
+
+import numpy as np
 
 from ofc.lab.calls import figures, wording
 from ofc.lab.calls.results import CallResult
-from ofc.lab.calls.summary import CallSummary
-from ofc.lab.report import page
-from ofc.lab.results import replacing
+from ofc.lab.report import explorer, page
+from ofc.lab.report.canvas import Picture
+from ofc.lab.report.explorer import Chart, Layer
+from ofc.lab.report.files import write_page
+from ofc.lab.traces import Series
 from ofcproto.model.network import describe_parameters
 
 _ROWS_PER_PHASE = 20
 
 
 def write_report(result: CallResult, folder: Path) -> None:
-    """Write `revenue.png`, `routing.png` and `report.html`."""
     pictures = {"revenue": figures.revenue(result), "routing": figures.routing(result)}
-    for name, picture in pictures.items():
-        with replacing(folder / f"{name}.png") as draft:
-            draft.write_bytes(picture)
-    with replacing(folder / "report.html") as draft:
-        draft.write_text(_render(result.summary, pictures), encoding="utf-8")
+    write_page(folder, pictures, _render(result, pictures))
 
 
-def _render(summary: CallSummary, pictures: Mapping[str, bytes]) -> str:
-    def picture(name: str) -> str:
-        data = base64.b64encode(pictures[name]).decode()
-        return f'<img alt="Learnt {name} beside the bound" src="data:image/png;base64,{data}">'
+def _render(result: CallResult, pictures: Mapping[str, Picture]) -> str:
+    summary, (classes, routes, links) = result.summary, result.traces
 
     def table(headers: Sequence[str], rows_of: wording.RowsOf) -> str:
         return page.table(headers, (rows_of(summary, p, _ROWS_PER_PHASE) for p in summary.phases))
 
-    learning = ", ".join(describe_parameters(summary.admission))
-    return f"""<!doctype html>
-<html lang="en">
-<head>
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<title>{escape(summary.scenario)}: OFC report on calls</title>
-<style>{page.STYLE}</style>
-</head>
-<body>
-<h1>{escape(summary.scenario)}</h1>
-<p>{escape(summary.description)}</p>
-{"".join(f'<p class="notice">{escape(text)}</p>' for text in wording.notices(summary))}
-<p>{"<br>".join(wording.verdicts(summary))}</p>
-{picture("revenue")}
-<h2>Classes</h2>
-<p class="aside">Measured values are means over the last quarter of a phase, and revenue is for each
-second. A call is refused by the probabilities that prices set, or blocked by a full link.</p>
-{table(wording.CLASS_HEADERS, wording.class_rows)}
-<h2>Routing</h2>
-{picture("routing")}
-<p class="aside">Several routings, or sets of prices, may reach the bound. One of them is shown.</p>
-{table(wording.ROUTE_HEADERS, wording.route_rows)}
-<h2>Links</h2>
-{table(wording.LINK_HEADERS, wording.link_rows)}
-<h2>Set-up</h2>
-<dl><dt>Run</dt><dd>simulated with seed {summary.seed}</dd>
-<dt>Learning</dt><dd>{escape(learning)}</dd><dt>OFC</dt><dd>{escape(summary.version)}</dd></dl>
-</body>
-</html>
-"""
+    parts = [
+        f"<p>{'<br>'.join(wording.verdicts(summary))}</p>",
+        _charts("Classes", classes, "revenue_per_s", "Revenue", "each second"),
+        page.aside(
+            "Measured values are means over the last quarter of a phase, and revenue is for each "
+            "second. A call is refused by the probabilities that prices set, or blocked by a full "
+            "link."
+        ),
+        table(wording.CLASS_HEADERS, wording.class_rows),
+        _charts("Routing", routes, "probability", "Routes", "probability"),
+        page.aside("Several routings, or sets of prices, may reach the bound. One is shown."),
+        table(wording.ROUTE_HEADERS, wording.route_rows),
+        _charts("Links", links, "price", "Link prices", "price"),
+        table(wording.LINK_HEADERS, wording.link_rows),
+        page.figures(pictures),
+        page.facts(
+            {
+                "Run": f"simulated with seed {summary.seed}",
+                "Learning": ", ".join(describe_parameters(summary.admission)),
+                "OFC": summary.version,
+            }
+        ),
+    ]
+    return page.document(summary.scenario, summary.description, wording.notices(summary), parts)
+
+
+def _charts(heading: str, series: Series, column: str, title: str, unit: str) -> str:
+    charts = [Chart(title, unit, [Layer(series[column])])]
+    ranks = np.nansum(series[column], axis=1)
+    return explorer.section(explorer.Group(heading, series.names, series.times_s, charts, ranks))

@@ -1,14 +1,17 @@
-"""The look that all figures share."""
+"""The look that all figures share, and their files."""
 
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 
 import matplotlib as mpl
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from ofc.lab.results import replacing
 
 # Okabe and Ito's palette, which readers with any kind of colour vision can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7B6F00", "#666666")
@@ -18,6 +21,15 @@ DASHED = (0, (4, 2.5))
 DOTTED = (0, (1, 2))
 
 Entries = list[tuple[Artist, str]]
+Picture = dict[str, bytes]
+"""A figure's files, by suffix."""
+
+# With no dates in them, the same results give the same bytes.
+_METADATA: dict[str, dict[str, None]] = {
+    "png": {"Software": None},
+    "svg": {"Date": None, "Creator": None},
+    "pdf": {"CreationDate": None, "Creator": None, "Producer": None},
+}
 
 
 @contextmanager
@@ -42,6 +54,9 @@ def style() -> Iterator[None]:
                 "grid.color": "#e8e8e8",
                 "legend.frameon": False,
                 "lines.linewidth": 1.4,
+                # Many publishers refuse the Type 3 fonts that are the default.
+                "pdf.fonttype": 42,
+                "svg.hashsalt": "ofc",
             }
         )
         yield
@@ -54,8 +69,8 @@ def panels(count: int, caption: str, share_time: bool = True) -> tuple[Figure, l
     return figure, list(axes[:, 0])
 
 
-def label(text: str) -> str:
-    short = text if len(text) <= 40 else text[:39] + "…"
+def label(text: str, most: int = 40) -> str:
+    short = text if len(text) <= most else text[: most - 1] + "…"
     # matplotlib leaves out a label that starts with an underscore.
     return " " * short.startswith("_") + short
 
@@ -69,7 +84,20 @@ def legend(axes: Axes, entries: Entries) -> None:
     axes.legend(handles, labels, loc="upper left", bbox_to_anchor=(1.0, 1.0), handlelength=2.2)
 
 
-def png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=200, metadata={"Software": None})
-    return buffer.getvalue()
+def render(figure: Figure) -> Picture:
+    """Call this within `style`."""
+    picture = {}
+    for suffix, metadata in _METADATA.items():
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format=suffix, dpi=200, metadata=metadata)
+        picture[suffix] = buffer.getvalue()
+        # Laying a figure out takes half of the time, and once is enough.
+        figure.set_layout_engine(None)
+    return picture
+
+
+def write(folder: Path, pictures: Mapping[str, Picture]) -> None:
+    for name, picture in pictures.items():
+        for suffix, data in picture.items():
+            with replacing(folder / f"{name}.{suffix}") as draft:
+                draft.write_bytes(data)

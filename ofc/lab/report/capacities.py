@@ -29,7 +29,7 @@ def rows_to_show(result: Result) -> list[int]:
     return sorted(sorted(used, key=lambda row: -fullness[row])[:_MOST_LINKS])
 
 
-def draw(result: Result) -> bytes:
+def draw(result: Result) -> canvas.Picture:
     summary, links, rows = result.summary, result.traces.links, rows_to_show(result)
     middles_s = links.times_s - summary.sample_s / 2
     with canvas.style():
@@ -64,4 +64,4 @@ def draw(result: Result) -> bytes:
         queues.set(title="Queueing delay", ylabel="ms", ylim=(0, None))
         canvas.legend(queues, entries)
         time_axis(queues, summary, labelled=True)
-        return canvas.png(figure)
+        return canvas.render(figure)

@@ -1,4 +1,4 @@
-"""The paper's two figures: receive rates and link prices, with the optimum drawn over them."""
+"""The figures of receive rates and link prices, with the optimum drawn over them."""
 
 import warnings
 from collections.abc import Sequence
@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from ofc.lab.measures import used_links
 from ofc.lab.report import canvas
 from ofc.lab.report.canvas import COLOURS, DASHED, DOTTED, FAINT, INK, Entries
 from ofc.lab.report.wording import caption
@@ -22,7 +23,7 @@ _WIDE = 50
 LINK_COLOURS = ("#5D3A9B", "#E69F00", "#56B4E9", "#CC79A7", *COLOURS[:3], FAINT)
 
 
-def rates(result: Result) -> bytes:
+def rates(result: Result) -> canvas.Picture:
     summary = result.summary
     with canvas.style():
         if len(summary.paths) <= len(COLOURS):
@@ -33,10 +34,10 @@ def rates(result: Result) -> bytes:
             _spread(axes, result, "received_bps", "optimal_bps", "Receive rates")
             _rates_against_optimum(scatter, summary)
         time_axis(axes, summary, labelled=True)
-        return canvas.png(figure)
+        return canvas.render(figure)
 
 
-def prices(result: Result) -> bytes:
+def prices(result: Result) -> canvas.Picture:
     summary = result.summary
     with canvas.style():
         if not summary.has_prices:
@@ -50,11 +51,11 @@ def prices(result: Result) -> bytes:
             _spread(paths, result, "price", "optimal_price", "Path prices")
         time_axis(links, summary, labelled=False)
         time_axis(paths, summary, labelled=True)
-        return canvas.png(figure)
+        return canvas.render(figure)
 
 
-def _counts(result: Result) -> bytes:
-    """What stands in for prices under a law that has none."""
+def _counts(result: Result) -> canvas.Picture:
+    """Under a law that has no prices, the number of congested links on each path."""
     summary, flows = result.summary, result.traces.flows
     figure, (axes,) = canvas.panels(1, caption(summary))
     entries: Entries = [
@@ -65,7 +66,7 @@ def _counts(result: Result) -> bytes:
     axes.set(title=f"Congested links on each path{some}", ylabel="mean count", ylim=(0, None))
     canvas.legend(axes, entries)
     time_axis(axes, summary, labelled=True)
-    return canvas.png(figure)
+    return canvas.render(figure)
 
 
 def time_axis(axes: Axes, summary: Summary, labelled: bool) -> None:
@@ -167,7 +168,7 @@ def _value_axis(axes: Axes, levels: Sequence[float]) -> None:
 
 def _link_prices(axes: Axes, result: Result) -> None:
     links, phases = result.traces.links, result.summary.phases
-    used = {label for path in result.summary.paths.values() for label in path}
+    used = set(used_links(result.summary))
     rows = [row for row, label in enumerate(links.names) if label in used]
     means = np.nan_to_num(links["price"]).sum(axis=1)
     shown = sorted(sorted(rows, key=lambda row: -means[row])[: len(COLOURS)])

@@ -10,7 +10,7 @@ from ofc.lab.results import Result
 _MOST_LINKS = 4
 
 
-def draw(result: Result) -> bytes:
+def draw(result: Result) -> canvas.Picture:
     """The busiest links' loads over their attraction regions, and their queues."""
     summary, links = result.summary, result.traces.links
     size, unit = figures.rate_unit(summary)
@@ -52,4 +52,4 @@ def draw(result: Result) -> bytes:
                 canvas.legend(queues, [(line, "target")])
         for axes in panels:
             figures.time_axis(axes, summary, labelled=axes is queues)
-        return canvas.png(figure)
+        return canvas.render(figure)

@@ -1,104 +1,86 @@
-"""`report.html`: one file, with no script and nothing to fetch."""
+"""The parts of every `report.html`: one file that has all it needs, and fetches nothing."""
 
 import base64
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import functools
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
+from importlib import resources
 
-from ofc.lab.report import wording
-from ofc.lab.summary import PhaseSummary, Summary
-from ofcd.runtime.console import number
-from ofcproto.units import format_rate, format_time
+from ofc.lab.report.canvas import Picture
+from ofc.lab.report.packing import pack
 
-_ROWS_PER_PHASE = 20
-_LINK_HEADERS = ("phase", "link", ">in the file", ">real", ">learnt", ">optimal load",
-                 ">measured", ">optimal price", ">measured")  # fmt: skip
-STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
-       max-width: 58rem; margin: 2rem auto; padding: 0 1rem }
-h1 { margin-bottom: 0; overflow-wrap: anywhere } h2 { margin-top: 2.5rem; font-size: 1.2rem }
-img { width: 100%; height: auto } .scroll { overflow-x: auto }
-table { border-collapse: collapse; width: 100%; font-size: .9rem;
-        font-variant-numeric: tabular-nums }
-th, td { padding: .2rem .6rem; text-align: left; white-space: nowrap }
-th { border-bottom: 1px solid #1a1a1a } tbody { border-bottom: 1px solid #ddd }
-.n { text-align: right } .aside { color: #5c5c5c; font-size: .9rem }
-.notice { background: #fff4e0; border-left: 4px solid #d55e00; padding: .5rem 1rem }
-dl { display: grid; grid-template-columns: max-content 1fr; gap: .2rem 1.5rem } dd { margin: 0 }
-dt { color: #5c5c5c }
-"""
+# The browser enforces that the page works offline.
+_POLICY = (
+    "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:"
+)
 
 
-def render(summary: Summary, pictures: Mapping[str, bytes]) -> str:
-    def picture(name: str) -> str:
-        data = base64.b64encode(pictures[name]).decode()
-        return f'<img alt="Measured {name} over the optimum" src="data:image/png;base64,{data}">'
-
-    facts = {
-        "Run": wording.place(summary),
-        "Control": wording.control(summary),
-        "Unit of rate": format_rate(summary.unit_bps),
-        "Packets": f"{summary.packet_size} bytes",
-        "Sample": format_time(summary.sample_s),
-        "Machine": summary.machine,
-        "OFC": summary.version,
-    }
-    flows = (wording.flow_rows(phase, _ROWS_PER_PHASE) for phase in summary.phases)
+def document(title: str, description: str, notices: Iterable[str], parts: Iterable[str]) -> str:
+    """`parts` are HTML, and all else is text."""
+    body = "\n".join(parts)
     return f"""<!doctype html>
 <html lang="en">
 <head>
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
-<title>{escape(summary.scenario)}: OFC report</title>
-<style>{STYLE}</style>
+<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
+<title>{escape(title)}: OFC report</title>
+<style>{_asset("page.css")}</style>
 </head>
 <body>
-<h1>{escape(summary.scenario)}</h1>
-<p>{escape(summary.description)}</p>
-{"".join(f'<p class="notice">{escape(text)}</p>' for text in wording.notices(summary))}
-<p>{_verdict(summary)}</p>
-{"".join(map(picture, pictures))}
-<h2>Flows</h2>
-<p class="aside">Measured values are means over the last quarter of a phase, and rates are what the
-sink received. A phase has settled once every allowed rate stays within 10% of its optimum.
-A path's rate marked * belongs to one of many optimal splits.</p>
-{table(wording.flow_headers(summary), flows)}
-<h2>Links</h2>
-<p class="aside">A price marked * is one of many that are optimal: only sums of them matter.</p>
-{table(_LINK_HEADERS, map(_link_rows, summary.phases))}
-<h2>Set-up</h2>
-<dl>{"".join(f"<dt>{key}</dt><dd>{escape(fact)}</dd>" for key, fact in facts.items() if fact)}</dl>
+<h1>{escape(title)}</h1>
+<p>{escape(description)}</p>
+{"".join(f'<p class="notice">{escape(text)}</p>' for text in notices)}
+{body}
+{aside("The charts are drawn by plotly.js, which is in this file under the MIT licence.")}
+<script type="text/plain" id="plotly">{_packed_plotly()}</script>
+<script>{_asset("page.js")}</script>
 </body>
 </html>
 """
 
 
-def _verdict(summary: Summary) -> str:
-    flows = (flow for phase in summary.phases for flow in phase.flows.values())
-    errors = [abs(flow.error) for flow in flows if flow.error is not None]
-    if not errors:
-        return "No phase ran long enough to be measured."
-    return f"The largest gap between a measured rate and its optimum is <b>{max(errors):.1%}</b>."
+def _asset(name: str) -> str:
+    return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
 
 
-def _link_rows(phase: PhaseSummary) -> Iterator[list[str]]:
-    used = [(label, link) for label, link in phase.links.items() if link.optimal_load_bps]
-    shown = used
-    if len(used) > _ROWS_PER_PHASE:
-        shown = sorted(used, key=lambda item: -item[1].optimal_price)[:_ROWS_PER_PHASE]
-    for index, (label, link) in enumerate(shown):
-        yield [
-            "" if index else wording.span(phase.start_s, phase.end_s),
-            label,
-            *map(wording.rate, (link.configured_bps, link.capacity_bps, link.learnt_bps)),
-            *map(wording.rate, (link.optimal_load_bps, link.measured_load_bps)),
-            "*" * (not link.price_is_unique) + number(link.optimal_price),
-            number(link.measured_price),
-        ]
-    if cheaper := len(used) - len(shown):
-        yield ["", f"{cheaper} cheaper links", *[""] * 7]
+@functools.cache
+def _packed_plotly() -> str:
+    """The library is almost 5 MB as it comes, and 2 MB when packed."""
+    from plotly.offline import get_plotlyjs
+
+    return pack(get_plotlyjs().encode())
+
+
+def heading(text: str) -> str:
+    return f"<h2>{escape(text)}</h2>"
+
+
+def aside(text: str) -> str:
+    return f'<p class="aside">{escape(text)}</p>'
+
+
+def facts(values: Mapping[str, str]) -> str:
+    items = (f"<dt>{escape(k)}</dt><dd>{escape(fact)}</dd>" for k, fact in values.items() if fact)
+    return f"{heading('Set-up')}<dl>{''.join(items)}</dl>"
+
+
+def figures(pictures: Mapping[str, Picture]) -> str:
+    """The figures for print. They are also what a browser shows if it runs no scripts."""
+
+    def figure(name: str, picture: Picture) -> str:
+        data = base64.b64encode(picture["png"]).decode()
+        links = " ".join(f'<a href="{name}.{suffix}">{name}.{suffix}</a>' for suffix in picture)
+        return (
+            f'<figure><img alt="Figure: {name}" src="data:image/png;base64,{data}">'
+            f'<figcaption class="aside">{links}</figcaption></figure>'
+        )
+
+    return heading("Figures") + "".join(figure(*item) for item in pictures.items())
 
 
 def table(headers: Sequence[str], groups: Iterable[Iterable[Sequence[str]]]) -> str:
+    """A header that starts with `>` aligns its column right. A rule follows each group of rows."""
     classes = [' class="n"' * header.startswith(">") for header in headers]
 
     def row(tag: str, cells: Iterable[str]) -> str:
@@ -107,7 +89,7 @@ def table(headers: Sequence[str], groups: Iterable[Iterable[Sequence[str]]]) -> 
             f"<tr>{''.join(f'<{tag}{kind}>{escape(cell)}</{tag}>' for kind, cell in pairs)}</tr>\n"
         )
 
-    head = row("th", (header.lstrip(">") for header in headers))
+    head = row("th", (header.removeprefix(">") for header in headers))
     bodies = ("".join(row("td", cells) for cells in group) for group in groups)
     body = "".join(f"<tbody>{rows}</tbody>" for rows in bodies if rows)
     return f'<div class="scroll"><table><thead>{head}</thead>{body}</table></div>'

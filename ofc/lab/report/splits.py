@@ -9,7 +9,7 @@ from ofc.lab.traces import path_name
 _MOST_FLOWS = 4
 
 
-def draw(result: Result) -> bytes:
+def draw(result: Result) -> canvas.Picture:
     """A panel for each flow, with its paths' receive rates over their optima."""
     summary, paths = result.summary, result.traces.paths
     size, unit = figures.rate_unit(summary)
@@ -37,4 +37,4 @@ def draw(result: Result) -> bytes:
             figures.time_axis(axes, summary, labelled=axes is panels[-1])
         if len(flows) > _MOST_FLOWS:
             figure.suptitle(f"The first {_MOST_FLOWS} of {len(flows)} flows with several paths")
-        return canvas.png(figure)
+        return canvas.render(figure)

@@ -1,6 +1,6 @@
 """The words and tables that the terminal, the figures and the page share."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from ofc.lab.comparison import Score
 from ofc.lab.summary import PhaseSummary, Summary
@@ -12,7 +12,7 @@ FLOW_HEADERS = ("phase", "flow", ">optimal rate", ">measured", ">error",
                 ">optimal price", ">measured", ">settled in")  # fmt: skip
 
 SCORE_HEADERS = ("algorithm", ">median settling", ">worst settling", ">worst error",
-                 ">utilisation", ">queue, 95th pct.")  # fmt: skip
+                 ">utilisation", ">queue, 95th pct.", ">loss", ">Jain's index", "step")  # fmt: skip
 
 _PLACES = {
     "simulator": "simulated",
@@ -43,7 +43,7 @@ def flow_headers(summary: Summary) -> list[str]:
 
 
 def notices(summary: Summary) -> list[str]:
-    """All that a reader must know before trusting the figures."""
+    """The run's warnings, after a note if it did not finish."""
     if summary.status == "complete":
         return summary.warnings
     reach = f"{summary.completed_s:g} s of {summary.duration_s:g} s"
@@ -64,6 +64,22 @@ def percent(error: float | None) -> str:
     return "-" if error is None else f"{round(error, 3) + 0.0:+.1%}"
 
 
+def share(value: float | None) -> str:
+    return "-" if value is None else f"{value:.1%}"
+
+
+def seconds(value_s: float | None) -> str:
+    return "-" if value_s is None else f"{value_s:.4g} s"
+
+
+def milliseconds(value_ms: float | None) -> str:
+    return "-" if value_ms is None else f"{number(round(value_ms, 1))} ms"
+
+
+def fairness(jain: float | None) -> str:
+    return "-" if jain is None else f"{jain:.3f}"
+
+
 def settled(phase: PhaseSummary) -> str:
     if phase.settle_s is not None:
         return f"{phase.settle_s:.4g} s"
@@ -75,9 +91,30 @@ def score_row(score: Score) -> list[str]:
     return [
         score.algorithm,
         *("never" if time_s is None else f"{time_s:.4g} s" for time_s in times),
-        *("-" if share is None else f"{share:.1%}" for share in (score.error, score.utilisation)),
-        "-" if score.queue_ms is None else f"{number(round(score.queue_ms, 1))} ms",
+        share(score.error),
+        share(score.utilisation),
+        milliseconds(score.queue_ms),
+        share(score.loss),
+        fairness(score.jain),
+        _steps(score),
     ]
+
+
+def _steps(score: Score) -> str:
+    values = " ".join(f"{key}={value:g}" for key, value in score.steps.items())
+    if not values:
+        return "needs none"
+    return values + (f", best of {score.steps_tried}" if score.steps_tried else ", not searched")
+
+
+def score_table(scores: Sequence[Score]) -> tuple[list[str], list[list[str]]]:
+    """The headers and rows. Completion times get a column if some flow has a size."""
+    headers, rows = list(SCORE_HEADERS), [score_row(score) for score in scores]
+    if any(score.completion_mean_s is not None for score in scores):
+        headers.insert(-1, ">mean completion")
+        for row, score in zip(rows, scores, strict=True):
+            row.insert(-1, seconds(score.completion_mean_s))
+    return headers, rows
 
 
 def flow_rows(phase: PhaseSummary, most: int) -> Iterator[list[str]]:

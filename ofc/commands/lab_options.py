@@ -1,0 +1,12 @@
+"""The options that the lab's commands share."""
+
+from pathlib import Path
+
+import click
+
+seed_option = click.option(
+    "--seed", type=click.IntRange(0, 2**63 - 1), default=0, metavar="N", help="Fixes all chance."
+)
+out_option = click.option(
+    "--out", type=Path, metavar="DIR", help="Where to write.  [default: a new folder in results/]"
+)

@@ -1,0 +1,153 @@
+"""`ofc compare` and `ofc sweep`, which each run many simulations."""
+
+import logging
+import signal
+from pathlib import Path
+
+import click
+
+from ofc.commands.lab_options import out_option, seed_option
+from ofcd.runtime.console import echo, print_table
+from ofcproto.errors import RunError
+
+log = logging.getLogger(__name__)
+
+_MOST_POINTS = 40
+_MOST_ERRORS = 3
+_PRINTED_MEASURES = [
+    "utilisation",
+    "queue_p95_ms",
+    "loss",
+    "jain",
+    "worst_settle_s",
+    "completion_mean_s",
+    "share_of_bound",
+]
+
+_jobs_option = click.option(
+    "--jobs",
+    type=click.IntRange(1, 4096),
+    metavar="N",
+    help="How many simulations run at once.  [default: one for each core]",
+)
+
+
+@click.command()
+@click.argument("scenario")
+@click.argument("more", nargs=-1, metavar="")
+@click.option(
+    "--algorithms",
+    required=True,
+    multiple=True,
+    metavar="NAME[:KEY=VALUE...],...",
+    help="As in auto,gradient,gradient:step=0.02. A step that you do not give is searched for.",
+)
+@click.option(
+    "--search/--no-search",
+    default=True,
+    help="With --no-search, a law keeps the file's step, or else gets its default or safe one.",
+)
+@seed_option
+@out_option
+@_jobs_option
+@click.option("--json", "as_json", is_flag=True, help="Print the table as one JSON object.")
+def compare(
+    scenario: str,
+    more: tuple[str, ...],
+    algorithms: tuple[str, ...],
+    search: bool,
+    seed: int,
+    out: Path | None,
+    jobs: int | None,
+    as_json: bool,
+) -> None:
+    """Simulate SCENARIO under each algorithm at its best step, and make one table and report."""
+    from ofc import lab
+    from ofc.lab import comparison
+    from ofc.lab.progress_bar import ProgressBar
+    from ofc.lab.report import wording, write_comparison
+    from ofc.lab.results import make_folder
+
+    choices = [part for each in (*algorithms, *more) for part in each.split(",")]
+    plan = comparison.plan(loaded := lab.load(scenario), choices, seed, search)
+    folder = make_folder(out, f"{loaded.name}-compared")
+    with ProgressBar("simulations", shown=True) as bar:
+        compared = comparison.run(plan, jobs, bar)
+    document = write_comparison(compared, folder)
+    if as_json:
+        click.echo(document)
+    else:
+        print_table(*wording.score_table(compared.scores))
+        echo(f"Plot: {folder / 'compare.png'}")
+        echo(f"Report: {folder / 'report.html'}")
+    for score, result in zip(compared.scores, compared.results, strict=True):
+        for notice in result.summary.warnings:
+            log.warning("%s: %s", score.algorithm, notice)
+
+
+@click.command()
+@click.argument("scenario")
+@click.option(
+    "--vary",
+    multiple=True,
+    metavar="KEY=V1,V2,...",
+    help="A key of the file and its values, as in control.step=0.01,0.02 or "
+    "links.0.emulate.delay=5ms,50ms. Repeat it to run every combination.",
+)
+@click.option(
+    "--seeds",
+    type=click.IntRange(1, 2**31),
+    default=1,
+    show_default=True,
+    metavar="N",
+    help="Run each combination with the seeds from 0 to N-1.",
+)
+@click.option(
+    "--out",
+    type=Path,
+    metavar="DIR",
+    help="Where to write, and to resume from.  [default: a folder in results/ for this grid]",
+)
+@_jobs_option
+@click.option(
+    "--max-runs",
+    type=click.IntRange(1, 2**31),
+    metavar="N",
+    help="Refuse a sweep of more runs than this.  [default: 10000]",
+)
+def sweep(
+    scenario: str,
+    vary: tuple[str, ...],
+    seeds: int,
+    out: Path | None,
+    jobs: int | None,
+    max_runs: int | None,
+) -> None:
+    """Simulate SCENARIO for every combination of some keys' values, with several seeds.
+
+    It writes sweep.csv, with a row for each run, and report.html. After Ctrl-C, the same command
+    carries on where it stopped.
+    """
+    from ofc.lab import sweeps
+    from ofc.lab.documents import ScenarioDocument
+    from ofc.lab.scenarios import locate
+
+    document = ScenarioDocument.of_file(locate(scenario))
+    axes = [sweeps.split_option(text) for text in vary]
+    grid = sweeps.Grid(document, axes, seeds, max_runs or sweeps.MAX_RUNS)
+    folder = out or Path("results", f"{document.name}-sweep-{grid.digest[:8]}")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        swept = sweeps.run(grid, folder, jobs=jobs, progress=True)
+    except KeyboardInterrupt:
+        raise RunError(
+            f"the sweep was interrupted. Its finished runs are in {folder}, "
+            "and the same command resumes it."
+        ) from None
+    print_table(*sweeps.summary_table(swept, _PRINTED_MEASURES, _MOST_POINTS))
+    echo(f"Table: {folder / 'sweep.csv'}")
+    echo(f"Report: {folder / 'report.html'}")
+    for error, count in swept.errors.most_common(_MOST_ERRORS):
+        log.warning("%d of %d runs failed: %s", count, len(swept.rows), error)
+    if len(swept.failures) == len(swept.rows):
+        raise RunError("every run failed.")

@@ -1,0 +1,124 @@
+"""The functions that `ofc.lab` exports."""
+
+import copy
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from pathlib import Path
+
+from ofc.lab import comparison, documents, optimum, scenarios, sweeps, weights
+from ofc.lab.comparison import Comparison
+from ofc.lab.documents import ScenarioDocument
+from ofc.lab.optimum import Optimum
+from ofc.lab.progress_bar import ProgressBar
+from ofc.lab.results import Result, make_folder
+from ofc.lab.simulation import Simulation
+from ofc.lab.sweeps import Sweep
+from ofc.lab.weights import Weighting
+from ofcproto.config.text import read_toml
+from ofcproto.laws import Algorithm
+from ofcproto.model.scenario import Scenario
+
+
+def load(scenario: str | os.PathLike[str]) -> Scenario:
+    """Read a scenario file, or a shipped scenario by its name."""
+    path = scenarios.locate(os.fspath(scenario))
+    return documents.remember(scenarios.load(path), path.absolute())
+
+
+def parse(document: str | Mapping[str, object], name: str = "scenario") -> Scenario:
+    """Read a scenario from the text of a file, or from a dict with the same keys."""
+    tables = read_toml(document.encode(), []) if isinstance(document, str) else dict(document)
+    source = ScenarioDocument(name, copy.deepcopy(tables), Path.cwd())
+    return documents.remember(source.read(), source)
+
+
+def _loaded(scenario: Scenario | str | os.PathLike[str]) -> Scenario:
+    return scenario if isinstance(scenario, Scenario) else load(scenario)
+
+
+def solve(scenario: Scenario | str | os.PathLike[str]) -> list[Optimum]:
+    """The optimal rates and prices of each phase."""
+    return optimum.solve(_loaded(scenario))
+
+
+def find_weights(
+    scenario: Scenario | str | os.PathLike[str],
+    rates: Mapping[str, str | float] | None = None,
+    *,
+    at_s: float | None = None,
+) -> list[Weighting]:
+    """The weights that make `rates`, or else the max-min fair rates, each phase's optimum."""
+    return weights.find_weights(_loaded(scenario), rates, at_s)
+
+
+def simulate(
+    scenario: Scenario | str | os.PathLike[str],
+    *,
+    algorithm: Algorithm | None = None,
+    seed: int = 0,
+) -> Result:
+    """Run a scenario on a virtual clock. `algorithm` takes the place of the scenario's own."""
+    loaded = _loaded(scenario)
+    return Simulation(loaded.with_algorithm(algorithm) if algorithm else loaded, seed).run()
+
+
+def save(result: Result, folder: str | os.PathLike[str]) -> None:
+    """Write the files that `ofc simulate --out` writes."""
+    from ofc.lab.report import write_report  # matplotlib is slow to import
+
+    made = make_folder(Path(folder), result.summary.scenario)
+    result.save(made)
+    write_report(result, made)
+
+
+def compare(
+    scenario: Scenario | str | os.PathLike[str],
+    algorithms: str | Sequence[str | Algorithm],
+    *,
+    seed: int = 0,
+    search: bool = True,
+    out: str | os.PathLike[str] | None = None,
+    jobs: int | None = None,
+    progress: bool | None = None,
+) -> Comparison:
+    """Simulate a scenario under each algorithm, as `ofc compare` does. `out` gets the files."""
+    loaded = _loaded(scenario)
+    given = algorithms.split(",") if isinstance(algorithms, str) else algorithms
+    plan = comparison.plan(loaded, given, seed, search)
+    folder = None if out is None else make_folder(Path(out), loaded.name)
+    with ProgressBar("simulations", progress) as bar:
+        compared = comparison.run(plan, jobs, bar)
+    if folder:
+        from ofc.lab.report import write_comparison
+
+        write_comparison(compared, folder)
+    return compared
+
+
+def sweep(
+    scenario: Scenario | Mapping[str, object] | str | os.PathLike[str],
+    vary: Mapping[str, Iterable[object]] | None = None,
+    *,
+    seeds: int | Iterable[int] = 1,
+    out: str | os.PathLike[str] | None = None,
+    executor: Executor | None = None,
+    jobs: int | None = None,
+    max_runs: int = sweeps.MAX_RUNS,
+    progress: bool | None = None,
+) -> Sweep:
+    """Simulate every combination of the values in `vary` with each seed, as `ofc sweep` does.
+
+    `out` gets the files, and lets a sweep that was stopped resume. Runs go to `executor` if there
+    is one, and otherwise to `jobs` processes, by default one for each core.
+    """
+    if isinstance(scenario, Mapping):
+        document = ScenarioDocument("scenario", dict(scenario), Path.cwd())
+    elif isinstance(scenario, Scenario):
+        document = documents.recall(scenario)
+    else:
+        document = ScenarioDocument.of_file(scenarios.locate(os.fspath(scenario)))
+    # A Dask client is not an executor, but it has one.
+    executor = getattr(executor, "get_executor", lambda: executor)()
+    grid = sweeps.Grid(document, list((vary or {}).items()), seeds, max_runs)
+    return sweeps.run(grid, None if out is None else Path(out), executor, jobs, progress)

@@ -1,0 +1,137 @@
+"""Reads the algorithms that a user wants compared, and checks them all before any is run."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from ofc.lab.documents import folder_of, importing_from
+from ofc.lab.optimum import Optimum, safe_step, solve
+from ofc.lab.simulation import Simulation
+from ofcproto.config.control import read_control
+from ofcproto.config.table import Table
+from ofcproto.config.writer import network_document
+from ofcproto.errors import InputError, quote
+from ofcproto.laws import Algorithm, Auto, Gradient, Inexact, registry
+from ofcproto.model.scenario import Scenario
+
+MAX_CHOICES = 8
+# Where the search starts for a law that has no default step. The second is Mehyar, Spanos and
+# Low's best step at the default tolerance.
+_SHARES_OF_SAFE_STEP: dict[type[Algorithm], float] = {Gradient: 0.99, Inexact: 0.25}
+# The start if the scenario has no safe step either.
+_FIRST_GUESS = 0.01
+
+
+@dataclass(frozen=True)
+class Rival:
+    """One algorithm of a comparison, applied to the scenario."""
+
+    choice: str
+    """As the user wrote it."""
+    scenario: Scenario
+    optima: Sequence[Optimum]
+    is_searched: bool = False
+    labels_step: bool = False
+    """The law has no default step, so its label says which one it got."""
+
+    @property
+    def steps(self) -> dict[str, float]:
+        """The parameters that set how fast the law moves, such as `step`, `gain` and `step_up`."""
+        algorithm = self.scenario.network.control.algorithm
+        values = {key: getattr(algorithm, key) for key in _step_keys(type(algorithm))}
+        return {k: float(v) for k, v in values.items() if type(v) in (int, float) and v > 0}
+
+    @property
+    def label(self) -> str:
+        return f"{self.choice}:step={self.steps['step']}" if self.labels_step else self.choice
+
+    def scaled(self, factor: float) -> "Rival":
+        """The same with every step multiplied, and rounded so that a user can type it."""
+        if factor == 1:
+            return self
+        steps = {key: float(f"{value * factor:.3g}") for key, value in self.steps.items()}
+        control = self.scenario.network.control
+        algorithm = dataclasses.replace(control.algorithm, **steps)
+        return dataclasses.replace(self, scenario=self.scenario.with_algorithm(algorithm))
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A comparison that is ready to run."""
+
+    rivals: list[Rival]
+    seed: int
+    folder: Path | None
+    """The scenario's, from which a law's module may have to be imported."""
+
+
+def _step_keys(law: type[Algorithm]) -> list[str]:
+    names = (field.name for field in dataclasses.fields(law))
+    return [name for name in names if name.partition("_")[0] in ("step", "gain")]
+
+
+def plan(scenario: Scenario, choices: Sequence[str | Algorithm], seed: int, search: bool) -> Plan:
+    if not 1 <= len(choices) <= MAX_CHOICES:
+        raise InputError(
+            f"--algorithms: there are {len(choices)}, and one plot holds 1 to {MAX_CHOICES}."
+        )
+    optima = solve(scenario)
+    if not scenario.network.control.algorithm.heeds_utility:
+        optima = solve(scenario.with_algorithm(Auto()))
+    rivals = {}
+    with importing_from(folder := folder_of(scenario)):
+        for choice in choices:
+            if isinstance(choice, str):
+                rival = _read_choice(scenario, choice.strip(), optima, search)
+            else:
+                rival = Rival(_describe(choice), scenario.with_algorithm(choice), optima)
+            # A law that implies a utility of its own is judged by that utility's optimum.
+            if not rival.scenario.network.control.algorithm.heeds_utility:
+                rival = dataclasses.replace(rival, optima=solve(rival.scenario))
+            Simulation(rival.scenario, seed, rival.optima)  # raises if it cannot be run
+            rivals[rival.choice] = rival
+    return Plan(list(rivals.values()), seed, folder)
+
+
+def _describe(algorithm: Algorithm) -> str:
+    """The NAME[:KEY=VALUE...] that gives this algorithm."""
+    changed = (
+        f"{key}={getattr(algorithm, field.name)}"
+        for key, field in registry.parameter_fields(type(algorithm)).items()
+        if getattr(algorithm, field.name) != field.default
+    )
+    return ":".join([registry.name_of(type(algorithm)), *changed])
+
+
+def _read_choice(scenario: Scenario, choice: str, optima: Sequence[Optimum], search: bool) -> Rival:
+    """Apply NAME[:KEY=VALUE...]. The scenario's own algorithm keeps its other parameters."""
+    parts = choice.split(":")
+    name = registry.parse_algorithm(":".join(part for part in parts if "=" not in part))
+    law = registry.find(name)
+    table = network_document(scenario.network)["control"]
+    if law is not type(scenario.network.control.algorithm):
+        table = {"algorithm": name, "unit": table["unit"]}
+    pairs = (part.partition("=") for part in parts if "=" in part)
+    given = {key.strip().lower().replace("-", "_"): value for key, _, value in pairs}
+    if "gain" in table and "step" in table and given.keys() & {"gain", "step"}:
+        del table["gain"], table["step"]
+    table |= given
+
+    fields = registry.parameter_fields(law)
+    is_searched = search and not given.keys() & set(_step_keys(law))
+    lacking = [
+        key
+        for key in _step_keys(law)
+        if key in fields and key not in table and fields[key].default is dataclasses.MISSING
+    ]
+    share, bound = _SHARES_OF_SAFE_STEP.get(law), safe_step(optima)
+    if is_searched or (share and bound):
+        table |= dict.fromkeys(lacking, float(f"{(share or 1) * (bound or _FIRST_GUESS):.3g}"))
+    control = read_control(Table(table, f"--algorithms {quote(choice)}", None))
+    if control.unit != scenario.network.control.unit:
+        raise InputError(f"--algorithms {quote(choice)}: unit changes the problem. Leave it out.")
+    rival = Rival(choice, scenario.with_algorithm(control.algorithm), optima)
+    return dataclasses.replace(
+        rival, is_searched=is_searched and bool(rival.steps), labels_step="step" in lacking
+    )

@@ -1,0 +1,121 @@
+"""The figure and the page that compare algorithms."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ofc.lab.comparison import Comparison, Score
+from ofc.lab.report import canvas, explorer, page, wording
+from ofc.lab.report.canvas import COLOURS, DOTTED, FAINT
+from ofc.lab.report.explorer import Chart, Layer
+from ofc.lab.report.figures import optimal_series, time_axis
+from ofc.lab.results import Result
+from ofc.lab.summary import SETTLED_WITHIN
+from ofc.lab.traces import Floats
+from ofcproto.units import rate_scale
+
+
+def draw(scores: Sequence[Score], results: Sequence[Result]) -> canvas.Picture:
+    with canvas.style():
+        figure = Figure(figsize=(9, 4.9 + 0.3 * len(scores)), layout="constrained")
+        grid = figure.add_gridspec(2, 1, height_ratios=[3.6, 1 + 0.3 * len(scores)])
+        upper, lower = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
+        _errors_over_time(upper.subplots(), scores, results)
+        measures = (
+            ("Worst settling", [score.worst_settle_s for score in scores]),
+            ("Worst error", [score.error for score in scores]),
+            ("Utilisation", [score.utilisation for score in scores]),
+            ("Queue, 95th pct.", [score.queue_ms for score in scores]),
+        )
+        texts = np.array([wording.score_row(score)[2:6] for score in scores]).T
+        panels = lower.subplots(1, len(measures), sharey=True)
+        for axes, (title, values), labels in zip(panels, measures, texts, strict=True):
+            endless = 1.2 * max(value or 0.0 for value in values) or 1.0
+            widths = [
+                endless if label == "never" else value or 0.0
+                for value, label in zip(values, labels, strict=True)
+            ]
+            bars = axes.barh(range(len(scores)), widths, color=list(COLOURS[: len(scores)]), height=0.65)
+            for bar, label in zip(bars, labels, strict=True):
+                bar.set_alpha(0.3 if label == "never" else 1.0)
+            axes.bar_label(bars, list(labels), padding=3, fontsize=9)
+            axes.set_title(title, fontsize=10)
+            axes.set(xlim=(0, 1.7 * max(widths) or 1), xticks=[])
+            axes.grid(False)
+            axes.spines["bottom"].set_visible(False)
+            axes.tick_params(length=0)
+        panels[0].set_yticks(
+            range(len(scores)), [canvas.label(score.algorithm) for score in scores]
+        )
+        panels[0].invert_yaxis()
+        return canvas.render(figure)
+
+
+def _errors_over_time(axes: Axes, scores: Sequence[Score], results: Sequence[Result]) -> None:
+    entries: canvas.Entries = []
+    for score, result, colour in zip(scores, results, COLOURS, strict=False):
+        worst = _worst_percent(result)
+        middles_s = result.traces.times_s - result.summary.sample_s / 2
+        entries.append((axes.plot(middles_s, worst, color=colour)[0], score.algorithm))
+    limit = axes.axhline(100 * SETTLED_WITHIN, color=FAINT, linewidth=1, linestyle=DOTTED)
+    canvas.legend(axes, [*entries, (limit, "settled")])
+    summary = results[0].summary
+    axes.set(yscale="log", ylim=(0.08, 1200), ylabel="error (%)")
+    axes.set_title(f"{summary.scenario}, simulated: the flow furthest from its optimum")
+    axes.yaxis.set_major_formatter("{x:g}")
+    time_axis(axes, summary, labelled=True)
+
+
+def _worst_percent(result: Result) -> Floats:
+    """In each sample, the error of the flow that is furthest from its optimum."""
+    errors = np.abs(result.traces.flows["allowed_bps"] / optimal_series(result, "optimal_bps") - 1)
+    return np.asarray(100 * np.fmax.reduce(errors, axis=0).clip(1e-3, 10))
+
+
+def render(comparison: Comparison, pictures: dict[str, canvas.Picture]) -> str:
+    scores, results = comparison.scores, comparison.results
+    summary = results[0].summary
+    headers, rows = wording.score_table(scores)
+    notices = [
+        f"{score.algorithm}: {warning}"
+        for score, result in zip(scores, results, strict=True)
+        for warning in result.summary.warnings
+    ]
+    controls = {
+        s.algorithm: wording.control(r.summary) for s, r in zip(scores, results, strict=True)
+    }
+    return page.document(
+        f"{summary.scenario}: algorithms compared",
+        summary.description,
+        notices,
+        [
+            page.table(headers, [rows]),
+            page.aside(
+                "A step that was searched for is the one with which the law settled soonest on "
+                "this scenario. Utilisation and queue cover the links that the optimum fills."
+            ),
+            explorer.section(_group(comparison)),
+            page.figures(pictures),
+            page.facts({"Run": wording.place(summary), **controls, "OFC": summary.version}),
+        ],
+    )
+
+
+def _group(comparison: Comparison) -> explorer.Group:
+    results = comparison.results
+    errors = np.array([_worst_percent(result) for result in results])
+    totals_bps = np.array([np.nansum(r.traces.flows["received_bps"], axis=0) for r in results])
+    queues_ms = np.array([np.fmax.reduce(r.traces.links["queue_ms"], axis=0) for r in results])
+    size, unit = rate_scale(totals_bps.max(initial=0))
+    return explorer.Group(
+        "Algorithms",
+        [score.algorithm for score in comparison.scores],
+        results[0].traces.times_s,
+        [
+            Chart("The flow furthest from its optimum", "error (%)", [Layer(errors)], is_log=True),
+            Chart("Received, all flows", unit, [Layer(totals_bps / size)]),
+            Chart("The longest queue", "ms", [Layer(queues_ms)]),
+        ],
+    )

@@ -1,0 +1,112 @@
+"""The picture of the network, with the bottlenecks of a phase and their prices."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+
+from ofc.lab.measures import used_links
+from ofc.lab.report import canvas, page, wording
+from ofc.lab.report.canvas import COLOURS, INK
+from ofc.lab.report.packing import pack_numbers, placeholder
+from ofc.lab.report.topology import CURVE_POINTS, Topology
+from ofc.lab.summary import LinkSummary, PhaseSummary, Summary
+from ofcd.runtime.console import number
+
+# A larger network is drawn without the links that no flow uses.
+_MOST_IDLE_LINKS = 1000
+# With more nodes, or more bottlenecks, the labels would cover each other.
+_MOST_NODE_LABELS = 60
+_MOST_PRICE_LABELS = 20
+# The page holds at most this many states of links, over all the phases that it offers.
+_MOST_STATES = 20_000
+# The name, colour and line width of each kind of link, in the order of `_kind`.
+_KINDS = (("idle", "#d0d0d0", 1.0), ("has room", COLOURS[5], 1.6), ("bottleneck", COLOURS[1], 3.0))
+_COLUMNS = (
+    "capacity_bps",
+    "optimal_load_bps",
+    "measured_load_bps",
+    "optimal_price",
+    "measured_price",
+)
+
+
+def links_to_show(summary: Summary) -> list[str]:
+    labels = list(summary.phases[0].links)
+    return labels if len(labels) <= _MOST_IDLE_LINKS else used_links(summary)
+
+
+def _kind(link: LinkSummary) -> int:
+    return 2 if link.optimal_price > 0 else int(link.optimal_load_bps > 0)
+
+
+def _busyness(phase: PhaseSummary) -> tuple[int, float]:
+    return len(phase.flows), phase.end_s - phase.start_s
+
+
+def draw(summary: Summary, topology: Topology) -> canvas.Picture:
+    """The phase that has the most flows."""
+    phase = max(summary.phases, key=_busyness)
+    links = {label: phase.links[label] for label in topology.curves}
+    points = np.concatenate(list(topology.curves.values()))
+    width, height = np.ptp(points, axis=0)
+    with canvas.style():
+        figure, (axes,) = canvas.panels(1, wording.caption(summary))
+        figure.set_figheight(min(7.5, 1.6 + 6.5 * height / width))
+        entries: canvas.Entries = []
+        for kind, (name, colour, line_width) in enumerate(_KINDS):
+            if curves := [topology.curves[k] for k, link in links.items() if _kind(link) == kind]:
+                axes.add_collection(LineCollection(curves, colors=colour, linewidths=line_width))
+                entries.append((Line2D([], [], color=colour, linewidth=line_width), name))
+        dearest = sorted(links, key=lambda label: -links[label].optimal_price)[:_MOST_PRICE_LABELS]
+        for label in (label for label in dearest if links[label].optimal_price > 0):
+            before, middle, after = topology.curves[label][CURVE_POINTS // 2 - 1 :][:3]
+            arrow = {"arrowstyle": "-|>", "color": COLOURS[1], "mutation_scale": 18, "shrinkB": 0}
+            axes.annotate("", after, before, arrowprops=arrow)
+            price = "*" * (not links[label].price_is_unique) + number(links[label].optimal_price)
+            axes.annotate(price, middle, (0, 7), textcoords="offset points", ha="center", size=8.5,
+                          color="#8c3d00", zorder=5)  # fmt: skip
+        places = np.array(list(topology.nodes.values()))
+        axes.scatter(places[:, 0], places[:, 1], s=36, color=INK, zorder=3)
+        if len(topology.nodes) <= _MOST_NODE_LABELS:
+            for name, (x, y) in topology.nodes.items():
+                axes.annotate(canvas.label(name), (x, y), (0, -14), textcoords="offset points",
+                              ha="center", size=9, zorder=4)  # fmt: skip
+        when = wording.span(phase.start_s, phase.end_s)
+        axes.set_title(f"Bottlenecks and their optimal prices, {when}")
+        axes.set_aspect("equal", adjustable="datalim")
+        axes.margins(0.08)
+        axes.set_axis_off()
+        canvas.legend(axes, entries)
+        return canvas.render(figure)
+
+
+def section(summary: Summary, phases: Sequence[PhaseSummary], topology: Topology) -> str:
+    """The picture to explore, in which the reader chooses among `phases`."""
+    most = max(1, _MOST_STATES // len(topology.curves))
+    phases = sorted(sorted(phases, key=_busyness, reverse=True)[:most], key=lambda p: p.start_s)
+    states = [[phase.links[label] for label in topology.curves] for phase in phases]
+    columns = {key: [[getattr(link, key) for link in row] for row in states] for key in _COLUMNS}
+    columns["kind"] = [[_kind(link) for link in row] for row in states]
+    columns["price_is_unique"] = [[link.price_is_unique for link in row] for row in states]
+    data = {
+        "nodes": list(topology.nodes),
+        "places": pack_numbers(np.array(list(topology.nodes.values()))),
+        "links": list(topology.curves),
+        "curves": pack_numbers(np.array(list(topology.curves.values()))),
+        "curvePoints": CURVE_POINTS,
+        "phases": [wording.span(phase.start_s, phase.end_s) for phase in phases],
+        "firstPhase": max(range(len(phases)), key=lambda index: _busyness(phases[index])),
+        "states": {key: pack_numbers(np.array(rows, dtype=float)) for key, rows in columns.items()},
+        "kinds": _KINDS,
+        "labelsNodes": len(topology.nodes) <= _MOST_NODE_LABELS,
+        "mostPriceLabels": _MOST_PRICE_LABELS,
+        "hasPrices": summary.has_prices,
+    }
+    note = (
+        "A bottleneck is a link that has a price at the optimum, and its label is that price. A "
+        "price marked * is one of many that are optimal. Point at an arrow for the link's load and "
+        "measured price, and click it to show or hide the link in the charts below."
+    )
+    return page.heading("Network") + page.aside(note) + placeholder("network", data)

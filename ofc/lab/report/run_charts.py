@@ -1,0 +1,62 @@
+"""A run's charts to explore: its flows, their paths, and its links."""
+
+import warnings
+
+import numpy as np
+
+from ofc.lab.measures import used_links
+from ofc.lab.report.explorer import Chart, Group, Layer
+from ofc.lab.report.figures import optimal_series, rate_unit
+from ofc.lab.results import Result
+from ofc.lab.summary import Summary
+from ofc.lab.traces import Floats, Series
+
+_PERCENTILES = {"highest": 100, "90th pct.": 90, "median": 50, "10th pct.": 10, "lowest": 0}
+
+
+def _optimum(values: Floats) -> Layer:
+    return Layer(values, "optimum", "dash")
+
+
+def flows(title: str, series: Series, summary: Summary) -> Group:
+    """For the flows, or for the paths of those that have several."""
+    size, unit = rate_unit(summary)
+    rates = [Layer(series["received_bps"] / size), _optimum(series["optimal_bps"] / size)]
+    if summary.has_prices:
+        prices = [Layer(series["price"]), _optimum(series["optimal_price"])]
+        heard = Chart("Path prices, as the sources hear them", "price", prices, cuts_spikes=True)
+    else:
+        heard = Chart("Congested links on each path", "mean count", [Layer(series["price"])])
+    charts = [Chart("Receive rates", unit, rates), heard]
+    return Group(title, series.names, series.times_s, charts, np.nansum(rates[0].values, axis=1))
+
+
+def spread(result: Result) -> Group:
+    """All flows at once, for a run that has too many to show each."""
+    ratios = result.traces.flows["received_bps"] / optimal_series(result, "optimal_bps")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "All-NaN")
+        levels = np.nanpercentile(ratios, list(_PERCENTILES.values()), axis=0)
+    chart = Chart("Receive rate over optimal rate", "ratio", [Layer(levels)], cuts_spikes=True)
+    return Group(f"All {len(ratios)} flows", list(_PERCENTILES), result.traces.times_s, [chart])
+
+
+def links(result: Result) -> Group:
+    summary, series = result.summary, result.traces.links
+    used = set(used_links(summary))
+    rows = [row for row, label in enumerate(series.names) if label in used]
+    size, unit = rate_unit(summary)
+
+    def column(key: str) -> Floats:
+        return series[key][rows]
+
+    real_bps = np.fmin(column("capacity_bps"), column("emulated_bps"))
+    loads = [Layer(column("load_bps") / size), Layer(real_bps / size, "capacity", "dash")]
+    if np.isfinite(column("emulated_bps")).any():
+        loads.append(Layer(column("learnt_bps") / size, "learnt capacity", "dot"))
+    charts = [Chart("Loads", unit, loads), Chart("Queues", "ms", [Layer(column("queue_ms"))])]
+    if summary.has_prices:
+        prices = [Layer(column("price")), _optimum(column("optimal_price"))]
+        charts.insert(0, Chart("Link prices", "price", prices, cuts_spikes=True))
+    names = [series.names[row] for row in rows]
+    return Group("Links", names, series.times_s, charts, np.nansum(column("optimal_price"), axis=1))

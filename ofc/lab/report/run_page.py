@@ -1,0 +1,91 @@
+"""The page of a run of flows."""
+
+from collections.abc import Iterator, Mapping
+
+from ofc.lab.report import explorer, network, page, run_charts, totals_tables, wording
+from ofc.lab.report.canvas import COLOURS, Picture
+from ofc.lab.report.topology import Topology
+from ofc.lab.results import Result
+from ofc.lab.summary import PhaseSummary, Summary
+from ofcd.runtime.console import number
+from ofcproto.units import format_rate, format_time
+
+_ROWS_PER_PHASE = 20
+_MOST_PHASES = 40
+_LINK_HEADERS = ("phase", "link", ">in the file", ">real", ">learnt", ">optimal load",
+                 ">measured", ">optimal price", ">measured")  # fmt: skip
+
+
+def render(result: Result, topology: Topology, pictures: Mapping[str, Picture]) -> str:
+    summary = result.summary
+    parts = _parts(result, topology, pictures)
+    return page.document(summary.scenario, summary.description, wording.notices(summary), parts)
+
+
+def _parts(result: Result, topology: Topology, pictures: Mapping[str, Picture]) -> Iterator[str]:
+    summary, traces = result.summary, result.traces
+    phases = _longest_phases(summary)
+    yield f"<p>{_verdict(summary)}</p>"
+    if len(traces.flows.names) > len(COLOURS) and traces.times_s.size:
+        yield explorer.section(run_charts.spread(result))
+    yield explorer.section(run_charts.flows("Flows", traces.flows, summary))
+    yield explorer.section(run_charts.flows("Paths", traces.paths, summary))
+    yield network.section(summary, phases, topology)
+    yield explorer.section(run_charts.links(result))
+    yield from totals_tables.section(summary)
+    yield page.heading("Flows in each phase")
+    if len(phases) < len(summary.phases):
+        yield page.aside(f"These are the {len(phases)} longest of {len(summary.phases)} phases.")
+    yield page.aside(
+        "Measured values are means over the last quarter of a phase, and rates are what the sink "
+        "received. A phase has settled once every allowed rate stays within 10% of its optimum. "
+        "A path's rate marked * belongs to one of many optimal splits."
+    )
+    flows = (wording.flow_rows(phase, _ROWS_PER_PHASE) for phase in phases)
+    yield page.table(wording.flow_headers(summary), flows)
+    yield page.heading("Links in each phase")
+    yield page.aside("A price marked * is one of many that are optimal: only their sums matter.")
+    yield page.table(_LINK_HEADERS, map(_link_rows, phases))
+    yield page.figures(pictures)
+    yield page.facts(
+        {
+            "Run": wording.place(summary),
+            "Control": wording.control(summary),
+            "Unit of rate": format_rate(summary.unit_bps),
+            "Packets": f"{summary.packet_size} bytes",
+            "Sample": format_time(summary.sample_s),
+            "Machine": summary.machine,
+            "OFC": summary.version,
+        }
+    )
+
+
+def _longest_phases(summary: Summary) -> list[PhaseSummary]:
+    longest = sorted(summary.phases, key=lambda phase: phase.start_s - phase.end_s)[:_MOST_PHASES]
+    return sorted(longest, key=lambda phase: phase.start_s)
+
+
+def _verdict(summary: Summary) -> str:
+    flows = (flow for phase in summary.phases for flow in phase.flows.values())
+    errors = [abs(flow.error) for flow in flows if flow.error is not None]
+    if not errors:
+        return "No phase ran long enough to be measured."
+    return f"The largest gap between a measured rate and its optimum is <b>{max(errors):.1%}</b>."
+
+
+def _link_rows(phase: PhaseSummary) -> Iterator[list[str]]:
+    used = [(label, link) for label, link in phase.links.items() if link.optimal_load_bps]
+    shown = used
+    if len(used) > _ROWS_PER_PHASE:
+        shown = sorted(used, key=lambda item: -item[1].optimal_price)[:_ROWS_PER_PHASE]
+    for index, (label, link) in enumerate(shown):
+        yield [
+            "" if index else wording.span(phase.start_s, phase.end_s),
+            label,
+            *map(wording.rate, (link.configured_bps, link.capacity_bps, link.learnt_bps)),
+            *map(wording.rate, (link.optimal_load_bps, link.measured_load_bps)),
+            "*" * (not link.price_is_unique) + number(link.optimal_price),
+            number(link.measured_price),
+        ]
+    if cheaper := len(used) - len(shown):
+        yield ["", f"{cheaper} cheaper links", *[""] * 7]

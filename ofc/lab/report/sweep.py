@@ -1,0 +1,145 @@
+"""The figure and the page of a sweep: each measure against one varied key, with its interval."""
+
+import itertools
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from ofc.lab.measures import MEASURES, Measure
+from ofc.lab.report import canvas, explorer, page
+from ofc.lab.report.canvas import COLOURS, FAINT
+from ofc.lab.report.explorer import Chart, Layer
+from ofc.lab.sweeps import Sweep, summary_table
+from ofc.lab.sweeps.grid import show
+from ofc.lab.sweeps.table import estimate
+
+_MOST_ROWS = 1000
+_MOST_NOTICES = 5
+_MOST_TICKS = 8
+# Numbers that differ by more than this factor go on a logarithmic axis.
+_WIDE = 15
+# The figure for print leaves these to the page.
+_MINOR = ("queue_p50_ms", "median_settle_s", "delivered_bps", "completed_flows")
+
+
+class Curves:
+    """A sweep's means and margins. The key with the most values is the horizontal axis, and each
+    combination of the other keys' values is a curve."""
+
+    def __init__(self, sweep: Sweep) -> None:
+        self.sweep = sweep
+        varied = sweep.varied
+        self.key = max(varied, key=lambda k: (_are_numbers(varied[k]), len(varied[k])), default="")
+        values = varied.get(self.key, [sweep.scenario])
+        self.is_numeric = _are_numbers(values)
+        values = sorted(values) if self.is_numeric else values
+        self.labels = [show(value) for value in values]
+        self.x = np.array(values if self.is_numeric else range(len(values)), dtype=float)
+        self.x_is_log = bool(self.is_numeric and self.x[-1] > _WIDE * self.x[0] > 0)
+        others = [key for key in varied if key != self.key]
+        combinations = list(itertools.product(*(map(show, varied[key]) for key in others)))
+        self.names = [
+            ", ".join(f"{key}={value}" for key, value in zip(others, each, strict=True)) or "mean"
+            for each in combinations
+        ]
+        rows = {each: row for row, each in enumerate(combinations)}
+        columns = {label: column for column, label in enumerate(self.labels)}
+        self.measures = {key: each for key, each in MEASURES.items() if key in sweep.columns}
+        shape = (len(self.names), len(self.x))
+        self.means = {key: np.full(shape, np.nan) for key in self.measures}
+        self.margins = {key: np.full(shape, np.nan) for key in self.measures}
+        for point, runs in sweep.by_point().items():
+            named = dict(zip(varied, point, strict=True))
+            cell = rows[tuple(named[k] for k in others)], columns.get(named.get(self.key, ""), 0)
+            for key, measure in self.measures.items():
+                if found := estimate(runs, key):
+                    self.means[key][cell] = found.mean * measure.scale
+                    if found.margin is not None:
+                        self.margins[key][cell] = found.margin * measure.scale
+
+
+def _are_numbers(values: list[object]) -> bool:
+    return len(values) > 1 and all(
+        isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e300
+        for value in values
+    )
+
+
+def _method(sweep: Sweep) -> str:
+    if len(sweep.seeds) == 1:
+        return "One seed, so there are no confidence intervals."
+    return f"Means of {len(sweep.seeds)} seeds, with 95% confidence intervals."
+
+
+def draw(curves: Curves) -> canvas.Picture:
+    keys = [key for key in curves.measures if key not in _MINOR]
+    rows = max(1, math.ceil(len(keys) / 2))
+    with canvas.style():
+        figure = Figure(figsize=(9, 1 + 2.3 * rows), layout="constrained")
+        for index, key in enumerate(keys):
+            _panel(figure.add_subplot(rows, 2, index + 1), curves, key, curves.measures[key])
+        caption = f"{curves.sweep.scenario}, simulated. {_method(curves.sweep)}"
+        if len(curves.names) > len(COLOURS):
+            caption += f" These are the first {len(COLOURS)} of {len(curves.names)} curves."
+        if not keys:
+            caption += " No run was completed."
+        figure.supxlabel(caption, fontsize=8, color=FAINT, x=0.008, ha="left")
+        if keys and len(curves.names) > 1:
+            names = [canvas.label(name, 60) for name in curves.names[: len(COLOURS)]]
+            lines = [Line2D([], [], color=colour, marker="o") for colour in COLOURS[: len(names)]]
+            figure.legend(lines, names, loc="outside upper left", ncols=2)
+        return canvas.render(figure)
+
+
+def _panel(axes: Axes, curves: Curves, key: str, measure: Measure) -> None:
+    for means, margins, colour in zip(
+        curves.means[key], curves.margins[key], COLOURS, strict=False
+    ):
+        bars = np.nan_to_num(margins) if np.isfinite(margins).any() else None
+        axes.errorbar(curves.x, means, bars, color=colour, marker="o", markersize=4, capsize=3)
+    axes.set(title=measure.title, ylabel=measure.unit, xlabel=canvas.label(curves.key))
+    if curves.x_is_log:
+        axes.set_xscale("log")
+        axes.minorticks_off()
+        axes.xaxis.set_major_formatter("{x:g}")
+    # A point that has no value still has its place on the axis.
+    axes.update_datalim([(curves.x[0], 0), (curves.x[-1], 0)], updatey=False)
+    axes.autoscale_view()
+    if not curves.is_numeric:
+        step = math.ceil(len(curves.x) / _MOST_TICKS)
+        labels = [canvas.label(label, 16) for label in curves.labels[::step]]
+        axes.set_xticks(curves.x[::step], labels, rotation=30 * (len("".join(labels)) > 36))
+
+
+def render(curves: Curves, pictures: dict[str, canvas.Picture]) -> str:
+    sweep = curves.sweep
+    errors = sweep.errors.most_common(_MOST_NOTICES)
+    headers, rows = summary_table(sweep, list(curves.measures), _MOST_ROWS)
+    charts = [
+        Chart(each.title, each.unit, [Layer(curves.means[key], margins=curves.margins[key])])
+        for key, each in curves.measures.items()
+    ]
+    group = explorer.Group(
+        "Measures",
+        curves.names,
+        curves.x,
+        charts,
+        x_title=curves.key,
+        x_labels=None if curves.is_numeric else curves.labels,
+        x_is_log=curves.x_is_log,
+    )
+    return page.document(
+        f"{sweep.scenario}: a sweep of {len(sweep.rows)} runs",
+        f"{_method(sweep)} A point is missing if one of its runs has no such value, as when it "
+        "never settles. sweep.csv has a row for each run.",
+        [f"{count} of the runs failed: {error}" for error, count in errors],
+        [
+            explorer.section(group),
+            page.heading("Points"),
+            page.table(headers, [rows]),
+            page.figures(pictures),
+        ],
+    )

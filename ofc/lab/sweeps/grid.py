@@ -1,0 +1,216 @@
+"""The points of a sweep: every combination of the varied values, each checked as a scenario."""
+
+import dataclasses
+import hashlib
+import importlib.metadata
+import itertools
+import json
+import math
+import os
+import sys
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+
+from ofc.lab.documents import ScenarioDocument, importing_from
+from ofc.lab.sweeps import keys
+from ofcproto.errors import InputError, quote
+from ofcproto.laws import Algorithm, registry
+from ofcproto.model.scenario import Scenario
+
+MAX_RUNS = 10_000
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One varied key and its values."""
+
+    name: str
+    """As the user wrote it."""
+    key: keys.Key
+    values: list[Any]
+
+    @property
+    def control_key(self) -> str | None:
+        """The key within [control], if it is one."""
+        is_control = len(self.key) == 2 and keys.normal(self.key[0]) == "control"
+        return keys.normal(self.key[1]) if is_control else None
+
+
+@dataclass(frozen=True)
+class Point:
+    """One combination of values."""
+
+    values: dict[str, Any]
+    """By the name of each axis."""
+    digest: str
+    """A hash of what decides a result, except the seed: keys, files, the law and our version."""
+
+    def __str__(self) -> str:
+        return _describe(self.values)
+
+
+def show(value: object) -> str:
+    """A value as it would be typed after --vary."""
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False, default=str)
+
+
+def _describe(values: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name}={show(value)[:80]}" for name, value in values.items())
+
+
+class Grid:
+    """A sweep's runs. Making one reads every point's scenario, so that a bad value is refused."""
+
+    def __init__(
+        self,
+        document: ScenarioDocument,
+        vary: Sequence[tuple[str, Iterable[object]]],
+        seeds: int | Iterable[int],
+        max_runs: int = MAX_RUNS,
+    ) -> None:
+        self.document = document
+        # Counted first, since a range can be too long to list.
+        given = [(name, _countable(name, values)) for name, values in vary]
+        counted_seeds = range(seeds) if isinstance(seeds, Integral) else _countable("seeds", seeds)
+        _check_size([len(values) for _, values in given], len(counted_seeds), max_runs)
+        self.seeds = _read_seeds(counted_seeds)
+        self.axes = [_read_axis(name, values, document) for name, values in given]
+        paths = [tuple(map(keys.normal, axis.key)) for axis in self.axes]
+        for axis, path in zip(self.axes, paths, strict=True):
+            if paths.count(path) > 1:
+                raise InputError(f"{quote(axis.name)} is varied twice. List its values once.")
+        self._files: dict[str, bytes] = {}
+        self._file_digests: dict[str, str] = {}
+        self._law_digests: dict[type[Algorithm], str] = {}
+        names = [axis.name for axis in self.axes]
+        self.points = [
+            self._point(dict(zip(names, values, strict=True)))
+            for values in itertools.product(*(axis.values for axis in self.axes))
+        ]
+
+    @cached_property
+    def digest(self) -> str:
+        """A hash of all the points. It does not depend on the seeds."""
+        return _digest("".join(point.digest for point in self.points).encode())
+
+    def scenario(self, point: Point) -> Scenario:
+        return self._document_at(point.values).read(self._files)
+
+    def _point(self, values: dict[str, Any]) -> Point:
+        try:
+            document = self._document_at(values)
+            scenario = document.read(self._files)
+        except InputError as error:
+            place = f"with {_describe(values)}" if values else self.document.name
+            raise InputError(f"{place}: {error}{self._hint()}") from None
+        text = json.dumps([self._version, document.tables], default=str)
+        for name in self._files.keys() - self._file_digests.keys():
+            self._file_digests[name] = _digest(self._files[name])
+        files = sorted(d for name, d in self._file_digests.items() if json.dumps(name) in text)
+        law = type(scenario.network.control.algorithm)
+        if law not in self._law_digests:
+            self._law_digests[law] = _digest(_code_of(law))
+        return Point(values, _digest("".join([text, *files, self._law_digests[law]]).encode()))
+
+    @cached_property
+    def _version(self) -> str:
+        return importlib.metadata.version("ofc-net")
+
+    def _hint(self) -> str:
+        """Offer the full key for one that is given without its path."""
+        tables = self.document.tables
+        for axis in self.axes:
+            is_new = len(axis.key) == 1 and keys.spelling_in(tables, axis.key[0]) not in tables
+            if is_new and "." in (nearest := keys.nearest_key(axis.key[0], tables) or ""):
+                return f" The nearest key to {quote(axis.name)} is {nearest}."
+        return ""
+
+    def _document_at(self, values: Mapping[str, Any]) -> ScenarioDocument:
+        tables, unused = self.document.tables, set[str]()
+        if chooser := next((a for a in self.axes if a.control_key == "algorithm"), None):
+            tables, unused = self._for_algorithm(values[chooser.name], chooser.values)
+        for axis in self.axes:
+            if axis.control_key not in unused:
+                tables = keys.with_value(tables, axis.key, values[axis.name])
+        return dataclasses.replace(self.document, tables=tables)
+
+    def _for_algorithm(self, name: object, names: list[Any]) -> tuple[dict[str, Any], set[str]]:
+        """The tables for one of the varied algorithms, and the keys that only the others have.
+
+        The file's parameters belong to the file's algorithm, so any other gets only the unit.
+        """
+        tables = self.document.tables
+        control = keys.control_of(tables)
+        own = control.get(keys.spelling_in(control, "algorithm"), "auto")
+        with importing_from(self.document.folder):
+            own_law, law, *laws = (
+                registry.find(registry.parse_algorithm(each)) for each in (own, name, *names)
+            )
+        if law is not own_law:
+            unit = {key: value for key, value in control.items() if keys.normal(key) == "unit"}
+            tables = keys.with_value(tables, ("control",), unit)
+        every_key = {key for each in laws for key in registry.parameter_fields(each)}
+        return tables, every_key - registry.parameter_fields(law).keys()
+
+
+def _countable(name: str, values: object) -> Collection[object]:
+    if isinstance(values, str | bytes | Mapping) or not isinstance(values, Iterable):
+        raise InputError(f"{quote(name)} needs a list of values, not {quote(values)}.")
+    return values if isinstance(values, Collection) else list(values)
+
+
+def _check_size(sizes: list[int], seeds: int, max_runs: int) -> None:
+    if (runs := math.prod(sizes) * seeds) > max_runs:
+        product = " x ".join([*map(str, sizes), f"{seeds} seed{'s' * (seeds > 1)}"])
+        raise InputError(
+            f"the sweep has {runs} runs ({product}), and the limit is {max_runs}. "
+            "Use fewer values or seeds, or raise the limit with --max-runs."
+        )
+
+
+def _read_axis(name: str, values: Iterable[object], document: ScenarioDocument) -> Axis:
+    plain = [_plain(value) for value in values]
+    if not plain:
+        raise InputError(f"{quote(name)} has no values. Give it one or more.")
+    seen: set[str] = set()
+    for text in map(show, plain):
+        if text in seen:
+            raise InputError(f"{quote(name)} has the value {text} twice. Remove one.")
+        seen.add(text)
+    if keys.normal(name) in ("seed", "seeds"):
+        raise InputError("a seed is not a key of the scenario. Use --seeds N.")
+    return Axis(name, keys.read_key(name, document.tables), plain)
+
+
+def _plain(value: Any) -> Any:
+    """A NumPy number, a tuple or a path, as the value that a file would have."""
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _read_seeds(seeds: Iterable[object]) -> list[int]:
+    listed = [_plain(seed) for seed in seeds]
+    if not listed or not all(isinstance(seed, int) and 0 <= seed < 2**63 for seed in listed):
+        raise InputError("seeds: give a count from 1, or a list of whole numbers from 0.")
+    return list(dict.fromkeys(listed))
+
+
+def _code_of(law: type[Algorithm]) -> bytes:
+    """The module that defines a law, or for a law from a notebook, the class itself."""
+    try:
+        return Path(sys.modules[law.__module__].__file__ or "").read_bytes()
+    except (KeyError, AttributeError, OSError):
+        return bytes(cloudpickle.dumps(law))
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:32]

@@ -1,0 +1,50 @@
+"""What a worker does for one run of a sweep."""
+
+from ofc.lab.calls.simulation import CallSimulation
+from ofc.lab.calls.summary import CallSummary
+from ofc.lab.measures import Values, finite, measure, used_links
+from ofc.lab.simulation import Simulation
+from ofc.lab.summary import Summary
+from ofcproto.model.scenario import Scenario
+
+# With more flows or links than this, the table has no columns for each of them.
+_MOST_ITEMS = 50
+
+
+def check(scenario: Scenario) -> None:
+    """Raise InputError if the scenario cannot be solved, or is too large to simulate."""
+    (CallSimulation if scenario.calls else Simulation)(scenario, 0)
+
+
+def simulate(scenario: Scenario, seed: int) -> Values:
+    if scenario.calls:
+        values = _measure_calls(CallSimulation(scenario, seed).run().summary)
+    else:
+        result = Simulation(scenario, seed).run()
+        values = measure(result) | _items(result.summary)
+    # Rounded as the CSV file has them, so that both give the same numbers.
+    return {key: value and float(f"{value:.10g}") for key, value in finite(values).items()}
+
+
+def _items(summary: Summary) -> Values:
+    """The totals of each flow and used link, under keys such as `flows.s1.loss`."""
+    assert summary.totals
+    links = {label: summary.totals.links[label] for label in used_links(summary)}
+    values: Values = {}
+    for kind, items in (("flows", summary.totals.flows), ("links", links)):
+        if len(items) <= _MOST_ITEMS:
+            for name, totals in items.items():
+                for key in totals.__struct_fields__:
+                    if isinstance(value := getattr(totals, key), int | float):
+                        values[f"{kind}.{name}.{key}"] = value
+    return values
+
+
+def _measure_calls(summary: CallSummary) -> Values:
+    """Means over the phases, each weighted by its length."""
+    revenue = bound = 0.0
+    for phase in summary.phases:
+        share = (phase.end_s - phase.start_s) / summary.duration_s
+        revenue += share * (phase.measured_revenue_per_s or 0.0)
+        bound += share * phase.bound_revenue_per_s
+    return {"revenue_per_s": revenue, "share_of_bound": revenue / bound if bound else None}
