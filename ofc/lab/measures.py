@@ -35,6 +35,7 @@ MEASURES = {
     "completed_flows": Measure("Flows completed"),
     "completion_mean_s": Measure("Completion time, mean", "s"),
     "completion_p95_s": Measure("Completion time, 95th pct.", "s"),
+    "slowdown_p50": Measure("Completion time over the ideal, median"),
     "revenue_per_s": Measure("Revenue", "per second"),
     "share_of_bound": Measure("Revenue over its bound", "%", 100),
 }
@@ -64,9 +65,9 @@ def measure(result: Result) -> Values:
     values = {
         "utilisation": _utilisation(summary),
         "delivered_bps": _delivered_bps(result),
-        "queue_p50_ms": max(link.queue_p50_ms for link in links),
-        "queue_p95_ms": max(link.queue_p95_ms for link in links),
-        "loss": statistics.fmean(flow.loss for flow in flows),
+        "queue_p50_ms": max((link.queue_p50_ms for link in links), default=None),
+        "queue_p95_ms": max((link.queue_p95_ms for link in links), default=None),
+        "loss": statistics.fmean(flow.loss for flow in flows) if flows else None,
         "jain": summary.totals.jain,
         "worst_error": max(errors, default=None),
         "median_settle_s": statistics.median_high(settles_s),
@@ -76,6 +77,8 @@ def measure(result: Result) -> Values:
         values["completed_flows"] = len(completions_s)
         values["completion_mean_s"] = statistics.fmean(completions_s)
         values["completion_p95_s"] = float(np.percentile(completions_s, 95))
+    if slowdowns := [f.completion_s / f.ideal_s for f in flows if f.completion_s and f.ideal_s]:
+        values["slowdown_p50"] = statistics.median(slowdowns)
     return finite(values)
 
 

@@ -76,11 +76,12 @@ def plan(scenario: Scenario, choices: Sequence[str | Algorithm], seed: int, sear
         raise InputError(
             f"--algorithms: there are {len(choices)}, and one plot holds 1 to {MAX_CHOICES}."
         )
+    scenario, folder = scenario.with_seed(seed), folder_of(scenario)
     optima = solve(scenario)
     if not scenario.network.control.algorithm.heeds_utility:
         optima = solve(scenario.with_algorithm(Auto()))
     rivals = {}
-    with importing_from(folder := folder_of(scenario)):
+    with importing_from(folder):
         for choice in choices:
             if isinstance(choice, str):
                 rival = _read_choice(scenario, choice.strip(), optima, search)

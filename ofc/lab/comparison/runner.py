@@ -6,7 +6,7 @@ import numpy as np
 
 from ofc.lab.comparison import search
 from ofc.lab.comparison.choices import Plan, Rival
-from ofc.lab.measures import measure, measured_phases
+from ofc.lab.measures import measure, measured_phases, used_links
 from ofc.lab.progress_bar import ProgressBar
 from ofc.lab.results import Result
 from ofc.lab.simulation import Simulation
@@ -98,13 +98,16 @@ def _score(rival: Rival, result: Result, steps_tried: int) -> Score:
         for row, label in enumerate(links.names)
         if phase.links[label].optimal_price > 0
     ]
+    # If the optimum fills no link, the links that are used count.
+    used = set(used_links(summary))
+    queues_ms = queues_ms or [links["queue_ms"][i] for i, k in enumerate(links.names) if k in used]
     return Score(
         algorithm=rival.label,
         median_settle_s=values["median_settle_s"],
         worst_settle_s=values["worst_settle_s"],
         error=values["worst_error"],
         utilisation=values["utilisation"],
-        queue_ms=float(np.percentile(np.concatenate(queues_ms), 95)) if queues_ms else None,
+        queue_ms=float(np.nanpercentile(np.concatenate(queues_ms), 95)) if queues_ms else None,
         loss=values["loss"],
         jain=values["jain"],
         completion_mean_s=values.get("completion_mean_s"),

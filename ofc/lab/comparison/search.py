@@ -40,7 +40,7 @@ def best_of(costs: Mapping[float, Cost]) -> float:
 
 
 def next_trials(costs: Mapping[float, Cost]) -> list[float]:
-    """The exponents to try next, given the costs of those tried. None ends the search.
+    """The exponents to try next, given the costs of those tried. An empty list ends it.
 
     It widens a coarse grid until the best trial is inside it, and then narrows in on that trial.
     """
@@ -49,9 +49,14 @@ def next_trials(costs: Mapping[float, Cost]) -> list[float]:
     best, low, high = best_of(costs), min(costs), max(costs)
     if costs[best] == FAILED:
         return []
-    if best in (low, high) and abs(best) < _MOST_REACH:
-        outward = _COARSE if best == high else -_COARSE
-        return [best + outward, best + 2 * outward]
+    # Steps that are far too small all cost the same, so an edge that ties with the best counts too.
+    if wider := [
+        edge + outward * count
+        for edge, outward in ((low, -_COARSE), (high, _COARSE))
+        if costs[edge] == costs[best] and abs(edge) < _MOST_REACH
+        for count in (1, 2)
+    ]:
+        return wider
     for gap in _FINE:
         # Exponents that are odd multiples of a gap exist only once that gap has been tried.
         if not any(exponent / gap % 2 == 1 for exponent in costs):

@@ -21,7 +21,9 @@ def rows_to_show(result: Result) -> list[int]:
     configured = np.nan_to_num(links["capacity_bps"], nan=np.inf)
     limited = (links["emulated_bps"] < configured) | (links["learnt_bps"] < _GAP * configured)
     fullness = {
-        row: max(p.links[label].optimal_load_bps / p.links[label].capacity_bps for p in phases)
+        row: max(
+            p.links[label].optimal_load_bps / (p.links[label].capacity_bps or 1) for p in phases
+        )
         for row, label in enumerate(links.names)
         if limited[row].any()
     }

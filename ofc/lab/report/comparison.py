@@ -37,7 +37,9 @@ def draw(scores: Sequence[Score], results: Sequence[Result]) -> canvas.Picture:
                 endless if label == "never" else value or 0.0
                 for value, label in zip(values, labels, strict=True)
             ]
-            bars = axes.barh(range(len(scores)), widths, color=list(COLOURS[: len(scores)]), height=0.65)
+            bars = axes.barh(
+                range(len(scores)), widths, color=list(COLOURS[: len(scores)]), height=0.65
+            )
             for bar, label in zip(bars, labels, strict=True):
                 bar.set_alpha(0.3 if label == "never" else 1.0)
             axes.bar_label(bars, list(labels), padding=3, fontsize=9)

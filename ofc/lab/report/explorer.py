@@ -25,6 +25,7 @@ class Layer:
     note: str = ""
     """What the curves are, such as "optimum", if they are not the chart's measurement."""
     dash: str = "solid"
+    """Or "dash" or "dot". If it is empty, the points are not joined."""
     margins: Floats | None = None
     """Half the height of each point's error bar."""
 

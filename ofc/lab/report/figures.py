@@ -91,7 +91,10 @@ def rate_unit(summary: Summary) -> tuple[float, str]:
             summary.packet_size * 8 / span_s,
             f"packets per {format_time(span_s).removeprefix('1 ')}",
         )
-    return rate_scale(max(f.optimal_bps for p in summary.phases for f in p.flows.values()))
+    highest_bps = max((f.optimal_bps for p in summary.phases for f in p.flows.values()), default=0)
+    # A workload's flows are in no phase.
+    capacities_bps = (summary.phases[0].links[label].capacity_bps for label in used_links(summary))
+    return rate_scale(highest_bps or min(capacities_bps, default=1e6))
 
 
 def _rates_by_flow(axes: Axes, result: Result) -> None:
@@ -233,7 +236,7 @@ def _spread(axes: Axes, result: Result, column: str, optimal: str, title: str) -
 def _rates_against_optimum(axes: Axes, summary: Summary) -> None:
     flows = [flow for phase in summary.phases for flow in phase.flows.values()]
     points = [(flow.optimal_bps, flow.error) for flow in flows if flow.error is not None]
-    size, unit = rate_scale(max(flow.optimal_bps for flow in flows))
+    size, unit = rate_scale(max((flow.optimal_bps for flow in flows), default=1e6))
     if points:
         optimal, errors = np.array(points).T
         axes.scatter(optimal / size, 100 * errors, s=12, color=COLOURS[0], alpha=0.5, linewidths=0)

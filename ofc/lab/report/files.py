@@ -16,6 +16,7 @@ from ofc.lab.report import (
     run_page,
     splits,
     sweep,
+    workloads,
 )
 from ofc.lab.report.topology import Topology
 from ofc.lab.results import Result, replacing
@@ -30,8 +31,11 @@ def write_page(folder: Path, pictures: Mapping[str, canvas.Picture], html: str) 
 
 
 def write_report(result: Result, folder: Path) -> None:
+    result = workloads.summed(result)
     summary = result.summary
     pictures = {"rates": figures.rates(result), "prices": figures.prices(result)}
+    if workloads.completions(summary).size:
+        pictures["completions"] = workloads.draw(summary)
     if result.traces.paths.names:
         pictures["paths"] = splits.draw(result)
     links = (link for phase in summary.phases for link in phase.links.values())

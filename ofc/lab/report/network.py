@@ -70,7 +70,7 @@ def draw(summary: Summary, topology: Topology) -> canvas.Picture:
         places = np.array(list(topology.nodes.values()))
         axes.scatter(places[:, 0], places[:, 1], s=36, color=INK, zorder=3)
         if len(topology.nodes) <= _MOST_NODE_LABELS:
-            for name, (x, y) in topology.nodes.items():
+            for name, (x, y) in (topology.nodes | topology.stubs).items():
                 axes.annotate(canvas.label(name), (x, y), (0, -14), textcoords="offset points",
                               ha="center", size=9, zorder=4)  # fmt: skip
         when = wording.span(phase.start_s, phase.end_s)
@@ -90,9 +90,11 @@ def section(summary: Summary, phases: Sequence[PhaseSummary], topology: Topology
     columns = {key: [[getattr(link, key) for link in row] for row in states] for key in _COLUMNS}
     columns["kind"] = [[_kind(link) for link in row] for row in states]
     columns["price_is_unique"] = [[link.price_is_unique for link in row] for row in states]
+    places = topology.nodes | topology.stubs
     data = {
-        "nodes": list(topology.nodes),
-        "places": pack_numbers(np.array(list(topology.nodes.values()))),
+        "nodes": list(places),
+        "nodeCount": len(topology.nodes),
+        "places": pack_numbers(np.array(list(places.values()))),
         "links": list(topology.curves),
         "curves": pack_numbers(np.array(list(topology.curves.values()))),
         "curvePoints": CURVE_POINTS,

@@ -214,8 +214,8 @@ class Group {
       y,
       name,
       meta: item,
-      mode: isDotted ? "lines+markers" : "lines",
-      line: { color, dash: layer.dash, width: layer.note ? 1 : width },
+      mode: !layer.dash ? "markers" : isDotted ? "lines+markers" : "lines",
+      line: { color, dash: layer.dash || "solid", width: layer.note ? 1 : width },
       showlegend: !layer.note,
       visible: this.hidden.has(item) ? "legendonly" : true,
       error_y: margins ? { array: margins, color, thickness: 1.2 } : undefined,
@@ -237,13 +237,14 @@ class Group {
       const ticks = { tickvals: x, ticktext: xLabels.map(asText) };
       Object.assign(xaxis, ticks, { range: [-0.3, x.length - 0.7] });
     }
-    if (xIsLog) xaxis.type = "log";
+    if (xIsLog) Object.assign(xaxis, { type: "log", minorloglabels: "complete" });
     if (this.isOverTime && timeRange) xaxis.range = [...timeRange];
     const yaxis = {
       title: { text: chart.unit },
       type: chart.isLog ? "log" : "linear",
       rangemode: this.isOverTime ? "tozero" : "normal",
-      exponentformat: "power",
+      tickformat: "~g",
+      minorloglabels: "complete",
       zerolinecolor: "#ccc",
       range: chart.cutsSpikes && !chart.isLog ? rangeWithoutSpikes(traces) : undefined,
     };
@@ -327,7 +328,7 @@ async function drawNetwork(holder, data, linkGroup) {
           mode: "markers+text",
           marker: { color, size: 6 + 3 * lineWidth, symbol: "triangle-up", angle: links.map(heading) },
           text: links.map((link, rank) => (isLabelled(link, rank) ? price(link) : "")),
-          textposition: "top center",
+          textposition: "top right",
           textfont: { color: "#8c3d00", size: 12, shadow: "auto" },
           hovertext: links.map(describe),
           hoverinfo: "text",
@@ -339,7 +340,12 @@ async function drawNetwork(holder, data, linkGroup) {
       y: coordinates(1),
       showlegend: false,
       mode: data.labelsNodes ? "markers+text" : "markers",
-      marker: { color: FONT.color, size: 10 },
+      // The ends of shared lines come after the nodes, and have only a label.
+      marker: {
+        color: FONT.color,
+        opacity: 1,
+        size: data.nodes.map((_, node) => (node < data.nodeCount ? 10 : 0)),
+      },
       text: data.nodes.map(asText),
       textposition: "bottom center",
       textfont: { shadow: "auto" },

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from ofc.lab.report import explorer, network, page, run_charts, totals_tables, wording
+from ofc.lab.report import explorer, network, page, run_charts, totals_tables, wording, workloads
 from ofc.lab.report.canvas import COLOURS, Picture
 from ofc.lab.report.topology import Topology
 from ofc.lab.results import Result
@@ -30,6 +30,8 @@ def _parts(result: Result, topology: Topology, pictures: Mapping[str, Picture]) 
         yield explorer.section(run_charts.spread(result))
     yield explorer.section(run_charts.flows("Flows", traces.flows, summary))
     yield explorer.section(run_charts.flows("Paths", traces.paths, summary))
+    yield explorer.section(workloads.group(summary))
+    yield from (page.table(headers, [rows]) for headers, rows in workloads.tables(summary))
     yield network.section(summary, phases, topology)
     yield explorer.section(run_charts.links(result))
     yield from totals_tables.section(summary)
@@ -51,6 +53,7 @@ def _parts(result: Result, topology: Topology, pictures: Mapping[str, Picture]) 
         {
             "Run": wording.place(summary),
             "Control": wording.control(summary),
+            "Kernel TCP": ", ".join(sorted(set(summary.tcp.values()))),
             "Unit of rate": format_rate(summary.unit_bps),
             "Packets": f"{summary.packet_size} bytes",
             "Sample": format_time(summary.sample_s),
@@ -69,7 +72,7 @@ def _verdict(summary: Summary) -> str:
     flows = (flow for phase in summary.phases for flow in phase.flows.values())
     errors = [abs(flow.error) for flow in flows if flow.error is not None]
     if not errors:
-        return "No phase ran long enough to be measured."
+        return "No flow was active for long enough to measure its rate in a phase."
     return f"The largest gap between a measured rate and its optimum is <b>{max(errors):.1%}</b>."
 
 

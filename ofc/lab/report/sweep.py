@@ -32,14 +32,14 @@ class Curves:
     def __init__(self, sweep: Sweep) -> None:
         self.sweep = sweep
         varied = sweep.varied
-        self.key = max(varied, key=lambda k: (_are_numbers(varied[k]), len(varied[k])), default="")
+        self.key = max(varied, key=lambda k: (len(varied[k]), _are_numbers(varied[k])), default="")
         values = varied.get(self.key, [sweep.scenario])
         self.is_numeric = _are_numbers(values)
         values = sorted(values) if self.is_numeric else values
         self.labels = [show(value) for value in values]
         self.x = np.array(values if self.is_numeric else range(len(values)), dtype=float)
         self.x_is_log = bool(self.is_numeric and self.x[-1] > _WIDE * self.x[0] > 0)
-        others = [key for key in varied if key != self.key]
+        others = [key for key in varied if key != self.key and len(varied[key]) > 1]
         combinations = list(itertools.product(*(map(show, varied[key]) for key in others)))
         self.names = [
             ", ".join(f"{key}={value}" for key, value in zip(others, each, strict=True)) or "mean"
@@ -59,6 +59,7 @@ class Curves:
                     self.means[key][cell] = found.mean * measure.scale
                     if found.margin is not None:
                         self.margins[key][cell] = found.margin * measure.scale
+        self.measures = {k: m for k, m in self.measures.items() if np.isfinite(self.means[k]).any()}
 
 
 def _are_numbers(values: list[object]) -> bool:
@@ -108,6 +109,9 @@ def _panel(axes: Axes, curves: Curves, key: str, measure: Measure) -> None:
     # A point that has no value still has its place on the axis.
     axes.update_datalim([(curves.x[0], 0), (curves.x[-1], 0)], updatey=False)
     axes.autoscale_view()
+    # No measure is negative, though a wide interval may be.
+    low, high = axes.get_ylim()
+    axes.set_ylim(max(low, -0.03 * high), high)
     if not curves.is_numeric:
         step = math.ceil(len(curves.x) / _MOST_TICKS)
         labels = [canvas.label(label, 16) for label in curves.labels[::step]]

@@ -32,6 +32,8 @@ class Topology:
 
     nodes: dict[str, Floats]
     curves: dict[str, Floats]
+    stubs: dict[str, Floats]
+    """The free end of each node's shared lines, by their labels."""
 
     @classmethod
     def of(cls, labels: Sequence[str]) -> Self:
@@ -42,16 +44,18 @@ class Topology:
         places = _lay_out(len(names), edges)
         nodes = dict(zip(names, places, strict=True))
         curves, drawn = {}, Counter[tuple[str, str]]()
+        tips: dict[int, tuple[Floats, list[str]]] = {}
         for label, (tail, head) in ends.items():
             drawn[tail, head] += 1
             if _ANYWHERE in (tail, head):
                 row = index[head if tail == _ANYWHERE else tail]
                 tip = places[row] + _STUB_LENGTH * _free_direction(places, row, edges)
+                tips.setdefault(row, (tip, []))[1].append(label)
                 start, end = (tip, places[row]) if tail == _ANYWHERE else (places[row], tip)
             else:
                 start, end = nodes[tail], nodes[head]
             curves[label] = _curve(start, end, _BEND * (2 * drawn[tail, head] - 1))
-        return cls(nodes, curves)
+        return cls(nodes, curves, {", ".join(lines): tip for tip, lines in tips.values()})
 
 
 def _ends(label: str) -> tuple[str, str]:

@@ -17,17 +17,18 @@ def section(summary: Summary) -> Iterator[str]:
         "<p>Jain's index of the flows' rates over their optima is "
         f"<b>{wording.fairness(totals.jain)}</b>.</p>"
     )
-    has_sizes = any(flow.completion_s is not None for flow in totals.flows.values())
+    listed = {name: flow for name, flow in totals.flows.items() if not flow.workload}
+    has_sizes = any(flow.size_bytes for flow in listed.values())
     yield from _table(
         ["flow", ">delivered", ">loss", *[">completed in"] * has_sizes],
         [
             [
-                name,
+                f"{name} (TCP, {summary.tcp[name]})" if name in summary.tcp else name,
                 wording.rate(flow.delivered_bps),
                 wording.share(flow.loss),
                 *[wording.seconds(flow.completion_s)] * has_sizes,
             ]
-            for name, flow in totals.flows.items()
+            for name, flow in listed.items()
         ],
     )
     yield from _table(
@@ -49,6 +50,7 @@ def section(summary: Summary) -> Iterator[str]:
 
 
 def _table(headers: list[str], rows: list[list[str]]) -> Iterator[str]:
-    yield page.table(headers, [rows[:_MOST_ROWS]])
+    if rows:
+        yield page.table(headers, [rows[:_MOST_ROWS]])
     if len(rows) > _MOST_ROWS:
         yield page.aside(f"These are the first {_MOST_ROWS} of {len(rows)}. summary.json has all.")

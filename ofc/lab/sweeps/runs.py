@@ -9,6 +9,8 @@ from ofcproto.model.scenario import Scenario
 
 # With more flows or links than this, the table has no columns for each of them.
 _MOST_ITEMS = 50
+# Totals that only repeat the scenario.
+_INPUTS = ("start_s", "size_bytes")
 
 
 def check(scenario: Scenario) -> None:
@@ -27,15 +29,22 @@ def simulate(scenario: Scenario, seed: int) -> Values:
 
 
 def _items(summary: Summary) -> Values:
-    """The totals of each flow and used link, under keys such as `flows.s1.loss`."""
+    """The totals of each listed flow, workload and used link, under keys like `flows.s1.loss`."""
     assert summary.totals
+    flows = {name: flow for name, flow in summary.totals.flows.items() if not flow.workload}
     links = {label: summary.totals.links[label] for label in used_links(summary)}
     values: Values = {}
-    for kind, items in (("flows", summary.totals.flows), ("links", links)):
+    for kind, items in (
+        ("flows", flows),
+        ("workloads", summary.totals.workloads),
+        ("links", links),
+    ):
         if len(items) <= _MOST_ITEMS:
             for name, totals in items.items():
                 for key in totals.__struct_fields__:
-                    if isinstance(value := getattr(totals, key), int | float):
+                    if key not in _INPUTS and isinstance(
+                        value := getattr(totals, key), int | float
+                    ):
                         values[f"{kind}.{name}.{key}"] = value
     return values
 

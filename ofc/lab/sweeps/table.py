@@ -13,7 +13,7 @@ from typing import Any, Self
 from ofc.lab.measures import MEASURES, Values
 from ofc.lab.results import replacing
 from ofc.lab.sweeps.grid import Grid, show
-from ofc.lab.traces import as_text
+from ofc.lab.traces import csv_name
 from ofc.lab.workers import Failure
 
 Row = dict[str, Any]
@@ -78,12 +78,12 @@ class Sweep:
     def write_csv(self, path: Path) -> None:
         with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
             writer = csv.writer(file, lineterminator="\n")
-            writer.writerow(map(as_text, self.columns))
+            writer.writerow(map(csv_name, self.columns))
             writer.writerows([self._cell(*item) for item in row.items()] for row in self.rows)
 
     def _cell(self, column: str, value: Any) -> str:
         if column in self.varied or isinstance(value, str | int):
-            return as_text(value) if isinstance(value, str) else show(value)
+            return csv_name(value) if isinstance(value, str) else show(value)
         return "" if value is None else f"{value:.10g}"
 
 

@@ -29,12 +29,11 @@ def saved(tmp_path_factory):
 class Page(HTMLParser):
     def __init__(self, text):
         super().__init__()
-        self.tags, self.texts, self.sources = set(), [], []
+        self.texts, self.sources = [], []
         self.feed(text)
 
     def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        self.sources += [value for key, value in attributes if key in ("src", "href")]
+        self.sources += [value for key, value in attributes if key == "src"]
 
     def handle_data(self, data):
         self.texts.append(data)
@@ -44,8 +43,8 @@ def test_names_stay_text(saved):
     _, folder = saved
     page = Page((folder / "report.html").read_text())
     assert {*NAMES, "<b>&"} <= set(page.texts)
-    assert "script" not in page.tags
-    assert [source[:15] for source in page.sources] == ["data:image/png;"] * 2
+    assert NAMES[0] not in (folder / "report.html").read_text()
+    assert [source[:15] for source in page.sources] == ["data:image/png;"] * 3
     with (folder / "flows.csv").open(newline="") as file:
         names = {row["flow"] for row in csv.DictReader(file)}
     assert names == {*NAMES[3:], NAMES[0], "'=1+1", "''x"}

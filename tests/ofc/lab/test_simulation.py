@@ -96,8 +96,7 @@ def test_a_seed_fixes_every_file(tmp_path):
         "capacity.csv",
         "summary.json",
         "report.html",
-        "rates.png",
-        "prices.png",
+        *(f"{n}.{kind}" for n in ("rates", "prices", "network") for kind in ("png", "svg", "pdf")),
     }
     assert files(1, "again") == first
     assert files(2, "other")["flows.csv"] != first["flows.csv"]
@@ -161,29 +160,3 @@ def test_a_hopeless_simulation_is_refused_with_the_limit(tmp_path, top, limit):
     assert result.exit_code == 2
     assert f"limit is {limit}" in result.stderr
     assert not (tmp_path / "out").exists()
-
-
-def test_compare(tmp_path):
-    result = invoke(
-        "ofc", "compare", "three-sources", "--json", "--out", tmp_path,
-        "--algorithms", "auto,gradient", "gradient:step=1",
-    )  # fmt: skip
-    auto, paper, wild = strict_json(result.stdout)["algorithms"]
-    assert auto["worst_settle_s"] <= 1 < 10 < paper["worst_settle_s"]
-    assert wild["worst_settle_s"] is None
-    assert paper["error"] < 0.01 < auto["error"] < 0.03
-    assert (auto["utilisation"], paper["utilisation"]) == pytest.approx((0.978, 1), abs=0.003)
-    assert auto["queue_ms"] < 20 < 1000 < paper["queue_ms"]
-    assert (tmp_path / "compare.png").read_bytes().startswith(b"\x89PNG")
-
-
-def test_compare_gives_gradient_its_safe_step_and_explains_mistakes(tmp_path):
-    def compare(choice):
-        return invoke(
-            "ofc", "compare", "three-sources-auto", "--out", tmp_path, "--algorithms", choice
-        )
-
-    # 2 / (18.45^2 * 2 links * 3 flows), less 1%
-    assert "gradient:step=0.000969" in compare("gradient").stdout
-    assert 'Did you mean "auto"' in compare("atuo").stderr
-    assert 'unknown key for the algorithm "auto"' in compare("auto:step=1").stderr

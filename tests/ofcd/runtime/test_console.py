@@ -102,6 +102,7 @@ def test_a_command_of_the_other_program_says_what_to_type(typed, meant):
         "simulate three-sources",
         "replay",
         "compare three-sources --algorithms auto",
+        "sweep three-sources",
         "weights three-sources --max-min",
         "report .",
     ],
