@@ -6,12 +6,13 @@ ofc.prefs.packet_size = Pref.uint("Packet size", 500, "Helps to cut a train that
 
 local DEFAULT_PORT = 7400
 local DATA, PROBE, MESSAGE, HANDSHAKE, SEALED, BEAT = 0x10, 0x11, 0x13, 0x15, 0x17, 0x19
+local NODE_HANDSHAKE, PIECE = 0x1B, 0x1C
 local END_MARKER = 0x7E
 local MAX_DEPTH = 16
 
 local TYPES = {
     [0] = "Data", "Probe", "Notice", "Message", "Acknowledgement", "Handshake", "Answer",
-    "Sealed", "Trace", "Beat", "Report",
+    "Sealed", "Trace", "Beat", "Report", "Node handshake", "Piece",
 }
 local KINDS = { [0] = "Bytes", "Open", "End", "Window", "Stop", "Reset", "Preference", "Datagram" }
 local UTILITIES = { [0] = "log", "log1p", "alpha", "quadratic", "linear", "piecewise" }
@@ -97,6 +98,13 @@ field("double", "trace.load", "Load, bit/s")
 field("double", "trace.capacity", "Capacity, bit/s")
 field("double", "trace.queue", "Queue, s")
 field("string", "trace.error", "Error")
+field("bytes", "stamp", "Sealed stamp")
+flag("size_check", "Size check", 0x01)
+field("uint32", "trace.packet_size", "Sender's packet_size")
+field("uint8", "piece.index", "Piece")
+field("uint8", "piece.count", "Pieces")
+field("uint16", "piece.size", "Size of the packet")
+field("uint32", "piece.number", "Number of the packet")
 field("uint16", "beat.number", "Beat")
 field("uint8", "report.start", "Start of the daemon", base.HEX)
 field("uint32", "report.time", "Arrival, microseconds")
@@ -422,6 +430,22 @@ function dissect.Handshake(packet, tree)
     return dissect_greeting(packet, tree, 68)
 end
 
+dissect["Node handshake"] = function(packet, tree)
+    need(packet:len() == 84, "the packet has the wrong length")
+    add_fields(tree, packet, 1, { "session", 3, "ephemeral", 32, "tag", 16, "stamp", 32 })
+    return string.format("session=0x%06x", packet(1, 3):uint())
+end
+
+function dissect.Piece(packet, tree)
+    need(packet:len() > 9, "the packet is too short")
+    add_fields(tree, packet, 1, {
+        "piece.index", 1, "piece.count", 1, "piece.size", 2, "piece.number", 4,
+    })
+    local index, count = packet(1, 1):uint(), packet(2, 1):uint()
+    need(index < count, "there is no such piece")
+    return string.format("%d of %d, #%.0f", index + 1, count, packet(5, 4):uint())
+end
+
 function dissect.Answer(packet, tree)
     return dissect_greeting(packet, tree, 55)
 end
@@ -436,8 +460,12 @@ end
 
 function dissect.Trace(packet, tree)
     local items = body_of(packet, 2, packet:len(), "array", 3)
-    add_items(tree, items, { "trace.number", "", "trace.at" })
+    tree:add(f.size_check, packet(1, 1))
+    add_items(tree, items, { "trace.number", "", "trace.at", "", "trace.packet_size" })
     local path, reading = add_path(tree, items[2]), items[4]
+    if is_set(packet(1, 1):uint(), 0x01) then
+        path = path .. " size check"
+    end
     if not (reading and reading.kind == "array") then
         return path
     end
@@ -475,6 +503,9 @@ local function packet_size_in(raw)
         -- The session, and the high half of the counter.
         local at = raw:find(raw:sub(1, 8), 29, true)
         return at and cuts_at(at - 1) and at - 1 or #raw
+    elseif first == PIECE and #raw > 9 and raw:byte(3) > 0 then
+        local size = 9 + math.ceil((raw:byte(4) * 256 + raw:byte(5)) / raw:byte(3))
+        return cuts_at(size) and size or #raw
     elseif first == DATA then
         local at = raw:find(raw:sub(3, 6), 14, true)
         while at and not cuts_at(at - 3) do
@@ -530,6 +561,7 @@ local function recognise(datagram, pinfo, root)
     local size = datagram:len()
     local first = size > 2 and datagram(0, 1):uint()
     local is_ours = first == HANDSHAKE and size == 68
+        or first == NODE_HANDSHAKE and size == 84
         or first == BEAT and size == 4 and datagram(1, 1):uint() == 0
         or first == MESSAGE and pcall(body_of, datagram, 2, size, "map", 2)
         or first == PROBE and size > 37

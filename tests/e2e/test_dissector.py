@@ -84,6 +84,12 @@ def expectations():
     for vector in VECTORS["sealing"]["packets"][:3]:
         end = "responder" if vector["hex"].startswith("17") else "initiator"
         yield vector, {"session": int(given[f"{end}_id_hex"], 16)}
+    for vector in VECTORS["node_sealing"]["packets"][:2]:
+        yield vector, {"session": int(vector["hex"][2:8], 16)}
+    for index, vector in enumerate(VECTORS["pieces"]["packets"]):
+        yield vector, {"piece.index": index, "piece.number": VECTORS["pieces"]["fields"]["number"]}
+    for vector in VECTORS["size_checks"]:
+        yield vector, {"size_check": 1, "trace.packet_size": vector["fields"][4]}
     for vector in CHANNEL_VECTORS["frames"]:
         yield vector, {f"frame.{key}": vector[key] for key in ("kind", "stream", "offset")}
     for vector in CHANNEL_VECTORS["acks"]:
@@ -184,7 +190,7 @@ def test_a_capture_of_real_daemons(processes):
     assert set(map(int, seen("type"))) == {kind & 15 for kind in kinds}
     assert {"open", "listen", "welcome", "ping", "pong"} <= set(seen("message.type"))
     assert ("no_sink" in seen("notice.code"), "files" in seen("route.service")) == (True, True)
-    assert (set(seen("path")), "3" in seen("wish.weight")) == ({"a>b"}, True)
+    assert (set(seen("path")), "3" in seen("wish.weight")) == ({"a>b", "b>a"}, True)
     assert any("train" in row and "counter" in row for row in rows)
     # The file can be put together again from its frames.
     stream = bytearray(len(content) + 1000)

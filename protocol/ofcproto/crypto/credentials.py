@@ -49,11 +49,12 @@ class _LinkEnd:
     def _inward(self) -> bytes:
         return link_names(self.far, self.near, self.link)
 
+    @cached_property
+    def _inward_tag(self) -> bytes:
+        return link_tag(self._inward)
+
     def _header(self, kind: int, mask_key: bytes, secret: bytes) -> bytes:
         return bytes([kind]) + apply_mask(link_tag(self._outward), mask_key, public_key_of(secret))
-
-    def _has_tag(self, packet: bytes, mask_key: bytes) -> bool:
-        return apply_mask(packet[1:4], mask_key, packet[4:36]) == link_tag(self._inward)
 
 
 @dataclass(frozen=True)
@@ -71,11 +72,14 @@ class SharedKey(_LinkEnd):
 
     def is_tagged(self, packet: bytes) -> bool:
         """False for a released daemon's handshake, whose session id is random."""
-        return self._has_tag(packet, self.key)
+        return apply_mask(packet[1:4], self.key, packet[4:36]) == self._inward_tag
 
-    def check(self, packet: bytes) -> Offer:
+    def check(self, packet: bytes) -> Offer | None:
         prologue = packet[:_HEADER_BYTES] + self._inward
-        responder = noise.Responder(self.key, prologue, packet[_HEADER_BYTES:])
+        try:
+            responder = noise.Responder(self.key, prologue, packet[_HEADER_BYTES:])
+        except PacketError:
+            return None
         return Offer(responder.payload, lambda: responder)
 
 
@@ -99,6 +103,10 @@ class NodeKeys(_LinkEnd):
     def _stamp_cipher(self, names: bytes) -> AESGCM:
         return AESGCM(hashlib.sha256(b"OFC stamp " + self._statics.shared + names).digest())
 
+    @cached_property
+    def _inward_cipher(self) -> AESGCM:
+        return self._stamp_cipher(self._inward)
+
     def offer(self, secret: bytes, stamp: bytes) -> tuple[bytes, noise.KnownInitiator]:
         header = self._header(self.kind, self.key, secret)
         initiator = noise.KnownInitiator(self._statics, header + self._outward, secret)
@@ -106,15 +114,12 @@ class NodeKeys(_LinkEnd):
         sealed = self._stamp_cipher(self._outward).encrypt(start[_NONCE], stamp, start)
         return start + sealed, initiator
 
-    def is_tagged(self, packet: bytes) -> bool:
-        return self._has_tag(packet, self._statics.own_public)
-
-    def check(self, packet: bytes) -> Offer:
+    def check(self, packet: bytes) -> Offer | None:
         start, sealed = packet[:-_SEALED_STAMP_BYTES], packet[-_SEALED_STAMP_BYTES:]
         try:
-            stamp = self._stamp_cipher(self._inward).decrypt(start[_NONCE], sealed, start)
+            stamp = self._inward_cipher.decrypt(start[_NONCE], sealed, start)
         except InvalidTag:
-            raise PacketError("unauthentic") from None
+            return None
         prologue, message = start[:_HEADER_BYTES] + self._inward, start[_HEADER_BYTES:]
         return Offer(stamp, lambda: noise.KnownResponder(self._statics, prologue, message))
 

@@ -11,13 +11,12 @@
 
 import math
 from collections.abc import Callable, MutableMapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
 from ofcproto import limits
 from ofcproto.control.token_bucket import TokenBucket
-from ofcproto.crypto.credentials import STAMP, Credential, Offer
+from ofcproto.crypto.credentials import STAMP, Credential, Offer, SharedKey
 from ofcproto.crypto.noise import Initiator, KnownInitiator
 from ofcproto.crypto.session import Session
 from ofcproto.crypto.tags import ID_BYTES
@@ -366,26 +365,24 @@ class Seal:
 
     def _authenticate(self, packet: bytes, is_known: bool, now: float) -> tuple[Credential, Offer]:
         """Find the key of a handshake that is authentic and new."""
-        shape = (packet[0] if packet else 0, len(packet))
-        fitting = [each for each in self._credentials if (each.kind, each.size) == shape]
-        tagged = [each for each in fitting if each.is_tagged(packet)]
+        kind, size = packet[0] if packet else 0, len(packet)
+        fitting = [each for each in self._credentials if each.kind == kind and each.size == size]
+        if kind != HANDSHAKE or not fitting:
+            return self._check(packet, fitting)
+        is_tagged = any(isinstance(each, SharedKey) and each.is_tagged(packet) for each in fitting)
+        return self._rationed(
+            (kind, is_tagged, is_known), lambda: self._check(packet, fitting), now
+        )
 
-        def check() -> tuple[Credential, Offer]:
-            for credential in fitting:
-                with suppress(PacketError):
-                    offer = credential.check(packet)
-                    break
-            else:
-                raise PacketError("unauthentic")
-            start, number = STAMP.unpack(offer.stamp)
-            if number <= self._stamps.get(start, 0):
-                raise PacketError("replayed")
-            _put_bounded(self._stamps, start, number, limits.STARTS)
-            return credential, offer
-
-        if shape[0] == HANDSHAKE and fitting:
-            return self._rationed((HANDSHAKE, bool(tagged), is_known), check, now)
-        return check()
+    def _check(self, packet: bytes, fitting: list[Credential]) -> tuple[Credential, Offer]:
+        for credential in fitting:
+            if offer := credential.check(packet):
+                start, number = STAMP.unpack(offer.stamp)
+                if number <= self._stamps.get(start, 0):
+                    raise PacketError("replayed")
+                _put_bounded(self._stamps, start, number, limits.STARTS)
+                return credential, offer
+        raise PacketError("unauthentic")
 
     def _rationed(self, sort: tuple[object, ...], check: Callable[[], T], now: float) -> T:
         """Run a costly check. Each sort of packet has its own ration, so none starves another."""

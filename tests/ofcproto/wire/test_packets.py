@@ -11,13 +11,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ofcproto.config.reader import read_scenario
-from ofcproto.crypto.credentials import SharedKey
+from ofcproto.crypto.credentials import NodeKeys, SharedKey
 from ofcproto.crypto.handshake import Seal
-from ofcproto.crypto.keys import parse_keys
+from ofcproto.crypto.keys import parse_keys, parse_public_key, public_key_of
 from ofcproto.errors import PacketError
 from ofcproto.link.liveness import LivenessMonitor
 from ofcproto.node.neighbour.address import NeighbourAddress, Reach
-from ofcproto.wire import messages, trains
+from ofcproto.node.neighbour.path_size import PathSize
+from ofcproto.wire import messages, pieces, trains
 from ofcproto.wire.packets import HEADER, Notice, Probe, Receipt, Route, Trace, pack, unpack
 from ofcproto.wire.trains import Train
 from tests.support.documents import line
@@ -112,6 +113,34 @@ def test_sealing_vectors(monkeypatch):
     ends = [SharedKey(*names, "", given["key"]) for names in ("ab", "ba")]
     sent = converse(ends, given)
     assert [each.hex() for each in sent] == [each["hex"] for each in VECTORS["sealing"]["packets"]]
+
+
+def test_node_sealing_vectors():
+    fields = VECTORS["node_sealing"]["fields"]
+    given = {key[:-4]: bytes.fromhex(value) for key, value in fields.items() if key[-4:] == "_hex"}
+    a, b = (given[f"{role}_private_key"] for role in ("initiator", "responder"))
+    assert parse_public_key(fields["initiator_public_key"]) == public_key_of(a)
+    ends = [
+        NodeKeys("a", "b", "", public_key_of(b), a),
+        NodeKeys("b", "a", "", public_key_of(a), b),
+    ]
+    expected = [each["hex"] for each in VECTORS["node_sealing"]["packets"]]
+    assert [each.hex() for each in converse(ends, given)] == expected
+
+
+def test_piece_vectors():
+    given = VECTORS["pieces"]["fields"]
+    packet = Train.single(bytes.fromhex(given["packet_hex"]))
+    cut = pieces.Cutter(given["number"] - 1).cut(packet, given["limit"])
+    assert cut.data.hex() == "".join(each["hex"] for each in VECTORS["pieces"]["packets"])
+    assert pieces.Joiner().join(cut) == [packet]
+
+
+def test_size_check_vectors():
+    request, answer = (bytes.fromhex(each["hex"]) for each in VECTORS["size_checks"])
+    link = read_scenario(line("1M")).network.links["b>a"]
+    path = PathSize(link, 1400, None, SimpleNamespace(getrandbits=lambda _: 0))
+    assert (path.on_trace(request), path.far_packet_size) == ([answer], 500)
 
 
 @vectors("invalid_probes")

@@ -156,6 +156,8 @@ class Neighbour:
             self._send_beat_or_report(packet, now)
         if self.path.limit != limit:
             self.set_capacity(self.line.rate)
+            if (self.path.limit or math.inf) < (limit or math.inf):
+                self._forget_capacity()  # it was learnt from losses that were not congestion
         return answers is not None
 
     def count_received(self, run: Train) -> None:

@@ -75,6 +75,7 @@ class PathSize:
         self._cutter = pieces.Cutter(self._number)
         self._joiner = pieces.Joiner()
         self._largest = packet_size
+        self._peak_bps = 0.0
         self._is_wanted = True
         self._next_check_s = -math.inf
         self._check: _Check | None = None
@@ -119,6 +120,8 @@ class PathSize:
 
     def poll(self, capacity_bps: float, now: float) -> list[bytes]:
         """Return the packets to send. It must be called with each beat, and at `deadline_s`."""
+        # Lost packets lower the learnt capacity, which must not slow the search for their cause.
+        self._peak_bps = capacity_bps = max(self._peak_bps, capacity_bps)
         if self._liveness.is_down or (rtt_s := self._liveness.rtt_s) is None:
             self._check, self.deadline_s = None, math.inf
             self.check_again()

@@ -1,0 +1,171 @@
+"""Paths that silently drop large packets, and neighbours whose packet_size differs."""
+
+import random
+from contextlib import suppress
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from ofcproto.config.reader import read_scenario
+from ofcproto.errors import PacketError
+from ofcproto.node.neighbour import Neighbour
+from ofcproto.node.status import link_row
+from ofcproto.wire import pieces, trains
+from ofcproto.wire.packets import PIECE, SEAL_BYTES, SIZE_CHECK, TRACE
+from ofcproto.wire.trains import Train
+from tests.support.channels import ChannelNet
+from tests.support.documents import line
+from tests.support.virtual import Net
+
+
+def narrow(net, most):
+    net.tamper = lambda _, __, packet: [] if len(packet) > most else None
+
+
+def row(net, label="a>b"):
+    return link_row(net.routers[label[0]].neighbours[label], net.now)
+
+
+@pytest.mark.parametrize(
+    ("size", "most", "top"),
+    [(1400, 1252, {}), (1400, 1252, {"key_file": "k"}), (1400, 1399, {}), (9000, 520, {})],
+    ids=str,
+)
+def test_the_limit_is_found_and_named_and_a_stream_arrives_in_pieces(size, most, top):
+    net = ChannelNet(line("5M", packet_size=size, emulate={"delay": "20ms"}, **top))
+    narrow(net, most)
+    sent = random.Random(0).randbytes(400_000)
+    talkers = net.converse(*net.connect("ab"), sent, sent[:50_000])
+    assert net.until(lambda: all(talker.stream.done for talker in talkers)) < 4
+    net.play(2)
+    assert (talkers[1].heard, talkers[0].heard) == (sent, sent[:50_000])
+    assert (row(net)["state"], row(net)["path_bytes"]) == ("up", most)
+    (warning,) = net.warnings("a")
+    assert f"over {most} bytes" in warning
+    assert f"packet_size = {most - SEAL_BYTES * bool(top)}," in warning
+
+
+def test_a_limit_may_come_shrink_and_go_under_a_flow_which_never_overloads_the_line():
+    net = Net(line("2M", packet_size=1400))
+    sink, _ = net.sink("b"), net.source("ab")
+    net.run(2)
+    for most in (1252, 600, 1400):
+        narrow(net, most)
+        net.run(8)
+        sizes, drop = [], net.tamper
+        net.tamper = lambda *each, sizes=sizes, drop=drop: (
+            (each[0] == "a" and sizes.append(len(each[2]))) or drop(*each)
+        )
+        assert net.received_bps(sink, 2)["s"] > 1.6e6
+        assert sum(size + 42 for size in sizes) * 8 / 2 < 2.01e6
+        assert row(net)["path_bytes"] == (most if most < 1400 else None)
+
+
+def test_a_large_control_packet_gets_through_where_data_is_small():
+    names = [letter * 60 for letter in "abcdefghijkl"]
+    links = [{"between": names[n : n + 2], "capacity": "1M"} for n in range(len(names) - 1)]
+    net = Net({"nodes": dict.fromkeys(names, ""), "links": links})
+    net.tamper = lambda sender, _, packet: [] if sender == names[3] and len(packet) > 600 else None
+    sink, _ = net.sink(names[-1]), net.source([names[0], names[-1]], max_rate_bps=40e3)
+    net.run(5)
+    assert net.received_bps(sink, 1)["s"] > 30e3
+
+
+def test_loss_and_outages_are_not_taken_for_a_limit():
+    net, rng = Net(line("1M", packet_size=1400)), random.Random(0)
+    net.sink("b"), net.source("ab", max_rate_bps=100e3)
+    net.tamper = lambda *_: [] if rng.random() < 0.25 or net.now % 10 > 9 else None
+    net.run(60)
+    assert not [text for text in net.warnings("a") if "drops packets" in text]
+
+
+def test_small_packets_need_one_check_only():
+    net, checks = Net(line("1M")), []
+    net.tamper = lambda _, __, packet: checks.append(packet) if packet[0] == TRACE else None
+    net.sink("b"), net.source("ab")
+    net.run(5)
+    assert len(checks) == 4
+    assert max(map(len, checks)) < 30
+
+
+def test_a_released_neighbour_gets_no_pieces_and_the_fault_is_named(monkeypatch):
+    real = Neighbour.on_size_check
+    monkeypatch.setattr(
+        Neighbour, "on_size_check", lambda self, *a: self.link.tail == "a" and real(self, *a)
+    )
+    net, kinds = Net(line("1M", packet_size=1400)), set()
+
+    def tamper(sender, _, packet):
+        kinds.add(packet[0])
+        is_new = sender == "b" and packet[:2] == bytes([TRACE, SIZE_CHECK])
+        return [] if is_new or len(packet) > 1252 else None
+
+    net.tamper = tamper
+    net.sink("b"), net.source("ab")
+    net.run(5)
+    assert (row(net)["state"], row(net)["path_bytes"], PIECE in kinds) == ("too_large", 1252, False)
+    assert "Upgrade it, or set packet_size = 1252" in net.warnings("a")[0]
+
+
+@pytest.mark.parametrize("top", [{}, {"key_file": "k"}], ids=str)
+def test_a_neighbour_with_another_packet_size_is_named_with_no_flow(top):
+    net = Net(line("1M", **top))
+    net.run(2)
+    for size, state in ((1400, "wrong_packet_size"), (500, "up")):
+        net.start_router("b", read_scenario(line("1M", packet_size=size, **top)).network)
+        net.run(2)
+        assert (row(net)["packet_size"], row(net)["state"]) == (size, state)
+        assert row(net, "b>a")["state"] == state
+    assert 'node "b" has packet_size 1400, and "a" has 500' in net.warnings("a")[0]
+
+
+def packets_of(runs):
+    return [data[at : at + size] for data, size in runs for at in range(0, len(data), size)]
+
+
+@given(st.integers(521, 65_507), st.integers(520, 9000), st.randoms(use_true_random=True))
+def test_pieces_join_in_any_order_and_a_lost_one_costs_one_packet(size, limit, rng):
+    packets = [bytes([number]) + rng.randbytes(size - 1) for number in range(3)]
+    cut = pieces.Cutter(2**32 - 2).cut(Train(b"".join(packets), size), limit)
+    assert (cut.size <= limit, trains.split(*cut)) == (True, [cut])
+    arriving = packets_of([cut])[1:]
+    rng.shuffle(arriving)
+    joined = pieces.Joiner().join(Train(b"".join(arriving), cut.size))
+    assert sorted(packets_of(joined)) == packets[1:]
+
+
+def test_unfinished_packets_are_forgotten():
+    cutter, joiner = pieces.Cutter(0), pieces.Joiner()
+    halves = [packets_of([cutter.cut(Train.single(bytes(600)), 520)]) for _ in range(100)]
+    assert not any(joiner.join(Train.single(first)) for first, _ in halves)
+    assert joiner.join(Train.single(halves[-1][1])) == [Train.single(bytes(600))]
+    assert joiner.join(Train.single(halves[0][1])) == []
+
+
+@given(st.lists(st.lists(st.sampled_from([0, 1, 2, 3, 255]), max_size=13), max_size=20))
+def test_any_piece_is_joined_kept_or_refused(tails):
+    joiner = pieces.Joiner()
+    for tail in tails:
+        with suppress(PacketError):
+            assert all(run.size for run in joiner.join(Train.single(bytes([PIECE, *tail]))))
+
+
+def test_damaged_checks_and_pieces_raise_nothing_and_the_link_recovers():
+    net, rng = Net(line("1M", packet_size=1400)), random.Random(0)
+
+    def tamper(_, __, packet):
+        if len(packet) > 1252:
+            return []
+        damaged = bytearray(packet)
+        damaged[rng.randrange(1, min(len(packet), 24))] = rng.randrange(256)
+        copies = [bytes(damaged), packet[: rng.randrange(1, len(packet))]]
+        return [(0, each) for each in [*copies * (packet[0] in (TRACE, PIECE)), packet]]
+
+    net.tamper = tamper
+    sink, _ = net.sink("b"), net.source("ab")
+    net.run(10)
+    assert net.routers["b"].counters["malformed"] > 100
+    narrow(net, 1252)
+    net.run(8)
+    assert (row(net)["state"], net.received_bps(sink, 1)["s"] > 0.8e6) == ("up", True)
