@@ -10,6 +10,7 @@ from functools import partial
 from msgspec import structs
 
 from ofc.client.algorithm import load_algorithm
+from ofc.client.amendments import FlowHandle, amendable
 from ofc.client.options import Call
 from ofc.client.session import Reporter, interruptible, registered, run_all
 from ofcd.runtime.driver import Driver
@@ -20,14 +21,21 @@ from ofcproto.errors import OfcError, RunError
 from ofcproto.laws import Algorithm
 from ofcproto.laws.utilities import Preference
 from ofcproto.units import format_rate
-from ofcproto.wire.messages import Row, Settings, Welcome
+from ofcproto.wire.messages import FlowChange, Row, Settings, Welcome
 
 # A workload's flow registers with the daemon this long before it starts.
 _LEAD_S = 0.1
 
 
 async def run_source(call: Call, duration_s: float, reporter: Reporter, process: Process) -> None:
-    request, wishes, options = call.request(""), call.wishes, call.access
+    with amendable() as handle:
+        await _run_source(call, duration_s, reporter, process, handle)
+
+
+async def _run_source(
+    call: Call, duration_s: float, reporter: Reporter, process: Process, handle: FlowHandle
+) -> None:
+    request, wishes, options = call.request("", handle.name), call.wishes, call.access
     sock, daemon = reach_daemon(options.daemon)
     source = Source(daemon, request, options.timeout_s, time.monotonic())
     async with registered(source, sock, process) as driver:
@@ -49,6 +57,7 @@ async def run_source(call: Call, duration_s: float, reporter: Reporter, process:
             sending = (_send_arrival(call, run, algorithm, *each) for each in plan.arrivals)
             await interruptible(process, run_all(sending))
         else:
+            handle.take_changes(request.circuit, run.apply)
             run.schedule(algorithm, duration_s, process.supervised)
             await run.finish(process)
 
@@ -116,7 +125,16 @@ class _Run:
         self.driver.every(self.plan.zero_s, self.settings.sample_s, self._report)
 
     def _set_weight(self, weight: float, now: float) -> None:
-        self.preference = dataclasses.replace(self.preference, weight=weight)
+        self._prefer(dataclasses.replace(self.preference, weight=weight), now)
+
+    def apply(self, change: FlowChange) -> None:
+        self._prefer(change.adjust(self.preference), self.driver.catch_up())
+        if change.traffic_class:
+            self.source.set_class(change.traffic_class)
+        self.driver.wake()
+
+    def _prefer(self, preference: Preference, now: float) -> None:
+        self.preference = preference
         self.source.announce(self.preference)
         self.source.change_demand(self.preference.demand(self.settings.unit_bps), now)
 

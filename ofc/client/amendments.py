@@ -46,7 +46,7 @@ def _address(name: str) -> str:
     return linux.abstract_address(f"ofc/flows/{name}")
 
 
-class Amendments:
+class _Listener:
     """Takes changes for the flows of one event loop."""
 
     def __init__(self) -> None:
@@ -54,6 +54,7 @@ class Amendments:
         """Of its socket. Empty where there can be none."""
         self.handlers: dict[int, Handler] = {}
         """By each flow's first circuit."""
+        self.users = 0
         self._socket: socket.socket | None = None
         self._loop = asyncio.get_running_loop()
         if linux.IS_LINUX:
@@ -108,7 +109,7 @@ class Amendments:
 
     def _apply(self, request: _Request) -> _Answer:
         if (handler := self.handlers.get(request.circuit)) is None:
-            return _Answer("gone", "the flow has ended.")
+            return _Answer("gone", "the flow has ended, or has not started yet.")
         try:
             handler(request.change)
         except InputError as error:
@@ -116,27 +117,40 @@ class Amendments:
         return _Answer()
 
 
-_by_loop: dict[asyncio.AbstractEventLoop, Amendments] = {}
+class FlowHandle:
+    """One flow's use of its loop's socket."""
+
+    def __init__(self, listener: _Listener) -> None:
+        self.name = listener.name
+        """For the flow's registration."""
+        self.circuit: int | None = None
+        self._listener = listener
+
+    def take_changes(self, circuit: int, handler: Handler) -> None:
+        self.circuit = circuit
+        self._listener.handlers[circuit] = handler
 
 
-def _not_yet(change: FlowChange) -> None:
-    raise InputError("the flow has not started yet. Try again.")
+_by_loop: dict[asyncio.AbstractEventLoop, _Listener] = {}
 
 
 @contextmanager
-def amendable(circuit: int) -> Iterator[Amendments]:
-    """Inside, a flow can be changed by the handler that is put in `handlers`."""
+def amendable() -> Iterator[FlowHandle]:
+    """Keep the running loop's socket open while one flow lasts."""
     loop = asyncio.get_running_loop()
-    if (amendments := _by_loop.get(loop)) is None:
-        amendments = _by_loop[loop] = Amendments()
-    amendments.handlers[circuit] = _not_yet
+    if (listener := _by_loop.get(loop)) is None:
+        listener = _by_loop[loop] = _Listener()
+    listener.users += 1
+    handle = FlowHandle(listener)
     try:
-        yield amendments
+        yield handle
     finally:
-        amendments.handlers.pop(circuit, None)
-        if not amendments.handlers:
+        if handle.circuit is not None:
+            listener.handlers.pop(handle.circuit, None)
+        listener.users -= 1
+        if not listener.users:
             del _by_loop[loop]
-            amendments.close()
+            listener.close()
 
 
 def request_change(name: str, circuit: int, change: FlowChange) -> None:

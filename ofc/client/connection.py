@@ -17,6 +17,7 @@ from ofcproto.channel.states import ChannelState
 from ofcproto.channel.stream import Stream
 from ofcproto.client.registration import WORRY_S
 from ofcproto.errors import quote
+from ofcproto.wire.messages import FlowChange
 
 log = logging.getLogger(__name__)
 
@@ -65,6 +66,8 @@ class Connection:
         self.driver = driver
         self.flow = Flow(channel, driver, name, ends.peer)
         self.closed = asyncio.Event()
+        self.changes: list[FlowChange] = []
+        """What `ofc set` has asked of the flow, which one that replaces it should keep."""
         self._accept_stream: Callable[[Stream], object] = self._refuse
         self._ends = ends
         self._receiver: DatagramReceiver | None = None

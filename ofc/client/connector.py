@@ -2,8 +2,10 @@
 
 import asyncio
 import time
+from functools import partial
 
 from ofc.client.algorithm import load_algorithm
+from ofc.client.amendments import FlowHandle, amendable
 from ofc.client.background import spawn
 from ofc.client.connection import Connection, Ends
 from ofc.client.errors import RefusedError
@@ -15,6 +17,7 @@ from ofcproto.channel.connector import Connector
 from ofcproto.channel.states import ChannelState
 from ofcproto.errors import RunError
 from ofcproto.names import printable
+from ofcproto.wire.messages import FlowChange
 
 STOPPED = "the program at the other end was stopped."
 
@@ -32,7 +35,8 @@ async def dial(call: Call, payload_kind: str) -> Connection:
 
 async def _run(call: Call, payload_kind: str, answer: asyncio.Future[Connection]) -> None:
     try:
-        await _run_channel(call, payload_kind, answer)
+        with amendable() as handle:
+            await _run_channel(call, payload_kind, handle, answer)
     except Exception as error:
         if not answer.done():
             answer.set_exception(RefusedError(str(error)) if type(error) is RunError else error)
@@ -40,8 +44,10 @@ async def _run(call: Call, payload_kind: str, answer: asyncio.Future[Connection]
             raise
 
 
-async def _run_channel(call: Call, payload_kind: str, answer: asyncio.Future[Connection]) -> None:
-    request, wishes = call.request(payload_kind), call.wishes
+async def _run_channel(
+    call: Call, payload_kind: str, handle: FlowHandle, answer: asyncio.Future[Connection]
+) -> None:
+    request, wishes = call.request(payload_kind, handle.name), call.wishes
     sock, daemon = reach_daemon(call.access.daemon)
     connector = Connector(daemon, request, call.access.timeout_s, time.monotonic())
     with Driver(connector, [sock]) as driver:
@@ -55,6 +61,8 @@ async def _run_channel(call: Call, payload_kind: str, answer: asyncio.Future[Con
         peer = printable(welcome.hops[-1].partition(":")[0])
         ends = Ends(printable(welcome.node), peer, call.port, request.circuit, is_server=False)
         connection = Connection(channel, driver, request.flow, ends)
+        connection.flow._opener = connector
+        handle.take_changes(request.circuit, partial(_apply, connector, connection))
 
         def dispatch() -> None:
             after_turn(connector, driver)
@@ -74,3 +82,12 @@ async def _run_channel(call: Call, payload_kind: str, answer: asyncio.Future[Con
             raise
         finally:
             connection.abandon(reason)
+
+
+def _apply(connector: Connector, connection: Connection, change: FlowChange) -> None:
+    channel = connection.channel
+    channel.prefer(change.adjust(channel.preference), connection.driver.catch_up())
+    if change.traffic_class:
+        connector.set_class(change.traffic_class)
+    connection.changes.append(change)
+    connection.driver.wake()

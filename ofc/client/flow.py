@@ -8,6 +8,10 @@ from typing import NamedTuple
 
 from ofcd.runtime.driver import Driver
 from ofcproto.channel.channel import Channel
+from ofcproto.client.registration import Opener
+from ofcproto.errors import InputError
+from ofcproto.laws.classes import DEFAULT_CLASS
+from ofcproto.names import parse_name
 from ofcproto.units import parse_weight
 
 # `watch` reports a change of this share or more.
@@ -30,6 +34,8 @@ class Flow:
         """The node at the other end."""
         self._channel = channel
         self._driver = driver
+        self._opener: Opener | None = None
+        """At the end that opened the flow."""
         self._watchers: dict[asyncio.Event, Allowance] = {}
 
     @property
@@ -53,6 +59,19 @@ class Flow:
         """Change the weight of both directions."""
         preference = dataclasses.replace(self._channel.preference, weight=parse_weight(weight))
         self._channel.prefer(preference, self._driver.now)
+        self._driver.wake()
+
+    @property
+    def class_(self) -> str | None:
+        """The class that the daemon has put the flow in. None at a server."""
+        welcome = self._opener and self._opener.welcome
+        return welcome.traffic_class or DEFAULT_CLASS if welcome else None
+
+    def set_class(self, name: str) -> None:
+        """Ask for another class, for both directions. A refusal is logged as a warning."""
+        if self._opener is None:
+            raise InputError("only the end that opened a flow can change its class.")
+        self._opener.set_class(parse_name(name))
         self._driver.wake()
 
     async def watch(self) -> AsyncIterator[Allowance]:

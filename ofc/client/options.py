@@ -62,13 +62,13 @@ class Call:
     hops: tuple[str, ...] = ()
     routes: tuple[tuple[str, ...], ...] = ()
 
-    def request(self, payload_kind: str) -> Open:
+    def request(self, payload_kind: str, control: str = "") -> Open:
         circuit = secrets.randbits(32)
         name = self.name or f"flow-{circuit >> 16:04x}"
         return Open(
             circuit, name, self.to, self.port, self.wishes.utility, self.wishes.weight, self.hops,
             payload_kind, paths=self.paths, routes=self.routes,
-            traffic_class=self.wishes.traffic_class or "",
+            traffic_class=self.wishes.traffic_class or "", control=control,
         )  # fmt: skip
 
 

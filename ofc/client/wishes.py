@@ -1,10 +1,12 @@
 """What a user asks for a flow, before the network's packet size is known."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
 from ofcproto.laws.utilities import Preference
 from ofcproto.units import Rate
+from ofcproto.wire.messages import FlowChange
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,16 @@ class Wishes:
     max_rate: Rate | None = None
     points: tuple[tuple[Rate, float], ...] | None = None
     traffic_class: str | None = None
+
+    def changed(self, change: FlowChange) -> "Wishes":
+        low_bps, high_bps = change.min_rate_bps, change.max_rate_bps
+        return dataclasses.replace(
+            self,
+            traffic_class=change.traffic_class or self.traffic_class,
+            weight=change.weight or self.weight,
+            min_rate=self.min_rate if low_bps is None else Rate(low_bps),
+            max_rate=self.max_rate if high_bps is None else Rate(high_bps) if high_bps else None,
+        )
 
     def preference(self, packet_size: int) -> Preference:
         return Preference(

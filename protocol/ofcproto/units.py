@@ -146,7 +146,11 @@ def parse_rate(value: object, *, zero: bool = False) -> Rate:
 
 def parse_limit(value: object) -> Rate:
     """A rate, or "none" for no limit, which gives a rate of zero."""
-    return Rate(0.0) if str(value).strip().lower() == "none" else parse_rate(value)
+    return Rate(0.0) if _is_none(value) else parse_rate(value)
+
+
+def _is_none(value: object) -> bool:
+    return str(value).strip().lower() == "none"
 
 
 def parse_size(value: object, *, zero: bool = False) -> float:
@@ -182,6 +186,8 @@ def parse_per_second(value: object, noun: str, example: str) -> float:
 
 def bare_rate_warning(value: object) -> str | None:
     """A warning if a valid rate is a small number without a unit, which means bits a second."""
+    if _is_none(value):
+        return None
     number, unit = split_quantity(value, '"20mbit"')
     if unit or not 0 < number < _LEAST_LIKELY_BARE_BPS:
         return None

@@ -1,12 +1,15 @@
 """The one flow that all of a forward's connections share."""
 
 import asyncio
+import dataclasses
 import logging
+from functools import reduce
 
 from ofc.apps.tunnel.sockets import cause
 from ofc.client.connection import Connection, DatagramReceiver
 from ofc.client.connector import STOPPED, dial
 from ofc.client.options import Call
+from ofc.client.wishes import Wishes
 from ofcproto.channel.reasons import Code
 from ofcproto.errors import OfcError, RunError, quote
 
@@ -55,6 +58,8 @@ class SharedFlow:
             reason = connection.channel.close_reason
             assert reason
             self._why_down = "it was closed there." if reason.code is Code.FINISHED else reason.text
+            wishes = reduce(Wishes.changed, connection.changes, self._call.wishes)
+            self._call = dataclasses.replace(self._call, wishes=wishes)
             self.connection = None
             self._up.clear()
             log.warning(
