@@ -209,11 +209,10 @@ class Wiring:
     def _claim(self, link: Link, local: Local, remote: Resolved) -> None:
         """Without a key, only their addresses tell two links apart."""
         if remote == local.at or ((local, remote) in self._taken and not self._file.is_keyed):
-            text = (
-                f"nodes.{link.head}: {self._file.ends(link)[1]} resolves to the address of another "
+            raise _Missing(
+                f"{self._file.ends(link)[1]} resolves to the address of another "
                 "node or link. Give each its own host or port."
             )
-            raise _Missing(text) if self._is_retry else InputError(text)
         self._taken.add((local, remote))
 
     def _with_aliases(self, reach: Reach) -> Reach:

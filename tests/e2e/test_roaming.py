@@ -1,13 +1,15 @@
 """Real daemons behind NAT, on changing addresses and devices, and over a narrow path."""
 
 import os
+import signal
 import sys
 
 import pytest
 
 from ofcd.runtime.keys import write_new
+from tests.support.documents import line
 from tests.support.nat import Internet
-from tests.support.processes import invoke, wait_for, write_toml
+from tests.support.processes import invoke, status, wait_for, with_addresses, write_toml
 
 pytestmark = pytest.mark.slow
 
@@ -157,3 +159,33 @@ def test_a_file_crosses_a_path_that_silently_drops_full_packets(internet, key):
     wait_for(lambda: "drops packets of over 1252 bytes" in daemons["a"].err)
     shown = internet.run("a", f"{sys.executable} -m ofcd status")
     assert f"With packet_size = {1252 - 28 * bool(key)}, data would fit" in shown
+
+
+def test_the_documented_way_from_a_shared_key_to_node_keys_loses_nothing(processes):
+    write_new(processes.folder / "ofc.key")
+    shared = with_addresses(line("500pps", key_file="ofc.key"))
+    a, b = shared["nodes"].values()
+    files = {node: write_toml(processes.folder / f"{node}.toml", shared) for node in "ab"}
+    daemons = started({n: processes.start("ofcd", "run", files[n], "--node", n) for n in "ab"})
+    wait_for(lambda: status(a)["links"][0]["state"] == "up")
+    processes.sink(b)
+    source = processes.source(a, "b")
+
+    def flow_for(packets):
+        wanted = status(b)["counters"]["delivered"] + packets
+        wait_for(lambda: status(b)["counters"]["delivered"] > wanted)
+
+    nodes = {
+        node: {"address": at, "public_key": invoke("ofcd", "nodekey", files[node]).stdout.strip()}
+        for node, at in shared["nodes"].items()
+    }
+    for document in (shared | {"nodes": nodes}, line("500pps") | {"nodes": nodes}):
+        for node, daemon in daemons.items():
+            flow_for(200)
+            write_toml(files[node], document)
+            assert invoke("ofcd", "reload", daemon.pid).exit_code == 0
+        wait_for(lambda: ": auto, node keys, up" in invoke("ofcd", "status", "--daemon", b).stdout)
+    flow_for(1600)  # until the sessions of the shared key have ended
+    assert source.end(signal.SIGINT) == 0
+    (summary,) = source.rows("summary")
+    assert summary["sent"] > 2000 > summary["lost"] == 0

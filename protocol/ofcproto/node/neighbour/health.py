@@ -16,7 +16,7 @@ _REPORT_GAP_S = 5.0
 
 _PROBLEMS = {
     "down": "node {far} does not answer {near}. "
-    "Is ofcd running there, with the same addresses in its file?",
+    "Is ofcd running there, with the same addresses and keys in its file?",
     "wrong_key": "wrong key: {near} cannot open the packets of {far}. Give both the same keys, "
     "and the same names for their nodes and link.",
     "no_key": "node {far} has no key, and {near} has one. Give both the same key_file.",
