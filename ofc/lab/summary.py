@@ -94,6 +94,7 @@ class Summary(Struct, kw_only=True):
     on: str
     speed: float = 1.0
     seed: int | None = None
+    lock_step: bool = False
     machine: str = ""
     algorithm: str
     parameters: dict[str, Setting]

@@ -8,6 +8,7 @@ from ofc.lab import optimum
 from ofc.lab.results import Result
 from ofc.lab.simulation.cost import check_cost, queue_windows_s
 from ofc.lab.simulation.engine import Engine
+from ofc.lab.simulation.lock_step import LockStepEngine
 from ofc.lab.summary import summarise
 from ofcproto.errors import InputError, quote
 from ofcproto.model.scenario import Scenario
@@ -40,8 +41,13 @@ class Simulation:
         self.scenario = scenario = scenario.with_seed(seed)
         self._ideal = optimum.play_ideal(scenario)
         expected = scenario.with_ends(self._ideal.ends_s)
-        check_cost(expected)
-        self._engine = Engine(scenario, seed, queue_windows_s(expected))
+        scenario.check_lock_step()
+        self._engine: Engine | LockStepEngine
+        if scenario.lock_step:
+            self._engine = LockStepEngine(scenario, seed)
+        else:
+            check_cost(expected)
+            self._engine = Engine(scenario, seed, queue_windows_s(expected))
         self.optima = optima or optimum.solve_phases(expected)
         self.traces = self._engine.traces
         self._seed = seed
@@ -67,7 +73,7 @@ class Simulation:
         summary = summarise(
             self.scenario, self.optima, traces, "simulator", queue_delays, ends_s, self._ideal
         )
-        summary.seed = self._seed
+        summary.seed, summary.lock_step = self._seed, self.scenario.lock_step
         if samples < len(self.traces.times_s):
             summary.status = "interrupted"
         return Result(summary, traces)

@@ -9,7 +9,7 @@ from ofcproto.config.flows import FLOW_KEYS, check_minimums, read_flow
 from ofcproto.config.initial import read_initial
 from ofcproto.config.schedules import Opener
 from ofcproto.config.ssh import read_ssh
-from ofcproto.config.table import Table, parse_text
+from ofcproto.config.table import Table, parse_flag, parse_text
 from ofcproto.config.topology import read_network
 from ofcproto.config.version import FORMAT, check_format
 from ofcproto.config.workloads import read_workloads
@@ -23,7 +23,8 @@ from ofcproto.units import (
 
 _TOP_KEYS = ("format", "description", "duration", "sample", "packet_size", "key_file",
              "control", "caps", "nodes", "links", "flows", "events", "calls", "admission",
-             "ssh", "classes", "workloads", "initial", "signing_key")  # fmt: skip
+             "ssh", "classes", "workloads", "initial", "lock_step", "services",
+             "signing_key")  # fmt: skip
 
 
 def read_scenario(
@@ -59,6 +60,9 @@ def read_scenario(
         ssh=read_ssh(top, network),
         workloads=read_workloads(top, network, flows.values(), duration_s, opener),
         initial=read_initial(top, network, flows),
+        lock_step=top.get("lock_step", parse_flag, False),
     ).with_seed(0)
+    with top.at("control.algorithm"):
+        scenario.check_lock_step()
     check_minimums(scenario, dict(zip(flows, flow_tables, strict=True)))
     return scenario

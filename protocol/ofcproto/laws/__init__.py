@@ -16,6 +16,7 @@ from ofcproto.laws.gradient import Gradient
 from ofcproto.laws.inexact import Inexact
 from ofcproto.laws.kelly import KellyDual, KellyPrimal
 from ofcproto.laws.newton import Newton
+from ofcproto.laws.poljak import Poljak
 from ofcproto.laws.proximal import Proximal
 from ofcproto.laws.registry import register
 from ofcproto.laws.rem import Rem
@@ -38,6 +39,7 @@ __all__ = [
     "Newton",
     "PathSample",
     "Periodic",
+    "Poljak",
     "Proximal",
     "Rem",
     "Reno2Red",

@@ -7,7 +7,7 @@ no suffix.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol, Self
 
@@ -124,6 +124,12 @@ class SourceLaw(ABC):
     def update(self, path: PathSample) -> None: ...
 
 
+class Coordinator(Protocol):
+    """The part of a central algorithm that sees every flow, and sets their laws' rates."""
+
+    def update(self, sources: Sequence[tuple[SourceLaw, PathSample]]) -> None: ...
+
+
 class BestResponse(SourceLaw):
     """Low and Lapsley's source law: the rate that maximises utility less the path's cost."""
 
@@ -169,6 +175,10 @@ class Algorithm(ABC):
         raise InputError(
             'this algorithm takes one path for each flow. Use one, or "auto" or "proximal".'
         )
+
+    def coordinator(self) -> Coordinator | None:
+        """Make the central part, if the algorithm has one. It then runs only in lock-step."""
+        return None
 
     def check_utility(self, name: str) -> None:
         """Raise InputError if the source's law cannot serve a utility."""

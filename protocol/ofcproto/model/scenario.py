@@ -234,6 +234,15 @@ class Scenario:
         is_named = network.classes or any(cap.classes for cap in network.caps.values())
         return bool(is_named) or any(flow.traffic_class != DEFAULT_CLASS for flow in self.flows)
 
+    def check_lock_step(self) -> None:
+        """Refuse a central algorithm outside lock-step."""
+        control = self.network.control
+        if control.algorithm.coordinator() and not self.lock_step:
+            raise InputError(
+                f"{quote(control.name)} needs the state of the whole network in every step, so "
+                "only the simulator can run it. Put lock_step = true at the top of the scenario."
+            )
+
     def with_algorithm(self, algorithm: Algorithm) -> "Scenario":
         for flow in self.flows:
             algorithm.check_utility(flow.preference.utility)
