@@ -13,6 +13,7 @@ from blake3 import blake3
 CHUNK_BYTES = 1024 * 1024
 _ZEROS = memoryview(bytes(CHUNK_BYTES))
 _SMALLEST_HOLE_BYTES = 4096
+_SMALLEST_READ_BYTES = 64 * 1024
 
 Hash = blake3
 Signature = tuple[int, ...]
@@ -26,13 +27,15 @@ def read_pieces(file: int, start: int = 0, end: int = sys.maxsize) -> Iterator[P
     The size that `stat` gives does not end the reading: in /proc and /sys it is false.
     """
     status, offset = os.fstat(file), start
+    # Allocating a whole chunk would take ten times as long as reading a small file.
+    most = min(max(status.st_size, _SMALLEST_READ_BYTES), CHUNK_BYTES)
     while offset < end:
         data_start, data_end = _find_data(file, offset, status)
         while offset < min(data_start, end):
             yield (length := min(min(data_start, end) - offset, CHUNK_BYTES))
             offset += length
         while offset < min(data_end, end):
-            if not (data := os.pread(file, min(min(data_end, end) - offset, CHUNK_BYTES), offset)):
+            if not (data := os.pread(file, min(min(data_end, end) - offset, most), offset)):
                 return
             yield data
             offset += len(data)
