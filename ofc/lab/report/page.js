@@ -42,9 +42,9 @@ function add(parent, tag, properties = {}) {
   return parent.appendChild(Object.assign(document.createElement(tag), properties));
 }
 
-// plotly.js reads some HTML in its labels, and a name must stay text.
+// plotly.js reads some HTML and %{templates} in its labels, and a name must stay text.
 function asText(name) {
-  return name.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+  return name.replace(/[&<>%]/g, (letter) => `&#${letter.charCodeAt(0)};`);
 }
 
 function formatNumber(value) {
