@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from ofcd.membership import commands as membership
 from ofcd.runtime.console import (
     Commands,
     Parsed,
@@ -108,15 +109,25 @@ def reload(pid: int) -> None:
 )
 @click.option("--out", type=Path, default="ofc.toml", show_default=True, metavar="FILE")
 def init(hosts: tuple[str, ...], capacity: str, shape: str, out: Path) -> None:
-    """Write a commented network file for some hosts, and a key beside it."""
+    """Write a commented network file, and its keys beside it.
+
+    With one host, this one, others join by `ofcd invite`. With several, copy the files to each.
+    """
     import shlex
 
     from ofcd.starter import key_beside, write_network
 
+    if len(hosts) == 1:
+        membership.init(hosts[0], capacity, out)
+        return
     names = write_network(hosts, shape, capacity, out)
     echo(f"Wrote {out} and {key_beside(out)}. Copy both to each host, and there run one of:")
     for name in names:
         echo("  " + shlex.join(["ofcd", "run", str(out), "--node", name]))
+
+
+for command in membership.COMMANDS:
+    main.add_command(command)
 
 
 @main.command()
@@ -178,12 +189,14 @@ def unit(
     from ofcd.configuration import identify
     from ofcd.runtime import loader
 
-    options = ["--node", identify(loader.load(file).network, file, node)]
+    network = loader.load(file).network
+    name, is_signed = identify(network, file, node), bool(network.signing_key)
+    options = [] if is_signed else ["--node", name]  # a later version may rename the node
     if client_address:
         options += ["--daemon", str(client_address)]
     if metrics:
         options += ["--metrics", str(metrics)]
-    click.echo(systemd.unit(file.absolute(), options, stats), nl=False)
+    click.echo(systemd.unit(file.absolute(), options, stats, is_signed), nl=False)
 
 
 @main.command()
@@ -216,6 +229,8 @@ def check(file: Path, quiet: bool) -> None:
         echo(f"Key: {' and '.join(map(fingerprint, keys)) or 'none'}.")
     if own:
         echo(f"Nodes with keys of their own: {own} of {len(network.nodes)}.")
+    if network.signing_key:
+        echo(membership.describe(file))
     if network.non_relays:
         echo(f"No path passes through: {', '.join(sorted(network.non_relays))}.")
     for node, cap in network.caps.items():

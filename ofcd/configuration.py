@@ -15,6 +15,10 @@ from ofcproto.names import Address
 log = logging.getLogger(__name__)
 
 
+class NeedsRestartError(InputError):
+    """The file is valid, but changes what a running daemon cannot."""
+
+
 def keys_of(network: Network, file: Path) -> tuple[bytes, ...]:
     if network.key_file is None:
         return ()
@@ -64,6 +68,8 @@ class Configuration:
     keys: tuple[bytes, ...] = field(repr=False)
     private_key: bytes | None = field(repr=False)
     wiring: Wiring
+    network: Network
+    """As the file has it. That of `wiring` also has what was learnt by resolving names."""
 
     @classmethod
     def read(
@@ -76,16 +82,17 @@ class Configuration:
         network = loader.load(file).network
         keys = keys_of(network, file)
         try:
-            name = identify(network, file, node)
+            # A signed file knows a node by its key, and may have renamed it.
+            name = identify(network, file, None if running and network.signing_key else node)
             if running and (network.settings != running.network.settings or name != node):
-                raise InputError(
+                raise NeedsRestartError(
                     "[control], packet_size, sample and this node's name are fixed while flows "
                     "run. Restart the daemon to change them."
                 )
             private_key = private_key_of(network, file, name)
             wiring = Wiring(network, name, running, client_address)
         except InputError as error:
-            raise InputError(f"{file}, {error}") from None
+            raise type(error)(f"{file}, {error}") from None
         for note in sorted(wiring.notes - (running.notes if running else set())):
             log.info("%s", note)
         if not network.is_keyed and (exposed := wiring.exposed_address):
@@ -94,4 +101,4 @@ class Configuration:
                 "Make one with ofcd keygen, and name it as key_file in %s.",
                 exposed, file,
             )  # fmt: skip
-        return cls(file, name, keys, private_key, wiring)
+        return cls(file, name, keys, private_key, wiring, network)

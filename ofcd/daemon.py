@@ -1,5 +1,6 @@
 """Runs one node until it is told to stop."""
 
+import asyncio
 import logging
 import random
 import time
@@ -9,7 +10,7 @@ from functools import partial
 
 from ofcd import systemd
 from ofcd.configuration import Configuration
-from ofcd.reloader import Reloader, describe
+from ofcd.reloader import Reloader, describe, in_thread
 from ofcd.runtime.driver import Driver
 from ofcd.runtime.process import Plan, Process
 from ofcd.statistics import Statistics
@@ -31,7 +32,28 @@ async def serve(
     metrics: Address | None,
     process: Process,
 ) -> None:
-    """Connect a router to its sockets, timers, reloading, statistics and metrics."""
+    """Run the node, and start it afresh whenever a signed file needs that."""
+    while await _run(configuration, statistics, metrics, process):
+        log.info("restarting, to put the new file in force.")
+        clients = (
+            None
+            if configuration.network.nodes[configuration.node]
+            else configuration.wiring.client_address
+        )
+        read = partial(Configuration.read, configuration.file, None, None, clients)
+        configuration = await in_thread(read)
+
+
+async def _run(
+    configuration: Configuration,
+    statistics: Statistics | None,
+    metrics: Address | None,
+    process: Process,
+) -> bool:
+    """Connect a router to its sockets, timers, reloading, statistics and metrics.
+
+    Return True if it has stopped in order to start again.
+    """
     wiring, node = configuration.wiring, configuration.node
     network, sockets = wiring.network, wiring.sockets
 
@@ -60,6 +82,13 @@ async def serve(
         process.on_change = driver.turn
         reloader = Reloader(configuration, router, driver)
         await stack.enter_async_context(reloader.listening())
+        keeper = asyncio.create_task(_keep_membership(router, driver, reloader))
+        keeper.add_done_callback(lambda _: driver.wake())
+        stack.callback(keeper.cancel)
+
+        def must_restart() -> bool:
+            return keeper.done() and not (process.stopping or keeper.exception())
+
         if metrics:
             from ofcd.metrics import Metrics
 
@@ -73,20 +102,33 @@ async def serve(
             wiring.client_address,
         )
         systemd.notify("READY=1")
-        stack.callback(systemd.notify, "STOPPING=1")
+        stack.callback(lambda: None if must_restart() else systemd.notify("STOPPING=1"))
         process.announce(driver.now)
         await driver.until(lambda: process.plan or process.stopping)
         if (plan := process.plan) is None:
-            return
+            return False
         if statistics:
             statistics.begin(node, plan.zero_s, time.time() + plan.zero_s - time.monotonic())
             driver.every(plan.zero_s, network.sample_s, partial(statistics.sample, router))
         _schedule_plan(plan, driver, router)
-        await driver.until(lambda: process.stopping)
+        await driver.until(lambda: process.stopping or keeper.done())
         if statistics:
             now = driver.catch_up()
             limited = bool(cpu and cpu.has_limited)
             statistics.end(router, driver.health() | {"processor_limited": limited}, now)
+        if keeper.done():
+            keeper.result()
+        return must_restart()
+
+
+async def _keep_membership(router: Router, driver: Driver, reloader: Reloader) -> None:
+    """Take part in a signed network whenever the file is of one. Return to ask for a restart."""
+    while True:
+        await driver.until(lambda: router.network.signing_key)
+        from ofcd.membership.keeper import Keeper  # `cryptography` is slow to load
+
+        if await Keeper(router, driver, reloader).run():
+            return
 
 
 def _error_handler(router: Router) -> Callable[[Exception], None]:

@@ -29,6 +29,7 @@ class ReloadOutcome(msgspec.Struct, frozen=True):
 
     succeeded: bool
     message: str
+    needs_restart: bool = False
 
 
 def _address(pid: int) -> str:

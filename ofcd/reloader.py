@@ -13,9 +13,10 @@ from collections.abc import AsyncIterator, Callable
 from concurrent.futures import Future
 from contextlib import asynccontextmanager
 from functools import partial
+from typing import TypeVar
 
 from ofcd import reload_socket, systemd
-from ofcd.configuration import Configuration
+from ofcd.configuration import Configuration, NeedsRestartError
 from ofcd.reload_socket import ReloadOutcome
 from ofcd.runtime.driver import Driver
 from ofcproto.crypto.keys import fingerprint
@@ -25,6 +26,8 @@ from ofcproto.node.router import Router
 log = logging.getLogger(__name__)
 
 _RETRY_GAP_S = 0.5
+
+T = TypeVar("T")
 
 
 def describe(configuration: Configuration) -> str:
@@ -41,7 +44,7 @@ class Reloader:
     def __init__(self, configuration: Configuration, router: Router, driver: Driver) -> None:
         self.succeeded = True
         """False while the latest reload is one that failed."""
-        self._configuration = configuration
+        self.configuration = configuration
         self._sockets = configuration.wiring.sockets
         self._router = router
         self._driver = driver
@@ -57,13 +60,13 @@ class Reloader:
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
         tasks = [asyncio.create_task(self._run()), asyncio.create_task(self._keep_wired())]
         try:
-            async with reload_socket.serving(self._request):
+            async with reload_socket.serving(self.request):
                 yield
         finally:
             for task in tasks:
                 task.cancel()
 
-    async def _request(self) -> ReloadOutcome:
+    async def request(self) -> ReloadOutcome:
         self._requested.set()
         return await asyncio.shield(self._next_outcome)
 
@@ -80,15 +83,16 @@ class Reloader:
             waiter.set_result(outcome)
 
     async def _reload(self) -> ReloadOutcome:
-        old = self._configuration
+        old = self.configuration
         try:
-            new = await _in_thread(partial(Configuration.read, old.file, old.node, old.wiring))
+            new = await in_thread(partial(Configuration.read, old.file, old.node, old.wiring))
         except Exception as error:  # a user's law can raise anything
-            return ReloadOutcome(False, f"not reloaded, so nothing has changed: {_cause(error)}")
+            message = f"not reloaded, so nothing has changed: {cause_of(error)}"
+            return ReloadOutcome(False, message, isinstance(error, NeedsRestartError))
         try:
             self._apply(new)
         except Exception as error:
-            message = f"{new.file} is only partly applied, so restart the daemon: {_cause(error)}"
+            message = f"{new.file} is only partly applied, so restart the daemon: {cause_of(error)}"
             return ReloadOutcome(False, message)
         return ReloadOutcome(True, f"reloaded {new.file}: {describe(new)}")
 
@@ -101,7 +105,7 @@ class Reloader:
                     self._driver.on_error(error)
 
     def _rewire(self) -> None:
-        old, neighbours = self._configuration, self._router.neighbours
+        old, neighbours = self.configuration, self._router.neighbours
         down = [label for label, each in neighbours.items() if each.liveness.is_down]
         if (down or not neighbours) and (wiring := old.wiring.retry(down)):
             for note in sorted(wiring.notes - old.wiring.notes):
@@ -114,27 +118,27 @@ class Reloader:
             for sock in wiring.unused:
                 sock.close()
             self._sockets[:] = wiring.sockets
-        self._configuration = new
+        self.configuration = new
         self._driver.wake()
         self._router.configure(wiring.network, wiring.neighbours, new.keys, now, new.private_key)
 
 
-def _cause(error: Exception) -> str:
+def cause_of(error: Exception) -> str:
     is_explained = isinstance(error, OfcError | OSError)
     return str(error) if is_explained else f"{type(error).__name__}: {error}"
 
 
-async def _in_thread(read: Callable[[], Configuration]) -> Configuration:
+async def in_thread(work: Callable[[], T]) -> T:
     """A disk or a resolver may block for long, while packets must move and SIGTERM must work.
 
     `asyncio.to_thread` will not do, since the process waits for its threads before it exits.
     """
-    result: Future[Configuration] = Future()
+    result: Future[T] = Future()
 
     def run() -> None:
         if result.set_running_or_notify_cancel():
             try:
-                result.set_result(read())
+                result.set_result(work())
             except Exception as error:
                 result.set_exception(error)
 

@@ -43,7 +43,7 @@ key_file = {key}
 
 def write_network(hosts: Sequence[str], shape: str, capacity: str, file: Path) -> list[str]:
     """Write the file, and the key beside it. Return the names of the nodes."""
-    nodes = _name_hosts(hosts)
+    nodes = name_hosts(hosts)
     key = key_beside(file)
     names = list(nodes)
     pairs = {
@@ -89,9 +89,7 @@ def key_beside(file: Path) -> Path:
     return file.with_suffix(".key")
 
 
-def _name_hosts(hosts: Sequence[str]) -> dict[str, Address]:
-    if len(hosts) < 2:
-        raise InputError("a network needs two hosts or more, as in: ofcd init a=host1 b=host2")
+def name_hosts(hosts: Sequence[str]) -> dict[str, Address]:
     nodes: dict[str, Address] = {}
     for number, host in enumerate(hosts, start=1):
         name, equals, written = host.rpartition("=")

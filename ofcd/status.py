@@ -65,6 +65,21 @@ def _describe_keys(links: list[dict[str, Any]]) -> str:
     return ", node keys" * bool(own) + (f", key {' and '.join(shared)}" if shared else "")
 
 
+def _describe_file(status: dict[str, Any]) -> list[str]:
+    """Nothing, unless the network is signed."""
+    if (version := status.get("file_version")) is None:
+        return []
+    parts = [f"file: version {version} ({status['file_digest']})"]
+    if status["file_edited"]:
+        parts.append("edited here, and not pushed")
+    parts += [
+        f"the neighbour on {row['link']} has version {row['file_version']}"
+        for row in status["links"]
+        if row.get("file_version") not in (None, version)
+    ]
+    return ["; ".join(parts), *filter(None, [status["file_trouble"]])]
+
+
 def _remarks(status: dict[str, Any]) -> list[str]:
     """What is wrong with each link, and who has been turned away."""
     lines = [f"{row['link']}: {row['problem']}" for row in status["links"] if row.get("problem")]
@@ -103,9 +118,8 @@ def _layout(status: dict[str, Any]) -> "RenderableType":
     ports = ", ".join(str(row["port"]) for row in status["listeners"]) or "none"
     counts = status["counters"] | {"dropped by links": sum(r["dropped"] for r in status["links"])}
     packets = ", ".join(f"{count} {name}" for name, count in counts.items() if count) or "none"
-    header = Text(
-        "\n".join(map(escape, [title, f"listening ports: {ports}", f"packets: {packets}"]))
-    )
+    lines = [title, *_describe_file(status), f"listening ports: {ports}", f"packets: {packets}"]
+    header = Text("\n".join(map(escape, lines)))
     if status["processor_price"]:
         header.append(
             f"\nthe processor is a bottleneck: {status['processor_pps']:,.0f} packets a second, "

@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+import shlex
 import socket
 import stat
 import sys
@@ -36,8 +37,8 @@ def notify(text: str) -> None:
             sock.sendto(text.encode(errors="replace"), target)
 
 
-def unit(file: Path, options: Sequence[str], stats: Path | None) -> str:
-    """A unit that runs this installation of OFC, and that lets it write to `stats`."""
+def unit(file: Path, options: Sequence[str], stats: Path | None, is_signed: bool) -> str:
+    """A unit that runs this installation of OFC, and lets it write to `stats` and a signed file."""
     # -I keeps the working folder off Python's path.
     program = [sys.executable, "-I", "-m", "ofcd"]
     for path in (Path(sys.executable).resolve(), Path(__file__), file):
@@ -50,6 +51,8 @@ def unit(file: Path, options: Sequence[str], stats: Path | None) -> str:
     elif stats:
         stats = Path(os.path.realpath(stats))
         options, settings = [*options, "--stats", str(stats)], _settings_to_write(stats)
+    if is_signed:
+        settings += _settings_to_rewrite(file)
     template = resources.files("ofcd").joinpath("ofcd.service").read_text(encoding="utf-8")
     return template.format(
         run=_command([*program, "run", str(file), *options]),
@@ -80,6 +83,24 @@ def _settings_to_write(stats: Path) -> list[str]:
         return [*settings, f"BindPaths={_word(str(stats))}"]
     _warn_if_unreachable(stats)
     return settings
+
+
+def _settings_to_rewrite(file: Path) -> list[str]:
+    """The lines that let the daemon replace a file, which a rename does through its folder."""
+    folder = os.path.realpath(file.parent)
+    if escape(folder) != folder:
+        raise InputError(f"{folder}: a unit cannot name a path with a control character. Move it.")
+    owner = None
+    with suppress(KeyError):
+        owner = Path(folder).owner()
+    if owner != "ofc":
+        log.warning(
+            "the daemon stores new versions in %s, which must belong to the user ofc. If it holds "
+            "nothing else, run: chown -R ofc %s",
+            folder, shlex.quote(folder),
+        )  # fmt: skip
+    comment = "# The daemon stores each new version of the network file here."
+    return [comment, f"ReadWritePaths={_word(folder)}"]
 
 
 def _is_under(path: Path, folders: Sequence[Path]) -> bool:

@@ -35,6 +35,36 @@ def _confirm(yes: bool, danger: str) -> None:
         raise InputError("nothing has changed.")
 
 
+def init(host: str, capacity: str, out: Path) -> None:
+    """`ofcd init` with one host."""
+    from ofcd.membership.founding import found_network
+    from ofcd.membership.store import signing_key_beside
+    from ofcd.runtime.keys import node_key_beside
+    from ofcd.starter import key_beside, name_hosts
+
+    key_beside(out)  # refuses what cannot be a network file
+    ((name, address),) = name_hosts([host]).items()
+    found_network(name, address, out)
+    if capacity != "auto":
+        log.warning("one host has no link, so --capacity is not used. Give it to ofcd invite.")
+    echo(f"Wrote {out}, {node_key_beside(out)} and {signing_key_beside(out)}.")
+    echo(f"Open UDP port {address.port}, start the daemon, and invite each other host:")
+    echo("  " + shlex.join(["ofcd", "run", str(out)]))
+    echo("  " + shlex.join(["ofcd", "invite", str(out), "NAME"]))
+
+
+def describe(file: Path) -> str:
+    """The line that `ofcd check` prints for a file with a signing key."""
+    from ofcd.membership.store import Store
+
+    current, _, is_draft = Store(file).read()
+    if current is None:
+        return "Signed: not as it stands. Sign it with ofcd push."
+    edited = ", and edited since. Sign it with ofcd push" if is_draft else ""
+    invited = f" Yet to join: {', '.join(current.invited.values())}." if current.invited else ""
+    return f"Signed: version {current.version}{edited}.{invited}"
+
+
 @click.command()
 @click.argument("file", type=Path)
 @click.argument("name", type=_name)
@@ -61,9 +91,10 @@ def invite(
     from ofcd.membership.signer import drafting
     from ofcproto.config.nodes import parse_capacity
     from ofcproto.membership.tokens import Terms
+    from ofcproto.model.nodes import AUTO_CAPACITY
 
-    parse_capacity(capacity)
-    warn_of_bare_rate("--capacity", capacity)
+    if parse_capacity(capacity) != AUTO_CAPACITY:
+        warn_of_bare_rate("--capacity", capacity)
     with drafting(file, partial(_confirm, yes)) as draft:
         token = draft.invite(name, expires, address, via, capacity)
         draft.publish()

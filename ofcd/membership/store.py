@@ -119,14 +119,26 @@ class Store:
                 return Stored(copy, raw, True)
             if placed.signed.rank == copy.signed.rank:
                 return Stored(copy, raw, False)
-        with suppress(InputError):  # FILE is enough until it is edited
-            self._replace(self._copy, placed.signed.raw)
         return Stored(placed, raw, False)
+
+    def keep_copy(self, current: VettedFile) -> None:
+        """Bring the copy up to date with a file that was put in place by hand."""
+        with suppress(InputError):  # FILE is enough until it is edited
+            if not self._copy.exists() or read_bytes(self._copy, MAX_BYTES) != current.signed.raw:
+                self._replace(self._copy, current.signed.raw)
 
     def write(self, file: VettedFile, draft: bytes | None = None) -> None:
         """Store a version. With `draft`, FILE holds that instead."""
         self._replace(self.file, draft or file.signed.raw)
         self._replace(self._copy, file.signed.raw)
+
+    def warn_if_unwritable(self) -> None:
+        if not os.access(self.file.parent, os.W_OK):
+            log.warning(
+                "this daemon cannot write to %s, so it can store no new version of the file. "
+                "Give the folder to the daemon's user.",
+                self.file.parent,
+            )
 
     def mark_received(self) -> None:
         if not received.is_received(self.file):

@@ -34,6 +34,7 @@ def _read(store: Store) -> tuple[VettedFile, Stored]:
 def snapshot(store: Store) -> Snapshot:
     with store.locked():
         current, stored = _read(store)
+        store.keep_copy(current)
         secret = None
         with suppress(InputError):  # its owner may keep it from the daemon's user
             secret = store.signing_keys().get(current.signing_key)
@@ -55,19 +56,18 @@ def receive(store: Store, raw: bytes) -> None:
         store.write(new)
 
 
-def grant(store: Store, claim: Claim) -> str | None:
-    """Sign a version in which a newcomer has joined. Return its name, unless it came too late."""
+def grant(store: Store, claim: Claim) -> None:
+    """Sign a version in which a newcomer has joined, unless its invitation has just gone."""
     with store.locked():
         current, stored = _read(store)
         if (name := current.invited.get(claim.invitation)) is None:
-            return None
+            return
         text = changes.redeem(current.signed.text, name, claim.public_key)
         new = vet(SignedFile.sign(current.version + 1, text, list(store.signing_keys().values())))
         draft = _redeem_in_draft(stored.raw, name, claim, new) if stored.is_draft else None
         if stored.is_draft and draft is None:
             store.set_aside(stored.raw, f"{store.file}, with edits that were not pushed,")
         store.write(new, draft)
-        return name
 
 
 def _redeem_in_draft(raw: bytes, name: str, claim: Claim, new: VettedFile) -> bytes | None:

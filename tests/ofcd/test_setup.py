@@ -38,7 +38,6 @@ def test_init_writes_a_valid_file_and_a_private_key(shape, links):
 @pytest.mark.parametrize(
     ("command", "message"),
     [
-        ("init a=x", "two hosts or more"),
         ("init a=x A=y", 'two hosts are called "A"'),
         ("init a=x b=x", "already the address"),
         ("init a=x b=", "not an address"),

@@ -21,6 +21,7 @@ from ofcproto.node.events import Event, EventQueue
 from ofcproto.node.failover import Failover
 from ofcproto.node.faults import FaultLog
 from ofcproto.node.forwarding import Forwarder
+from ofcproto.node.membership import Membership
 from ofcproto.node.neighbour import Neighbour, NeighbourTable, Reach
 from ofcproto.node.policy import Policy
 from ofcproto.node.registration import Registrar
@@ -33,6 +34,7 @@ from ofcproto.wire.packets import (
     ACK_BYTES,
     BEAT,
     DATA,
+    MEMBERSHIP,
     MESSAGE,
     NOTICE,
     PROBE,
@@ -70,7 +72,9 @@ class Router:
         self.cpu = cpu
         self.outbox: list[tuple[Endpoint, Train]] = []
         self.counters = counters = new_counters()
-        self._events = events = EventQueue()
+        self.membership: Membership | None = None
+        """Set by whoever can store a signed file."""
+        self.events = events = EventQueue()
         self.neighbours = neighbours = NeighbourTable(self.outbox, counters, events, rng, now)
         self.circuits = circuits = CircuitTable()
         self.clients = clients = ClientTable(self.outbox)
@@ -113,7 +117,7 @@ class Router:
 
     def next_event(self) -> Event | None:
         """The oldest event that has not been read."""
-        return self._events.next()
+        return self.events.next()
 
     def read_counters(self) -> Counters:
         """The counts of packets, with those that the sockets have dropped."""
@@ -139,7 +143,7 @@ class Router:
                 self._dispatch(run, registered[0], now)
             elif run.kind == MESSAGE and _is_loopback(sender):
                 self._dispatch(run, self.clients.client_at(sender), now)
-            else:
+            elif not (self.membership and self.membership.answer_direct(run, sender, now)):
                 self.neighbours.strangers.count(sender, run.packets, now)
         except PacketError as error:
             self.counters[error.counter] += run.packets
@@ -177,6 +181,9 @@ class Router:
             self._failover.on_notice(run, origin, now)
         elif kind == TRACE and not origin.is_local:
             self._tracer.on_trace(run.data, origin, now)
+        elif kind == MEMBERSHIP and not origin.is_local:
+            if self.membership:
+                self.membership.on_link_packet(run.data, origin, now)
         elif kind == MESSAGE and origin.is_local:
             self._on_message(messages.decode(run.data), origin, now)
         else:
@@ -202,15 +209,20 @@ class Router:
             "processor_pps": self.cpu.capacity_pps if self.cpu else None,
             "uptime_s": now - self._started_s,
         }
-        return status_page(
+        page = status_page(
             summary, self.read_counters(), self.neighbours, self.circuits, self.clients, offset, now
         )
+        if self.membership:
+            self.membership.add_status(page)
+        return page
 
     # Timers
 
     @property
     def deadline_s(self) -> float:
         deadline_s = self._sweep_s
+        if self.membership:
+            deadline_s = min(deadline_s, self.membership.deadline_s)
         for neighbour in self.neighbours.values():
             if (due_s := neighbour.deadline_s) < deadline_s:
                 deadline_s = due_s
@@ -231,6 +243,8 @@ class Router:
                 neighbour.poll(now)
                 if neighbour.liveness.is_down and not was_down:
                     self._failover.on_neighbour_down(neighbour, now)
+        if self.membership and now >= self.membership.deadline_s:
+            self.membership.poll(now)
         if now >= self._sweep_s:
             self._sweep(now)
 

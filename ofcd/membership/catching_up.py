@@ -1,0 +1,62 @@
+"""Fetches the file directly while a link is down, since a newer one may have replaced that link."""
+
+import asyncio
+import itertools
+import secrets
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+from ofcd.membership.asking import ask
+from ofcd.reloader import in_thread
+from ofcd.runtime.keys import read_node_keys
+from ofcproto.errors import OfcError
+from ofcproto.membership.direct_client import Fetch
+from ofcproto.membership.signed import SignedFile
+from ofcproto.membership.spreader import Arrival, Spreader
+from ofcproto.membership.vetting import VettedFile
+from ofcproto.node.router import Router
+
+_GAP_S = 3.0
+# One request a minute is little beside a link's beats. A node with no link at all asks more often.
+_MAX_GAP_S = 60.0
+_MAX_ALONE_GAP_S = 10.0
+_PATIENCE_S = 3.0
+_MOST_S = 120.0
+
+
+async def catch_up(router: Router, spreader: Spreader, file: Path) -> None:
+    """Ask one node at a time: first the silent neighbours, then all others that have an address."""
+    gap_s, turns = _GAP_S, itertools.count()
+    while True:
+        await asyncio.sleep(gap_s)
+        held = spreader.file
+        links = [each for each in router.neighbours.values() if held.has_member(each.link.head)]
+        silent = [each.link.head for each in links if each.liveness.is_down]
+        if links and not silent:
+            gap_s, turns = _GAP_S, itertools.count()
+            continue
+        gap_s = min(2 * gap_s, _MAX_GAP_S if len(silent) < len(links) else _MAX_ALONE_GAP_S)
+        names = [
+            name
+            for name in dict.fromkeys([*silent, *held.members.values()])
+            if name != router.node and (at := held.network.nodes[name]) and not at.is_wildcard
+        ]
+        if names:
+            name = names[next(turns) % len(names)]
+            with suppress(OfcError, OSError):  # the link's own warnings name such causes
+                if raw := await in_thread(partial(_fetch, held, name, file)):
+                    spreader.arrivals.append(Arrival("", name, SignedFile.parse(raw).rank, raw))
+
+
+def _fetch(held: VettedFile, name: str, file: Path) -> bytes | None:
+    address, their_key = held.network.nodes[name], held.network.options(name).public_key
+    assert address
+    assert their_key
+    # The network may know this node by a key that is newer than its file.
+    for private_key in read_node_keys(file).values():
+        exchange = Fetch(private_key, their_key, held.signed.rank, secrets.token_bytes)
+        ask(exchange, address, _PATIENCE_S, _MOST_S)
+        if exchange.is_done:
+            return exchange.content
+    return None

@@ -1,0 +1,83 @@
+"""All that a daemon of a signed network adds to its router."""
+
+from collections.abc import Callable
+
+from ofcproto.errors import PacketError
+from ofcproto.membership.direct_server import DirectServer
+from ofcproto.membership.spreader import Spreader
+from ofcproto.membership.tokens import Issuer
+from ofcproto.membership.vetting import VettedFile
+from ofcproto.names import printable
+from ofcproto.node.neighbour import Neighbour
+from ofcproto.node.router import Router
+from ofcproto.wire.messages import Status
+from ofcproto.wire.packets import MEMBERSHIP
+from ofcproto.wire.state_machine import Endpoint
+from ofcproto.wire.trains import Train
+
+
+class Member:
+    """Spreads a router's file and answers direct requests. Set it as the router's `membership`."""
+
+    def __init__(
+        self,
+        router: Router,
+        file: VettedFile,
+        private_key: bytes,
+        issuer: Issuer | None,
+        unix_time: Callable[[], float],
+        now: float,
+    ) -> None:
+        self.spreader = Spreader(file, router.neighbours, router.events.add_limited)
+        self.server = DirectServer(unix_time, now)
+        self.is_edited = False
+        """Whether the file on disk differs from the signed one. Only the status shows it."""
+        self._router = router
+        self.server.configure(file, private_key, issuer)
+
+    @property
+    def file(self) -> VettedFile:
+        return self.spreader.file
+
+    @property
+    def has_work(self) -> bool:
+        """Whether a file or a newcomer waits for the caller."""
+        return bool(self.spreader.arrivals or self.server.claims)
+
+    def configure(self, file: VettedFile, private_key: bytes, issuer: Issuer | None) -> None:
+        if file.signed != self.file.signed:
+            self.spreader.publish(file)
+        self.server.configure(file, private_key, issuer)
+
+    def on_link_packet(self, packet: bytes, neighbour: Neighbour, now: float) -> None:
+        self.spreader.receive(packet, neighbour, now)
+
+    def answer_direct(self, run: Train, sender: Endpoint, now: float) -> bool:
+        if not run.data or run.kind != MEMBERSHIP:
+            return False
+        try:
+            reply = self.server.answer(run.data, now)
+        except PacketError:
+            return False
+        self._router.outbox.append((sender, Train.single(reply)))
+        return True
+
+    @property
+    def deadline_s(self) -> float:
+        return self.spreader.deadline_s
+
+    def poll(self, now: float) -> None:
+        self.spreader.poll(now)
+
+    def add_status(self, page: Status) -> None:
+        page.summary.update(
+            file_version=self.file.version,
+            file_digest=self.file.signed.digest[:4].hex(),
+            file_edited=self.is_edited,
+            file_trouble=printable(self.spreader.trouble)[:500] or None,
+        )
+        for row in page.links:
+            link = self._router.neighbours[str(row["link"])].link
+            row["file_version"] = self.spreader.version_at(link.label)
+            if self._router.network.options(link.head).invitation:
+                row["state"], row["problem"] = "invited", None

@@ -1,0 +1,199 @@
+"""Signed networks of real daemons on loopback, made and changed by the commands alone."""
+
+import shutil
+import signal
+import time
+
+import pytest
+
+from ofcproto.membership.tokens import Terms, Token
+from tests.support.processes import free_ports, invoke, status, wait_for
+
+
+class Hosts:
+    """Each host has a folder and a port. The first is `hub`."""
+
+    def __init__(self, processes):
+        self.processes = processes
+        self.addresses, self.daemons = {}, {}
+        self.ofcd("init", f"hub={self.address('hub')}", "--out", self.file("hub"))
+        self.start("hub")
+
+    def address(self, name):
+        return self.addresses.setdefault(name, f"127.0.0.1:{free_ports(1)[0]}")
+
+    def file(self, name):
+        return self.processes.folder / name / "ofc.toml"
+
+    def ofcd(self, *arguments):
+        result = invoke("ofcd", *arguments)
+        assert result.exit_code == 0, result.stderr
+        return result.stdout.strip()
+
+    def start(self, name):
+        own = (
+            []
+            if self.address(name) in self.file(name).read_text()
+            else ["--daemon", self.address(name)]
+        )
+        daemon = self.daemons[name] = self.processes.start("ofcd", "run", self.file(name), *own)
+        wait_for(lambda: "is up" in daemon.err or daemon.poll() is not None)
+        assert daemon.poll() is None, daemon.err
+
+    def stop(self, name):
+        assert self.daemons.pop(name).end(signal.SIGTERM) == 0
+
+    def add(self, name, *options):
+        token = self.ofcd("invite", self.file("hub"), name, *options)
+        self.ofcd("join", token, "--out", self.file(name), "--timeout", "60s")
+        self.start(name)
+        wait_for(lambda: set(self.links(name).values()) == {"up"})
+        return token
+
+    def links(self, name):
+        return {row["link"]: row["state"] for row in status(self.address(name))["links"]}
+
+    def edit(self, old, new, name="hub"):
+        text = self.file(name).read_text()
+        assert old in text
+        self.file(name).write_text(text.replace(old, new))
+
+    def push(self, *options, name="hub"):
+        self.ofcd("push", self.file(name), *options)
+
+    def wait_until_same(self):
+        def is_same():
+            files = {self.file(name).read_bytes() for name in self.daemons}
+            digests = {status(self.address(name)).get("file_digest") for name in self.daemons}
+            return len(files) == len(digests) == 1
+
+        wait_for(is_same)
+
+
+@pytest.fixture
+def hosts(processes):
+    hosts = Hosts(processes)
+    yield hosts
+    for name in list(hosts.daemons):
+        log = hosts.daemons[name]
+        hosts.stop(name)
+        assert "failed with" not in log.err
+
+
+def test_a_token_works_once_and_a_refused_one_leaves_nothing(hosts, tmp_path):
+    hub = hosts.file("hub")
+    expired = hosts.ofcd("invite", hub, "late", "--expires", "1ms")
+    withdrawn = hosts.ofcd("invite", hub, "gone")
+    hosts.ofcd("remove", hub, "gone")
+    used = hosts.add("a")
+    assert "file: version 6" in hosts.ofcd("status", "--daemon", hosts.address("a"))
+    wait_for(lambda: time.time() > Terms.of(Token.parse(expired).invitation).expiry_s)
+    foreign = Token.parse(used)._replace(invitation=b"\xff" * 24).format()
+    for token, code, cause, timeout in [
+        (used, 2, "used already", "60s"),
+        (withdrawn, 2, "withdrawn", "60s"),
+        (expired, 2, "expired at", "60s"),
+        (foreign, 1, "no daemon at 127.0.0.1", "0.1s"),
+    ]:
+        out = tmp_path / "new" / "folder" / "ofc.toml"
+        result = invoke("ofcd", "join", token, "--out", out, "--timeout", timeout)
+        assert (result.exit_code, cause in result.stderr) == (code, True)
+        assert not (tmp_path / "new").exists()
+
+    # A join that was cut off after the hub took its key is finished by the same command.
+    hosts.stop("a")
+    for path in hosts.file("a").parent.glob("ofc.toml*"):
+        path.unlink()
+    assert 'Joined as "a"' in hosts.ofcd("join", used, "--out", hosts.file("a"))
+
+
+@pytest.mark.slow
+def test_a_removed_node_is_shut_out_and_the_others_flows_go_on(hosts, processes):
+    hosts.add("relay", "--address", hosts.address("relay"))
+    for name in ("a", "thief"):
+        hosts.add(name, "--via", "relay")
+    hosts.wait_until_same()
+    processes.sink(hosts.address("hub"))
+    sources = [
+        processes.source(hosts.address(name), "hub", "--name", name, "--max-rate", "1mbit")
+        for name in ("a", "thief")
+    ]
+
+    def flows():
+        return {row["flow"] for row in status(hosts.address("relay"))["flows"]}
+
+    wait_for(lambda: flows() == {"a", "thief"})
+    hosts.ofcd("remove", hosts.file("hub"), "thief")
+    wait_for(lambda: flows() == {"a"} and hosts.links("thief") == {"thief>relay": "down"})
+    assert hosts.links("relay") == {"relay>hub": "up", "relay>a": "up"}
+    assert sources[0].end(signal.SIGINT) == 0
+    assert "thief" in hosts.file("thief").read_text()
+
+
+@pytest.mark.slow
+def test_links_can_be_replaced_under_a_running_node_and_under_one_that_is_away(hosts):
+    hosts.add("b", "--address", hosts.address("b"))
+    for name in ("here", "away"):
+        hosts.add(name)
+    hosts.wait_until_same()
+    hosts.stop("away")
+    for name in ("here", "away"):
+        hosts.edit(f'["hub", "{name}"]', f'["b", "{name}"]  # moved')
+    hosts.push()
+    wait_for(lambda: hosts.links("here") == {"here>b": "up"})
+    assert "is down" not in hosts.daemons["here"].err
+    hosts.start("away")
+    wait_for(lambda: hosts.links("away") == {"away>b": "up"})
+    hosts.wait_until_same()
+
+
+@pytest.mark.slow
+def test_a_setting_that_needs_a_restart_gets_one_and_keys_can_be_changed(hosts):
+    hosts.add("a")
+    hosts.edit("format = 1", "format = 1\npacket_size = 1200")
+    hosts.push("--new-signing-key")
+    for name in ("hub", "a"):
+        wait_for(lambda name=name: status(hosts.address(name))["packet_size"] == 1200)
+    old = hosts.ofcd("nodekey", hosts.file("a"))
+    hosts.edit(old, hosts.ofcd("nodekey", hosts.file("a"), "--add"))
+    hosts.push("--yes")
+    hosts.wait_until_same()
+    hosts.add("b")
+    hosts.wait_until_same()
+    wait_for(lambda: hosts.links("hub") == {"hub>a": "up", "hub>b": "up"})
+
+
+@pytest.mark.slow
+def test_two_signers_conflict_is_reported_and_the_loser_is_kept(hosts):
+    hosts.add("a")
+    hosts.stop("a")
+    shutil.copy(hosts.file("hub").with_name("ofc.signing.key"), hosts.file("a").parent)
+    for name in ("hub", "a"):
+        hosts.edit("format = 1", f"format = 1  # by {name}", name)
+        hosts.push(name=name)
+    wait_for(lambda: status(hosts.address("hub"))["file_version"] == 4)
+    hosts.start("a")
+    hosts.wait_until_same()
+    loser = "a" if "by hub" in hosts.file("a").read_text() else "hub"
+    (kept,) = hosts.file(loser).parent.glob("*.replaced-*")
+    assert f"by {loser}" in kept.read_text()
+    assert "two different files" in hosts.daemons[loser].err
+    assert "two different files" in hosts.ofcd("status", "--daemon", hosts.address(loser))
+
+
+@pytest.mark.slow
+def test_a_running_network_becomes_signed(hosts):
+    hosts.add("a")
+    for name in ("hub", "a"):
+        hosts.stop(name)
+        lines = hosts.file(name).read_text().splitlines(keepends=True)[1:]
+        for path in hosts.file(name).parent.glob("*.sign*"):
+            path.unlink()
+        hosts.file(name).write_text("".join(x for x in lines if not x.startswith("signing_key")))
+        hosts.start(name)
+    hosts.push("--new-signing-key")
+    shutil.copy(hosts.file("hub"), hosts.file("a"))
+    for daemon in hosts.daemons.values():
+        hosts.ofcd("reload", daemon.pid)
+    hosts.add("b")
+    hosts.wait_until_same()
