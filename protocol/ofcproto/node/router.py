@@ -125,10 +125,6 @@ class Router:
         return self.counters
 
     @property
-    def outlets(self) -> NeighbourTable:
-        return self.neighbours
-
-    @property
     def cpu_price(self) -> float:
         return self.cpu.pricer.price if self.cpu else 0.0
 

@@ -36,6 +36,7 @@ _TRY_SHARE = 0.1
 _TRY_GAP_S = (0.01, 0.25)
 _LATE_S = 0.25
 _MAX_UNANSWERED = 16
+_MARK = bytes([TRACE, SIZE_CHECK])
 
 # Yields a size and the misses that condemn it, and is told whether it got through.
 _Check = Generator[tuple[int, int], bool, None]
@@ -90,7 +91,7 @@ class PathSize:
 
     def fit(self, train: Train) -> Train:
         """The train as it can cross the path: itself, or its packets in pieces."""
-        if train.size <= SAFE_BYTES or train.data[:2] == bytes([TRACE, SIZE_CHECK]):
+        if train.size <= SAFE_BYTES or train.data.startswith(_MARK):
             return train
         self._is_wanted, self._largest = True, max(self._largest, train.size)
         if self.limit and train.size > self.limit and self.can_cut:
@@ -164,20 +165,20 @@ class PathSize:
             del self._unanswered[next(iter(self._unanswered))]
         body = pack(_Body(number, self._hops, 1, None, self.packet_size))
         # One more element in the array: the padding, as msgpack's bin 16 whatever its length.
-        start = bytes([TRACE, SIZE_CHECK, body[0] + 1]) + body[1:] + b"\xc5"
+        start = _MARK + bytes([body[0] + 1]) + body[1:] + b"\xc5"
         padding = max(0, size - len(start) - 2)
         return start + padding.to_bytes(2) + bytes(padding)
 
     def on_trace(self, packet: bytes) -> list[bytes] | None:
         """Take a trace, and return the packets to send. None if it is not a size check."""
-        is_marked = packet[1:2] == bytes([SIZE_CHECK])
+        is_marked = packet.startswith(_MARK)
         if not (is_marked or self._unanswered):
             return None
         body: _Body = unpack(packet[2:], _Body)
         if is_marked and body.at:
             self.far_packet_size = body.packet_size
             answer = _Body(body.number, body.hops, 0, [1], self.packet_size)
-            return [bytes([TRACE, SIZE_CHECK]) + pack(answer)]
+            return [_MARK + pack(answer)]
         if body.at or (size := self._unanswered.pop(body.number, None)) is None:
             return [] if is_marked else None
         self.far_packet_size = body.packet_size
