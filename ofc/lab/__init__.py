@@ -3,6 +3,7 @@
 from ofc.lab.api import compare, find_weights, load, parse, save, simulate, solve, sweep
 from ofc.lab.comparison import Comparison
 from ofc.lab.optimum import Optimum
+from ofc.lab.response import Response, frequency_response
 from ofc.lab.results import Result
 from ofc.lab.sweeps import Sweep
 from ofc.lab.weights import Weighting
@@ -14,6 +15,7 @@ __all__ = [
     "InputError",
     "OfcError",
     "Optimum",
+    "Response",
     "Result",
     "RunError",
     "Scenario",
@@ -21,6 +23,7 @@ __all__ = [
     "Weighting",
     "compare",
     "find_weights",
+    "frequency_response",
     "load",
     "parse",
     "save",
