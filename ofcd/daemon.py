@@ -12,8 +12,9 @@ from ofcd import systemd
 from ofcd.configuration import Configuration
 from ofcd.reloader import Reloader, describe, in_thread
 from ofcd.runtime.driver import Driver
-from ofcd.runtime.process import Plan, Process
+from ofcd.runtime.process import Process
 from ofcd.statistics import Statistics
+from ofcd.timetable import schedule_plan
 from ofcproto.control.cpu import CpuPricer
 from ofcproto.errors import quote
 from ofcproto.names import Address
@@ -21,7 +22,6 @@ from ofcproto.node.counters import Counters
 from ofcproto.node.events import Event, EventQueue, InternalError
 from ofcproto.node.faults import FaultLog
 from ofcproto.node.router import Router
-from ofcproto.units import Rate, parse_rate
 
 log = logging.getLogger(__name__)
 
@@ -110,11 +110,13 @@ async def _run(
         if statistics:
             statistics.begin(node, plan.zero_s, time.time() + plan.zero_s - time.monotonic())
             driver.every(plan.zero_s, network.sample_s, partial(statistics.sample, router))
-        _schedule_plan(plan, driver, router)
+        schedule_plan(plan, driver, router)
         await driver.until(lambda: process.stopping or keeper.done())
         if statistics:
             now = driver.catch_up()
             limited = bool(cpu and cpu.has_limited)
+            if process.supervised:
+                statistics.write_waits(router)
             statistics.end(router, driver.health() | {"processor_limited": limited}, now)
         if keeper.done():
             keeper.result()
@@ -148,23 +150,3 @@ def _log_event(event: Event) -> None:
     log.log(logging.WARNING if event.is_warning else logging.INFO, "%s", event.text)
     if isinstance(event, InternalError):
         log.debug("it was raised here:", exc_info=event.error)
-
-
-def _schedule_plan(plan: Plan, driver: Driver, router: Router) -> None:
-    """Schedule the changes to links that a replay asks for."""
-
-    def change(label: str, capacity: Rate, now: float) -> None:
-        if neighbour := router.neighbours.get(label):
-            neighbour.set_capacity(capacity)
-
-    def emulate(label: str, rate: Rate, now: float) -> None:
-        if neighbour := router.neighbours.get(label):
-            neighbour.set_emulated_rate(rate)
-
-    for neighbour in router.neighbours.values():
-        driver.at(plan.zero_s, neighbour.rewind_trace)
-    for time_s, label, rate in plan.emulated_rates:
-        driver.at(plan.zero_s + time_s, partial(emulate, label, parse_rate(rate)))
-    driver.at(plan.zero_s, driver.reset_lateness)
-    for time_s, label, rate in plan.capacities:
-        driver.at(plan.zero_s + time_s, partial(change, label, parse_rate(rate)))

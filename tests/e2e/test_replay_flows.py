@@ -69,3 +69,21 @@ def test_tcp_says_what_it_needs():
         Replay(scenario("cubic"))
     with pytest.raises(lab.InputError, match=r"kernel lacks. It has .*reno.*modprobe tcp_nothing"):
         Replay(scenario("nothing"), "netns")
+
+
+@pytest.mark.slow
+def test_daemons_play_an_outage_a_loss_and_an_initial_price(tmp_path):
+    control = {"algorithm": "gradient", "step": 1e-9, "interval": "100ms"}
+    # The second flow lives and ends within the outage, and never hears from its sink.
+    flows = [flow("ab"), flow("ab", start=1.5, stop=2)]
+    events = [
+        {"at": 1, "link": "a>b", "state": "down"},
+        {"at": 2.5, "link": "a>b", "state": "up"},
+        {"at": 2.5, "link": "a>b", "loss": "25%"},
+    ]
+    document = line("10M", emulate={"rate": "10M"}, control=control, flows=flows, events=events)
+    result = play(tmp_path, document | {"duration": 6, "initial": {"prices": {"a>b": 0.5}}})
+    received_bps = result.flow("flow1")["received_bps"]
+    assert received_bps[1] == pytest.approx(2e6, rel=0.2)
+    assert not received_bps[3:5].any()
+    assert received_bps[-3:].mean() == pytest.approx(1.5e6, rel=0.2)
