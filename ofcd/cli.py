@@ -233,8 +233,10 @@ def check(file: Path, quiet: bool) -> None:
         echo(membership.describe(file))
     if network.non_relays:
         echo(f"No path passes through: {', '.join(sorted(network.non_relays))}.")
+    for name, traffic_class in network.classes.items():
+        echo(f"Class {name}: {traffic_class}.")
     for node, cap in network.caps.items():
-        echo(f"Cap at {node}: weight {cap.weight:g}, minimum rate {cap.min_rate or 'none'}.")
+        echo(f"Cap at {node}: {cap}.")
     print_table(
         ["link", "from", "to", ">capacity", ">as OFC packets", "adapts", "emulated"],
         (

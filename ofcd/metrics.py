@@ -6,6 +6,7 @@ connections. prometheus-client's server would start a thread for each.
 
 import asyncio
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from importlib.metadata import version
@@ -15,9 +16,11 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from ofcd.runtime.resolver import resolve
+from ofcproto.control.pricer import ClassLoad
 from ofcproto.errors import RunError
 from ofcproto.names import Address
 from ofcproto.node.counters import CARRIED
+from ofcproto.node.explanation import Explanation, explain
 from ofcproto.node.neighbour import Neighbour
 from ofcproto.node.router import Router
 
@@ -40,10 +43,41 @@ _LINK_COUNTERS: dict[str, tuple[str, _Reading]] = {
     "offered_bytes": ("Load, as it counts against capacity.", lambda n, _: n.load.offered_bits / 8),
     "dropped_packets": ("Packets shed, or lost in emulation.", lambda n, _: n.dropped),
 }
+_CLASS_GAUGES: dict[str, tuple[str, Callable[[ClassLoad], float]]] = {
+    "declared_bytes_per_second": ("The rate of a class's flows.", lambda c: c.declared_bps / 8),
+    "entitled_bytes_per_second": ("The most that it could have now.", lambda c: c.entitled_bps / 8),
+    "price": ("The class's price, in the network's unit.", lambda c: c.price),
+    "flows": ("Its flows that have declared themselves.", lambda c: c.flows),
+}
 
 
 def _bytes(bits: float | None) -> float | None:
     return None if bits is None else bits / 8
+
+
+def _class_metrics(router: Router) -> Iterator[Metric]:
+    loads = [(pricer.label, load) for pricer in router.pricers for load in pricer.class_loads()]
+    for name, (text, read) in _CLASS_GAUGES.items():
+        family = GaugeMetricFamily(f"ofc_class_{name}", text, labels=["link", "class"])
+        for label, load in loads:
+            family.add_metric([label, load.name], read(load))
+        yield family
+
+
+def _held_flows(router: Router) -> Metric:
+    """Flows are counted, not named: their names are random, and would make endless series."""
+    counts = Counter[tuple[str, ...]]()
+    for circuit in router.circuits.values():
+        if not circuit.closed and (why := explain(circuit, router.network.class_tree)):
+            counts[circuit.traffic_class, *(part or "" for part in why)] += 1
+    family = GaugeMetricFamily(
+        "ofc_flows_held",
+        "Paths of flows that send from this node, by what holds them at their rate.",
+        labels=["class", *Explanation._fields],
+    )
+    for labels, count in counts.items():
+        family.add_metric(labels, count)
+    return family
 
 
 class Metrics(Collector):
@@ -86,6 +120,8 @@ class Metrics(Collector):
                     if (reading := read(neighbour, now)) is not None:
                         family.add_metric([label], reading)
                 yield family
+        yield from _class_metrics(router)
+        yield _held_flows(router)
 
     async def listen(self, address: Address) -> asyncio.Server:
         host = resolve(address)[0].plain.host

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from ofcd.runtime.console import make_table, number
 from ofcd.runtime.query import DaemonQuery
+from ofcd.status_flows import class_table, flow_table
 from ofcproto.client.registration import no_daemon
 from ofcproto.errors import RunError, escape
 from ofcproto.names import Address
@@ -40,6 +41,7 @@ def fetch(address: Address) -> dict[str, Any]:
         **pages[0].summary,
         "links": [row for page in pages for row in page.links],
         "flows": [row for page in pages for row in page.flows],
+        "classes": [row for page in pages for row in page.classes],
         "listeners": [row for page in pages for row in page.listeners],
         "strangers": pages[0].strangers,
         "counters": pages[0].counters,
@@ -107,14 +109,6 @@ def _layout(status: dict[str, Any]) -> "RenderableType":
     narrow = sys.stdout.isatty() and shutil.get_terminal_size().columns < _WIDE_COLUMNS
     table = [[*row[:-3], row[-1]] if narrow else row for row in ([*headers, "neighbour"], *rows)]
     links = make_table(table[0], table[1:])
-    flows = make_table(
-        ["flow", "from", "to", "via", ">declared rate", ">weight", ">policed"],
-        [
-            [row["flow"], row["from"], f"{row['to']}:{row['port']}", row["via"],
-             format_rate(row["declared_bps"]), number(row["weight"]), number(row["policed"])]
-            for row in sorted(status["flows"], key=lambda row: -row["declared_bps"])
-        ],
-    )  # fmt: skip
     ports = ", ".join(str(row["port"]) for row in status["listeners"]) or "none"
     counts = status["counters"] | {"dropped by links": sum(r["dropped"] for r in status["links"])}
     packets = ", ".join(f"{count} {name}" for name, count in counts.items() if count) or "none"
@@ -126,7 +120,7 @@ def _layout(status: dict[str, Any]) -> "RenderableType":
             f"at a price of {number(status['processor_price'])}"
         )
     remarks = [Text(escape(line)) for line in _remarks(status)]
-    return Group(header, links, *remarks, *([flows] if status["flows"] else []))
+    return Group(header, links, *remarks, *class_table(status), *flow_table(status))
 
 
 def show(status: dict[str, Any], as_json: bool) -> None:

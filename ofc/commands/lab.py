@@ -140,7 +140,7 @@ def report(folder: Path) -> None:
 
 
 def _present(result: "Result", folder: Path) -> None:
-    from ofc.lab.report import wording, workloads, write_report
+    from ofc.lab.report import classes, wording, workloads, write_report
 
     summary = result.summary
     write_report(result, folder)
@@ -148,6 +148,8 @@ def _present(result: "Result", folder: Path) -> None:
         wording.flow_headers(summary),
         (row for p in summary.phases for row in wording.flow_rows(p, _ROWS_PER_PHASE)),
     )
+    if class_rows := [row for phase in summary.phases for row in classes.rows(phase)]:
+        print_table(classes.HEADERS, class_rows)
     for headers, rows in workloads.tables(summary):
         print_table(headers, rows)
     click.echo(f"Report: {folder / 'report.html'}")

@@ -8,9 +8,16 @@ from statistics import fmean
 
 from ofc.lab.attraction import best_step, regions_bps
 from ofc.lab.completions import ideal_times_s
-from ofc.lab.diagnosis import price_note, range_note, split_note, step_note, utility_note
+from ofc.lab.diagnosis import (
+    minimum_note,
+    price_note,
+    range_note,
+    split_note,
+    step_note,
+    utility_note,
+)
 from ofc.lab.optimum import Optimum, play_ideal, safe_step
-from ofc.lab.report.wording import span
+from ofc.lab.report.wording import class_held_by, span
 from ofcd.runtime.console import number, print_table
 from ofcproto.laws import Proximal
 from ofcproto.model.network import hops_of
@@ -55,7 +62,7 @@ def _proximal_steps(scenario: Scenario, optima: Sequence[Optimum]) -> dict[str, 
 def _notes(scenario: Scenario, optima: Sequence[Optimum]) -> list[str]:
     notes = (range_note(scenario, optima), utility_note(scenario, optima), price_note(optima))
     workloads = "The phases leave out the workloads' flows." if scenario.workloads else None
-    return [note for note in (*notes, workloads) if note]
+    return [note for note in (*notes, minimum_note(optima), workloads) if note]
 
 
 def _completion_rows(scenario: Scenario) -> Iterator[list[str]]:
@@ -74,6 +81,31 @@ def _completion_rows(scenario: Scenario) -> Iterator[list[str]]:
         ]
 
 
+def _class_rows(optimum: Optimum) -> Iterator[list[str]]:
+    """The classes at each link that holds one of them back."""
+    for label, shares in optimum.classes.items():
+        if any(share.price for share in shares.values()):
+            for name, (load_bps, price, capped_by, is_unique) in shares.items():
+                shown, held_by = (
+                    "*" * (not is_unique) + number(price),
+                    class_held_by(price, capped_by),
+                )
+                yield [label, name, format_rate(load_bps), shown, held_by]
+
+
+def _classes_json(optimum: Optimum, label: str) -> dict[str, object]:
+    classes = {
+        name: {
+            "load_bps": _tidy(share.load_bps),
+            "price": _tidy(share.price),
+            "price_is_unique": share.price_is_unique,
+            "capped_by": share.capped_by or None,
+        }
+        for name, share in optimum.classes.get(label, {}).items()
+    }
+    return {"classes": classes} if classes else {}
+
+
 def print_json(scenario: Scenario, optima: Sequence[Optimum]) -> None:
     regions = [regions_bps(scenario.network, optimum) for optimum in optima]
     phases = [
@@ -90,6 +122,7 @@ def print_json(scenario: Scenario, optima: Sequence[Optimum]) -> None:
                     ],
                     "split_is_unique": flow.name not in optimum.shared_splits,
                     "rate_is_unique": flow.name not in optimum.shared_rates,
+                    "class": flow.traffic_class,
                 }
                 for flow in optimum.phase.flows
             },
@@ -101,6 +134,7 @@ def print_json(scenario: Scenario, optima: Sequence[Optimum]) -> None:
                     "price_is_unique": label not in optimum.shared_prices,
                 }
                 | ({"attraction_bps": region[label]} if label in region else {})
+                | _classes_json(optimum, label)
                 for label, capacity_bps in optimum.phase.capacities_bps.items()
             },
             "safe_step": optimum.safe_step,
@@ -147,11 +181,14 @@ def print_text(scenario: Scenario, optima: Sequence[Optimum]) -> None:
         headers = ["phase", "flow", "path", ">rate", ">packets/s", ">path price"]
         print_table(headers, by_phase(flows))
         print_table(["phase", "link", ">load", ">full", ">price"], by_phase(links))
+    if any(classes := [list(_class_rows(optimum)) for optimum in optima]):
+        print_table(["phase", "link", "class", ">rate", ">price", "held by"], by_phase(classes))
     if completions := list(_completion_rows(scenario)):
         print_table(["flow", ">size", ">ideal completion"], completions)
     if note := split_note(optima):
         print(note)
-    if any(optimum.shared_prices for optimum in optima):
+    shares = (share for each in optima for link in each.classes.values() for share in link.values())
+    if any(each.shared_prices for each in optima) or not all(s.price_is_unique for s in shares):
         print("* One of many optimal prices: only their sums along paths matter.")
     worst = max(optimum.violation for optimum in optima)
     print(f"The optimality conditions hold to {max(worst, 1e-16):.0e}.")
@@ -169,7 +206,7 @@ def print_text(scenario: Scenario, optima: Sequence[Optimum]) -> None:
     elif steps := _proximal_steps(scenario, optima):
         bounds = ", ".join(f"{step:.3g} for K = {count}" for count, step in steps.items())
         print(f"proximal is sure to converge with a step below {bounds} (Proposition 4).")
-    elif bound := safe_step(optima):
+    elif not scenario.has_classes and (bound := safe_step(optima)):
         print(f"gradient is sure to converge with a step below {bound:.3g} (Theorem 1).")
     if note := step_note(scenario, optima):
         print(note + " The bound is only sufficient, so it may still converge." * ("bound" in note))

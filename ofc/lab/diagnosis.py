@@ -6,6 +6,7 @@ from ofc.lab.attraction import best_step
 from ofc.lab.optimum import Optimum, safe_step
 from ofcproto.errors import quote
 from ofcproto.laws import Inexact, Proximal
+from ofcproto.laws.auto import TRICKLE
 from ofcproto.model.scenario import Scenario
 
 # Prices travel as float32.
@@ -59,6 +60,22 @@ def split_note(optima: Sequence[Optimum]) -> str | None:
     if free := sorted({name for optimum in optima for name in optimum.shared_splits}):
         return f"* One of many optimal splits: the paths of {quote(free)} tie."
     return None
+
+
+def minimum_note(optima: Sequence[Optimum]) -> str | None:
+    short = {
+        flow.name: None
+        for optimum in optima
+        if optimum.classes
+        for flow in optimum.phase.flows
+        if 0 < optimum.rates_bps[flow.name] < (1 - 2 * TRICKLE) * flow.preference.min_rate_bps
+    }
+    if not short:
+        return None
+    return (
+        f"The flows {quote(list(short))} get less than their minimum rates, which do not fit their "
+        "class's slice. Give the class a min_rate."
+    )
 
 
 def price_note(optima: Sequence[Optimum]) -> str | None:

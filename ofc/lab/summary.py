@@ -10,7 +10,8 @@ import numpy as np
 from msgspec import Struct
 
 from ofc.lab.attraction import regions_bps
-from ofc.lab.diagnosis import price_note, range_note, step_note, utility_note
+from ofc.lab.class_summary import ClassSummary, summarise_classes
+from ofc.lab.diagnosis import minimum_note, price_note, range_note, step_note, utility_note
 from ofc.lab.optimum import Ideal, Optimum, play_ideal, solve_phases
 from ofc.lab.sample_optima import by_flow, by_path, fill_theory, has_arrivals, varies
 from ofc.lab.totals import Deliveries, QueueDelays, Totals, compute_totals
@@ -71,6 +72,8 @@ class LinkSummary(Struct, frozen=True):
     learnt_bps: float | None = None
     utilisation: float | None = None
     """The data that arrived over what the link could have carried, in the last quarter."""
+    classes: dict[str, ClassSummary] = {}
+    """Empty unless the phase's links are divided between classes."""
 
 
 class PhaseSummary(Struct, frozen=True):
@@ -116,6 +119,8 @@ class Summary(Struct, kw_only=True):
     """The number of paths of each flow that has several."""
     tcp: dict[str, str] = {}
     """The congestion control of each flow that was the kernel's TCP."""
+    classes: dict[str, str] = {}
+    """Each flow's class. Empty if the scenario names none."""
     phases: list[PhaseSummary]
     totals: Totals | None = None
     """None in a folder that was written before there were totals."""
@@ -137,6 +142,7 @@ def summarise(
         optima = solve_phases(scenario)
     completed_s = float(traces.times_s[-1]) if len(traces.times_s) else 0.0
     fill_theory(scenario, optima, ideal, traces)
+    has_classes = scenario.has_classes
     deliveries = Deliveries(scenario, traces)
     phases = [
         _phase(optimum, traces, deliveries, network, has_arrivals(ideal, optimum.phase))
@@ -160,6 +166,7 @@ def summarise(
         paths={flow.name: flow.labels for flow in scenario.flows},
         path_counts={flow.name: len(flow.paths) for flow in scenario.flows if len(flow.paths) > 1},
         tcp={flow.name: flow.tcp for flow in scenario.flows if flow.tcp},
+        classes={flow.name: flow.traffic_class for flow in scenario.flows if has_classes},
         warnings=_warnings(scenario, optima, phases) + _incomplete(scenario, ends_s, completed_s),
         phases=phases,
         totals=compute_totals(scenario, traces, deliveries, queue_delays or {}, ends_s, ideal),
@@ -209,6 +216,9 @@ def _phase(
     loads, prices = (_means(traces.links[key], quarter) for key in ("load_bps", "price"))
     configured, learnt = (_means(traces.links[k], quarter) for k in ("capacity_bps", "learnt_bps"))
     utilisations = deliveries.utilisations(quarter)
+    classes = summarise_classes(
+        optimum, {k: [each.measured_bps for each in f.paths or [f]] for k, f in flows.items()}
+    )
     links = {
         label: LinkSummary(
             phase.capacities_bps[label],
@@ -221,6 +231,7 @@ def _phase(
             configured[row],
             learnt[row],
             utilisations[row],
+            classes.get(label, {}),
         )
         for row, (label, load, price) in enumerate(
             zip(traces.links.names, loads, prices, strict=True)
@@ -387,5 +398,6 @@ def _warnings(
         warnings and range_note(scenario, optima),
         utility_note(scenario, optima),
         price_note(optima),
+        minimum_note(optima),
     )
     return warnings + [note for note in notes if isinstance(note, str)]

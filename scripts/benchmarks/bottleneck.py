@@ -55,9 +55,9 @@ class Testbed(Hosts):
     def run(self, node: str, command: str) -> str:
         return subprocess.check_output([*self._spaces.prefix(node), *command.split()], text=True)
 
-    def launch(self, node: str, *command: object, **options: Any) -> None:
+    def launch(self, node: str, *command: object, **options: Any) -> subprocess.Popen[bytes]:
         python = [sys.executable, "-m"] if command[0] in ("ofc", "ofcd") else []
-        self.start(*self._spaces.prefix(node), *python, *command, **options)
+        return self.start(*self._spaces.prefix(node), *python, *command, **options)
 
     def shape(self, rate_bps: float) -> None:
         self.rate_bps = rate_bps

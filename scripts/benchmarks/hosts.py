@@ -93,16 +93,15 @@ class Hosts:
             os.fsync(file.fileno())
         return path
 
+    def inbox_bytes(self) -> int:
+        return sum(path.stat().st_size for path in (self.folder / "inbox").iterdir())
+
     def received_bps(self, warm_up_s: float, duration_s: float) -> float:
         """How fast the file in `inbox` grows."""
-
-        def size() -> int:
-            return sum(path.stat().st_size for path in (self.folder / "inbox").iterdir())
-
         time.sleep(warm_up_s)
-        before, start_s = size(), time.monotonic()
+        before, start_s = self.inbox_bytes(), time.monotonic()
         time.sleep(duration_s)
-        return (size() - before) * 8 / (time.monotonic() - start_s)
+        return (self.inbox_bytes() - before) * 8 / (time.monotonic() - start_s)
 
 
 def link(ends: str, capacity_bps: float, rtt_s: float = 0.0, **emulate: Any) -> dict[str, Any]:

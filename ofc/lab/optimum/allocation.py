@@ -13,6 +13,7 @@ class ClassShare(NamedTuple):
     price: float
     capped_by: str
     """The class whose maximum rate holds this one. Empty if none does."""
+    price_is_unique: bool
 
 
 @dataclass(frozen=True)

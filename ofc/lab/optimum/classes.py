@@ -136,6 +136,7 @@ def _merge(
                 optima[name].loads_bps[label],
                 price := optima[name].link_prices[label],
                 shares[name].capped_by if price else "",
+                label not in optima[name].shared_prices,
             )
             for name in each
         }
@@ -152,7 +153,11 @@ def _merge(
         link_prices=zeros | prices,
         loads_bps=zeros
         | {k: sum(s.load_bps for s in each.values()) for k, each in classes.items()},
-        shared_prices=union(lambda optimum: optimum.shared_prices),
+        shared_prices=frozenset(
+            label
+            for label, each in classes.items()
+            if not all(share.price_is_unique or share.capped_by for share in each.values())
+        ),
         safe_step=None,
         violation=max(optimum.violation for optimum in optima.values()),
         shared_rates=union(lambda optimum: optimum.shared_rates),

@@ -9,6 +9,7 @@ from ofc.lab.comparison import Comparison
 from ofc.lab.report import (
     canvas,
     capacities,
+    classes,
     comparison,
     figures,
     loads,
@@ -36,6 +37,8 @@ def write_report(result: Result, folder: Path) -> None:
     pictures = {"rates": figures.rates(result), "prices": figures.prices(result)}
     if workloads.completions(summary).size:
         pictures["completions"] = workloads.draw(summary)
+    if summary.classes:
+        pictures["classes"] = classes.draw(result)
     if result.traces.paths.names:
         pictures["paths"] = splits.draw(result)
     links = (link for phase in summary.phases for link in phase.links.values())

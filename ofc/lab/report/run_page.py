@@ -2,7 +2,16 @@
 
 from collections.abc import Iterator, Mapping
 
-from ofc.lab.report import explorer, network, page, run_charts, totals_tables, wording, workloads
+from ofc.lab.report import (
+    classes,
+    explorer,
+    network,
+    page,
+    run_charts,
+    totals_tables,
+    wording,
+    workloads,
+)
 from ofc.lab.report.canvas import COLOURS, Picture
 from ofc.lab.report.topology import Topology
 from ofc.lab.results import Result
@@ -30,6 +39,7 @@ def _parts(result: Result, topology: Topology, pictures: Mapping[str, Picture]) 
         yield explorer.section(run_charts.spread(result))
     yield explorer.section(run_charts.flows("Flows", traces.flows, summary))
     yield explorer.section(run_charts.flows("Paths", traces.paths, summary))
+    yield from classes.section(result, phases)
     yield explorer.section(workloads.group(summary))
     yield from (page.table(headers, [rows]) for headers, rows in workloads.tables(summary))
     yield network.section(summary, phases, topology)

@@ -80,6 +80,10 @@ def fairness(jain: float | None) -> str:
     return "-" if jain is None else f"{jain:.3f}"
 
 
+def class_held_by(price: float, capped_by: str) -> str:
+    return f"{capped_by}'s max_rate" if capped_by else "its share" if price else "-"
+
+
 def settled(phase: PhaseSummary) -> str:
     if phase.settle_s is not None:
         return f"{phase.settle_s:.4g} s"

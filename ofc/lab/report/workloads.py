@@ -43,10 +43,12 @@ def summed(result: Result) -> Result:
         columns = {
             k: np.array([combine(k, rows) for rows in members.values()]) for k in flows.columns
         }
-    paths = {name: summary.paths[flows.names[rows[0]]] for name, rows in members.items()}
+    firsts = {name: flows.names[rows[0]] for name, rows in members.items()}
+    paths = {name: summary.paths[first] for name, first in firsts.items()}
+    classes = {name: summary.classes[first] for name, first in firsts.items() if summary.classes}
     series = Series(flows.kind, tuple(members), flows.times_s, columns)
     return Result(
-        msgspec.structs.replace(summary, paths=paths),
+        msgspec.structs.replace(summary, paths=paths, classes=classes),
         dataclasses.replace(result.traces, flows=series),
     )
 

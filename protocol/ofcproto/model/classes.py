@@ -16,6 +16,15 @@ class TrafficClass:
     max_rate: Rate | None = None
     parent: str = ""
 
+    def __str__(self) -> str:
+        parts = (
+            f"weight {self.weight:g}",
+            self.min_rate and f"at least {self.min_rate}",
+            self.max_rate and f"at most {self.max_rate}",
+            self.parent and f"within {self.parent}",
+        )
+        return ", ".join(part for part in parts if part)
+
     def rule(self, packet_size: int, unit_bps: float) -> ClassRule:
         return ClassRule(
             self.weight,
@@ -41,6 +50,15 @@ class Cap:
     """With None, a cap on the weight allows no minimum rate, and any other cap allows all."""
     classes: tuple[str, ...] = ()
     """As the file lists them. `allowed_classes` has those that apply."""
+
+    def __str__(self) -> str:
+        limits_weight = self.weight < math.inf
+        parts = (
+            limits_weight and f"weight {self.weight:g}",
+            (limits_weight or self.min_rate) and f"minimum rate {self.min_rate or 'none'}",
+            self.classes and f"classes {', '.join(self.classes)}",
+        )
+        return ", ".join(part for part in parts if part)
 
     @property
     def allowed_classes(self) -> tuple[str, ...]:

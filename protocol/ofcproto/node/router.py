@@ -11,6 +11,7 @@ import random
 from collections.abc import Callable, Mapping, Sequence
 
 from ofcproto.control.cpu import CpuPricer
+from ofcproto.control.pricer import Pricer
 from ofcproto.errors import PacketError
 from ofcproto.model.network import Network
 from ofcproto.node.circuit_setup import CircuitSetup
@@ -125,6 +126,11 @@ class Router:
         return self.counters
 
     @property
+    def pricers(self) -> list[Pricer]:
+        """Those of the links and lines, which classes share."""
+        return [neighbour.pricer for neighbour in self.neighbours.values()]
+
+    @property
     def cpu_price(self) -> float:
         return self.cpu.pricer.price if self.cpu else 0.0
 
@@ -206,8 +212,9 @@ class Router:
             "uptime_s": now - self._started_s,
         }
         page = status_page(
-            summary, self.read_counters(), self.neighbours, self.circuits, self.clients, offset, now
-        )
+            summary, self.read_counters(), self.neighbours, self.circuits, self.clients, offset,
+            now, self.pricers, self.network.class_tree,
+        )  # fmt: skip
         if self.membership:
             self.membership.add_status(page)
         return page

@@ -4,12 +4,15 @@ from collections.abc import Iterable
 from itertools import islice
 from typing import TypeVar
 
+from ofcproto.control.pricer import ClassLoad, Pricer
 from ofcproto.crypto.keys import fingerprint
+from ofcproto.laws.classes import ClassTree
 from ofcproto.model.hops import node_of
 from ofcproto.names import printable
 from ofcproto.node.circuits import Circuit, CircuitTable
 from ofcproto.node.clients import ClientTable
 from ofcproto.node.counters import Counters
+from ofcproto.node.explanation import Explanation, explain
 from ofcproto.node.neighbour import Neighbour, NeighbourTable
 from ofcproto.wire.messages import PAGE_ROWS, Row, Status
 
@@ -24,17 +27,22 @@ def status_page(
     clients: ClientTable,
     offset: int,
     now: float,
+    pricers: Iterable[Pricer],
+    tree: ClassTree,
 ) -> Status:
     def page(rows: Iterable[T]) -> Iterable[T]:
         return islice(rows, offset, offset + PAGE_ROWS)
 
+    loads = [(pricer.label, load) for pricer in pricers for load in pricer.class_loads()]
+    longest = max(len(neighbours), len(circuits), len(clients.listeners), len(loads))
     return Status(
         offset=offset,
-        more=max(len(neighbours), len(circuits), len(clients.listeners)) > offset + PAGE_ROWS,
+        more=longest > offset + PAGE_ROWS,
         summary=summary,
         counters=dict(counters),
         links=[link_row(neighbour, now) for neighbour in page(neighbours.values())],
-        flows=[_flow_row(circuit) for circuit in page(circuits.values()) if not circuit.closed],
+        flows=[_flow_row(each, tree) for each in page(circuits.values()) if not each.closed],
+        classes=[_class_row(label, load) for label, load in page(loads)],
         strangers=[] if offset else neighbours.strangers.rows(now),
         listeners=[
             {"port": port, "service": printable(listener.payload_kind)}
@@ -65,7 +73,19 @@ def link_row(neighbour: Neighbour, now: float) -> Row:
     }
 
 
-def _flow_row(circuit: Circuit) -> Row:
+def _class_row(label: str, load: ClassLoad) -> Row:
+    return {
+        "link": label,
+        "class": load.name,
+        "flows": load.flows,
+        "declared_bps": load.declared_bps,
+        "entitled_bps": load.entitled_bps,
+        "price": load.price,
+        "capped_by": load.capped_by or None,
+    }
+
+
+def _flow_row(circuit: Circuit, tree: ClassTree) -> Row:
     route, policer = circuit.route, circuit.policer
     to = node_of(route.hops[-1])
     # The last hop is shown only if it names a link.
@@ -81,4 +101,6 @@ def _flow_row(circuit: Circuit) -> Row:
         "weight": circuit.flow.request.weight if circuit.flow else None,
         "allowed_bps": policer.flow.allowed_bps if policer else None,
         "policed": policer.dropped if policer else None,
+        "class": circuit.traffic_class,
+        **dict(zip(Explanation._fields, explain(circuit, tree) or (None,) * 3, strict=True)),
     }

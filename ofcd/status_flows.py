@@ -1,0 +1,65 @@
+"""The tables of classes and flows in `ofcd status`. An older daemon's rows lack some keys."""
+
+from typing import TYPE_CHECKING, Any
+
+from ofcd.runtime.console import make_table, number
+from ofcproto.laws.classes import DEFAULT_CLASS
+from ofcproto.units import format_rate
+
+if TYPE_CHECKING:
+    from rich.console import RenderableType
+
+_HELD_BY = {
+    "link": "{held_at} is full",
+    "class_share": "{held_class}'s share of {held_at}",
+    "class_max_rate": "{held_class}'s max_rate at {held_at}",
+    "processor": "the processor of {held_at}",
+    "max_rate": "its maximum rate",
+    "min_rate": "its minimum rate",
+    "sender": "it asks for no more",
+    "elsewhere": "the receiver, or an older daemon",
+}
+
+
+def _has_classes(rows: list[dict[str, Any]]) -> bool:
+    return any(
+        row.get("class", DEFAULT_CLASS) != DEFAULT_CLASS or row.get("capped_by") for row in rows
+    )
+
+
+def class_table(status: dict[str, Any]) -> "list[RenderableType]":
+    """Nothing while the default class has the links to itself."""
+    if not _has_classes(status["classes"]):
+        return []
+    headers = ["link", "class", ">declared rate", ">may have", ">price", ">flows", "held by"]
+    rows = [
+        [row["link"], row["class"], format_rate(row["declared_bps"]),
+         format_rate(row["entitled_bps"]), number(row["price"]), row["flows"], _class_held_by(row)]
+        for row in status["classes"]
+    ]  # fmt: skip
+    return [make_table(headers, rows)]
+
+
+def _class_held_by(row: dict[str, Any]) -> str:
+    if row["capped_by"]:
+        return f"{row['capped_by']}'s max_rate"
+    return "its share" if row["price"] or row["declared_bps"] > row["entitled_bps"] else "-"
+
+
+def flow_table(status: dict[str, Any]) -> "list[RenderableType]":
+    if not (flows := sorted(status["flows"], key=lambda row: -row["declared_bps"])):
+        return []
+    columns = {
+        "flow": [row["flow"] for row in flows],
+        "from": [row["from"] for row in flows],
+        "to": [f"{row['to']}:{row['port']}" for row in flows],
+        "via": [row["via"] for row in flows],
+        "class": [row.get("class") for row in flows],
+        ">declared rate": [format_rate(row["declared_bps"]) for row in flows],
+        ">weight": [number(row["weight"]) for row in flows],
+        ">policed": [number(row["policed"]) for row in flows],
+        "held by": [_HELD_BY.get(row.get("held_by"), "-").format_map(row) for row in flows],
+    }
+    if not _has_classes(flows):
+        del columns["class"]
+    return [make_table(list(columns), list(zip(*columns.values(), strict=True)))]
