@@ -12,7 +12,7 @@ local MAX_DEPTH = 16
 
 local TYPES = {
     [0] = "Data", "Probe", "Notice", "Message", "Acknowledgement", "Handshake", "Answer",
-    "Sealed", "Trace", "Beat", "Report", "Node handshake", "Piece",
+    "Sealed", "Trace", "Beat", "Report", "Node handshake", "Piece", [15] = "Membership",
 }
 local KINDS = { [0] = "Bytes", "Open", "End", "Window", "Stop", "Reset", "Preference", "Datagram" }
 local UTILITIES = { [0] = "log", "log1p", "alpha", "quadratic", "linear", "piecewise" }
@@ -99,6 +99,8 @@ field("double", "trace.capacity", "Capacity, bit/s")
 field("double", "trace.queue", "Queue, s")
 field("string", "trace.error", "Error")
 field("bytes", "stamp", "Sealed stamp")
+field("bytes", "membership.id", "Invitation or member")
+field("bytes", "membership.reference", "Request")
 flag("size_check", "Size check", 0x01)
 field("uint32", "trace.packet_size", "Sender's packet_size")
 field("uint8", "piece.index", "Piece")
@@ -444,6 +446,19 @@ function dissect.Piece(packet, tree)
     local index, count = packet(1, 1):uint(), packet(2, 1):uint()
     need(index < count, "there is no such piece")
     return string.format("%d of %d, #%.0f", index + 1, count, packet(5, 4):uint())
+end
+
+-- The other messages of this type travel sealed.
+function dissect.Membership(packet, tree)
+    need(packet:len() >= 58, "the packet is too short")
+    local name = ({ [4] = "join", [5] = "fetch", [6] = "reply" })[packet(1, 1):uint()]
+    need(name, "there is no such message")
+    if name == "reply" then
+        add_fields(tree, packet, 2, { "membership.reference", 8, "ephemeral", 32 })
+    else
+        add_fields(tree, packet, 2, { "membership.id", 24, "ephemeral", 32 })
+    end
+    return name
 end
 
 function dissect.Answer(packet, tree)

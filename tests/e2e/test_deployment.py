@@ -1,6 +1,6 @@
 """docs/deployment.md, word for word, on three hosts that are fresh namespaces.
 
-Each has its own network, processes, host name, /etc, /run and sshd. OFC is installed already, and
+Each has its own network, processes, host name, /etc and /run. OFC is installed already, and
 tests/support/systemctl.py stands in for systemd.
 """
 
@@ -13,16 +13,21 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.nat import ROUTER, Internet
 from tests.support.processes import children_of, need, strict_json, wait_for
 
 ROOT = Path(__file__).parents[2]
+PAGE = (ROOT / "docs" / "deployment.md").read_text()
+# OFC_INSTALLED may name a folder that scripts/install has filled, to test that instead.
+BIN = Path(os.environ.get("OFC_INSTALLED", Path(sys.executable).parents[1])) / "bin"
+UNSHARE = ("unshare", "--mount", "--uts", "--pid", "--kill-child", "--mount-proc")
 HOSTS = ("office", "gateway", "branch")
 PATH = f"/run/bin:{os.environ['PATH']}:/usr/sbin:/sbin"
 TOOLS = ("unshare", "nsenter", "setpriv", "ip", "useradd", "sshd", "scp", "curl")
 
 SET_UP_HOST = """
 mount -t tmpfs tmpfs /run
-mkdir /run/{{bin,sshd,upper,work}}
+mkdir /run/{{bin,home,sshd,upper,work}}
 mount -t overlay overlay -o lowerdir=/etc,upperdir=/run/upper,workdir=/run/work /etc
 rm -rf /etc/ofc /etc/systemd/system/ofcd.service
 sed -i /^ofc:/d /etc/{{passwd,shadow,group,gshadow}}
@@ -32,6 +37,8 @@ ip link set lo up
 ln -s {bin}/ofc {bin}/ofcd /run/bin/
 printf '#!/bin/sh\\nexec {python} -I {root}/tests/support/systemctl.py "$@"\\n' > /run/bin/systemctl
 chmod +x /run/bin/systemctl
+"""
+START_SSHD = """
 printf 'IdentityFile {key}\\nUserKnownHostsFile /run/known\\nStrictHostKeyChecking no\\n' \\
     > /etc/ssh/ssh_config
 $(which sshd) -f /dev/null -h {key} -o AuthorizedKeysFile={key}.pub -o StrictModes=no \\
@@ -39,67 +46,123 @@ $(which sshd) -f /dev/null -h {key} -o AuthorizedKeysFile={key}.pub -o StrictMod
 """
 
 
-@pytest.fixture
-def on(tmp_path):
-    """Returns a function that runs a script on a host, and returns its output."""
-    need(all(shutil.which(tool, path=PATH) for tool in TOOLS), f"it needs all of {TOOLS}")
-    unshare = ["unshare", "--net", "--mount", "--uts", "--pid", "--kill-child", "--mount-proc"]
-    allowed = os.geteuid() == 0 and subprocess.run([*unshare, "true"], check=False).returncode == 0
-    need(allowed, "it needs root, and namespaces")
-    # All on a host ends with its first process, which ends when this one does.
-    holders = [
-        subprocess.Popen(
-            [*unshare, "cat"], stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0
-        )
-        for _ in HOSTS
-    ]
-    pids = {}
+class Hosts:
+    """Call it with a host and a script, which it runs there, and get the script's output."""
 
-    def run(host, script, spaces=("--mount", "--uts", "--pid")):
+    def __init__(self, folder):
+        need(all(shutil.which(tool, path=PATH) for tool in TOOLS), f"it needs all of {TOOLS}")
+        allowed = os.geteuid() == 0 and not subprocess.run([*UNSHARE, "--net", "true"]).returncode
+        need(allowed, "it needs root, and namespaces")
+        self.pids, self.holders, self._key = {}, [], folder / "id"
+        subprocess.run(["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", self._key], check=True)
+
+    def add(self, host, network):
+        """`network` is a command that enters the host's network namespace."""
+        # All on a host ends with its first process, which ends when this one does.
+        command, pipe = [*network, *UNSHARE, "cat"], subprocess.PIPE
+        self.holders.append(holder := subprocess.Popen(command, stdin=pipe, stdout=pipe, bufsize=0))
+        holder.stdin.write(b"ready\n")
+        assert holder.stdout.readline() == b"ready\n"
+        (self.pids[host],) = children_of(holder.pid)
+        self(host, SET_UP_HOST.format(host=host, bin=BIN, python=sys.executable, root=ROOT))
+
+    def start_sshd(self, host):
+        self(host, START_SSHD.format(key=self._key))
+
+    def __call__(self, host, script, spaces=("--mount", "--uts", "--pid")):
         done = subprocess.run(
-            ["nsenter", f"--target={pids[host]}", "--net", *spaces, "bash", "-ec", script],
-            env={"PATH": PATH, "LANG": "C.UTF-8"}, stdin=subprocess.DEVNULL,
+            ["nsenter", f"--target={self.pids[host]}", "--net", *spaces, "bash", "-ec", script],
+            env={"PATH": PATH, "LANG": "C.UTF-8", "HOME": "/run/home"}, stdin=subprocess.DEVNULL,
             capture_output=True, text=True, timeout=90, check=False,
         )  # fmt: skip
         assert done.returncode == 0, f"on {host}:\n{script}\n{done.stderr}"
         return done.stdout
 
-    try:
-        key = tmp_path / "id"
-        subprocess.run(["ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", key], check=True)
-        for host, holder in zip(HOSTS, holders, strict=True):
-            holder.stdin.write(b"ready\n")
-            assert holder.stdout.readline() == b"ready\n"
-            (pids[host],) = children_of(holder.pid)
-            python = Path(sys.executable)
-            run(
-                host,
-                SET_UP_HOST.format(host=host, bin=python.parent, python=python, root=ROOT, key=key),
-            )
-        run("office", "ip link add eth0 type bridge")
-        for host in HOSTS[1:]:
-            peer = f"peer name eth0 netns {pids[host]}"
-            run("office", f"ip link add {host} up master eth0 type veth {peer}", spaces=())
-        for number, host in enumerate(HOSTS, start=1):
-            run(host, f"ip address add 192.0.2.{number}/24 dev eth0; ip link set eth0 up")
-        yield run
-    finally:
-        for holder in holders:
-            holder.communicate()
+    def follow(self, blocks):
+        """Run blocks of the page, with the latest token in the place of TOKEN."""
+        printed = ""
+        for where, script in blocks:
+            for host in self.pids if where == "each host" else [where]:
+                tokens = re.findall(r"^ofcjoin.*", printed, re.M) or [""]
+                printed += self(host, script.replace("TOKEN", tokens[-1]))
+        return printed
+
+
+@pytest.fixture
+def on(tmp_path):
+    yield (hosts := Hosts(tmp_path))
+    for holder in hosts.holders:
+        holder.communicate()
+
+
+def blocks_of(start, end=None):
+    """The scripts from one heading of the page to another, each with where it runs."""
+    text = PAGE[PAGE.index(f"# {start}\n") : end and PAGE.index(f"# {end}\n")]
+    blocks = re.findall(r"```sh\n# on (.*?)\n(.*?)```", text, re.S)
+    assert len(blocks) == text.count("```sh") > 0
+    return blocks
 
 
 @pytest.mark.slow
-def test_the_deployment_page(on):
-    page, printed = (ROOT / "docs" / "deployment.md").read_text(), ""
-    blocks = re.findall(r"```sh\n# on (.*?)\n(.*?)```", page, re.S)
-    assert len(blocks) == page.count("```sh")
-    for where, script in blocks:
-        for host in HOSTS if where == "each host" else [where]:
-            printed += on(host, script)
+def test_hosts_behind_separate_nats_join_a_hub_and_send_each_other_a_file(on, processes):
+    internet = Internet(processes)
+    internet.run(ROUTER, f"ip route add 203.0.113.5 via {internet.connect('hub')}")
+    internet.run("hub", "ip address add 203.0.113.5 dev wan")
+    for host in ("office", "laptop"):
+        internet.connect_behind_nat(host)
+    for host in ("hub", "office", "laptop"):
+        on.add(host, internet.enter(host))
+
+    def for_laptop_and_office_swapped(blocks):
+        swap = {"office": "laptop", "laptop": "office"}
+        return [
+            [re.sub("office|laptop", lambda name: swap[name[0]], part) for part in block]
+            for block in blocks
+        ]
+
+    def links(host):
+        return {(row["state"], row["capacity_bps"]) for row in status(host)["links"]}
+
+    def status(host):
+        return strict_json(on(host, "ofcd status --json"))
+
+    on.follow(blocks_of("Install", "Try it"))
+    on.follow(for_laptop_and_office_swapped(blocks_of("Add a host", "Try it")))
+    wait_for(lambda: {status(host).get("file_version") for host in on.pids} == {5})
+    wait_for(lambda: links("hub") == {("up", None)})
+    trial = blocks_of("Try it", "Change the network")
+    printed = on.follow(trial + for_laptop_and_office_swapped(trial))
+    assert "laptop > hub > office" in printed
+    assert "file: version 5" in printed
+    for host in ("office", "laptop"):
+        assert on(host, "cat ~/inbox/ofc.toml") == on("hub", "cat /etc/ofc/ofc.toml")
+
+    printed = on.follow(blocks_of("Change the network", "With a shared key"))
+    assert 'ofc_link_sealed{link="hub>office"} 1.0' in printed
+    assert all(f"\n{name}" in printed for name in re.findall(r"\bofc_\w+", PAGE))
+    wait_for(lambda: status("office")["file_version"] == 7)
+    wait_for(lambda: links("hub") == links("office") == {("up", 50e6 * 500 / 570)})
+    wait_for(lambda: status("laptop")["links"][0]["state"] == "down")
+    assert "laptop" not in on("office", "cat /etc/ofc/ofc.toml")
+    for host in on.pids:
+        assert set(on(host, "stat -c %U /etc/ofc/*").split()) == {"ofc"}
+    assert "warning" not in on("office", "cat /run/ofcd.log")
+
+
+@pytest.mark.slow
+def test_hosts_with_a_shared_key(on):
+    for host in HOSTS:
+        on.add(host, ["unshare", "--net"])
+        on.start_sshd(host)
+    on("office", "ip link add eth0 type bridge")
+    for host in HOSTS[1:]:
+        peer = f"peer name eth0 netns {on.pids[host]}"
+        on("office", f"ip link add {host} up master eth0 type veth {peer}", spaces=())
+    for number, host in enumerate(HOSTS, start=1):
+        on(host, f"ip address add 192.0.2.{number}/24 dev eth0; ip link set eth0 up")
+    printed = on.follow(blocks_of("Install", "Start the hub") + blocks_of("With a shared key"))
     assert "office > gateway > branch" in printed
     assert re.search(r"lost 0 of [1-9]", printed)
-    assert 'ofc_link_sealed{link="office>gateway"} 1.0' in printed
-    assert all(f"\n{name}" in printed for name in re.findall(r"\bofc_\w+", page))
     first, *_, last = re.findall(r"(?:key|Key:) (\w{8})\b", printed)
     assert first != last
 

@@ -15,6 +15,7 @@ import pytest
 from ofc import lab
 from ofc.lab.replay.namespaces import Namespaces
 from ofcd.runtime.keys import write_new
+from ofcproto.membership import direct
 from ofcproto.wire import packets
 from tests.e2e.test_replay import LONG, need_testbed
 from tests.support.documents import line
@@ -118,6 +119,16 @@ def test_the_vectors_are_read_as_the_specification_says(tmp_path):
             values = value if isinstance(value, list) else [value]
             read = [as_value(*pair) for pair in zip(row.get(name, []), values, strict=True)]
             assert read == values, (vector["name"], name)
+
+
+def test_requests_to_join_and_their_replies_are_named(tmp_path):
+    credential = direct.token_credential(bytes(range(24)), bytes(16))
+    request = direct.Request(credential, b"", bytes(32))
+    reply = direct.OpenedRequest(request.packet, credential).reply(b"\0", bytes(32))
+    write_capture(capture := tmp_path / "join.pcap", [request.packet, reply])
+    first, second = dissect(capture, "membership.id", "membership.reference")
+    assert first["membership.id"] == [credential.id.hex()]
+    assert second["membership.reference"] == [request.reference.hex()]
 
 
 def test_trains_are_cut_and_damage_is_named(tmp_path):
