@@ -5,6 +5,7 @@ import time
 from ofc.client.session import Reporter, registered
 from ofcd.runtime.process import Process
 from ofcd.runtime.resolver import reach_daemon
+from ofcproto.client.gate import AllowList
 from ofcproto.client.sink import Sink
 from ofcproto.errors import OfcError, RunError, quote
 from ofcproto.names import Address
@@ -14,10 +15,15 @@ _NO_FLOW: Row = {"flow": None, "duration_s": 0.0, "received_bps": 0.0, "received
 
 
 async def run_sink(
-    address: Address, port: int, timeout_s: float, reporter: Reporter, process: Process
+    address: Address,
+    port: int,
+    allowed: AllowList | None,
+    timeout_s: float,
+    reporter: Reporter,
+    process: Process,
 ) -> None:
     sock, daemon = reach_daemon(address)
-    sink = Sink(daemon, port, timeout_s, time.monotonic())
+    sink = Sink(daemon, port, timeout_s, time.monotonic(), allowed)
     async with registered(sink, sock, process) as driver:
         if (welcome := sink.welcome) is None:
             raise RunError(f"stopped before the daemon at {address} answered.")

@@ -35,14 +35,14 @@ async def run_source(call: Call, duration_s: float, reporter: Reporter, process:
 async def _run_source(
     call: Call, duration_s: float, reporter: Reporter, process: Process, handle: FlowHandle
 ) -> None:
-    request, wishes, options = call.request("", handle.name), call.wishes, call.access
+    request, options = call.request("", handle.name), call.access
     sock, daemon = reach_daemon(options.daemon)
     source = Source(daemon, request, options.timeout_s, time.monotonic())
     async with registered(source, sock, process) as driver:
         if (welcome := source.welcome) is None:
             raise RunError(f"stopped before the daemon at {options.daemon} answered.")
         algorithm = load_algorithm(welcome.settings, options.algorithm)
-        preference = wishes.preference(welcome.settings.packet_size)
+        preference = call.preference(welcome.settings.packet_size)
         algorithm.check_utility(preference.utility)
         if len(source.circuits) > 1:
             algorithm.splitter()  # refuses if it has none
@@ -82,7 +82,7 @@ async def _send_arrival(
             run.end({})
 
 
-def _describe(name: str, port: int, welcome: Welcome, preference: Preference) -> str:
+def _describe(name: str, port: int | str, welcome: Welcome, preference: Preference) -> str:
     parts = [f"{preference.utility} utility", f"weight {preference.weight:g}"]
     if welcome.traffic_class:
         parts.insert(0, f"class {welcome.traffic_class}")

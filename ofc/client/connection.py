@@ -17,6 +17,7 @@ from ofcproto.channel.states import ChannelState
 from ofcproto.channel.stream import Stream
 from ofcproto.client.registration import WORRY_S
 from ofcproto.errors import quote
+from ofcproto.names import describe_port
 from ofcproto.wire.messages import FlowChange
 
 log = logging.getLogger(__name__)
@@ -34,12 +35,17 @@ class Ends(NamedTuple):
 
     node: str
     peer: str
-    port: int
+    port: int | str
     """The server's."""
     circuit: int
     is_server: bool
 
-    def socket_names(self, stream: Stream) -> dict[str, tuple[str, int]]:
+    @property
+    def server(self) -> str:
+        """The server's port or service, in words."""
+        return describe_port(self.port, self.node if self.is_server else self.peer)
+
+    def socket_names(self, stream: Stream) -> dict[str, tuple[str, int | str]]:
         """A stream's addresses, as TCP would give them. A client has no port, so it gets a number
         that both ends can work out and that tells its stream from the others."""
         number = (self.circuit + stream.number) & 0xFFFF_FFFF
@@ -69,7 +75,7 @@ class Connection:
         self.changes: list[FlowChange] = []
         """What `ofc set` has asked of the flow, which one that replaces it should keep."""
         self._accept_stream: Callable[[Stream], object] = self._refuse
-        self._ends = ends
+        self.ends = ends
         self._receiver: DatagramReceiver | None = None
         self._early_datagrams: deque[events.DatagramReceived] = deque(maxlen=_EARLY_DATAGRAMS)
         self._transports: dict[Stream, StreamTransport] = {}
@@ -111,7 +117,7 @@ class Connection:
         self, stream: Stream, protocol: asyncio.Protocol, last: bool = False
     ) -> StreamTransport:
         """Make the transport that joins a stream to `protocol`."""
-        extra = {"flow": self.flow, **self._ends.socket_names(stream)}
+        extra = {"flow": self.flow, **self.ends.socket_names(stream)}
         transport = StreamTransport(self.channel, stream, self.driver, extra, protocol, last)
         self._transports[stream] = transport
         transport.start()
@@ -156,7 +162,7 @@ class Connection:
                         del self._transports[event.stream]
             case events.DatagramReceived() if self._receiver:
                 self._receiver.datagram_received(event.session, event.data)
-            case events.DatagramReceived() if not self._ends.is_server:
+            case events.DatagramReceived() if not self.ends.is_server:
                 self._early_datagrams.append(event)
             case events.StreamOpened():
                 self._accept_stream(event.stream)

@@ -15,7 +15,7 @@ from ofcd.runtime.driver import Driver
 from ofcd.runtime.resolver import reach_daemon
 from ofcproto.channel.connector import Connector
 from ofcproto.channel.states import ChannelState
-from ofcproto.errors import RunError
+from ofcproto.errors import OfcError, RunError
 from ofcproto.names import printable
 from ofcproto.wire.messages import FlowChange
 
@@ -40,14 +40,14 @@ async def _run(call: Call, payload_kind: str, answer: asyncio.Future[Connection]
     except Exception as error:
         if not answer.done():
             answer.set_exception(RefusedError(str(error)) if type(error) is RunError else error)
-        elif not isinstance(error, RunError):
+        elif not isinstance(error, OfcError):
             raise
 
 
 async def _run_channel(
     call: Call, payload_kind: str, handle: FlowHandle, answer: asyncio.Future[Connection]
 ) -> None:
-    request, wishes = call.request(payload_kind, handle.name), call.wishes
+    request = call.request(payload_kind, handle.name)
     sock, daemon = reach_daemon(call.access.daemon)
     connector = Connector(daemon, request, call.access.timeout_s, time.monotonic())
     with Driver(connector, [sock]) as driver:
@@ -56,7 +56,7 @@ async def _run_channel(
         assert welcome
         algorithm = load_algorithm(welcome.settings, call.access.algorithm)
         channel = connector.start(
-            algorithm, wishes.preference(welcome.settings.packet_size), driver.now
+            algorithm, call.preference(welcome.settings.packet_size), driver.now
         )
         peer = printable(welcome.hops[-1].partition(":")[0])
         ends = Ends(printable(welcome.node), peer, call.port, request.circuit, is_server=False)

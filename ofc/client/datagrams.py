@@ -162,7 +162,7 @@ class DatagramSessions:
 
 
 async def open_datagram_flow(
-    node: str, port: int = 1, **options: Unpack[FlowOptions]
+    node: str, port: int | str = 1, **options: Unpack[FlowOptions]
 ) -> DatagramFlow:
     """Open a two-way flow of datagrams."""
     return DatagramSessions(await dial(read_call(node, port, options), "datagram")).first

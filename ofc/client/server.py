@@ -16,6 +16,7 @@ from ofc.client.session import after_turn
 from ofcd.runtime.driver import Driver
 from ofcd.runtime.resolver import reach_daemon
 from ofcproto.channel.acceptor import Acceptor, ChannelAccepted
+from ofcproto.client.gate import AllowList, denial
 from ofcproto.errors import OfcError
 from ofcproto.names import printable
 from ofcproto.wire.messages import Listen
@@ -34,15 +35,24 @@ class Server:
     """A port that accepts flows. `start_server` and `start_datagram_server` make one."""
 
     def __init__(
-        self, access: Access, port: int, payload_kind: str, serve: Callable[[Connection], object]
+        self,
+        access: Access,
+        port: int | str,
+        payload_kind: str,
+        serve: Callable[[Connection], object],
     ) -> None:
         self.port = port
         self.node = ""
         self._serve = serve
         self._load = partial(load_algorithm, allowed=access.algorithm)
         sock, daemon = reach_daemon(access.daemon)
+        self._allowed = allowed = access.allowed or AllowList()
+        allowed.on_change = self._close_unadmitted
+        # The names in a service's list have been checked with its file.
+        named = allowed.nodes if access.allowed and isinstance(port, int) else ()
+        request = Listen(port, payload_kind, named)
         self._acceptor = Acceptor(
-            daemon, Listen(port, payload_kind), self._load, access.timeout_s, time.monotonic()
+            daemon, request, self._load, access.timeout_s, time.monotonic(), allowed
         )
         self._driver = Driver(self._acceptor, [sock])
         self._driver.after_turn = self._dispatch
@@ -87,6 +97,11 @@ class Server:
         self._connections.append(connection)
         self._serve(connection)
 
+    def _close_unadmitted(self) -> None:
+        for connection in self._connections:
+            if not self._allowed.admits(peer := connection.flow.peer):
+                connection.close(denial(self.node, peer, self.port))
+
     def close(self) -> None:
         """Take no more flows. Open streams run to their end, and datagram flows close."""
         self._acceptor.accepting = False
@@ -125,7 +140,7 @@ class Server:
 
 
 async def listen(
-    access: Access, port: int, payload_kind: str, serve: Callable[[Connection], object]
+    access: Access, port: int | str, payload_kind: str, serve: Callable[[Connection], object]
 ) -> Server:
     """Return once the daemon has granted the port."""
     server = Server(access, port, payload_kind, serve)

@@ -10,7 +10,7 @@ from ofc.client.background import spawn
 from ofc.client.connection import Connection
 from ofc.client.connector import dial
 from ofc.client.flow import Flow
-from ofc.client.options import FlowOptions, ServerOptions, parse, read_access, read_call
+from ofc.client.options import Call, FlowOptions, ServerOptions, parse, read_access, read_call
 from ofc.client.server import HANDLER_FAILED, Server, listen, report_handler_error
 from ofc.client.transport import StreamTransport
 
@@ -116,11 +116,15 @@ class _StreamProtocol(asyncio.StreamReaderProtocol):
 
 
 async def open_connection(
-    node: str, port: int = 1, *, limit: int = _LIMIT, **options: Unpack[FlowOptions]
+    node: str, port: int | str = 1, *, limit: int = _LIMIT, **options: Unpack[FlowOptions]
 ) -> tuple[asyncio.StreamReader, StreamWriter]:
     """Open a reliable two-way stream, as a flow of its own."""
+    return await open_stream(read_call(node, port, options), limit)
+
+
+async def open_stream(call: Call, limit: int) -> tuple[asyncio.StreamReader, StreamWriter]:
     reader = _StreamReader(limit)
-    connection = await dial(read_call(node, port, options), "stream")
+    connection = await dial(call, "stream")
     connection.open(protocol := _StreamProtocol(reader), last=True)
     return reader, protocol.make_writer(reader)
 

@@ -6,21 +6,26 @@ from typing import Any
 
 import click
 
-from ofc.commands.preference import preference_options
+from ofc.commands.preference import PREFERENCE_KEYS, preference_options
 from ofcd.runtime.console import Parsed, daemon_option
 from ofcproto.errors import InputError, quote
 
 Command = Callable[..., None]
 
-destination_argument = click.argument(
-    "destination", metavar="NODE[:PORT]", type=Parsed("node", "names.parse_destination")
-)
+destination_type = Parsed("node", "names.parse_destination")
+destination_argument = click.argument("destination", metavar="NODE[:PORT]", type=destination_type)
 port_option = click.option(
     "--port",
     type=Parsed("n", "names.parse_port"),
     default="1",
     show_default=True,
     help="The OFC port to listen on.",
+)
+_allow_option = click.option(
+    "--allow",
+    multiple=True,
+    type=Parsed("node", "names.parse_place_name"),
+    help="Admit only this node. Repeat it for several.  [default: all]",
 )
 timeout_option = click.option(
     "--timeout",
@@ -96,6 +101,30 @@ def access_options(command: Command) -> Command:
     return _algorithm_option(timeout_option(daemon_option(gather)))
 
 
+def allow_option(command: Command) -> Command:
+    """Add --allow, and pass it on as `allowed`, which is None if it was not given."""
+
+    @wraps(command)
+    def gather(allow: tuple[str, ...], **given: Any) -> None:
+        from ofcproto.client.gate import AllowList
+
+        command(allowed=AllowList(allow) if allow else None, **given)
+
+    return _allow_option(gather)
+
+
+def listener_options(command: Command) -> Command:
+    """Like `access_options`, with --allow."""
+
+    @wraps(command)
+    def gather(access: Any, allowed: Any, **given: Any) -> None:
+        from dataclasses import replace
+
+        command(access=replace(access, allowed=allowed), **given)
+
+    return access_options(allow_option(gather))
+
+
 def call_options(command: Command) -> Command:
     """Add NODE[:PORT] and all the options of a flow, and pass them to the command as `call`."""
     return destination_argument(flow_options(command))
@@ -105,10 +134,10 @@ def flow_options(command: Command) -> Command:
     """Like `call_options`, for a command that declares its own `destination` argument."""
 
     @wraps(command)
-    def gather(destination: tuple[str, int], **given: Any) -> None:
+    def gather(destination: tuple[str, int | str], **given: Any) -> None:
         from ofc.client.options import Call, parse
 
-        shape = {key: given.pop(key) for key in ("wishes", "name", "paths", "hops")}
+        shape = {key: given.pop(key) for key in (*PREFERENCE_KEYS, "name", "paths", "hops")}
         shape["routes"] = _parse_routes(given.pop("routes"))
         if (parse("paths", shape["paths"]) > 1) + bool(shape["hops"]) + bool(shape["routes"]) > 1:
             raise InputError("--paths, --hop and --route each choose the paths. Use only one.")

@@ -1,8 +1,6 @@
 """The options that say what a flow is worth. Every command that sends has them."""
 
 from collections.abc import Callable
-from functools import wraps
-from typing import Any
 
 import click
 
@@ -42,20 +40,11 @@ _OPTIONS = (
         "--max-rate", type=Parsed("rate", "units.parse_rate"), help="As 20mbit or 400pps."
     ),
 )
+PREFERENCE_KEYS = ("traffic_class", "weight", "utility", "alpha", "points", "min_rate", "max_rate")
+"""The names under which the options reach a command, which are those of `Call`'s fields."""
 
 
 def preference_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Add the options, and hand them to the command as `wishes`."""
-
-    @wraps(command)
-    def gather(**given: Any) -> None:
-        import dataclasses
-
-        from ofc.client.wishes import Wishes
-
-        wishes = {field.name: given.pop(field.name) for field in dataclasses.fields(Wishes)}
-        command(wishes=Wishes(**wishes), **given)
-
     for option in reversed(_OPTIONS):
-        option(gather)
-    return gather
+        option(command)
+    return command

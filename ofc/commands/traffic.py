@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING
 
 import click
 
-from ofc.commands.options import call_options, port_option, timeout_option
+from ofc.commands.options import allow_option, call_options, port_option, timeout_option
 from ofcd.runtime.console import Parsed, daemon_option, supervised_option
 
 if TYPE_CHECKING:
     from ofc.client.options import Call
+    from ofcproto.client.gate import AllowList
     from ofcproto.names import Address
 
 _json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON lines.")
@@ -39,18 +40,26 @@ def source(call: "Call", duration_s: float, as_json: bool, supervised: bool) -> 
 
 @click.command()
 @port_option
+@allow_option
 @timeout_option
 @daemon_option
 @_json_option
 @supervised_option
-def sink(port: int, timeout_s: float, daemon: "Address", as_json: bool, supervised: bool) -> None:
+def sink(
+    port: int,
+    allowed: "AllowList | None",
+    timeout_s: float,
+    daemon: "Address",
+    as_json: bool,
+    supervised: bool,
+) -> None:
     """Receive any number of flows and report on them, until Ctrl-C (PASSIVE)."""
     from ofc.apps.sink import run_sink
     from ofc.commands.printers import JsonPrinter, SinkPrinter
     from ofcd.runtime import process
 
     printer = JsonPrinter() if as_json else SinkPrinter()
-    process.run(partial(run_sink, daemon, port, timeout_s, printer), supervised)
+    process.run(partial(run_sink, daemon, port, allowed, timeout_s, printer), supervised)
 
 
 COMMANDS = (source, sink)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ofc.commands.options import access_options, flow_options, port_option
+from ofc.commands.options import flow_options, listener_options, port_option
 from ofcd.runtime.console import Parsed
 from ofcproto.errors import RunError, quote
 
@@ -22,12 +22,14 @@ class _SendDestination(Parsed):
         super().__init__("node", "names.parse_destination")
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        from ofcproto.names import is_path
+
         node, colon, path = value.partition(":")
-        if colon and not path.lstrip("+-").isdigit():
+        if colon and (not path or is_path(path)):
             directory = path if path.startswith("~") else shlex.quote(path or ".")
             node = node.rpartition("@")[2]
             self.fail(
-                f"the receiver chooses the directory, and a number after the colon is a port. On "
+                f"the receiver chooses the directory, and a port or service follows the colon. On "
                 f"node {quote(node)} run `ofc receive {directory}`, and here "
                 f"`ofc send PATH... {shlex.quote(node)}`.",
                 param,
@@ -73,7 +75,7 @@ def send(sources: tuple[str, ...], rename: str | None, call: "Call") -> None:
 @port_option
 @click.option("--once", is_flag=True, help="Exit after one transfer, with 0 if it was whole.")
 @click.option("--overwrite", is_flag=True, help="Replace files that exist and differ.")
-@access_options
+@listener_options
 def receive(directory: str, port: int, once: bool, overwrite: bool, access: "Access") -> None:
     """Store files from ofc send in DIRECTORY, or write one file to standard output for -."""
     from ofc.apps.transfer.directory import Directory

@@ -1,12 +1,18 @@
-"""`ofc forward` and `ofc expose`."""
+"""`ofc forward`, `ofc expose` and `ofc connect`."""
 
 from collections.abc import Coroutine
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from ofc.commands.options import access_options, call_options, port_option
-from ofcproto.errors import InputError, quote
+from ofc.commands.options import (
+    call_options,
+    destination_type,
+    flow_options,
+    listener_options,
+    port_option,
+)
 
 if TYPE_CHECKING:
     from ofc.client.options import Access, Call
@@ -18,11 +24,9 @@ _address_argument = click.argument("address", metavar="[HOST:]TCPPORT")
 
 def _parse(text: str) -> "Address":
     from ofcd.runtime.resolver import resolve
-    from ofcproto.names import parse_address
+    from ofcproto.names import parse_socket_address
 
-    if ":" not in text.rpartition("]")[2] and not text.isdigit():
-        raise InputError(f'{quote(text)} has no port. Write it as in "127.0.0.1:8080".')
-    address = parse_address(f"127.0.0.1:{text}" if text.isdigit() else text)
+    address = parse_socket_address(text)
     resolve(address)
     return address
 
@@ -39,8 +43,11 @@ def _run(work: Coroutine[Any, Any, None]) -> None:
 @click.command()
 @_address_argument
 @_udp_option
+@click.option(
+    "--wait", is_flag=True, help="Keep trying if the daemon or the far side is not there yet."
+)
 @call_options
-def forward(address: str, udp: bool, call: "Call") -> None:
+def forward(address: str, udp: bool, wait: bool, call: "Call") -> None:
     """Listen on a local port that leads to what ofc expose offers on another node.
 
     All the connections are one flow, and share its weight.
@@ -48,14 +55,14 @@ def forward(address: str, udp: bool, call: "Call") -> None:
     from ofc.apps.tunnel import tcp
     from ofc.apps.tunnel import udp as datagrams
 
-    _run((datagrams.forward if udp else tcp.forward)(_parse(address), call))
+    _run((datagrams.forward if udp else tcp.forward)(_parse(address), call, wait))
 
 
 @click.command()
 @_address_argument
 @port_option
 @_udp_option
-@access_options
+@listener_options
 def expose(address: str, port: int, udp: bool, access: "Access") -> None:
     """Let ofc forward on other nodes reach one address."""
     from ofc.apps.tunnel import tcp
@@ -64,4 +71,21 @@ def expose(address: str, port: int, udp: bool, access: "Access") -> None:
     _run((datagrams.expose if udp else tcp.expose)(_parse(address), access, port))
 
 
-COMMANDS = (forward, expose)
+@click.command()
+@click.argument("destination", metavar="NODE:SERVICE", type=destination_type)
+@flow_options
+def connect(call: "Call") -> None:
+    """Join standard input and output to a service, or to NODE:PORT of ofc expose.
+
+    For ssh, use: ssh -o ProxyCommand='ofc connect NODE:SERVICE' NODE
+    """
+    from ofc.apps.tunnel.stdio import StandardStreams
+    from ofcd.runtime import process
+
+    streams = StandardStreams()
+    process.run(partial(streams.connect, call), supervised=False)
+    if not streams.is_complete:
+        raise SystemExit(1)
+
+
+COMMANDS = (forward, expose, connect)

@@ -10,6 +10,7 @@ NAME_BYTES = 64
 # They bound the work of dividing a link.
 CLASSES = 256
 CLASS_DEPTH = 8
+SERVICES = 4096
 
 # The count of congested links has six bits.
 HOPS = 63

@@ -12,6 +12,11 @@ from ofcproto.units import parse_integer
 DEFAULT_UDP_PORT = 7400
 DEFAULT_OFC_PORT = 1
 
+EVERYONE = "*"
+"""Stands for every node: in a list of those allowed, and at the far end of a shared line."""
+
+_NUMBER = re.compile(r"[-+]?[\d_.]+")
+
 
 def fold(name: str) -> str:
     """The form in which names are compared."""
@@ -53,12 +58,37 @@ def parse_port(value: object) -> int:
     return parse_integer(value, 1, 65_535)
 
 
-def parse_destination(value: str) -> tuple[str, int]:
-    """Parse NODE[:PORT]."""
+def parse_service_name(value: object) -> str:
+    """Parse a name that cannot be taken for a port or a path in NODE:SERVICE."""
+    name = parse_place_name(value)
+    if _NUMBER.fullmatch(name) or is_path(name):
+        raise InputError(
+            f'{quote(name)} looks like a port or a path. Name a service with a word, such as "db".'
+        )
+    return name
+
+
+def is_path(text: str) -> bool:
+    return "/" in text or text.startswith(("~", "."))
+
+
+def parse_port_or_service(value: object) -> int | str:
+    if isinstance(value, str) and value.strip() and not _NUMBER.fullmatch(value.strip()):
+        return parse_service_name(value)
+    return parse_port(value)
+
+
+def parse_destination(value: str) -> tuple[str, int | str]:
+    """Parse NODE, NODE:PORT or NODE:SERVICE."""
     node, colon, port = value.rpartition(":")
     if not colon:
         return parse_place_name(value), DEFAULT_OFC_PORT
-    return parse_place_name(node), parse_port(port)
+    return parse_place_name(node), parse_port_or_service(port)
+
+
+def describe_port(port: int | str, node: str) -> str:
+    what = f"service {quote(port)}" if isinstance(port, str) else f"port {port}"
+    return f"{what} of node {quote(node)}"
 
 
 class Address(NamedTuple):
@@ -111,3 +141,13 @@ def parse_address(value: object) -> Address:
     if match[1] or labels[-1].isdigit() or not all(0 < len(label) < 64 for label in labels):
         raise InputError(f"{quote(value)} is neither an IP address nor a host name. {advice}")
     return address
+
+
+def parse_socket_address(value: object) -> Address:
+    """Parse the [HOST:]PORT of another program. A port alone is on loopback."""
+    text = str(value).strip() if type(value) in (str, int) else ""
+    if text.isdigit():
+        return parse_address(f"127.0.0.1:{text}")
+    if ":" not in text.rpartition("]")[2]:
+        raise InputError(f'{quote(value)} has no port. Write it as in "127.0.0.1:8080".')
+    return parse_address(text)

@@ -10,6 +10,7 @@ import stat
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
+from ofc.apps.threads import in_thread
 from ofc.apps.transfer import messages
 from ofc.apps.transfer.content import (
     CHUNK_BYTES,
@@ -25,7 +26,6 @@ from ofc.apps.transfer.messages import FileMessage, Holding
 from ofc.apps.transfer.progress import TransferProgress, show_path
 from ofc.apps.transfer.store import EntryError
 from ofc.apps.transfer.stream import PROTOCOL_ERROR, MessageStream, expect
-from ofc.apps.transfer.threads import in_thread
 from ofc.apps.transfer.tree import Item, walk
 from ofc.client.connector import STOPPED, dial
 from ofc.client.errors import ResetError

@@ -7,13 +7,13 @@ from contextlib import suppress
 from functools import partial
 from typing import Protocol
 
+from ofc.apps.threads import in_thread
 from ofc.apps.transfer import messages
 from ofc.apps.transfer.content import CHUNK_BYTES
 from ofc.apps.transfer.progress import TransferProgress
 from ofc.apps.transfer.receiver import Receiver
 from ofc.apps.transfer.store import Store
 from ofc.apps.transfer.stream import MessageStream
-from ofc.apps.transfer.threads import in_thread
 from ofc.client.background import spawn
 from ofc.client.connection import Connection
 from ofc.client.errors import ResetError
@@ -22,6 +22,7 @@ from ofc.client.server import listen
 from ofcproto.channel.stream import Stream
 from ofcproto.client.registration import WORRY_S
 from ofcproto.errors import RunError, quote
+from ofcproto.names import describe_port
 
 log = logging.getLogger(__name__)
 
@@ -53,10 +54,10 @@ class FileServer:
         self._idle = asyncio.Event()
         self._loop = asyncio.get_running_loop()
 
-    async def serve(self, access: Access, port: int) -> None:
+    async def serve(self, access: Access, port: int | str) -> None:
         """Run for ever, or with `once` until a transfer has ended and no other runs."""
         async with await listen(access, port, "files", self._accept) as server:
-            log.info("listening for files on port %d of node %s", port, quote(server.node))
+            log.info("listening for files on %s", describe_port(port, server.node))
             closing = spawn(self._close_when_idle(server.close))
             try:
                 await server.wait_closed()
@@ -70,7 +71,10 @@ class FileServer:
         close()
 
     def _accept(self, connection: Connection) -> None:
+        ends = connection.ends
+
         def accept(stream: Stream) -> None:
+            log.info("a transfer from node %s to %s", quote(ends.peer), ends.server)
             connection.attach(stream, message_stream := MessageStream())
             spawn(self._receive(connection, message_stream))
 

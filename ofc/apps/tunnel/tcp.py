@@ -18,7 +18,7 @@ from ofc.client.server import listen
 from ofcproto.channel.reasons import Code
 from ofcproto.channel.stream import Stream
 from ofcproto.errors import RunError, quote
-from ofcproto.names import Address
+from ofcproto.names import Address, describe_port
 
 log = logging.getLogger(__name__)
 
@@ -50,9 +50,9 @@ class _ForwardRelay(Relay):
             self._warnings.warn(f"node {node} reset a connection: {exc}")
 
 
-async def forward(local: Address, call: Call) -> None:
+async def forward(local: Address, call: Call, wait: bool = False) -> None:
     """Carry the connections that come to `local` through one flow, until cancelled."""
-    flow, warnings = SharedFlow(call, "stream"), WarningLimiter()
+    flow, warnings = SharedFlow(call, "stream", wait), WarningLimiter()
 
     async def carry(sock: socket.socket) -> None:
         try:
@@ -68,7 +68,7 @@ async def forward(local: Address, call: Call) -> None:
         await flow.keep_up(str(local))
 
 
-async def expose(target: Address, access: Access, port: int) -> None:
+async def expose(target: Address, access: Access, port: int | str) -> None:
     """Connect each stream that comes to an OFC port to `target`, until cancelled."""
     warnings = WarningLimiter()
 
@@ -83,12 +83,15 @@ async def expose(target: Address, access: Access, port: int) -> None:
             relay.start(sock, early_error)
 
     def serve(connection: Connection) -> None:
+        ends = connection.ends
+
         def accept(stream: Stream) -> None:
+            log.info("a connection from node %s to %s", quote(ends.peer), ends.server)
             connection.attach(stream, relay := Relay())
             spawn(connect(relay))
 
         connection.accept_streams(accept)
 
     async with await listen(access, port, "stream", serve) as server:
-        log.info("exposing %s on port %d of node %s", target, port, quote(server.node))
+        log.info("exposing %s on %s", target, describe_port(port, server.node))
         await server.serve_forever()

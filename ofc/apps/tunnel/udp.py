@@ -17,7 +17,7 @@ from ofc.apps.tunnel.log_limit import WarningLimiter
 from ofc.apps.tunnel.shared_flow import SharedFlow
 from ofc.apps.tunnel.sockets import cannot_listen, cause
 from ofc.apps.tunnel.udp_sockets import Sender
-from ofc.client.connection import Connection
+from ofc.client.connection import Connection, Ends
 from ofc.client.datagrams import DatagramFlow, DatagramSessions
 from ofc.client.errors import ResetError
 from ofc.client.options import Access, Call
@@ -25,7 +25,7 @@ from ofc.client.server import listen
 from ofcd.runtime.resolver import Resolved, resolve
 from ofcproto import limits
 from ofcproto.errors import quote
-from ofcproto.names import Address
+from ofcproto.names import Address, describe_port
 
 log = logging.getLogger(__name__)
 
@@ -69,9 +69,10 @@ class _LocalPort:
         """Nothing waits for room: a datagram that finds the queue full is dropped."""
 
 
-async def forward(local: Address, call: Call) -> None:
+async def forward(local: Address, call: Call, wait: bool = False) -> None:
     """Carry the datagrams that come to `local` through one flow, until cancelled."""
-    flow, loop, place = SharedFlow(call, "datagram"), asyncio.get_running_loop(), resolve(local)[0]
+    flow = SharedFlow(call, "datagram", wait)
+    loop, place = asyncio.get_running_loop(), resolve(local)[0]
     with udp_sockets.open_socket(place.family) as sock:
         if _is_wildcard(place):
             udp_sockets.record_destinations(sock)
@@ -91,23 +92,26 @@ def _is_wildcard(place: Resolved) -> bool:
     return bool((ip := place.plain.ip) and ip.is_unspecified)
 
 
-async def expose(target: Address, access: Access, port: int) -> None:
+async def expose(target: Address, access: Access, port: int | str) -> None:
     """Pass the datagrams that come to an OFC port on to `target`, until cancelled."""
     handler = partial(_relay, resolve(target)[0], WarningLimiter())
 
     def serve(connection: Connection) -> None:
-        DatagramSessions(connection, handler)
+        DatagramSessions(connection, partial(handler, connection.ends))
 
     server = await listen(access, port, "datagram", serve)
     async with server:
-        log.info("exposing UDP at %s on port %d of node %s", target, port, quote(server.node))
+        log.info("exposing UDP at %s on %s", target, describe_port(port, server.node))
         await server.serve_forever()
 
 
-async def _relay(target: Resolved, warnings: WarningLimiter, flow: DatagramFlow) -> None:
+async def _relay(
+    target: Resolved, warnings: WarningLimiter, ends: Ends, flow: DatagramFlow
+) -> None:
     """Serve one session until it has been idle both ways."""
     loop = asyncio.get_running_loop()
     data: bytes | None = await flow.receive()
+    log.info("a UDP session from node %s to %s", quote(ends.peer), ends.server)
     # A wildcard stands for this host, which answers from one of its real addresses.
     wildcard = _is_wildcard(target)
     used_s = loop.time()

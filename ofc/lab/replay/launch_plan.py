@@ -1,18 +1,19 @@
 """The processes that play a scenario: their command lines and their timetables."""
 
+import math
 from collections.abc import Container, Iterable
 from dataclasses import dataclass
 
 from msgspec import structs
 
 from ofc.agent.messages import Part
-from ofc.client.wishes import flags_for
 from ofc.lab.sizes import size_packets
 from ofcd.runtime.process import Plan
 from ofcproto import limits
 from ofcproto.config.writer import rate_text
 from ofcproto.errors import quote
 from ofcproto.laws.classes import DEFAULT_CLASS
+from ofcproto.laws.utilities import Preference
 from ofcproto.model.network import Network, hops_of
 from ofcproto.model.scenario import CapacityEvent, Flow, Scenario, WeightEvent
 from ofcproto.names import Address
@@ -113,7 +114,7 @@ class LaunchPlan:
         flow, speed = flows[0], self.speed
         name = flow.workload or flow.name
         command = self._client(node := flow.path[0].tail)
-        command += [f"--name={name}", *flags_for(flow.preference, speed)]
+        command += [f"--name={name}", *_flags_for(flow.preference, speed)]
         command += [f"--class={flow.traffic_class}"] * (flow.traffic_class != DEFAULT_CLASS)
         command += [f"--algorithm={self.scenario.network.control.name}"]
         command += [f"--route={'>'.join(hops_of(path))}" for path in flow.paths]
@@ -146,3 +147,17 @@ def source_groups(scenario: Scenario) -> list[list[Flow]]:
         if not flow.tcp:
             groups.setdefault(flow.workload or flow.name, []).append(flow)
     return list(groups.values())
+
+
+def _flags_for(preference: Preference, speed: float) -> list[str]:
+    """The options that ask for a preference, with its rates multiplied by `speed`."""
+    flags = [f"--utility={preference.utility}", f"--weight={preference.weight!r}"]
+    flags.append(f"--min-rate={preference.min_rate_bps * speed!r}")
+    if preference.max_rate_bps < math.inf:
+        flags.append(f"--max-rate={preference.max_rate_bps * speed!r}")
+    if preference.alpha is not None:
+        flags.append(f"--alpha={preference.alpha!r}")
+    if preference.points:
+        points = (f"{rate_bps * speed!r}={worth!r}" for rate_bps, worth in preference.points)
+        flags.append(f"--points={','.join(points)}")
+    return flags

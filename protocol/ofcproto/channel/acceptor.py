@@ -9,10 +9,11 @@ from ofcproto import limits
 from ofcproto.channel.channel import Channel
 from ofcproto.channel.reasons import Code, Reason
 from ofcproto.client.events import ClientEvent
+from ofcproto.client.gate import AllowList, Gate
 from ofcproto.client.registration import Client
-from ofcproto.errors import InputError, PacketError, quote
+from ofcproto.errors import InputError, PacketError
 from ofcproto.laws import Algorithm
-from ofcproto.names import printable
+from ofcproto.names import describe_port, printable
 from ofcproto.wire.frames import Ack
 from ofcproto.wire.messages import Listen, Settings
 from ofcproto.wire.packets import PROBE, Probe, Route, unpack
@@ -43,6 +44,7 @@ class Acceptor(Client):
         load_algorithm: Callable[[Settings], Algorithm],
         timeout_s: float,
         now: float,
+        allowed: AllowList | None = None,
     ) -> None:
         # A server waits for its daemon to come back, however long that takes.
         super().__init__(daemon, request, math.inf, now)
@@ -50,6 +52,9 @@ class Acceptor(Client):
         self.channels: dict[int, Channel] = {}
         """By their first circuit."""
         self._by_circuit: dict[int, Channel] = {}
+        self._origins: dict[int, str] = {}
+        """The node that opened each channel."""
+        self._gate = Gate(allowed or AllowList(), self._add_event)
         self.accepting = True
         self._load_algorithm = load_algorithm
 
@@ -64,6 +69,7 @@ class Acceptor(Client):
                 if channel.idle_timer.silent_s(now) > _LINGER_S:
                     for circuit in self.channels.pop(number).subflows:
                         del self._by_circuit[circuit]
+                    del self._origins[number]
             elif channel.has_timed_out(self._peer_timeout_s, now):
                 silent_s = channel.idle_timer.silent_s(now)
                 text = f"the other side has been silent for {silent_s:.0f} s."
@@ -84,6 +90,8 @@ class Acceptor(Client):
             return
         route: Route = unpack(probe.body, Route)
         number = (probe.circuit - route.lane) & 0xFFFF_FFFF
+        if self._origins.get(number, route.hops[0]) != route.hops[0]:
+            raise PacketError  # no node may join a channel that another has opened
         if channel := self.channels.get(number) or self._accept(number, probe, route, now):
             try:
                 channel.add_subflow(probe.circuit, 0, probe.next_sequence, now)
@@ -95,9 +103,11 @@ class Acceptor(Client):
         if self.welcome is None:
             return None
         refuse = partial(self._refuse, probe.circuit)
-        where = f"port {self.request.port} of node {quote(printable(self.welcome.node))}"
+        where = describe_port(self.request.port, printable(self.welcome.node))
+        if denial := self._gate.check(self.welcome.node, probe.circuit, route):
+            refuse(denial)
         # A non-zero basis means that the peer established this channel with an earlier server.
-        if probe.basis:
+        elif probe.basis:
             refuse(_RESTARTED)
         elif not self.accepting:
             refuse(f"{where} is closing.")
@@ -106,7 +116,7 @@ class Acceptor(Client):
         else:
             settings = self.welcome.settings
             channel = Channel(self._load_algorithm(settings), settings, None, self._send_train, now)
-            self.channels[number] = channel
+            self.channels[number], self._origins[number] = channel, route.hops[0]
             self._events.append(ChannelAccepted(channel, number, route))
             return channel
         return None

@@ -11,6 +11,7 @@ class ClientEvent:
 class WarningCode(enum.Enum):
     """The kinds of trouble that a client reports and then outlasts if it can."""
 
+    CALLER_REFUSED = enum.auto()
     CLASS_DENIED = enum.auto()
     DAEMON_SILENT = enum.auto()
     SINK_SILENT = enum.auto()

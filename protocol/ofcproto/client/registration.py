@@ -7,9 +7,9 @@ from msgspec import structs
 
 from ofcproto.client.events import ClientEvent, ClientWarning, WarningCode
 from ofcproto.control.cpu import CpuPricer
-from ofcproto.errors import InputError, PacketError, RunError, quote
+from ofcproto.errors import InputError, PacketError, RunError
 from ofcproto.laws.utilities import Preference
-from ofcproto.names import Address, printable
+from ofcproto.names import Address, describe_port, printable
 from ofcproto.wire import messages
 from ofcproto.wire.messages import Bye, Check, Listen, Open, Refusal, Welcome
 from ofcproto.wire.packets import MESSAGE, PROBE, Notice, Probe
@@ -63,6 +63,9 @@ class Client(ABC):
     def warnings(self) -> list[ClientWarning]:
         return [event for event in self._events if isinstance(event, ClientWarning)]
 
+    def _add_event(self, event: ClientEvent) -> None:
+        self._events.append(event)
+
     @abstractmethod
     def _packet(self, run: Train, now: float) -> None: ...
 
@@ -97,6 +100,9 @@ class Client(ABC):
         match message:
             case Welcome():
                 self.welcome, self._refusal = message, None
+                if isinstance(self.request, Listen):
+                    # The names are checked once. A node may leave the network later.
+                    self.request = structs.replace(self.request, allow=())
                 self._unanswered_s, self._warned = 0.0, False
                 self._refresh_s = max(self._refresh_s, now + messages.REFRESH_S)
             case Refusal(code="bad_request"):
@@ -175,7 +181,7 @@ class Opener(Client):
         if self._notice:
             return RunError(printable(self._notice.text))
         return RunError(
-            f"no answer from port {self._flow.port} of node {quote(self._flow.to)}. "
+            f"no answer from {describe_port(self._flow.port, self._flow.to)}. "
             "Is its listener running, and ofcd on every node on the way?"
         )
 

@@ -8,13 +8,15 @@ import math
 from dataclasses import dataclass
 
 from ofcproto import limits
+from ofcproto.client.gate import AllowList, Gate
 from ofcproto.client.registration import Client
 from ofcproto.client.sequence_tracker import REORDER_S, SequenceTracker
 from ofcproto.errors import PacketError
+from ofcproto.model.hops import node_of
 from ofcproto.names import printable
 from ofcproto.wire import trains
 from ofcproto.wire.messages import Listen, Row
-from ofcproto.wire.packets import DATA, MARK, Probe, Receipt, Route, pack, unpack
+from ofcproto.wire.packets import DATA, MARK, Notice, Probe, Receipt, Route, pack, unpack
 from ofcproto.wire.state_machine import Endpoint
 from ofcproto.wire.trains import Train
 
@@ -55,8 +57,16 @@ class _Circuit:
 class Sink(Client):
     """Holds a port, and reports the rate and loss of each flow of filler that comes to it."""
 
-    def __init__(self, daemon: Endpoint, port: int, timeout_s: float, now: float) -> None:
-        super().__init__(daemon, Listen(port), timeout_s, now)
+    def __init__(
+        self,
+        daemon: Endpoint,
+        port: int,
+        timeout_s: float,
+        now: float,
+        allowed: AllowList | None = None,
+    ) -> None:
+        super().__init__(daemon, Listen(port, "", allowed.nodes if allowed else ()), timeout_s, now)
+        self._gate = Gate(allowed or AllowList(), self._add_event)
         self._circuits: dict[int, _Circuit] = {}
         self.path_rows: list[Row] = []
         """From the latest `take_interval`: a row for each path of the flows that have several."""
@@ -97,9 +107,11 @@ class Sink(Client):
         if circuit is None:
             if len(self._circuits) >= limits.CIRCUITS:
                 raise PacketError
-            circuit = _Circuit(
-                unpack(probe.body, Route), SequenceTracker(probe.next_sequence), now, now
-            )
+            route: Route = unpack(probe.body, Route)
+            if denial := self._gate.check(node_of(route.hops[-1]), probe.circuit, route):
+                self._send(Notice(probe.circuit, "denied", denial).encode())
+                return
+            circuit = _Circuit(route, SequenceTracker(probe.next_sequence), now, now)
             self._circuits[probe.circuit] = circuit
         circuit.last_packet_s, circuit.expires_s = now, now + probe.lifetime_s
         tracker = circuit.tracker

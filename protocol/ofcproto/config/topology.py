@@ -10,6 +10,7 @@ from ofcproto.config.classes import with_classes
 from ofcproto.config.control import read_control
 from ofcproto.config.nodes import check_lines, claim_address, parse_capacity, read_nodes
 from ofcproto.config.schedules import Opener, Schedules
+from ofcproto.config.services import read_services
 from ofcproto.config.table import Table, each_way, pair_of, parse_flag
 from ofcproto.crypto.keys import VERIFYING, parse_key
 from ofcproto.errors import InputError, quote
@@ -65,7 +66,7 @@ def read_network(top: Table, opener: Opener | None = None) -> Network:
     network = with_classes(top, dataclasses.replace(bare, links=links))
     network = dataclasses.replace(network, caps=read_caps(top, network))
     check_lines(top, network)
-    return network
+    return dataclasses.replace(network, services=read_services(top, network))
 
 
 def _parse_path(value: object) -> str:

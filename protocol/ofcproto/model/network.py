@@ -17,6 +17,8 @@ from ofcproto.model.hops import link_labels, node_of
 from ofcproto.model.nodes import AUTO_CAPACITY as AUTO_CAPACITY
 from ofcproto.model.nodes import NodeOptions
 from ofcproto.model.schedule import Schedule
+from ofcproto.model.services import Service
+from ofcproto.names import EVERYONE as EVERYONE
 from ofcproto.names import Address, fold
 from ofcproto.units import Rate, format_time
 from ofcproto.wire.messages import Setting, Settings
@@ -25,9 +27,6 @@ from ofcproto.wire.packets import SEAL_BYTES, Route
 # Ethernet 14, IP 20 or 40, UDP 8.
 IPV4_OVERHEAD = 42
 IPV6_OVERHEAD = 62
-
-EVERYONE = "*"
-"""The far end of a shared line, as in `a>*` and `*>a`."""
 
 # Bounds memory on the largest networks.
 _CACHED_TREES = 256
@@ -192,6 +191,8 @@ class Network:
     """The public half of the key that must have signed the file's next version."""
     classes: dict[str, TrafficClass] = field(default_factory=dict)
     """Only those that the file defines. `class_tree` has the built-in ones too."""
+    services: dict[str, Service] = field(default_factory=dict)
+    """By the folded form of their names."""
 
     def options(self, node: str) -> NodeOptions:
         return self.node_options.get(node) or NodeOptions()
@@ -323,6 +324,26 @@ class Network:
             f"node {quote(node)} allows only the classes {quote(allowed)}. "
             f"Choose one of those, or add {quote(name)} to its classes in [caps]."
         )
+
+    def service(self, node: str, name: str) -> Service:
+        node, found = self.node(node), self.services.get(fold(name))
+        if found is None:
+            offered = (each.name for each in self.services.values() if each.node == node)
+            raise InputError(
+                f"node {quote(node)} has no service called {quote(name)}. {suggest(name, offered)}"
+            )
+        if found.node != node:
+            raise InputError(
+                f"the service {quote(found.name)} is on node {quote(found.node)}, "
+                f"and not on {quote(node)}."
+            )
+        return found
+
+    def service_class(self, service: Service, caller: str) -> str:
+        """The class of a flow to a service. A node that is not admitted gains nothing by trying."""
+        if service.traffic_class and service.admits(caller):
+            return service.traffic_class
+        return self.class_at(caller, "")
 
     def link(self, label: str) -> Link:
         """Find `a>b:NAME`, or the first link from a to b for a plain `a>b`."""

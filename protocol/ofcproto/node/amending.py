@@ -16,7 +16,9 @@ def check_amendment(
         assert circuit.flow
         request = amend.change.applied_to(circuit.flow.request)
         policy.grant(request, False, now)
-        policy.grant_class(request, None, now)
+        _, denial = policy.grant_class(request, None, now)
+        if denial and amend.change.traffic_class:
+            raise InputError(denial)
     except InputError as error:
         return Refusal("bad_request", str(error))
     return Amendment(request, request == circuit.flow.request, circuit.traffic_class)

@@ -1,10 +1,10 @@
 """Sets up and renews circuits. Each outward probe carries its route, so no handshake is needed."""
 
 from ofcproto import limits
-from ofcproto.errors import PacketError, quote
+from ofcproto.errors import InputError, PacketError, quote
 from ofcproto.model.hops import folded_nodes
 from ofcproto.model.network import Network
-from ofcproto.names import fold
+from ofcproto.names import describe_port, fold
 from ofcproto.node.circuits import Circuit, CircuitTable, Side
 from ofcproto.node.clients import ClientTable
 from ofcproto.node.neighbour import Neighbour, NeighbourTable
@@ -96,7 +96,10 @@ class CircuitSetup:
             circuit.downstream = listener.client
             return
         circuit.downstream = None
-        place = f"port {route.port} of node {quote(self._node)}"
+        place = describe_port(route.port, self._node)
+        if isinstance(route.port, str):
+            text = f"{place} is not running. Start ofc up there, or see what it has logged."
+            raise Unroutable("no_sink", text)
         wanted = _SERVERS.get(route.payload_kind, "its server")
         if listener:
             found = _SERVERS.get(listener.payload_kind, "another kind of server")
@@ -115,6 +118,10 @@ class CircuitSetup:
         if nodes[probe.hop - 1 : probe.hop + 1] != [fold(origin.link.head), fold(self._node)]:
             text = f"a probe for {quote(nodes[probe.hop])} reached {here}. Do the files agree?"
             raise Unroutable("no_route", text)
+        try:
+            self._policy.check_origin(route, probe.hop)
+        except InputError as error:
+            raise Unroutable("no_route", f"the file of {here} {error}") from None
         if old is None and len(self._circuits) >= limits.CIRCUITS:
             raise Unroutable("full", f"node {here} is at its limit of {limits.CIRCUITS} circuits.")
         onward = None

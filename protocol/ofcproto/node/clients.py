@@ -45,7 +45,7 @@ class ClientTable:
     def __init__(self, outbox: list[tuple[Endpoint, Train]]) -> None:
         self.registered: dict[Endpoint, tuple[LocalClient, float]] = {}
         """Each client, and when it last registered."""
-        self.listeners: dict[int, Listener] = {}
+        self.listeners: dict[int | str, Listener] = {}
         self._outbox = outbox
         self._known: WeakValueDictionary[Endpoint, LocalClient] = WeakValueDictionary()
 

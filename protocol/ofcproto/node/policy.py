@@ -10,7 +10,9 @@ from ofcproto import limits
 from ofcproto.errors import InputError, quote
 from ofcproto.laws.classes import DEFAULT_CLASS
 from ofcproto.laws.utilities import Demand, Preference
+from ofcproto.model.hops import link_labels, node_of
 from ofcproto.model.network import Network
+from ofcproto.names import fold
 from ofcproto.node.circuits import Circuit, CircuitTable
 from ofcproto.node.events import ClassDenied, EventQueue, FlowCapped, PolicingOff
 from ofcproto.node.policing import CircuitPolicer, FlowPolicer
@@ -73,6 +75,15 @@ class Policy:
 
         A new flow is refused instead. One that is running stays where it was, if it still may.
         """
+        if isinstance(request.port, str):
+            service = self._network.service(request.to, request.port)
+            given = self._network.service_class(service, self._node)
+            if not request.traffic_class or fold(request.traffic_class) == fold(given):
+                return given, ""
+            return given, (
+                f"the service {quote(service.name)} decides the class of its flows, which is "
+                f"{quote(given)}. Change its class in the network file."
+            )
         try:
             return self._network.class_at(self._node, request.traffic_class), ""
         except InputError as error:
@@ -85,15 +96,40 @@ class Policy:
     def class_of(self, route: Route) -> str:
         """The class of any circuit, by this daemon's file. Every daemon applies `[caps]` to it."""
         network = self._network
-        if not (route.traffic_class or network.caps):
+        service = network.services.get(fold(route.port)) if isinstance(route.port, str) else None
+        if not (service or route.traffic_class or network.caps):
             return DEFAULT_CLASS
         origin = route.hops[0]
         with suppress(InputError):  # another host may have a newer file
             origin = network.node(origin)
+        if service and fold(node_of(route.hops[-1])) == fold(service.node):
+            return network.service_class(service, origin)
         try:
             return network.class_at(origin, route.traffic_class)
         except InputError:
             return network.class_at(origin, "")
+
+    def check_origin(self, route: Route, hop: int) -> None:
+        """Refuse a route that, by this daemon's file, cannot have led here from its first node.
+
+        A neighbour could otherwise pass its own flow off as one that it relays for any other node.
+        """
+        network = self._network
+        if hop < 2 or not network.node_options:
+            return
+        for name in map(node_of, route.hops[1:hop]):
+            if any(fold(name) == fold(barred) for barred in network.non_relays):
+                raise InputError(f"gives {quote(name)} relay = false.")
+        try:
+            origin = network.node(route.hops[0])
+        except InputError:
+            return  # another host may have a newer file, and this one grants that node nothing
+        if network.options(origin).public_key:
+            for label in link_labels(route.hops[:hop]):
+                try:
+                    network.link(label)
+                except InputError:
+                    raise InputError(f"has no link {quote(label)}.") from None
 
     def reclassify(self, circuits: CircuitTable) -> None:
         """Call it when the file has changed."""

@@ -3,6 +3,7 @@
 from ofcproto import limits
 from ofcproto.errors import InputError, PacketError, quote
 from ofcproto.laws.classes import DEFAULT_CLASS
+from ofcproto.names import EVERYONE, describe_port
 from ofcproto.node.amending import check_amendment
 from ofcproto.node.circuits import CircuitTable, LocalFlow
 from ofcproto.node.clients import ClientTable, Listener, LocalClient
@@ -108,14 +109,35 @@ class Registrar:
         holder = listeners.get(port)
         if holder is None and len(listeners) >= limits.LISTENERS:
             return self._full(f"{limits.LISTENERS} sinks")
+        if not (holder and holder.client is client):
+            try:
+                self._check_names(request)
+            except InputError as error:
+                return Refusal("bad_request", str(error))
         if holder and holder.client is not client:
             if holder.challenged_s is None:
                 holder.challenged_s = now
             if now - holder.challenged_s < CHALLENGE_S:
                 # The newcomer keeps asking, and wins if the holder stays silent.
                 holder.client.reply(Check())
-                text = f"port {port} of node {quote(self._node)} is in use. Choose another --port."
+                is_service = isinstance(port, str)
+                advice = "Is another ofc up running?" if is_service else "Choose another --port."
+                text = f"{describe_port(port, self._node)} is in use. {advice}"
                 return Refusal("port_in_use", text)
         listeners[port] = Listener(client, request.payload_kind, now)
         self._clients.register(client, now)
         return Welcome(self._node, self._settings)
+
+    def _check_names(self, request: Listen) -> None:
+        network = self._selector.network
+        for name in request.allow:
+            if name != EVERYONE:
+                network.node(name)
+        if isinstance(request.port, str):
+            try:
+                network.service(self._node, request.port)
+            except InputError:
+                raise InputError(
+                    f"the file of the daemon of {quote(self._node)} does not give it this service. "
+                    "Has it been reloaded?"
+                ) from None

@@ -14,7 +14,7 @@ from ofcproto.laws.classes import DEFAULT_CLASS
 from ofcproto.model.hops import Hops, node_of
 from ofcproto.model.network import Network, encode_route, hops_of
 from ofcproto.model.routes import shortest_paths
-from ofcproto.names import parse_name
+from ofcproto.names import describe_port, parse_name
 from ofcproto.node.circuits import Circuit, CircuitTable, LocalFlow
 from ofcproto.node.clients import LocalClient
 from ofcproto.node.neighbour import NeighbourTable
@@ -24,6 +24,12 @@ from ofcproto.wire.packets import Route, Wish
 
 # The count of moves that makes a route's encoding longest.
 _MOST_MOVES = 255
+
+_SERVICE_KINDS = {
+    "stream": "TCP connections. Reach it with ofc connect or ofc forward",
+    "datagram": "UDP datagrams. Reach it with ofc forward --udp",
+    "files": "files. Reach it with ofc send",
+}
 
 
 def fixed_paths(request: Open) -> Sequence[Hops]:
@@ -88,12 +94,14 @@ class PathSelector:
         traffic_class, flow.note = self.policy.grant_class(request, running, now)
         # The last daemon polices the reverse direction, so it needs the flow's weight too.
         carried = wish if request.payload_kind and self.policy.is_policing else Wish()
-        name, routes = parse_name(request.flow), []
+        name, port, routes = parse_name(request.flow), request.port, []
+        if isinstance(port, str):
+            port = self._service_name(request, port)
         for lane, (hops, old) in enumerate(zip(flow.paths, olds, strict=True)):
             if old and old.flow and old.flow.paths[lane] == hops and self._exists(old.route.hops):
                 hops = old.route.hops
             route = Route(
-                hops, request.port, name, request.payload_kind, carried, lane, _MOST_MOVES,
+                hops, port, name, request.payload_kind, carried, lane, _MOST_MOVES,
                 "" if traffic_class == DEFAULT_CLASS else traffic_class,
             )  # fmt: skip
             encode_route(route)  # refuses one that is too long, before anything has changed
@@ -105,6 +113,14 @@ class PathSelector:
             if old and old.body != circuit.body:
                 changed.append(circuit)
         return changed
+
+    def _service_name(self, request: Open, written: str) -> str:
+        """The name as the file spells it, if the flow is of the kind that the service takes."""
+        service = self.network.service(request.to, written)
+        if service.payload_kind != request.payload_kind:
+            what = _SERVICE_KINDS[service.payload_kind]
+            raise InputError(f"{describe_port(service.name, service.node)} takes {what}.")
+        return service.name
 
     def move(self, circuit: Circuit, hops: Hops, now: float) -> Circuit:
         assert circuit.flow

@@ -89,6 +89,8 @@ class Listen(Message, frozen=True):
 
     port: Port
     payload_kind: PayloadKind = field(default="", name="service")
+    allow: tuple[Name, ...] = ()
+    """Nodes that the sink means to admit. The daemon only checks that they exist."""
 
 
 class Bye(Message, frozen=True):

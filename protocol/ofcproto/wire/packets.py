@@ -74,7 +74,8 @@ MAX_LIFETIME_S = 300.0
 T = TypeVar("T")
 Name = Annotated[str, msgspec.Meta(min_length=1, max_length=2 * limits.NAME_BYTES + 1)]
 ClassName = Annotated[str, msgspec.Meta(max_length=limits.NAME_BYTES)]
-Port = Annotated[int, msgspec.Meta(ge=1, le=65_535)]
+Port = Annotated[int, msgspec.Meta(ge=1, le=65_535)] | Name
+"""A number, or the name of one of the network file's services."""
 PayloadKind = Annotated[str, msgspec.Meta(max_length=16)]
 """What a flow carries: "" for filler, "stream", "datagram" or "files"."""
 Count = Annotated[int, msgspec.Meta(ge=0)]

@@ -1,0 +1,134 @@
+"""What a host's owner has agreed that a pushed file may open there.
+
+The record is kept beside the network file, as ofc.toml.accepted for ofc.toml.
+"""
+
+import os
+import tempfile
+from pathlib import Path
+
+import msgspec
+from msgspec import structs
+
+from ofcd.runtime.loader import read_bytes
+from ofcproto import limits
+from ofcproto.config.version import check_format
+from ofcproto.errors import InputError, quote
+from ofcproto.model.network import Network
+from ofcproto.model.services import Service
+from ofcproto.names import EVERYONE, fold
+
+FORMAT = 1
+
+
+class Opening(msgspec.Struct, frozen=True, omit_defaults=True):
+    """What one service opens on one host. Just one of the first three fields is set."""
+
+    connect: str = ""
+    receive: str = ""
+    listen: str = ""
+    to: str = ""
+    """The node that `listen` leads to."""
+    udp: bool = False
+    callers: tuple[str, ...] = ()
+    """The nodes that may reach `connect` or `receive`."""
+
+    @classmethod
+    def of(cls, service: Service, node: str) -> "Opening":
+        if node != service.node:
+            return cls(listen=str(service.listen[node]), to=service.node, udp=service.udp)
+        connect, callers = str(service.connect or ""), tuple(sorted(service.callers))
+        return cls(connect, service.receive or "", udp=service.udp, callers=callers)
+
+    def __str__(self) -> str:
+        protocol = "UDP" if self.udp else "TCP"
+        if self.listen:
+            return f"listens on {protocol} {self.listen}, which leads to node {quote(self.to)}"
+        who = "every node" if EVERYONE in self.callers else ", ".join(map(quote, self.callers))
+        what = (
+            f"store files in {self.receive}" if self.receive else f"reach {protocol} {self.connect}"
+        )
+        return f"lets {who or 'no node'} {what}"
+
+
+def openings(network: Network, node: str) -> dict[str, Opening]:
+    """What the file opens on a node, by the name of each service."""
+    return {
+        service.name: Opening.of(service, node)
+        for service in network.services.values()
+        if node == service.node or node in service.listen
+    }
+
+
+def record_beside(file: Path) -> Path:
+    return file.parent / f"{file.name}.accepted"
+
+
+class _Header(msgspec.Struct):
+    format: int
+
+
+class Acceptance(msgspec.Struct, frozen=True):
+    """The record of what has been accepted."""
+
+    format: int = FORMAT
+    all: bool = False
+    """Every service is accepted, including those of later versions."""
+    services: dict[str, Opening] = {}
+    """By the folded form of their names."""
+
+    def accepted_part(self, name: str, asked: Opening) -> Opening | None:
+        """As much of an opening as may run: a caller that was added later is left out."""
+        if self.all:
+            return asked
+        known = self.services.get(fold(name))
+        if known is None or structs.replace(known, callers=asked.callers) != asked:
+            return None
+        if EVERYONE in known.callers:
+            return asked
+        if EVERYONE in asked.callers:
+            return known
+        accepted = set(map(fold, known.callers))
+        return structs.replace(
+            asked, callers=tuple(n for n in asked.callers if fold(n) in accepted)
+        )
+
+    def including(self, accepted: dict[str, Opening]) -> "Acceptance":
+        added = {fold(name): opening for name, opening in accepted.items()}
+        return structs.replace(self, services=self.services | added)
+
+    def without(self, name: str) -> "Acceptance":
+        kept = {key: opening for key, opening in self.services.items() if key != fold(name)}
+        return structs.replace(self, services=kept)
+
+    @classmethod
+    def read(cls, file: Path) -> "Acceptance":
+        if not os.path.lexists(path := record_beside(file)):
+            return cls()
+        raw = read_bytes(path, limits.FILE_BYTES)
+        try:
+            check_format(msgspec.json.decode(raw, type=_Header).format, FORMAT, f"{path}: format ")
+            return msgspec.json.decode(raw, type=cls)
+        except (msgspec.DecodeError, UnicodeError) as error:
+            raise InputError(
+                f"{path} is damaged: {error}. Remove it, and run ofc accept again."
+            ) from None
+
+    def write(self, file: Path) -> None:
+        """Replace the record atomically. It holds no secret, and another user may run `ofc up`."""
+        path = record_beside(file)
+        try:
+            descriptor, name = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
+            try:
+                with os.fdopen(descriptor, "wb") as stream:
+                    stream.write(msgspec.json.format(msgspec.json.encode(self)) + b"\n")
+                    stream.flush()
+                    os.fchmod(descriptor, 0o644)
+                    os.fsync(descriptor)
+                Path(name).replace(path)
+            finally:
+                Path(name).unlink(missing_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"{path}: cannot write it: {error.strerror}. Run this as the folder's owner."
+            ) from None

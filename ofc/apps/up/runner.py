@@ -1,0 +1,124 @@
+"""Runs every part's jobs, and follows the network file."""
+
+import asyncio
+import logging
+import signal
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Protocol
+
+from ofc.apps.threads import in_thread
+from ofc.apps.up.acceptance import openings, record_beside
+from ofc.apps.up.host import Host
+from ofc.apps.up.jobs import Job, JobRunner
+from ofc.apps.up.services import Services
+from ofc.client.options import Access
+from ofcd.runtime.received import mark_beside
+from ofcproto.errors import InputError, OfcError, quote
+
+log = logging.getLogger(__name__)
+
+_POLL_S = 0.25
+
+
+class Part(Protocol):
+    """One kind of work that the file can ask of a node."""
+
+    def jobs(self, host: Host, access: Access) -> list[Job]:
+        """What should run now. It is called after each reading of the file, and must not block.
+
+        A part may also pass a change to a running job here, and keep that job's settings equal.
+        """
+
+
+_PARTS: Sequence[Callable[[], Part]] = (Services,)
+
+
+async def run_node(file: Path, node: str | None, access_for: Callable[[Host], Access]) -> None:
+    """Run until cancelled. Only a first reading of the file that fails is an error."""
+    parts, runner, watcher = [make() for make in _PARTS], JobRunner(), _Watcher(file)
+    reader = _Reader(file, node)
+
+    async def apply(verb: str) -> None:
+        host = await in_thread(reader.read)
+        jobs = [job for part in parts for job in part.jobs(host, access_for(host))]
+        names = ", ".join(job.name for job in jobs) or "nothing for now"
+        log.info("%s %s: node %s runs %s", verb, file, quote(host.node), names)
+        runner.apply(jobs)
+
+    try:
+        await apply("read")
+        while True:
+            await watcher.wait_for_change()
+            try:
+                await apply("reloaded")
+            except Exception as error:  # a user's law can raise anything
+                why = str(error) if isinstance(error, OfcError) else repr(error)
+                log.warning("not reloaded, so nothing has changed: %s", why)
+    finally:
+        await runner.close()
+
+
+class _Reader:
+    """Reads the files, and keeps what the owner wrote accepted once a pushed file replaces it."""
+
+    def __init__(self, file: Path, node: str | None) -> None:
+        self._file = file
+        self._node = node
+        self._unrecorded: Host | None = None
+
+    def read(self) -> Host:
+        host = Host.read(self._file, self._node)
+        if not host.is_received:
+            self._unrecorded = None
+            if host.network.signing_key:
+                self._record(host)
+        elif (own := self._unrecorded) and own.acceptance == host.acceptance:
+            accepted = host.acceptance.including(openings(own.network, own.node))
+            return replace(host, acceptance=accepted)
+        return host
+
+    def _record(self, host: Host) -> None:
+        accepted = host.acceptance.including(openings(host.network, host.node))
+        if accepted != host.acceptance:
+            try:
+                accepted.write(self._file)
+            except InputError:
+                self._unrecorded = host
+
+
+class _Watcher:
+    """Tells when to read the files again: on SIGHUP, or once one of them has changed."""
+
+    def __init__(self, file: Path) -> None:
+        self._paths = file, mark_beside(file), record_beside(file)
+        self._read = self._look()
+        self._hangup = asyncio.Event()
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._hangup.set)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
+
+    def _look(self) -> list[object]:
+        return [_version(path) for path in self._paths]
+
+    async def wait_for_change(self) -> None:
+        earlier = self._read
+        while not self._hangup.is_set():
+            seen = await in_thread(self._look)
+            # A file that is still being written could lack services that are only further down.
+            if seen == earlier != self._read:
+                break
+            earlier = seen
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._hangup.wait(), _POLL_S)
+        self._hangup.clear()
+        self._read = await in_thread(self._look)
+
+
+def _version(path: Path) -> object:
+    try:
+        found = path.stat()
+    except OSError:
+        return None
+    return found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns

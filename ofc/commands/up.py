@@ -1,0 +1,112 @@
+"""`ofc up` and `ofc accept`."""
+
+import signal
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+from click.core import ParameterSource
+
+from ofc.commands.options import access_options
+from ofcd.runtime.console import echo, print_table
+from ofcproto.errors import InputError, quote, suggest
+
+if TYPE_CHECKING:
+    from ofc.apps.up.host import Host
+    from ofc.client.options import Access
+
+_file_argument = click.argument("file", type=Path)
+_node_option = click.option(
+    "--node", metavar="NAME", help="This host's name in FILE, if its key beside FILE does not say."
+)
+
+
+@click.command()
+@_file_argument
+@_node_option
+@access_options
+def up(file: Path, node: str | None, access: "Access") -> None:
+    """Run this node's services from the network in FILE, until Ctrl-C or SIGTERM.
+
+    It may start before ofcd, and it follows changes to FILE. It finds the daemon by the node's
+    address in FILE, unless that has none or --daemon is given.
+    """
+    # A reload that is asked for during the start waits, rather than ending the process.
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
+    try:
+        from ofc.apps.tunnel.sockets import allow_many_sockets
+        from ofc.apps.up.runner import run_node
+        from ofc.client.session import interruptible
+        from ofcd.runtime import process
+
+        source = click.get_current_context().get_parameter_source("daemon")
+
+        def access_for(host: "Host") -> "Access":
+            daemon = None if source is ParameterSource.COMMANDLINE else host.daemon
+            return replace(access, daemon=daemon or access.daemon)
+
+        allow_many_sockets()
+        process.run(lambda life: interruptible(life, run_node(file, node, access_for)), False)
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
+@click.command()
+@_file_argument
+@click.argument("names", metavar="[SERVICE]...", nargs=-1)
+@click.option("--all", "everything", is_flag=True, help="Every service, in later versions too.")
+@click.option("--revoke", is_flag=True, help="Take an acceptance back.")
+@_node_option
+def accept(
+    file: Path, names: tuple[str, ...], everything: bool, revoke: bool, node: str | None
+) -> None:
+    """Let services of a pushed FILE start on this host, or list what they would open."""
+    from msgspec import structs
+
+    from ofc.apps.up.acceptance import Acceptance, openings
+    from ofc.apps.up.host import Host
+    from ofcproto.names import fold
+
+    if names and everything:
+        raise click.UsageError("give either services or --all.")
+    if revoke and not (names or everything):
+        raise click.UsageError("--revoke needs a service, or --all.")
+    host = Host.read(file, node)
+    record, asked = host.acceptance, openings(host.network, host.node)
+    known = {fold(name): name for name in (*(record.services if revoke else ()), *asked)}
+    for written in names:
+        if (name := known.get(fold(written))) is None:
+            raise InputError(
+                f"no service called {quote(written)} opens anything on node {quote(host.node)}. "
+                + suggest(written, known.values())
+            )
+        if revoke and record.all:
+            raise InputError("every service is accepted here. First use --revoke --all.")
+        record = record.without(name) if revoke else record.including({name: asked[name]})
+    if everything:
+        record = Acceptance() if revoke else structs.replace(record, all=True)
+    if record != host.acceptance:
+        record.write(file)
+    _show(replace(host, acceptance=record))
+
+
+def _show(host: "Host") -> None:
+    from ofc.apps.up.acceptance import openings
+
+    rows = []
+    for name, opening in openings(host.network, host.node).items():
+        part = host.acceptance.accepted_part(name, opening) if host.is_received else opening
+        state = "yes" if part == opening else "not its new callers" if part else "no"
+        rows.append([name, state, str(opening)])
+    if rows:
+        print_table(["service", "accepted", f"on {host.node}, it"], rows)
+    else:
+        echo(f"No service opens anything on node {quote(host.node)}.")
+    if not host.is_received:
+        echo(f"{host.file} was not pushed to this host, so its services need no accepting.")
+    elif host.acceptance.all:
+        echo("Every service is accepted, in later versions too.")
+
+
+COMMANDS = (up, accept)
