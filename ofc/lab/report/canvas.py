@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -27,9 +27,10 @@ Picture = dict[str, bytes]
 # With no dates in them, the same results give the same bytes.
 _METADATA: dict[str, dict[str, None]] = {
     "png": {"Software": None},
-    "svg": {"Date": None, "Creator": None},
     "pdf": {"CreationDate": None, "Creator": None, "Producer": None},
+    "svg": {"Date": None, "Creator": None},
 }
+SUFFIXES = tuple(_METADATA)
 
 
 @contextmanager
@@ -84,12 +85,12 @@ def legend(axes: Axes, entries: Entries) -> None:
     axes.legend(handles, labels, loc="upper left", bbox_to_anchor=(1.0, 1.0), handlelength=2.2)
 
 
-def render(figure: Figure) -> Picture:
+def render(figure: Figure, suffixes: Iterable[str] = SUFFIXES) -> Picture:
     """Call this within `style`."""
     picture = {}
-    for suffix, metadata in _METADATA.items():
+    for suffix in suffixes:
         buffer = io.BytesIO()
-        figure.savefig(buffer, format=suffix, dpi=200, metadata=metadata)
+        figure.savefig(buffer, format=suffix, dpi=200, metadata=_METADATA[suffix])
         picture[suffix] = buffer.getvalue()
         # Laying a figure out takes half of the time, and once is enough.
         figure.set_layout_engine(None)

@@ -17,8 +17,8 @@ from ofcd.runtime.console import number
 # A larger network is drawn without the links that no flow uses.
 _MOST_IDLE_LINKS = 1000
 # With more nodes, or more bottlenecks, the labels would cover each other.
-_MOST_NODE_LABELS = 60
-_MOST_PRICE_LABELS = 20
+_MOST_NODE_LABELS = 80
+_MOST_PRICE_LABELS = 12
 # The page holds at most this many states of links, over all the phases that it offers.
 _MOST_STATES = 20_000
 # The name, colour and line width of each kind of link, in the order of `_kind`.
@@ -41,6 +41,12 @@ def _kind(link: LinkSummary) -> int:
     return 2 if link.optimal_price > 0 else int(link.optimal_load_bps > 0)
 
 
+def _kinds(topology: Topology) -> list[tuple[str, str, float]]:
+    """A crowded picture gets thinner lines."""
+    scale = min(1.0, max(0.4, 80 / len(topology.curves)))
+    return [(name, colour, scale * width) for name, colour, width in _KINDS]
+
+
 def _busyness(phase: PhaseSummary) -> tuple[int, float]:
     return len(phase.flows), phase.end_s - phase.start_s
 
@@ -55,7 +61,7 @@ def draw(summary: Summary, topology: Topology) -> canvas.Picture:
         figure, (axes,) = canvas.panels(1, wording.caption(summary))
         figure.set_figheight(min(7.5, 1.6 + 6.5 * height / width))
         entries: canvas.Entries = []
-        for kind, (name, colour, line_width) in enumerate(_KINDS):
+        for kind, (name, colour, line_width) in enumerate(_kinds(topology)):
             if curves := [topology.curves[k] for k, link in links.items() if _kind(link) == kind]:
                 axes.add_collection(LineCollection(curves, colors=colour, linewidths=line_width))
                 entries.append((Line2D([], [], color=colour, linewidth=line_width), name))
@@ -101,7 +107,7 @@ def section(summary: Summary, phases: Sequence[PhaseSummary], topology: Topology
         "phases": [wording.span(phase.start_s, phase.end_s) for phase in phases],
         "firstPhase": max(range(len(phases)), key=lambda index: _busyness(phases[index])),
         "states": {key: pack_numbers(np.array(rows, dtype=float)) for key, rows in columns.items()},
-        "kinds": _KINDS,
+        "kinds": _kinds(topology),
         "labelsNodes": len(topology.nodes) <= _MOST_NODE_LABELS,
         "mostPriceLabels": _MOST_PRICE_LABELS,
         "hasPrices": summary.has_prices,

@@ -15,6 +15,8 @@ from ofc.lab.report.explorer import Chart, Layer
 from ofc.lab.sweeps import Sweep, summary_table
 from ofc.lab.sweeps.grid import show
 from ofc.lab.sweeps.table import estimate
+from ofc.lab.workers import Failure, Task, WorkerPool
+from ofcproto.errors import RunError
 
 _MOST_ROWS = 1000
 _MOST_NOTICES = 5
@@ -76,10 +78,25 @@ def _method(sweep: Sweep) -> str:
 
 
 def draw(curves: Curves) -> canvas.Picture:
+    """Each format is drawn in its own process, since drawing is much of a small sweep's time."""
+    with WorkerPool() as pool:
+        drawn = dict(pool.run((each, Task(None, _draw, curves, each)) for each in canvas.SUFFIXES))
+    for suffix, data in drawn.items():
+        if isinstance(data, Failure):
+            raise RunError(f"cannot draw sweep.{suffix}: {data.message}. sweep.csv has the runs.")
+    return {suffix: drawn[suffix] for suffix in canvas.SUFFIXES}
+
+
+def _draw(curves: Curves, suffix: str) -> bytes:
     keys = [key for key in curves.measures if key not in _MINOR]
     rows = max(1, math.ceil(len(keys) / 2))
+    legend_rows = math.ceil(min(len(curves.names), len(COLOURS)) / 2) * (len(curves.names) > 1)
+    # Fixed margins, in inches: an automatic layout would take longer than all the drawing.
+    above, below = 0.45 + 0.22 * legend_rows, 1.0
+    height = above + 2.6 * rows - 1.0 + below
     with canvas.style():
-        figure = Figure(figsize=(9, 1 + 2.3 * rows), layout="constrained")
+        figure = Figure(figsize=(9, height))
+        figure.subplots_adjust(0.1, below / height, 0.98, 1 - above / height, 0.3, 0.65)
         for index, key in enumerate(keys):
             _panel(figure.add_subplot(rows, 2, index + 1), curves, key, curves.measures[key])
         caption = f"{curves.sweep.scenario}, simulated. {_method(curves.sweep)}"
@@ -87,12 +104,12 @@ def draw(curves: Curves) -> canvas.Picture:
             caption += f" These are the first {len(COLOURS)} of {len(curves.names)} curves."
         if not keys:
             caption += " No run was completed."
-        figure.supxlabel(caption, fontsize=8, color=FAINT, x=0.008, ha="left")
+        figure.supxlabel(caption, fontsize=8, color=FAINT, x=0.008, y=0.08 / height, ha="left")
         if keys and len(curves.names) > 1:
             names = [canvas.label(name, 60) for name in curves.names[: len(COLOURS)]]
             lines = [Line2D([], [], color=colour, marker="o") for colour in COLOURS[: len(names)]]
-            figure.legend(lines, names, loc="outside upper left", ncols=2)
-        return canvas.render(figure)
+            figure.legend(lines, names, loc="upper left", ncols=2)
+        return canvas.render(figure, [suffix])[suffix]
 
 
 def _panel(axes: Axes, curves: Curves, key: str, measure: Measure) -> None:
