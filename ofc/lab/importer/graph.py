@@ -58,6 +58,8 @@ class Graph:
 
 
 def _identifier(key: object) -> str:
+    # Tools that keep a whole table in floats write the id 1 as 1.0.
+    key = int(key) if isinstance(key, float) and key.is_integer() else key
     return key.strip() if isinstance(key, str) else json.dumps(key)
 
 

@@ -195,6 +195,11 @@ def links_of(result):
     }
 
 
+def test_an_id_is_the_same_with_a_decimal_point(imported):
+    nodes = [node | {"id": float(node["id"])} for node in NODE_LINK["nodes"]]
+    assert links_of(imported(NODE_LINK | {"nodes": nodes})) == links_of(imported(NODE_LINK))
+
+
 def test_gml(imported):
     links = links_of(imported(GML))
     assert links["Málaga [R&D] #1>Hub"] == (9953.28, 5)
