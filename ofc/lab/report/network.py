@@ -23,6 +23,7 @@ _MOST_PRICE_LABELS = 12
 _MOST_STATES = 20_000
 # The name, colour and line width of each kind of link, in the order of `_kind`.
 _KINDS = (("idle", "#d0d0d0", 1.0), ("has room", COLOURS[5], 1.6), ("bottleneck", COLOURS[1], 3.0))
+_LABEL_BOX = {"boxstyle": "round,pad=0.1", "color": "white", "alpha": 0.85}
 _COLUMNS = (
     "capacity_bps",
     "optimal_load_bps",
@@ -72,7 +73,7 @@ def draw(summary: Summary, topology: Topology) -> canvas.Picture:
             axes.annotate("", after, before, arrowprops=arrow)
             price = "*" * (not links[label].price_is_unique) + number(links[label].optimal_price)
             axes.annotate(price, middle, (0, 7), textcoords="offset points", ha="center", size=8.5,
-                          color="#8c3d00", zorder=5)  # fmt: skip
+                          color="#5c2800", zorder=5, bbox=_LABEL_BOX)  # fmt: skip
         places = np.array(list(topology.nodes.values()))
         axes.scatter(places[:, 0], places[:, 1], s=36, color=INK, zorder=3)
         if len(topology.nodes) <= _MOST_NODE_LABELS:

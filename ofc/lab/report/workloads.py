@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import msgspec
 import numpy as np
+from matplotlib.ticker import EngFormatter
 
 from ofc.lab.report import canvas, wording
 from ofc.lab.report.canvas import COLOURS, INK
@@ -73,6 +74,7 @@ def draw(summary: Summary) -> canvas.Picture:
             axis.set_major_formatter("{x:g}")
             low, high = axis.get_view_interval()
             axis.set_minor_formatter("{x:g}" if high < 5 * low else "")
+        axes.xaxis.set_major_formatter(EngFormatter())
         canvas.legend(axes, [(measured, "measured"), (ideal, "ideal")])
         return canvas.render(figure)
 
