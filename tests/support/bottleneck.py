@@ -1,84 +1,174 @@
-"""A bottleneck between two virtual daemons, which they cannot see into."""
+"""Bottlenecks between virtual daemons, which they cannot see into."""
 
 import bisect
+import math
 import random
+from collections import Counter
+from typing import NamedTuple
 
+from ofcproto.wire.packets import DATA, HEADER
 from tests.support.documents import line
 from tests.support.virtual import Net
 
 WIRE_BYTES = 42
 
 
-class Bottleneck:
-    """From a to b. With `policer` set it drops what exceeds its rate, and never queues."""
+class Queue:
+    """A drop-tail queue. With `policer` set it drops what exceeds its rate, and never delays."""
 
-    def __init__(self, capacity, rate_bps, delay_s=0.01, seed=0, packet_size=1000, **link):
-        document = line(capacity, packet_size=packet_size)
-        document["links"][0] |= link
-        self.net = net = Net(document, seed)
-        self.rate_bps, self.delay_s, self.buffer_s = rate_bps, delay_s, 0.1
-        self.loss = self.jitter_s = self.extra_s = 0.0
-        self.policer = self.silent = False
-        self.slots = None
-        """Times at which 1,500 bytes may leave, in place of the rate."""
+    def __init__(self, rate_bps, buffer_s=0.1, slots=None):
+        self.rate_bps, self.buffer_s = rate_bps, buffer_s
+        self.slots = slots
+        """Times at which 1,500 bytes may leave. `rate_bps` then only sizes the buffer."""
+        self.policer = False
         self.rival = None
-        self._rng = random.Random(seed)
         self._busy_s, self._slot, self._slot_bytes = 0.0, 0, 0
-        self._log = []
-        net.tamper = self._carry
+
+    def serve(self, size, now):
+        """The wait until a packet has left, or None."""
+        if self.slots:
+            if self.slots[self._slot] < now:
+                self._slot, self._slot_bytes = bisect.bisect_left(self.slots, now), 0
+            if (
+                self._slot - bisect.bisect_left(self.slots, now)
+            ) * 12e3 / self.rate_bps > self.buffer_s:
+                return None
+            steps, self._slot_bytes = divmod(self._slot_bytes + size, 1500)
+            self._slot += steps
+            return self.slots[self._slot] - now
+        if self._busy_s - now > self.buffer_s:
+            return None
+        self._busy_s = max(self._busy_s, now) + size * 8 / self.rate_bps
+        return 0.0 if self.policer else self._busy_s - now
+
+    def room_bits(self, start_s, end_s):
+        if self.slots:
+            return 12e3 * (bisect.bisect(self.slots, end_s) - bisect.bisect(self.slots, start_s))
+        return self.rate_bps * (end_s - start_s)
+
+
+class Figures(NamedTuple):
+    """Waits are over data packets, and include those at the daemon, as does the loss."""
+
+    used: float
+    median_s: float
+    high_s: float
+    loss: float
+
+
+class Shaped:
+    """A network in which what goes from one node to another may pass a `Queue` and a delay."""
+
+    def __init__(self, document, queues, delay_s=0.01, seed=0):
+        self.net = net = Net(document, seed)
+        self.queues, self.delay_s = queues, delay_s
+        self.loss = self.jitter_s = self.extra_s = 0.0
+        self.silent = False
+        self.bits = Counter()
+        """What the last `measure` saw arrive of each circuit."""
+        self._rng = random.Random(seed)
+        self._log, self._left_s = [], {}
+        net.tamper, net.on_send = self._carry, self._note
         net.run(0.1)
-        self.sink = net.sink("b")
+
+    @property
+    def queue(self):
+        return next(iter(self.queues.values()))
 
     @property
     def neighbour(self):
         return self.net.routers["a"].neighbours["a>b"]
 
-    def _serve(self, size, now):
-        """The wait until a packet has left, or None."""
-        wait_s = max(0.0, self._busy_s - now)
-        if wait_s > self.buffer_s:
-            return None
-        if self.slots:
-            if self.slots[self._slot] < now:
-                self._slot, self._slot_bytes = bisect.bisect_left(self.slots, now), 0
-            steps, self._slot_bytes = divmod(self._slot_bytes + size, 1500)
-            self._slot += steps
-            self._busy_s = self.slots[self._slot]
-        else:
-            self._busy_s = now + wait_s + size * 8 / self.rate_bps
-        return 0.0 if self.policer else self._busy_s - now
+    def _note(self, train):
+        for at in range(2, len(train.data), train.size) if train.kind == DATA else ():
+            self._left_s[train.data[at : at + 8]] = self.net.now
 
     def _carry(self, sender, receiver, packet):
         now, size, rng = self.net.now, len(packet) + WIRE_BYTES, self._rng
-        if self.rival:
-            self.rival.run(self._serve, now)
-        wait_s = self._serve(size, now) if sender == "a" else 0.0
-        if self.silent:
-            return []
-        if sender == "a":
-            self._log.append((size, wait_s))
-        if wait_s is None or rng.random() < self.loss:
+        queue, wait_s = self.queues.get(sender + receiver), 0.0
+        if queue:
+            if queue.rival:
+                queue.rival.run(queue.serve, now)
+            wait_s = queue.serve(size, now)
+            if not self.silent:
+                left_s = self._left_s.pop(packet[2:10], now) if packet[0] == DATA else None
+                self._log.append((queue, packet, now, left_s, wait_s))
+        if self.silent or wait_s is None or rng.random() < self.loss:
             return []
         jitter_s = rng.uniform(-self.jitter_s, self.jitter_s)
-        return [(wait_s + self.delay_s + self.extra_s * (sender == "a") + jitter_s, packet)]
+        return [(wait_s + self.delay_s + self.extra_s * bool(queue) + jitter_s, packet)]
 
-    def measure(self, duration_s):
-        """Return the utilisation, the queue's median and 95th percentile, and the loss."""
-        self._log.clear()
-        start_s, shed = self.net.now, self.neighbour.dropped
-        self.net.run(duration_s)
-        waits_s = sorted(wait_s for _, wait_s in self._log if wait_s is not None) or [0.0]
-        bits = 8 * sum(size for size, wait_s in self._log if wait_s is not None)
-        room = self.rate_bps * duration_s
-        if self.slots:
-            room = 12_000 * sum(start_s <= time_s < self.net.now for time_s in self.slots)
-        middle_s, high_s = (waits_s[int(len(waits_s) * rank)] for rank in (0.5, 0.95))
-        return (
-            bits / room,
-            middle_s,
-            high_s,
-            1 - len(waits_s) / (len(self._log) + self.neighbour.dropped - shed),
+    def _dropped(self):
+        routers = self.net.routers.values()
+        shaped = sum(each.dropped for router in routers for each in router.neighbours.values())
+        return shaped + sum(router.counters["policed"] for router in routers)
+
+    def measure(self, duration_s, queue=None):
+        queue, start_s, dropped = (
+            queue or self.queue,
+            self.net.now,
+            self._dropped(),
         )
+        self.net.run(duration_s)
+        log = [entry[1:] for entry in self._log if entry[0] is queue]
+        self._log = [entry for entry in self._log if entry[2] + (entry[4] or 0) > self.net.now]
+        self.bits, bits, waits_s, sent = Counter(), 0, [], self._dropped() - dropped
+        for packet, time_s, left_s, wait_s in log:
+            if wait_s is not None and start_s < time_s + wait_s <= self.net.now:
+                bits += 8 * (len(packet) + WIRE_BYTES)
+                if left_s is not None:
+                    self.bits[HEADER.unpack_from(packet)[2]] += 8 * len(packet)
+            if left_s is not None and time_s >= start_s:
+                sent += 1
+                waits_s += [] if wait_s is None else [time_s - left_s + wait_s]
+        waits_s.sort()
+        middle_s, high_s = (waits_s[int(len(waits_s) * p)] if waits_s else 0 for p in (0.5, 0.95))
+        used = bits / queue.room_bits(start_s, self.net.now)
+        return Figures(used, middle_s, high_s, 1 - len(waits_s) / max(sent, 1))
+
+    def load(self, *flows):
+        """Start greedy flows, each given as its two ends and its weight."""
+        self.sinks = {node: self.net.sink(node) for node in {ends[1] for ends, _ in flows}}
+        self.sources = [
+            self.net.source(ends, name=str(weight), weight=weight) for ends, weight in flows
+        ]
+        return self
+
+    @property
+    def ratio(self):
+        """The second flow's rate over the first's, in the last `measure`."""
+        first, second = (self.bits[source.circuits[0]] for source in self.sources[:2])
+        return second / first
+
+
+def bottleneck(capacity, queue, delay_s=0.01, seed=0, packet_size=1000, **link):
+    """Flows of weights 1 and 3 from a to b."""
+    document = line(capacity, packet_size=packet_size)
+    document["links"][0] |= link
+    return Shaped(document, {"ab": queue}, delay_s, seed).load(("ab", 1), ("ab", 3))
+
+
+def slots(rates, seed=None):
+    """Delivery times for (rate, duration) pairs: evenly spaced, or with a seed at random."""
+    rng, times_s, credit, now = random.Random(seed), [], 1.0, 0.0
+    for rate_bps, duration_s in rates:
+        end_s = now + duration_s
+        while rate_bps and now + credit * 12e3 / rate_bps < end_s:
+            now += credit * 12e3 / rate_bps
+            times_s.append(now)
+            credit = 1.0 if seed is None else rng.expovariate(1.0)
+        credit, now = credit - (end_s - now) * rate_bps / 12e3, end_s
+    return times_s
+
+
+def radio(mean_bps, duration_s, seed, step_s=0.1):
+    """A rate that wanders by a factor of several, leaps now and then, and has outages."""
+    rng, level, rates = random.Random(seed), 0.0, []
+    while sum(length_s for _, length_s in rates) < duration_s:
+        level = 0.97 * level + rng.gauss(0, 0.8 if rng.random() < 0.02 else 0.12)
+        is_out = rng.random() < 0.004
+        rates.append((0, rng.uniform(0.2, 1.5)) if is_out else (mean_bps * math.exp(level), step_s))
+    return slots(rates, seed)
 
 
 class Reno:
@@ -86,7 +176,7 @@ class Reno:
 
     def __init__(self, rtt_s, now):
         self._rtt_s, self._next_s, self._cut_s = rtt_s, now, now
-        self._window, self._slow = 10.0, True
+        self._window, self._slow, self._wait_s = 10.0, True, 0.0
 
     def run(self, serve, now):
         while self._next_s <= now:

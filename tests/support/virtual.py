@@ -52,6 +52,8 @@ class Net:
         self.network = read_scenario(document).network
         self.now = 0.0
         self.tamper = None
+        self.on_send = None
+        """Is shown each train that a client sends."""
         self.expects_faults = False
         self.failures = {}
         self.routers = {}
@@ -210,6 +212,8 @@ class Net:
             if not self.expects_faults:
                 raise next(faults).error
         for (_, receiver), sent in machine.outbox:
+            if self.on_send and address not in self._names:
+                self.on_send(sent)
             source = address
             if address in self._names and not receiver[0].startswith("127."):
                 source = self._public.get(address, address)

@@ -14,6 +14,7 @@ import itertools
 import math
 import random
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from ofc.lab.totals import QueueDelays
 from ofc.lab.traces import SWING_COLUMN, Traces
 from ofcproto.control.multipath import MultipathController
 from ofcproto.control.rate_controller import CLOSING_PROBES, ECHO_BYTES, RECEIPT_GAP_S
+from ofcproto.control.revision import Reviser
 from ofcproto.model.capacities import all_resources
 from ofcproto.model.network import Network
 from ofcproto.model.scenario import CapacityEvent, Impairment, Scenario, WeightEvent
@@ -235,7 +237,11 @@ class Engine:
                 link.update_price(now)
             pricer.stamp(probe, now)
             link.carry_control(PROBE_HEADER_BYTES + 4 * len(probe.hints) + sender.route_bytes, now)
-            if pricer.deadline_s < link.timer_s:
+            if link.reviser and probe.revisable:
+                back = partial(self._send_back, sender, sender.back.index(link.reverse) + 1)
+                reach_s = 2 * sum([each.delay_s for each in sender.out[:hop]])
+                link.reviser.on_probe(probe, [(pricer, probe.circuit)], back, reach_s, now)
+            if link.deadline_s < link.timer_s:
                 self._arm(link)
         if link.is_plain:
             delay_s = link.delay_s
@@ -261,6 +267,8 @@ class Engine:
         link.advance(now)
         link.inflow_bps = max(0.0, link.inflow_bps + change_bps)
         sender.rates_bps[hop] = rate_bps
+        if link.reviser and link.deadline_s < link.timer_s:
+            self._arm(link)
         if link.has_queue:
             queue = self._queues[link]
             if not queue.is_running:
@@ -350,24 +358,46 @@ class Engine:
         if not probe:
             return
         probe.body = receipt
-        # An echo only adds load to the links on its way back, so its whole trip is computed at
-        # once.
-        delay_s = sender.back_s if sender.back_is_plain else 0.0
-        for link in sender.back:
+        if transfer := sender.source.transfer:
+            sender.receipts[probe.number] = transfer.receipt(now)
+        self._send_back(sender, 0, probe, now)
+
+    def _send_back(self, sender: PathState, start: int, echo: Probe, now: float) -> None:
+        """Take an echo to the next daemon that may revise it, or to the source.
+
+        It only adds load to the links on its way, so that whole stretch is computed at once.
+        """
+        delay_s = 0.0
+        for index, link in enumerate(sender.back[start:], start + 1):
             link.carry_control(ECHO_BYTES, now)
             if link.pricer.deadline_s < link.timer_s:
                 self._arm(link)
-            if not sender.back_is_plain:
-                crossing_s, survives = link.cross(now)
-                delay_s += crossing_s
-                if not survives:
-                    return
-        transfer = sender.source.transfer
-        self._at(now + delay_s, self._echo, sender, probe, transfer and transfer.receipt(now))
+            if sender.back_is_plain:
+                crossing_s, survives = link.delay_s, True
+            else:  # a revision is sent while one link advances, which must not advance another
+                crossing_s, survives = link.fate() if echo.revised else link.cross(now)
+            delay_s += crossing_s
+            if not survives:
+                return
+            if link.reverse.reviser:
+                self._at(now + delay_s, self._revise, sender, index, link.reverse.reviser, echo)
+                return
+        self._at(now + delay_s, self._echo, sender, echo)
 
-    def _echo(self, sender: PathState, echo: Probe, receipt: tuple[float, bool] | None) -> None:
+    def _revise(self, sender: PathState, index: int, reviser: Reviser, echo: Probe) -> None:
+        if not reviser.on_echo(echo, self.now):
+            self._send_back(sender, index, echo, self.now)
+
+    def _echo(self, sender: PathState, echo: Probe) -> None:
         source = sender.source
-        if not (sender.running and source.multipath.on_echo(sender.lane, echo, self.now)):
+        if not sender.running:
+            return
+        if echo.revised:
+            source.multipath.on_revision(sender.lane, echo)
+            self._apply_rates(source)
+            return
+        receipt = sender.receipts.pop(echo.number, None)
+        if not source.multipath.on_echo(sender.lane, echo, self.now):
             return
         self._apply_rates(source)
         if source.transfer and receipt:
@@ -400,7 +430,7 @@ class Engine:
                 self._release(sender, None)
 
     def _arm(self, link: FluidLink) -> None:
-        link.timer_s = link.pricer.deadline_s
+        link.timer_s = max(link.deadline_s, self.now)
         if link.timer_s < math.inf:
             self._at(link.timer_s, self._tick, link, link.timer_s)
 
@@ -408,6 +438,8 @@ class Engine:
         if due_s == link.timer_s:
             if self.now >= link.pricer.deadline_s:
                 link.update_price(self.now)
+            elif link.reviser:
+                link.advance(self.now)
             self._arm(link)
 
     def _record(self, end_s: float) -> None:
@@ -425,6 +457,8 @@ class Engine:
         packet_bits = 8 * self._network.packet_size
         for link in self._links.values():
             link.advance(end_s)
+            if link.reviser:
+                link.reviser.expire(end_s)
         totals = np.array(
             [(link.offered_bits, link.dropped_bits // packet_bits) for link in self._links.values()]
         )

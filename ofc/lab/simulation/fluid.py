@@ -8,6 +8,8 @@ from collections import defaultdict
 from ofc.lab.simulation.beats import Beats
 from ofc.lab.simulation.traced import TracedQueue
 from ofcproto.control.pricer import Pricer
+from ofcproto.control.revision import Reviser
+from ofcproto.control.steering import Steering
 from ofcproto.model.network import AUTO_CAPACITY, Link, Network
 from ofcproto.model.scenario import CapacityEvent, Impairment
 
@@ -38,7 +40,7 @@ class FluidLink:
         self._limit = network.line(link, emulation.rate) if emulation.rate else None
         self._limit_bps = self._limit.bps if self._limit else math.inf
         self._packet_bits = 8.0 * network.packet_size
-        self._queue_bits = self._shed_bits = self._lost_bits = 0.0
+        self._queue_bits = self._lost_bits = 0.0
         self._lost_controls = 0
         self._uncounted_bits = rng.random() * self._packet_bits
         self._time_s = 0.0
@@ -54,14 +56,32 @@ class FluidLink:
         # A link with no emulated rate, loss or jitter has nothing to estimate, so it skips the
         # beats to save time.
         self._beats = None
+        self.reviser: Reviser | None = None
         if self._adapts and not self.is_plain:
-            self._beats = Beats(self._line, not link.is_auto, rng)
-            self.pricer.capacity_bps = self._beats.monitor.estimator.capacity_bps
+            self.reviser = Reviser()
+            steering = Steering(self.pricer, self.reviser, self._update_price)
+            self._beats = Beats(self._line, not link.is_auto, steering, rng)
+        self._entering_bps = 0.0
+        """What the bound lets into the link's queue."""
+
+    @property
+    def deadline_s(self) -> float:
+        """When the link next has something to do. An idle link's beats can wait."""
+        beats = self._beats
+        if not (beats and (self.inflow_bps or beats.held_bits)):
+            return self.pricer.deadline_s
+        holding_s = beats.holding_s(self.inflow_bps) if self.has_queue else math.inf
+        beat_s = max(beats.deadline_s, self._time_s)
+        return min(self.pricer.deadline_s, beat_s, self._time_s + holding_s)
+
+    @property
+    def _held_bits(self) -> float:
+        return self._beats.held_bits if self._beats else 0.0
 
     @property
     def learnt_bps(self) -> float:
         if self._beats:
-            return self._beats.monitor.estimator.learnt_bps
+            return self._beats.monitor.estimator.capacity_bps
         return self._line.bps if self._adapts else math.nan
 
     @property
@@ -70,33 +90,28 @@ class FluidLink:
         return self._lost_bits + self._lost_controls * self._packet_bits
 
     @property
-    def _entering_bps(self) -> float:
-        """A daemon sheds data while it sees the link's buffer overflow."""
-        return (
-            min(self.inflow_bps, self._beats.monitor.limit_bps) if self._beats else self.inflow_bps
-        )
-
-    @property
     def _buffer_bits(self) -> float:
         return self._traced.most_bits if self._traced else self._emulation.queue_s * self._limit_bps
 
     @property
     def passing(self) -> float:
-        """The share of data that is now neither shed nor lost at random."""
-        entering_bps = self._entering_bps
-        unshed = entering_bps / self.inflow_bps if entering_bps < self.inflow_bps else 1.0
-        return unshed * (1 - self._emulation.loss)
+        """The share of data that is not lost at random."""
+        return 1 - self._emulation.loss
 
     @property
     def backlog_bits(self) -> float:
-        return self._queue_bits
+        return self._queue_bits + self._held_bits
 
     def end_window(self, now: float) -> tuple[float, float]:
         """Of what joined the queue since the last call: the data that will arrive, and all bits."""
         self.advance(now)
-        data_bits, control_bits = self._window_data_bits, self._window_control_bits
-        surviving_bits = self._window_surviving_bits
-        self._window_data_bits = self._window_surviving_bits = self._window_control_bits = 0.0
+        # Data that had waited at the daemon can overflow beyond what this window brought. The rest
+        # is then taken from the next windows.
+        data_bits, control_bits = max(self._window_data_bits, 0.0), self._window_control_bits
+        surviving_bits = max(self._window_surviving_bits, 0.0)
+        self._window_data_bits -= data_bits
+        self._window_surviving_bits -= surviving_bits
+        self._window_control_bits = 0.0
         if surviving_bits:
             self.queue_delays[float(f"{self.queue_s() * 1e3:.3g}")] += surviving_bits
         return surviving_bits, data_bits + control_bits
@@ -117,59 +132,77 @@ class FluidLink:
             self._line, self.pricer.capacity_bps = line, line.bps
             if self._beats:
                 self._beats.monitor.set_line(line, known=event.capacity != AUTO_CAPACITY)
-                self.pricer.capacity_bps = self._beats.monitor.estimator.capacity_bps
+                self._beats.steering.assume(self._beats.monitor.estimator.rate_bps, line.bps)
 
     def advance(self, now: float) -> None:
         """Bring the queue and counters up to `now`. Call it before `inflow_bps` changes."""
-        if beats := self._beats:
-            if self.inflow_bps:
+        if not (beats := self._beats):
+            self._flow(now)
+            return
+        if self.inflow_bps:
+            beats.hurry()
+        while (due_s := max(beats.deadline_s, self._time_s)) <= now:
+            self._flow(due_s)
+            if not beats.on_report(self.pricer.price > 0, due_s):
+                self._beat(beats, due_s)
+            elif self.inflow_bps:
                 beats.hurry()
-            # Beats need no events of their own, since they act only through the next price.
-            while (due_s := max(beats.deadline_s, self._time_s)) <= now:
-                self._flow(due_s)
-                if not beats.on_report(self.pricer.loop_s, due_s):
-                    self._beat(beats, due_s)
-                beats.monitor.estimator.apply(self.pricer)
         self._flow(now)
+        beats.monitor.steer(beats.steering, beats.held_bits, now)
 
     def _beat(self, beats: Beats, now: float) -> None:
-        beat = beats.send(self.offered_bits - self._shed_bits, bool(self.inflow_bps), now)
-        passed_bits = self.offered_bits - self._lost_bits
-        there_s, arrives = self._fate()
-        if self.inflow_bps:
+        is_loaded = bool(self.inflow_bps or beats.held_bits)
+        beat = beats.send(is_loaded, now)
+        passed_bits = self.offered_bits - self._lost_bits - beats.held_bits
+        there_s, arrives = self.fate()
+        if is_loaded:
             self.carry_control(len(beat), now)
         if arrives:
-            back_s, returns = self.reverse._fate()
+            back_s, returns = self.reverse.fate()
             returns_s = now + there_s + back_s if returns else math.inf
             report = beats.answer(beat, passed_bits, now + there_s, returns_s)
             if self.inflow_bps and self.reverse.inflow_bps:
                 self.reverse.carry_control(len(report), now)
+        monitor = beats.monitor
+        if is_loaded and now >= monitor.rival.burst_s:
+            # A fluid has no bursts, so the time that one would take is worked out.
+            bits = monitor.rival.burst_bits(monitor.estimator.rate_bps)
+            spread_s = self._wait_s(bits) - self._wait_s(0.0)
+            monitor.rival.on_burst(bits, spread_s, monitor.delivery.rate_bps, now)
+            monitor.rival.sent_burst(now)
 
     def _flow(self, now: float) -> None:
         elapsed_s, self._time_s = now - self._time_s, now
-        bits = self.inflow_bps * elapsed_s
+        offered_bits = bits = self.inflow_bps * elapsed_s
         self.offered_bits += bits
         self._uncounted_bits += bits
-        if self.is_plain:
+        if self.is_plain or elapsed_s <= 0:
             return
-        entering_bps = self._entering_bps
-        shed_bits, bits = bits - entering_bps * elapsed_s, entering_bps * elapsed_s
-        self._shed_bits += shed_bits
+        dropped_bits = 0.0
+        if beats := self._beats:
+            if self.has_queue:
+                bits, dropped_bits = beats.admit(bits, elapsed_s)
+            beats.sent_bits += bits
+        self._entering_bps = bits / elapsed_s
         overflow_bits = 0.0
         if self._traced:
-            overflow_bits = self._traced.advance(now, entering_bps)
+            overflow_bits = self._traced.advance(now, self._entering_bps)
             self._queue_bits = self._traced.bits
         elif self._limit:
             queue_bits = max(0.0, self._queue_bits + bits - self._limit_bps * elapsed_s)
             # Only arriving data is dropped, never what is already queued.
             self._queue_bits = min(queue_bits, max(self._buffer_bits, queue_bits - bits))
             overflow_bits = queue_bits - self._queue_bits
-        self._window_data_bits += (queued_bits := max(bits - overflow_bits, 0.0))
-        self._window_surviving_bits += queued_bits * (1 - self._emulation.loss)
-        self._lost_bits += shed_bits + overflow_bits + self._emulation.loss * (bits - overflow_bits)
+        dropped_bits += overflow_bits
+        self._window_data_bits += offered_bits - dropped_bits
+        self._window_surviving_bits += (offered_bits - dropped_bits) * self.passing
+        self._lost_bits += dropped_bits + self._emulation.loss * (bits - overflow_bits)
 
     def update_price(self, now: float) -> None:
         self.advance(now)
+        self._update_price(now)
+
+    def _update_price(self, now: float) -> None:
         # A daemon counts whole packets, which is noise on a slow link.
         rest_bits = self._uncounted_bits % self._packet_bits
         if self._uncounted_bits > rest_bits:
@@ -182,6 +215,8 @@ class FluidLink:
     def carry_control(self, size: int, now: float) -> None:
         bits = self._line.cost_bits(size, False)
         self.offered_bits += bits
+        if self._beats:
+            self._beats.sent_bits += bits
         self.pricer.carry(bits, False, now)
         if self._limit and 0 < self._queue_bits <= self._buffer_bits:
             self._queue_bits += (bits := self._limit.cost_bits(size, False))
@@ -189,23 +224,28 @@ class FluidLink:
             if self._traced:
                 self._traced.bits += bits
 
-    def queue_s(self) -> float:
+    def _wait_s(self, extra_bits: float) -> float:
+        """How long the link needs for its queue and so many more bits."""
         if self._traced:
-            return self._traced.wait_s() if self._queue_bits else 0.0
+            return self._traced.wait_s(extra_bits)
+        return (self._queue_bits + extra_bits) / self._limit_bps
+
+    def queue_s(self) -> float:
+        """The wait of data that is offered now, at the daemon and in the link's queue."""
         if self._limit:
-            return self._queue_bits / self._limit_bps
+            return self._wait_s(self._held_bits) if self.backlog_bits else 0.0
         return self.pricer.backlog_bits / self.pricer.capacity_bps
 
     def cross(self, now: float, is_packet: bool = True) -> tuple[float, bool]:
         """For a link that is not plain: a control packet's delay, and whether it arrives."""
         self.advance(now)
-        return self._fate(is_packet)
+        return self.fate(is_packet)
 
-    def _fate(self, is_packet: bool = True) -> tuple[float, bool]:
+    def fate(self, is_packet: bool = True) -> tuple[float, bool]:
         emulation, rng = self._emulation, self._rng
         wait_s = self._queue_bits / self._limit_bps
         admitted = 1.0
-        entering_bps = self._entering_bps
+        entering_bps = self._entering_bps if self._beats else self.inflow_bps
         if traced := self._traced:
             wait_s = traced.wait_s()
             if traced.is_full:

@@ -74,11 +74,12 @@ class PathState:
         self.out = [links[link.label] for link in source.flow.resources[lane]]
         self.back = [links[link.label] for link in resources_of(way_back, network.lines_of)]
         self.back_is_plain = all(link.is_plain for link in self.back)
-        self.back_s = sum(link.delay_s for link in self.back)
         self.route_bytes = len(route_body(path, 1, source.flow.name))
         self.controller: RateController
         self.rate_bps = 0.0
         self.counter: PacketCounter | None = None
+        self.receipts: dict[int, tuple[float, bool]] = {}
+        """What the sink of a flow with a size has put in each echo that is on its way."""
         self.running = False
         self.timer_s = math.inf
         self.released_bps = 0.0

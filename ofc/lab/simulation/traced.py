@@ -52,7 +52,8 @@ class TracedQueue:
                 self.served_bps, self._served_bits = self._served_bits / WINDOW_S, 0.0
         return overflow_bits
 
-    def wait_s(self) -> float:
-        """The queueing delay of a small packet that arrives now."""
-        opportunity = self._opportunities + math.floor(self.bits / self._opportunity_bits)
+    def wait_s(self, extra_bits: float = 0.0) -> float:
+        """The queueing delay of a small packet that arrives now, behind so many more bits."""
+        ahead = math.floor((self.bits + extra_bits) / self._opportunity_bits)
+        opportunity = self._opportunities + ahead
         return max(0.0, self._trace.time_of(opportunity) - self._time_s)

@@ -353,6 +353,9 @@ class Channel:
                 subflow.echo(probe, now)
             else:
                 subflow.acknowledge(self._farewell)
+        elif probe.revised:
+            self.budget.multipath.on_revision(subflow.index, probe)
+            self._update_subflows(now)
         elif self.budget.multipath.on_echo(subflow.index, probe, now):
             self._echoed, subflow.unanswered_since_s = True, math.inf
             self._transition(Trigger.ECHO_RECEIVED)

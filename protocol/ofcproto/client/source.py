@@ -244,6 +244,11 @@ class Source(Opener):
                 self._update_rate(now)
             return
         echo = Probe.decode(run.data)
+        if echo.revised:
+            if self.state is State.SENDING:
+                self.multipath.on_revision(index, echo)
+                self._update_rate(now)
+            return
         receipt: Receipt = unpack(echo.body, Receipt)
         if not echo.echo or echo.reverse or not self.multipath.on_echo(index, echo, now):
             raise PacketError

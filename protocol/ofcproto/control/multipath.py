@@ -144,6 +144,10 @@ class MultipathController:
                 self._divide(now)
         return True
 
+    def on_revision(self, index: int, echo: Probe) -> None:
+        """Take a revised echo. The split between paths follows real echoes alone."""
+        self.controllers[index].on_revision(echo)
+
     def change_demand(self, demand: Demand) -> None:
         self.demand = demand
         if self._splitter and self.live:

@@ -5,6 +5,7 @@
 - While no echo comes the rate halves, again and again. The next echo restores it.
 """
 
+import copy
 import math
 
 from ofcproto.averages import LatestMean
@@ -51,6 +52,8 @@ _SLOW_CHANGE = 0.0005
 _BUDGET_STRETCH = 1.15
 _LAW_STRETCH = 2.0
 _LINK_STRETCH = 6.0
+# A source that a revision lets send so many times what it has declared probes without delay.
+_STALE_FACTOR = 2.0
 
 
 class RateController:
@@ -97,6 +100,7 @@ class RateController:
         self._probed_s = self._rate_set_s = now
         self._unanswered = 0
         self._echo: Probe | None = None
+        self._revision: Probe | None = None
 
     @property
     def patience_s(self) -> float:
@@ -129,6 +133,7 @@ class RateController:
             basis=self._basis,
             lifetime_s=max(_MIN_LIFETIME_S, _TIMEOUT_PROBES * self._gap_s),
             hints=self._hints,
+            revisable=self._algorithm.adapts,
         )
 
     def probe_within(self, gap_s: float) -> None:
@@ -148,7 +153,7 @@ class RateController:
         first = self.rtt_s is None
         self.rtt_s = rtt_s if self.rtt_s is None else self.rtt_s + (rtt_s - self.rtt_s) / 4
         self._heard_price = self._prices.add(echo.price) if self._prices else echo.price
-        self.bottleneck_bps, self._echo = echo.bottleneck_bps, echo
+        self.bottleneck_bps, self._echo, self._revision = echo.bottleneck_bps, echo, None
         self.share_bps = echo.share_bps
         self._run_law(echo, now - self.heard_s, counts)
         self.heard_s = self._rate_set_s = now
@@ -156,6 +161,26 @@ class RateController:
         if first:  # the links must learn of a new flow's rate at once
             self.deadline_s = now
         return True
+
+    def on_revision(self, echo: Probe) -> None:
+        """Take a revised copy of the latest echo. It changes what is sent, not what is declared."""
+        if echo.number != self._basis or not self._algorithm.adapts:
+            return
+        law, unit = copy.copy(self.law), self._unit_bps
+        # With no second link that is full, the daemon that revised it has allowed for a rise.
+        declared = FLOAT_MAX if echo.congested <= 1 else echo.rate_bps / unit
+        bottleneck = echo.bottleneck_bps / unit
+        law.update(
+            PathSample(echo.price, echo.congested, bottleneck, self.last_rtt_s, 0.0, declared, 0.0)
+        )
+        rate_bps = min(_finite(law.rate * unit), echo.bottleneck_bps if echo.limited else math.inf)
+        if self._echo is None:  # a flow that is backing off goes on doing so
+            self.rate_bps = min(self.rate_bps, rate_bps)
+            return
+        self.rate_bps, self._revision = rate_bps, echo
+        if rate_bps > _STALE_FACTOR * self._declared_bps and not self._unanswered:
+            hurried_s = self._probed_s + self._gap(0.0, self.rtt_s or 0.0)
+            self.deadline_s = min(self.deadline_s, hurried_s)
 
     def _count(self, receipt: Receipt) -> tuple[int, int, int]:
         """The packets received, marked and lost since the last receipt."""
@@ -175,6 +200,8 @@ class RateController:
             deadline_s = self.deadline_s
             self._run_law(self._echo, 0.0, (0, 0, 0))
             self.deadline_s = min(self.deadline_s, deadline_s)
+            if self._revision:
+                self.on_revision(self._revision)
 
     def _run_law(self, echo: Probe, elapsed_s: float, counts: tuple[int, int, int]) -> None:
         law, unit, rtt_s = self.law, self._unit_bps, self.rtt_s or 0.0

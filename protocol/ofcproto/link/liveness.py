@@ -20,17 +20,23 @@ _LATE_S = 0.05
 _PATIENCE_S = 0.45
 _QUICK_GAP_S = 0.025
 _UNANSWERED = 12
+# On an unsteady link, a report is overdue only after so many times its usual lateness.
+_SPREADS = 4.0
+_MOST_SPREAD_S = 0.25
 # A neighbour that has never answered may be far away, or about to start.
 _FIRST_RTT_S = 0.5
 _DOWN_GAP_S = 0.25
 _LONG_DOWN_S = 30.0
 # After this many impossible reports in a row, our own record is taken to be wrong, and restarts.
 _MOST_NONSENSE = 3
+_REORDERING_KEPT = 0.98
 _MOST_DRIFT = 0.01
 _TICK_S = 0.002
 
 _BEAT = struct.Struct("!BBH")
 _REPORT = struct.Struct("!BBHIII")
+BEAT_BYTES, REPORT_BYTES = _BEAT.size, _REPORT.size
+"""Without what may follow them about shared lines."""
 _MASK = 0xFFFF_FFFF
 
 
@@ -50,6 +56,10 @@ class Report(NamedTuple):
     rtt_s: float
     is_first: bool
     """Whether the clock and the counts have a new origin, unlike those of the last report."""
+    skipped: int = 0
+    """How many beats since the last report were never answered."""
+    reordering_s: float = 0.0
+    """By how much beats or reports have lately overtaken each other."""
 
 
 class LivenessMonitor:
@@ -60,18 +70,18 @@ class LivenessMonitor:
         self.is_down = False
         self.rtt_s: float | None = None
         self.heard_s = -math.inf
-        self.overdue_s = 0.0
-        """How late the next report was when the latest beat left."""
         self.deadline_s = now
         self.least_gap_s = 0.0
         """The shortest time between beats, for a link that is too slow for the usual rate."""
+        self.quick_gap_s = 0.0
+        """Keeps the beats that follow an overdue one from filling a link that has faded."""
         self._start = rng.getrandbits(8)
         self._number = rng.getrandbits(16)
         self._beats: dict[int, Counters] = {}
         self._beat_s = self._down_s = -math.inf
         self._asked_s = math.inf
-        self._gap_s = 0.0
-        self._unanswered = self._nonsense = 0
+        self._gap_s = self._spread_s = self._reordering_s = 0.0
+        self._unanswered = self._nonsense = self._reported = 0
         self._last: Report | None = None
         self._far_start = -1
 
@@ -83,8 +93,8 @@ class LivenessMonitor:
     def beat(self, gap_s: float, now: float) -> bytes:
         """Make a beat, once `deadline_s` has come. The next is due within `gap_s`."""
         self._asked_s = min(self._asked_s, now)
-        rtt_s = _FIRST_RTT_S if self.rtt_s is None else self.rtt_s
-        self.overdue_s = overdue_s = now - max(self._asked_s + rtt_s, self.heard_s)
+        rtt_s = _FIRST_RTT_S if self.rtt_s is None else self.rtt_s + _SPREADS * self._spread_s
+        overdue_s = now - max(self._asked_s + rtt_s, self.heard_s)
         if not self.is_down and overdue_s > _PATIENCE_S and self._unanswered >= _UNANSWERED:
             self.is_down, self._down_s = True, now
         self._unanswered += 1
@@ -97,7 +107,8 @@ class LivenessMonitor:
             wait_s = _DOWN_GAP_S if now - self._down_s < _LONG_DOWN_S else gap_s
             self.deadline_s = now + max(wait_s, _DOWN_GAP_S, self.least_gap_s)
         else:
-            quick_s = max(_QUICK_GAP_S, self.least_gap_s / 4, _LATE_S - overdue_s)
+            least_s = max(_QUICK_GAP_S, self.least_gap_s / 4, self.quick_gap_s)
+            quick_s = max(least_s, _LATE_S - overdue_s)
             self.deadline_s = now + min(self._gap_s, quick_s)
         return _BEAT.pack(BEAT, 0, self._number)
 
@@ -125,20 +136,24 @@ class LivenessMonitor:
         rtt_s, last = now - sent.time_s, self._last
         # A beat that waited out an outage must not make the next one seem normal.
         self.rtt_s = rtt_s if self.rtt_s is None else min(rtt_s, 0.9 * self.rtt_s + 0.1 * rtt_s)
+        self._spread_s += (min(rtt_s - self.rtt_s, _MOST_SPREAD_S) - self._spread_s) / 16
         self.is_down, self.heard_s, self._unanswered, self._asked_s = False, now, 0, math.inf
         self.deadline_s = self._beat_s + self._gap_s
         if last and start == self._far_start and self._nonsense < _MOST_NONSENSE:
-            if sent.time_s <= last.sent.time_s:
+            if sent <= last.sent:  # the two beats around a burst leave at one time
+                self._reordering_s = max(self._reordering_s, rtt_s - last.rtt_s)
                 return None
             self._nonsense += 1
             received = self._follow(last, sent, rtt_s, time_us, packets, size)
             if received.packets < last.received.packets:
                 self._nonsense = 0
                 return None
-            self._last = Report(sent, received, rtt_s, False)
+            skipped = serial_gap(number, self._reported, 16) - 1
+            self._reordering_s *= _REORDERING_KEPT
+            self._last = Report(sent, received, rtt_s, False, max(skipped, 0), self._reordering_s)
         else:
             self._last = Report(sent, Counters(time_us / 1e6, packets, size), rtt_s, True)
-        self._far_start, self._nonsense = start, 0
+        self._far_start, self._nonsense, self._reported = start, 0, number
         return self._last
 
     def _follow(

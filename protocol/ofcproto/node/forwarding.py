@@ -3,15 +3,19 @@
 Data is never rewritten, except that a law may mark it. Probes have prices stamped into them.
 """
 
+from functools import partial
 from itertools import repeat
 from operator import attrgetter
 from types import SimpleNamespace
 
 from ofcproto.control.cpu import CpuPricer
+from ofcproto.control.pricer import Pricer
+from ofcproto.control.revision import Reviser
 from ofcproto.errors import PacketError
 from ofcproto.node.circuit_setup import CircuitSetup, Unroutable
 from ofcproto.node.circuits import Circuit, CircuitTable, Side
 from ofcproto.node.counters import Counters
+from ofcproto.node.lines import flow_number
 from ofcproto.wire import trains
 from ofcproto.wire.holds import note_hold
 from ofcproto.wire.packets import REVERSE, Notice, Probe
@@ -30,12 +34,14 @@ class Forwarder:
         circuits: CircuitTable,
         setup: CircuitSetup,
         cpu: CpuPricer | None,
+        reviser: Reviser,
         counters: Counters,
         packet_size: int,
     ) -> None:
         self._circuits = circuits
         self._setup = setup
         self._cpu = cpu
+        self._reviser = reviser
         self._counters = counters
         self._packet_size = packet_size
 
@@ -80,32 +86,49 @@ class Forwarder:
                 raise
         is_upstream = probe.echo != probe.reverse
         circuit, onward = self._circuits.lookup(probe.circuit, origin, is_upstream, now)
-        if policer := circuit.policer:
-            if onward.is_local:
-                policer.on_probe_for_client(probe, now)
-            elif not policer.admit_probe(probe, onward.pricer, now):
-                raise PacketError("policed")
+        policer = circuit.policer
+        if policer and not onward.is_local and not policer.admit_probe(probe, onward.pricer, now):
+            raise PacketError("policed")
+        if probe.echo:
+            if not probe.revised:
+                _on_echo(probe, circuit, onward)
+            if not self._reviser.on_echo(probe, now):
+                _send_probe(circuit, onward, probe, now)
+            return None
         if is_outward:
             circuit.declared_bps, circuit.last_probe = probe.rate_bps, (probe.number, packet)
-        if not probe.echo:
-            # The circuit table is bounded, so no link may remember a flow for longer than it does.
-            circuit.keep_until(now + probe.lifetime_s)
-            probe.traffic_class = circuit.traffic_class
-            self._stamp(probe, onward, now)
-            circuit.holds[probe.reverse] = probe.hold
-        else:
-            _on_echo(probe, circuit, onward)
-        onward.send_control(Train.single(probe.encode()), now)
+        # The circuit table is bounded, so no link may remember a flow for longer than it does.
+        circuit.keep_until(now + probe.lifetime_s)
+        probe.traffic_class = circuit.traffic_class
+        self._stamp(probe, circuit, origin, onward, now)
+        circuit.holds[probe.reverse] = probe.hold
+        _send_probe(circuit, onward, probe, now)
         is_stuck = is_outward and not onward.is_local and onward.liveness.is_down
         return circuit if is_stuck else None
 
-    def _stamp(self, probe: Probe, onward: Side, now: float) -> None:
+    def _stamp(
+        self, probe: Probe, circuit: Circuit, origin: Side, onward: Side, now: float
+    ) -> None:
         """Add the price of each resource that the flow uses at this node."""
         if self._cpu:
             self._cpu.stamp(probe, now)
+        resources: list[tuple[Pricer, int]] = []
+        reach_s = 0.0
+        if not origin.is_local:
+            reach_s = origin.rtt_s * probe.hop
+            if (line := origin.downlink) and line.covers(origin.link.reverse_label):
+                line.stamp(probe, now)
+                resources.append((line.pricer, flow_number(probe)))
         if not onward.is_local:
+            if (line := onward.uplink) and line.covers(onward.link.label):
+                line.stamp(probe, now)
+                resources.append((line.pricer, flow_number(probe)))
             onward.stamp(probe, now)
+            resources.append((onward.pricer, probe.circuit))
             probe.hop = (probe.hop + 1) & 0xFF
+        if probe.revisable:
+            send = partial(_send_probe, circuit, origin)
+            self._reviser.on_probe(probe, resources, send, reach_s, now)
 
     def forward_answer(self, packet: Train, origin: Side, is_upstream: bool, now: float) -> None:
         """Forward an acknowledgement or a notice."""
@@ -125,3 +148,9 @@ def _on_echo(echo: Probe, circuit: Circuit, onward: Side) -> None:
         circuit.last_echo = echo
         if circuit.flow:
             circuit.flow.down.discard(circuit.route.lane)
+
+
+def _send_probe(circuit: Circuit, onward: Side, probe: Probe, now: float) -> None:
+    if circuit.policer and onward.is_local:
+        circuit.policer.on_probe_for_client(probe, now)
+    onward.send_control(Train.single(probe.encode()), now)

@@ -12,6 +12,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from ofcproto.control.cpu import CpuPricer
 from ofcproto.control.pricer import Pricer
+from ofcproto.control.revision import Reviser
 from ofcproto.errors import PacketError
 from ofcproto.model.network import Network
 from ofcproto.node.circuit_setup import CircuitSetup
@@ -76,12 +77,16 @@ class Router:
         self.membership: Membership | None = None
         """Set by whoever can store a signed file."""
         self.events = events = EventQueue()
-        self.neighbours = neighbours = NeighbourTable(self.outbox, counters, events, rng, now)
+        self._reviser = reviser = Reviser()
+        self.neighbours = neighbours = NeighbourTable(
+            self.outbox, counters, events, reviser, rng, now
+        )
+        self.lines = neighbours.lines
         self.circuits = circuits = CircuitTable()
         self.clients = clients = ClientTable(self.outbox)
         self.policy = policy = Policy(network, node, events)
         setup = CircuitSetup(network, node, circuits, neighbours, clients, policy)
-        self._forwarder = Forwarder(circuits, setup, cpu, counters, network.packet_size)
+        self._forwarder = Forwarder(circuits, setup, cpu, reviser, counters, network.packet_size)
         self._selector = selector = PathSelector(network, node, circuits, neighbours, policy)
         self._tracer = Tracer(node, neighbours)
         self._failover = failover = Failover(circuits, selector, self._forwarder, self._tracer)
@@ -166,7 +171,7 @@ class Router:
                 self._dispatch(run, neighbour, now)
         except PacketError as error:
             self.counters[error.counter] += run.packets
-        neighbour.count_received(run)
+        neighbour.count_received(run, now)
 
     def _dispatch(self, run: Train, origin: Side, now: float) -> None:
         if self._sweep_s == math.inf:
@@ -229,6 +234,8 @@ class Router:
         for neighbour in self.neighbours.values():
             if (due_s := neighbour.deadline_s) < deadline_s:
                 deadline_s = due_s
+        for line in self.lines.values():
+            deadline_s = min(deadline_s, line.deadline_s)
         return min(deadline_s, self.cpu.pricer.deadline_s) if self.cpu else deadline_s
 
     def poll(self, now: float) -> None:
@@ -248,6 +255,8 @@ class Router:
                     self._failover.on_neighbour_down(neighbour, now)
         if self.membership and now >= self.membership.deadline_s:
             self.membership.poll(now)
+        for line in self.lines.values():
+            line.poll(now)
         if now >= self._sweep_s:
             self._sweep(now)
 
@@ -256,12 +265,15 @@ class Router:
         self._sweep_s = now + _SWEEP_S
         self.circuits.expire(now)
         self.clients.expire(now)
+        self._reviser.expire(now)
         self._tracer.expire(now)
         self.policy.expire(self.circuits)
         self._failover.restore_paths(now)
-        for neighbour in self.neighbours.values():
-            neighbour.load.measure(now)
-        is_loaded = any(neighbour.load.load_bps for neighbour in self.neighbours.values())
+        loads = [each.load for each in self.neighbours.values()]
+        loads += [each.load for each in self.lines.values()]
+        for load in loads:
+            load.measure(now)
+        is_loaded = any(load.load_bps for load in loads)
         if not (is_loaded or self.circuits or self.clients.registered or self._tracer.pings):
             self._sweep_s = math.inf
 

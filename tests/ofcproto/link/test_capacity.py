@@ -8,31 +8,27 @@ import pytest
 from ofcproto.config.reader import read_scenario
 from ofcproto.config.writer import network_document
 from ofcproto.errors import InputError
-from ofcproto.link.capacity import Delivery, Estimator
+from ofcproto.link.delay import QueueMeter
 from ofcproto.wire.packets import REPORT
-from tests.support.bottleneck import Bottleneck, Reno
+from tests.support.bottleneck import Queue, Reno, bottleneck
 from tests.support.documents import GRADIENT, line
 
 
 def loaded(capacity, rate_bps=6e6, **options):
-    link = Bottleneck(capacity, rate_bps, **options)
-    link.sources = [link.net.source("ab", name=str(weight), weight=weight) for weight in (1, 3)]
-    return link
+    return bottleneck(capacity, Queue(rate_bps), **options)
 
 
 def assert_on_target(link):
-    link.sink.take_interval(link.net.now)
     used, _, queue_s, loss = link.measure(2)
-    light, heavy = (row["received_bps"] for row in link.sink.take_interval(link.net.now)[0])
     assert (used > 0.9, queue_s < 0.015, loss < 0.005) == (True,) * 3, (used, queue_s, loss)
-    assert heavy / light == pytest.approx(3, rel=0.05)
+    assert link.ratio == pytest.approx(3, rel=0.05)
 
 
 @pytest.mark.parametrize("capacity", ["120M", "auto"])
 def test_a_slower_link_is_learnt_and_followed_as_it_halves_and_doubles(capacity):
     link = loaded(capacity, 12e6)
     for factor, settling_s in ((1, 3), (0.5, 2), (2, 5)):
-        link.rate_bps *= factor
+        link.queue.rate_bps *= factor
         link.net.run(settling_s)
         assert_on_target(link)
     warnings = link.net.warnings("a")
@@ -65,7 +61,7 @@ def test_heavy_random_loss_is_seldom_tried_again():
 
 def test_a_policer_is():
     link = loaded("60M")
-    link.policer, link.buffer_s = True, 0.01
+    link.queue.policer, link.queue.buffer_s = True, 0.01
     link.net.run(4)
     used, _, _, loss = link.measure(5)
     assert (used > 0.9, loss < 0.02) == (True, True), (used, loss)
@@ -88,11 +84,11 @@ def test_there_is_no_long_slump_after(trouble):
 def test_half_the_link_is_kept_beside_tcp():
     link = loaded("20M")
     link.net.run(3)
-    link.rival = Reno(0.02, link.net.now)
+    link.queue.rival = Reno(0.02, link.net.now)
     link.net.run(3)
     used, queue_s, _, _ = link.measure(6)
     assert (0.4 < used < 0.6, queue_s > 0.05) == (True, True), (used, queue_s)
-    link.rival = None
+    link.queue.rival = None
     link.net.run(5)
     assert link.measure(1)[0] > 0.9
 
@@ -100,16 +96,15 @@ def test_half_the_link_is_kept_beside_tcp():
 @pytest.mark.parametrize("drift", [-1e-3, 1e-3])
 @pytest.mark.parametrize("excess", [0, 0.002])
 def test_a_drifting_clock_is_no_queue_and_hides_none(drift, excess):
-    estimator, rng = Estimator(1e7, 4000), random.Random(0)
-    sent = queue_s = worst_s = 0.0
+    meter, rng, worst_s = QueueMeter(), random.Random(0), 0.0
     for step in range(6000):
-        now, bits = step * 0.02, estimator.capacity_bps * 0.02
-        sent, queue_s = sent + bits, max(0.0, queue_s + bits * (1 + excess) / 1e7 - 0.02)
-        delay_s, worst_s = 0.01 + queue_s + rng.uniform(0, 2e-4), max(worst_s, queue_s)
+        now = step * 0.02
+        queue_s = excess * (now % 5)
+        delay_s = 0.01 + queue_s + rng.uniform(0, 2e-4)
         arrived_s = 3600 + (now + delay_s) * (1 + drift)
-        estimator.update(Delivery(now, arrived_s, delay_s + 0.01, sent, sent))
-    assert sent > 0.98 * 1e7 * 120
-    assert worst_s < 0.01
+        meter.add(arrived_s - now, delay_s + 0.01, now)
+        worst_s = max(worst_s, abs(meter.queue_s - queue_s))
+    assert worst_s < 0.001
 
 
 def test_nonsense_in_reports_is_counted_and_ignored():

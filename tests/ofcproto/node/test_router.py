@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 from ofcproto import limits
 from ofcproto.config.reader import read_scenario
 from ofcproto.errors import InputError
+from ofcproto.link.liveness import BEAT_BYTES
 from ofcproto.wire import messages, trains
-from ofcproto.wire.packets import DATA, PROBE, Probe
+from ofcproto.wire.packets import BEAT, DATA, PROBE, Probe
 from tests.support.documents import GRADIENT, PACKET_BITS, line
 from tests.support.virtual import Net
 
@@ -252,7 +253,11 @@ def captured():
     net.sink("c")
     net.run(0.3)
     kinds = {(sender, packet[:2]): packet for sender, receiver, packet in seen if receiver == "b"}
-    packets = [(net.address(sender), packet) for (sender, _), packet in kinds.items()]
+    # A beat is whole without what follows it.
+    packets = [
+        (net.address(sender), packet[:BEAT_BYTES] if packet[0] == BEAT else packet)
+        for (sender, _), packet in kinds.items()
+    ]
     return [*packets, (CLIENT, source.request.encode()), (CLIENT, messages.Listen(5).encode())]
 
 

@@ -1,8 +1,8 @@
 """One link that leaves this node, and the daemon at its far end.
 
-A packet leaves through these parts in turn: the load meter and the pricer count it, the liveness
-monitor numbers it, the emulator delays it if there is one, it is cut if the path is too narrow,
-the identity seals it, and the address sends it.
+A packet leaves through these parts in turn: the load meter and the pricer count it, the shaper
+holds it if too much is in flight, the liveness monitor numbers it, the emulator delays it if there
+is one, it is cut if the path is too narrow, the identity seals it, and the address sends it.
 """
 
 import math
@@ -11,24 +11,33 @@ from collections.abc import Sequence
 from typing import ClassVar, Literal
 
 from ofcproto.control.pricer import Pricer
+from ofcproto.control.revision import Reviser
+from ofcproto.control.steering import Steering
 from ofcproto.errors import quote
 from ofcproto.link.capacity_monitor import CapacityMonitor
 from ofcproto.link.emulator import Emulator
-from ofcproto.link.liveness import IDLE_GAP_S, LivenessMonitor
+from ofcproto.link.liveness import BEAT_BYTES, IDLE_GAP_S, REPORT_BYTES, LivenessMonitor
+from ofcproto.link.load import LoadMeter
+from ofcproto.link.shared import Condition, decode_shared_queue, encode_shared_queue
 from ofcproto.model.network import AUTO_CAPACITY, Emulation, Link, Network
 from ofcproto.node.events import CapacityShortfall, EventQueue
 from ofcproto.node.faults import FaultLog
+from ofcproto.node.lines import SharedLine
 from ofcproto.node.neighbour.address import NeighbourAddress
 from ofcproto.node.neighbour.health import LinkHealth
 from ofcproto.node.neighbour.identity import Identity
-from ofcproto.node.neighbour.load import LoadMeter
 from ofcproto.node.neighbour.path_size import PathSize
+from ofcproto.node.neighbour.shaper import Shaper
 from ofcproto.units import Rate
 from ofcproto.wire.packets import Probe
 from ofcproto.wire.state_machine import Endpoint
 from ofcproto.wire.trains import Train, by_circuit
 
 _IN_USE_GAP_S = 0.1
+# The reports of these beats share the neighbour's link with its data.
+_RECEIVING_GAP_S = 0.3
+# With the round trip, about how old the news in a beat is.
+_BEAT_AGE_S = 0.03
 # Beats keep to this share of the slower direction, as long as one still goes every second.
 _BEAT_BITS = 464
 _BEAT_SHARE = 0.005
@@ -51,6 +60,7 @@ class Neighbour:
         identity: Identity,
         events: EventQueue,
         faults: FaultLog,
+        reviser: Reviser,
         rng: random.Random,
         now: float,
     ) -> None:
@@ -63,29 +73,38 @@ class Neighbour:
         self.health = LinkHealth(link, address, identity, self.liveness, self.path, events)
         self.load = LoadMeter()
         self.line = network.line(link)
-        self.capacity: CapacityMonitor | None = None
+        self.shaper: Shaper | None = None
         """None unless the link adapts."""
+        self.uplink: SharedLine | None = None
+        self.downlink: SharedLine | None = None
+        """The line at this node that the neighbour's packets arrive by."""
         self.emulator: Emulator | None = None
         self._network = network
         self._events = events
         self._faults = faults
+        self._steering = Steering(self.pricer, reviser, self._update_price)
         self._rng = rng
         self._retry_s = -math.inf
-        self.configure(network, link)
+        self.configure(network, link, now)
+
+    @property
+    def capacity(self) -> CapacityMonitor | None:
+        return self.shaper.capacity if self.shaper else None
 
     # Sending
 
     def send_data(self, run: Train, now: float) -> None:
-        self.on_data(now)
+        if not self.load.is_sending(now):
+            self.liveness.hurry(0.0)
+        self.load.data_s = self.load.sent_s = now
         if self.pricer.mark_probability:
             marked = [self.pricer.mark(part).data for part in by_circuit(run)]
             run = Train(b"".join(marked), run.size)
-        bits = self._count(run, True, now)
-        if self.capacity and self.capacity.limit_bps < math.inf:
-            if not (packets := self.capacity.admit(bits, run.packets, now)):
-                return
-            run = Train(run.data[: packets * run.size], run.size)
-        self._transmit(run, True, now)
+        self._count(run, True, now)
+        if self.shaper:
+            self.shaper.send(run, now)
+        else:
+            self._transmit(run, True, now)
 
     def send_control(self, packet: Train, now: float) -> None:
         self._count(packet, False, now)
@@ -97,12 +116,12 @@ class Neighbour:
             self._update_price(now)
         self.pricer.stamp(probe, now)
 
-    def _count(self, train: Train, is_data: bool, now: float) -> float:
-        packet_bits = self.line.cost_bits(train.size, is_data)
-        bits = packet_bits * train.packets
+    def _count(self, train: Train, is_data: bool, now: float) -> None:
+        bits = self.line.cost_bits(train.size, is_data) * train.packets
         self.load.offered_bits += bits
         self.pricer.carry(bits, is_data, now)
-        return packet_bits
+        if self.uplink:
+            self.uplink.carry(self.link.label, train, now)
 
     def _transmit(self, train: Train, is_data: bool, now: float) -> None:
         self.liveness.sent_packets += train.packets
@@ -144,9 +163,9 @@ class Neighbour:
                 self._forget_capacity()
 
     def _forget_capacity(self) -> None:
-        if self.capacity:
-            self.capacity = None
-            self.configure(self._network, self.link)
+        if self.shaper:
+            self.shaper.capacity = CapacityMonitor(self.line, known=not self.link.is_auto)
+            self.set_capacity(self.line.rate)
 
     def on_size_check(self, trace: bytes, now: float) -> bool:
         """False for a trace that is not one."""
@@ -160,29 +179,50 @@ class Neighbour:
                 self._forget_capacity()  # it was learnt from losses that were not congestion
         return answers is not None
 
-    def count_received(self, run: Train) -> None:
+    def count_received(self, run: Train, now: float) -> None:
         self.liveness.received_packets += run.packets
         self.liveness.received_bytes += len(run.data)
+        if (line := self.downlink) and self.load.is_in_use(now):
+            line.carry(self.link.reverse_label, run, now)
 
     def on_data(self, now: float) -> None:
-        """Note that data crosses the link, in either direction."""
+        """Note that data has come from the neighbour."""
         if not self.load.is_in_use(now):
             self.liveness.hurry(0.0)
         self.load.data_s = now
 
     def on_beat(self, beat: bytes, now: float) -> None:
-        self._send_beat_or_report(self.liveness.answer(beat, now), now)
+        report = self.liveness.answer(beat, now)
+        if (line := self.downlink) and (condition := Condition.decode(beat[BEAT_BYTES:])):
+            label, age_s = self.link.reverse_label, self.rtt_s + _BEAT_AGE_S
+            line.hear(label, condition, age_s, now)
+            report += encode_shared_queue(line.allowed_queue_s(label))
+        self._send_beat_or_report(report, now)
 
-    def on_report(self, report: bytes, now: float) -> None:
-        if (news := self.liveness.on_report(report, now)) and (capacity := self.capacity):
-            capacity.update(news, self.pricer.loop_s)
-            capacity.estimator.apply(self.pricer)
+    def on_report(self, packet: bytes, now: float) -> None:
+        report = self.liveness.on_report(packet, now)
+        if not (report and self.shaper):
+            return
+        capacity, label = self.shaper.capacity, self.link.label
+        capacity.shared_queue_s = decode_shared_queue(packet[REPORT_BYTES:])
+        if line := self.uplink:
+            capacity.shared_queue_s += line.allowed_queue_s(label)
+        is_sending = self.load.is_sending(now)
+        self.shaper.on_report(report, self.pricer.price > 0, is_sending, now)
+        if line and is_sending:
+            line.hear(label, capacity.condition, capacity.loop_s, now)
+
+    @property
+    def rtt_s(self) -> float:
+        return self.liveness.rtt_s or 0.0
 
     # Timers
 
     @property
     def deadline_s(self) -> float:
         deadline_s = min(self.pricer.deadline_s, self.liveness.deadline_s, self.path.deadline_s)
+        if self.shaper:
+            deadline_s = min(deadline_s, self.shaper.deadline_s)
         if self.emulator:
             deadline_s = min(deadline_s, self.emulator.deadline_s)
         if session := self.identity.session:
@@ -201,12 +241,14 @@ class Neighbour:
             self._update_price(now)
         if now >= self.liveness.deadline_s:
             self._beat(now)
+        if self.shaper and now >= self.shaper.deadline_s:
+            self.shaper.release(now)
         if self.emulator:
             for train in self.emulator.release(now):
                 self._seal_and_send(train, now)
         # Handshakes are too rare to count against capacity, and pass no emulator.
         self.identity.poll(self.liveness.is_down, now)
-        for packet in self.path.poll(self.pricer.capacity_bps, now):
+        for packet in self.path.poll(max(self.pricer.capacity_bps, self.pricer.usual_bps), now):
             self._send_beat_or_report(packet, now)
         self.health.report(now)
         if self.capacity and self.capacity.take_shortfall():
@@ -224,26 +266,34 @@ class Neighbour:
             self._faults.record(f"the law of link {quote(self.link.label)}", error, now)
 
     def _beat(self, now: float) -> None:
-        if self.load.is_in_use(now):
-            gap_s = self.capacity.gap_s if self.capacity else _IN_USE_GAP_S
+        outgoing, condition = self._network.outgoing, b""
+        if not self.load.is_in_use(now):
+            gap_s = IDLE_GAP_S * max(1.0, len(outgoing[self.link.tail]) / _FEW_LINKS)
+        elif not self.load.is_sending(now):
+            gap_s = _RECEIVING_GAP_S
+        elif capacity := self.capacity:
+            gap_s = capacity.gap_s
+            if len(outgoing[self.link.head]) > 1:  # the neighbour's links may share its downlink
+                condition = capacity.condition.encode()
         else:
-            links = len(self._network.outgoing[self.link.tail])
-            gap_s = IDLE_GAP_S * max(1.0, links / _FEW_LINKS)
-        self._send_beat_or_report(self.liveness.beat(gap_s, now), now)
-        if self.capacity and self.liveness.rtt_s is not None:
-            self.capacity.estimator.wait(self.liveness.overdue_s - self.liveness.least_gap_s)
-            self.capacity.estimator.apply(self.pricer)
+            gap_s = _IN_USE_GAP_S
+        self._send_beat_or_report(self.liveness.beat(gap_s, now) + condition, now)
 
     # Settings
 
-    def configure(self, network: Network, link: Link) -> None:
+    def configure(self, network: Network, link: Link, now: float) -> None:
         """Follow a changed file. The price, and the packets in flight, are kept."""
         self._network, self.link = network, link
         self.pricer.set_classes(network.class_tree)
         if not network.adapts(link):
-            self.capacity = None
-        elif self.capacity is None:
-            self.capacity = CapacityMonitor(network.line(link), known=not link.is_auto)
+            if self.shaper:
+                self.shaper.flush(now)
+            self.shaper = None
+        elif self.shaper is None:
+            capacity = CapacityMonitor(network.line(link), known=not link.is_auto)
+            self.shaper = Shaper(
+                capacity, self.liveness, self._steering, self._transmit, self._beat, now
+            )
         self.set_capacity(link.capacity)
         emulation = link.emulation
         limit = network.line(link, emulation.rate) if emulation.rate else None
@@ -260,9 +310,9 @@ class Neighbour:
         self.liveness.least_gap_s = min(_BEAT_BITS / (_BEAT_SHARE * slower_bps), IDLE_GAP_S)
         if self.capacity:
             self.capacity.set_line(self.line, known=capacity != AUTO_CAPACITY)
-        self.pricer.capacity_bps = (
-            self.capacity.estimator.capacity_bps if self.capacity else self.line.bps
-        )
+            self.capacity.least_gap_s = self.liveness.least_gap_s
+        rate_bps = self.capacity.estimator.rate_bps if self.capacity else self.line.bps
+        self._steering.assume(rate_bps, self.line.bps)
 
     def set_emulated_rate(self, rate: Rate) -> None:
         if self.emulator:
@@ -285,20 +335,18 @@ class Neighbour:
 
     @property
     def learnt_bps(self) -> float | None:
-        return self.capacity.estimator.learnt_bps if self.capacity else None
-
-    @property
-    def offered_bits(self) -> float:
-        return self.load.offered_bits
+        return self.capacity.estimator.capacity_bps if self.capacity else None
 
     @property
     def dropped(self) -> int:
         emulated = self.emulator.dropped if self.emulator else 0
-        return emulated + (self.capacity.shed if self.capacity else 0)
+        return emulated + (self.shaper.queue.dropped if self.shaper else 0)
 
     def queue_s(self, now: float) -> float:
-        """The emulated queue where there is one, else the virtual or the measured one."""
+        """The wait at the daemon, and in the emulated, the measured or the virtual queue."""
+        capacity, shaper = self.capacity, self.shaper
+        held_s = shaper.held_bits / capacity.estimator.capacity_bps if shaper and capacity else 0.0
         if self.emulator and self.emulator.line:
-            return self.emulator.queue_s(now)
+            return held_s + self.emulator.queue_s(now)
         virtual_s = self.pricer.backlog_bits / self.pricer.capacity_bps
-        return max(virtual_s, self.capacity.estimator.queue_s) if self.capacity else virtual_s
+        return held_s + max(virtual_s, capacity.queue.queue_s if capacity else 0.0)

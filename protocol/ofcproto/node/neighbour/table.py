@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 from weakref import WeakValueDictionary
 
+from ofcproto.control.revision import Reviser
 from ofcproto.control.token_bucket import TokenBucket
 from ofcproto.crypto.tags import apply_mask, link_names, link_tag
 from ofcproto.model.network import Network
@@ -17,6 +18,7 @@ from ofcproto.names import fold
 from ofcproto.node.counters import Counters
 from ofcproto.node.events import EventQueue
 from ofcproto.node.faults import FaultLog
+from ofcproto.node.lines import LineTable
 from ofcproto.node.neighbour.address import NeighbourAddress, Reach
 from ofcproto.node.neighbour.identity import Identity
 from ofcproto.node.neighbour.neighbour import Neighbour
@@ -44,11 +46,14 @@ class NeighbourTable(dict[str, Neighbour]):
         outbox: list[tuple[Endpoint, Train]],
         counters: Counters,
         events: EventQueue,
+        reviser: Reviser,
         rng: random.Random,
         now: float,
     ) -> None:
         self.by_endpoint: dict[Endpoint, Neighbour] = {}
         self.strangers = Strangers(counters)
+        self.lines = LineTable(reviser, FaultLog(counters, events), rng)
+        self._reviser = reviser
         self.relays = True
         """Whether packets may pass from one neighbour to another."""
         self._by_hop: dict[str, Neighbour] = {}
@@ -132,11 +137,12 @@ class NeighbourTable(dict[str, Neighbour]):
     ) -> set[Neighbour]:
         """Follow the network file, and return the neighbours that it no longer has."""
         self.relays = network.options(node).relay
+        self.lines.configure(network, node)
         old = dict(self)
         self.clear()
         for link in network.outgoing[node]:
             if neighbour := old.pop(link.label, None):
-                neighbour.configure(network, link)
+                neighbour.configure(network, link, now)
                 if neighbour.address.set_reach(reaches[link.label]):
                     neighbour.identity.restart(now)
                     neighbour.path.check_again()
@@ -145,11 +151,21 @@ class NeighbourTable(dict[str, Neighbour]):
                 identity = Identity(address, self._slots, self._counters)
                 faults = FaultLog(self._counters, self._events)
                 neighbour = Neighbour(
-                    network, link, address, identity, self._events, faults, self._rng, now
+                    network,
+                    link,
+                    address,
+                    identity,
+                    self._events,
+                    faults,
+                    self._reviser,
+                    self._rng,
+                    now,
                 )
             public_key = network.options(link.head).public_key
             neighbour.identity.set_keys(link, keys, private_key, public_key, now)
             assert bool(neighbour.identity.session) == network.is_keyed
+            neighbour.uplink = self.lines.of_link.get(link.label)
+            neighbour.downlink = self.lines.of_link.get(link.reverse_label)
             self[link.label] = neighbour
         own = network.options(node).public_key
         mask_keys = {HANDSHAKE: keys, NODE_HANDSHAKE: [own] if own else []}

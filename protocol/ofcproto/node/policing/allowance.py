@@ -9,7 +9,7 @@ from ofcproto.wire.packets import Probe, serial_gap
 
 # An old price still counts this long after a newer echo, which the client needs time to read.
 _READING_S = 0.1
-_MAX_QUOTES = 16
+_MAX_QUOTES = 32
 _MAX_GRANTS = 4
 # While no echo comes the allowance halves again and again, later than an honest source's rate does.
 _LEAST_TIMEOUT_S = 3.0
@@ -48,9 +48,12 @@ class PathAllowance:
     def __init__(self, algorithm: Algorithm, unit_bps: float, route_bytes: int) -> None:
         self.echo: Probe | None = None
         """The latest."""
+        self.revised_s = -math.inf
+        """When an echo was last revised."""
         self.timeout_s = _LEAST_TIMEOUT_S
         self.limit_bps = math.inf
         """The most that the flow's class leaves it, whatever it declares."""
+        self._echoed_s = -math.inf
         self._algorithm = algorithm
         self._unit_bps = unit_bps
         self._route_bytes = route_bytes
@@ -59,10 +62,14 @@ class PathAllowance:
         self._grants: list[_Grant] = []
 
     def on_echo(self, echo: Probe, now: float) -> bool:
-        """Return whether the echo is newer than the last."""
-        if self.echo and serial_gap(echo.number, self.echo.number, 16) <= 0:
+        """Return whether the echo is newer than the last, or a revision of it."""
+        if self.echo and serial_gap(echo.number, self.echo.number, 16) < (not echo.revised):
             return False
-        self.echo, quotes = echo, self._quotes
+        quotes = self._quotes
+        if echo.revised:
+            self.revised_s = now
+        else:
+            self.echo, self._echoed_s = echo, now
         limit_bps = echo.bottleneck_bps if echo.limited else math.inf
         quotes.append(_Quote(now, echo.price, echo.bottleneck_bps, limit_bps))
         averaged = self._algorithm.windows[1]
@@ -99,7 +106,7 @@ class PathAllowance:
     def _trust(self, now: float) -> float:
         if not self._quotes:
             return 0.0
-        return math.pow(0.5, (now - self._quotes[-1].time_s) // self.timeout_s)
+        return math.pow(0.5, (now - self._echoed_s) // self.timeout_s)
 
     def grant(self, rate_bps: float, until_s: float) -> None:
         """Allow a rate whatever the price, until that time or just after the next echo."""
@@ -111,7 +118,7 @@ class PathAllowance:
         The grant comes from the price and not from an earlier grant, so none can be renewed.
         """
         if self._quotes:
-            self.grant(self.priced_bps(old, now), self._quotes[-1].time_s + self.timeout_s)
+            self.grant(self.priced_bps(old, now), self._echoed_s + self.timeout_s)
 
     def granted_bps(self, now: float) -> float:
         return max((rate_bps for rate_bps, until_s in self._grants if now < until_s), default=0.0)
@@ -120,5 +127,5 @@ class PathAllowance:
         """When the allowance next falls, if no echo comes."""
         times_s = [until_s for _, until_s in self._grants if now < until_s]
         if self._quotes:
-            times_s.append(now + self.timeout_s - (now - self._quotes[-1].time_s) % self.timeout_s)
+            times_s.append(now + self.timeout_s - (now - self._echoed_s) % self.timeout_s)
         return min(times_s, default=math.inf)

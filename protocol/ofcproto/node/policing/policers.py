@@ -29,6 +29,8 @@ _RESUME_S = 2.0
 _UNDECLARED_PPS = 120
 _UNDECLARED_FACTOR = 1.3
 _UNDECLARED_S = 0.25
+# Revised echoes let a rate rise well ahead of its declaration.
+_REVISED_FACTOR = 4.0
 _DISTRUST_S = 2.0
 # Each packet that a client is given pays for an answer: an echo, an ACK or a short frame.
 _ANSWER_BYTES = 200
@@ -198,7 +200,9 @@ class CircuitPolicer:
         """Whether the probe keeps within the allowance, and the data within what was declared."""
         before_pps = self._declared_pps
         self._declared_pps = probe.rate_bps / 8 / self.flow.packet_size
-        covered_pps = _UNDECLARED_FACTOR * max(before_pps, self._declared_pps)
+        is_revised = now - self.allowance.revised_s < elapsed_s + _UNDECLARED_S
+        factor = _REVISED_FACTOR if is_revised else _UNDECLARED_FACTOR
+        covered_pps = factor * max(before_pps, self._declared_pps)
         slack = _UNDECLARED_S * covered_pps
         excess = self._unchecked_packets - covered_pps * elapsed_s
         self._unchecked_packets = min(max(excess, 0.0), slack)

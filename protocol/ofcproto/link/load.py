@@ -15,11 +15,16 @@ class LoadMeter:
         """The mean between the last two calls of `measure`."""
         self.data_s = -math.inf
         """When data last crossed the link, in either direction."""
+        self.sent_s = -math.inf
+        """When data last left by it."""
         self._measured_bits = 0.0
         self._measured_s = -math.inf
 
     def is_in_use(self, now: float) -> bool:
         return now - self.data_s < _IN_USE_S
+
+    def is_sending(self, now: float) -> bool:
+        return now - self.sent_s < _IN_USE_S
 
     def measure(self, now: float) -> None:
         self.load_bps = (self.offered_bits - self._measured_bits) / (now - self._measured_s)

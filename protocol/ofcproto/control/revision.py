@@ -1,0 +1,173 @@
+"""Tells sources of a new price without waiting for their next probe to go round the path.
+
+A daemon remembers what it added to each probe, and the last echo that it passed back. When its own
+price changes, it sends the source a copy of that echo with the new price in place of the old. The
+copy does not cross the link whose price changed, so it arrives even in an outage.
+"""
+
+import dataclasses
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from ofcproto.control.pricer import Pricer
+from ofcproto.wire.packets import FLOAT_MAX, Probe
+
+_LEAST_CHANGE = 0.01
+# A far source gets revisions of this size within this share of its rate. Larger ones come sooner.
+_USUAL_CHANGE = 0.1
+_REVISION_SHARE = 0.02
+_REVISION_BITS = 800
+_STAMPS_KEPT = 64
+
+Resources = Sequence[tuple[Pricer, int]]
+"""The pricers that a flow meets at one node, each with the number by which it knows the flow."""
+
+
+class _Stamp(NamedTuple):
+    """What one node's resources add to a probe."""
+
+    price: float
+    congested: int
+    bottleneck_bps: float
+
+
+def _stamp_of(resources: Resources, is_told: bool) -> _Stamp:
+    """`is_told` asks for the bottleneck as probes are told it, without a passing cut."""
+    price, congested, bottleneck_bps = 0.0, 0, FLOAT_MAX
+    for pricer, number in resources:
+        if own := pricer.price_of(number):
+            price, congested = price + own, congested + 1
+        bottleneck_bps = min(bottleneck_bps, max(pricer.capacity_bps, is_told * pricer.usual_bps))
+    return _Stamp(price, congested, bottleneck_bps)
+
+
+class _Flow:
+    """One direction of one circuit, whose source takes revisions."""
+
+    def __init__(self) -> None:
+        self.resources: Resources = ()
+        self.send: Callable[[Probe, float], None]
+        self.reach_s = self.expires_s = self.rate_bps = 0.0
+        self.stamps: dict[int, _Stamp] = {}
+        self.echo: Probe | None = None
+        """As it came from downstream."""
+        self.told = (0.0, 0.0)
+        """The price and the bottleneck that the source last heard."""
+        self.told_s = -math.inf
+
+    def revised(self, echo: Probe) -> Probe:
+        old, new = self.stamps[echo.number], _stamp_of(self.resources, False)
+        # A revision from downstream may have raised the bottleneck above what we had stamped.
+        is_ours = echo.bottleneck_bps > 0.999 * old.bottleneck_bps
+        others = max(echo.congested - old.congested, 0)
+        return dataclasses.replace(
+            echo,
+            revised=True,
+            price=new.price + (max(echo.price - old.price, 0.0) if others else 0.0),
+            congested=new.congested + others,
+            bottleneck_bps=min(new.bottleneck_bps, FLOAT_MAX if is_ours else echo.bottleneck_bps),
+        )
+
+    def revise(self, is_urgent: bool, now: float) -> None:
+        if self.echo is None:
+            return
+        echo, (price, bottleneck_bps) = self.revised(self.echo), self.told
+        # With no price, a source sends at the bottleneck's rate.
+        is_priced = echo.price or price
+        new, old = (echo.price, price) if is_priced else (echo.bottleneck_bps, bottleneck_bps)
+        change = abs(new - old) / max(new, old)
+        gap_s = _REVISION_BITS / (_REVISION_SHARE * max(self.rate_bps, _REVISION_BITS))
+        is_affordable = change * (now - self.told_s) > _USUAL_CHANGE * gap_s
+        is_due = is_urgent or is_affordable or not self.reach_s
+        if change > _LEAST_CHANGE and is_due:
+            self.tell(echo, now)
+
+    def tell(self, echo: Probe, now: float) -> None:
+        self.told, self.told_s = (echo.price, echo.bottleneck_bps), now
+        self.send(echo, now)
+
+
+class Reviser:
+    """Revises the echoes of the flows that cross one node."""
+
+    def __init__(self) -> None:
+        self._flows: dict[tuple[int, bool], _Flow] = {}
+        self._by_pricer: defaultdict[Pricer, dict[_Flow, None]] = defaultdict(dict)
+        self._reaches_s: dict[Pricer, float] = {}
+
+    def on_probe(
+        self,
+        probe: Probe,
+        resources: Resources,
+        send: Callable[[Probe, float], None],
+        reach_s: float,
+        now: float,
+    ) -> None:
+        """Take a revisable probe that `resources` have just stamped.
+
+        `send` passes an echo towards the source, whose answer takes `reach_s` to come back here.
+        """
+        key = probe.circuit, probe.reverse
+        if probe.closing or not resources:
+            self._forget(key)
+            return
+        if (flow := self._flows.get(key)) is None or flow.resources != resources:
+            self._forget(key)
+            flow = self._flows[key] = flow or _Flow()
+            flow.resources = resources
+            for pricer, _ in resources:
+                self._by_pricer[pricer][flow] = None
+        flow.send, flow.reach_s, flow.rate_bps = send, reach_s, probe.rate_bps
+        flow.expires_s = now + probe.lifetime_s
+        stamps = flow.stamps
+        stamps[probe.number] = _stamp_of(resources, True)
+        if len(stamps) > _STAMPS_KEPT:
+            kept = flow.echo.number if flow.echo else None
+            del stamps[next(number for number in stamps if number != kept)]
+
+    def on_echo(self, echo: Probe, now: float) -> bool:
+        """Send an echo on with its revision, and return True. False leaves it to the caller."""
+        flow = self._flows.get((echo.circuit, echo.reverse))
+        if flow is None or echo.number not in flow.stamps:
+            return False
+        while (oldest := next(iter(flow.stamps))) != echo.number:
+            del flow.stamps[oldest]
+        flow.echo = echo
+        is_learnt = any(pricer.is_learnt for pricer, _ in flow.resources)
+        if echo.revised:
+            flow.tell(flow.revised(echo) if is_learnt else echo, now)
+        else:
+            flow.tell(echo, now)
+            if is_learnt:
+                flow.revise(True, now)
+        return True
+
+    def revise(self, pricer: Pricer, now: float) -> None:
+        """Call it when a pricer has been updated for a new capacity."""
+        total_bps = weighted = 0.0
+        for flow in self._by_pricer.get(pricer, ()):
+            flow.revise(False, now)
+            total_bps += flow.rate_bps
+            weighted += flow.rate_bps * flow.reach_s
+        if total_bps:
+            self._reaches_s[pricer] = weighted / total_bps
+
+    def loop_s(self, pricer: Pricer) -> float:
+        """How long a pricer's flows take to answer a new price."""
+        if len(self._by_pricer.get(pricer, ())) < pricer.flows:
+            return pricer.loop_s
+        return self._reaches_s.get(pricer, 0.0)
+
+    def expire(self, now: float) -> None:
+        for key in [key for key, flow in self._flows.items() if flow.expires_s <= now]:
+            self._forget(key)
+
+    def _forget(self, key: tuple[int, bool]) -> None:
+        if flow := self._flows.pop(key, None):
+            for pricer, _ in flow.resources:
+                del self._by_pricer[pricer][flow]
+                if not self._by_pricer[pricer]:
+                    del self._by_pricer[pricer]
+                    self._reaches_s.pop(pricer, None)

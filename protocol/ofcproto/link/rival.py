@@ -1,0 +1,124 @@
+"""Notices a queue that is not ours, and finds what half of the link is while it lasts.
+
+A flow such as CUBIC fills any buffer, and a sender that yields to delay would starve beside it.
+Packets that enter a queue together leave it together, whoever else uses it. So a burst between two
+beats shows the rate of the whole link.
+"""
+
+import enum
+import math
+import statistics
+from collections import deque
+
+# Just under half, so that two daemons that take each other for rivals still drain the queue.
+_SHARE = 0.47
+# Our own queue is gone after this time, and this many loop delays.
+_PATIENCE_S = 0.2
+_PATIENCE_LOOPS = 4.0
+# A queue is another's when the link is this many times as fast as what it delivers for us.
+_FOREIGN = 2.5
+# A burst holds what we send in this time, and at least so many packets.
+_BURST_S = 0.02
+BURST_PACKETS = 4
+# The first verdict takes so many bursts. After it, the rate is the median of the latest.
+_FIRST_BURSTS = 3
+_BURSTS = 5
+_BURST_GAP_S = 0.3
+# Arrival times are no more exact than this.
+_LEAST_SPREAD_S = 0.001
+# One rival causes far less loss than this. More means that too many claim half of the link.
+_CROWDED_LOSS = 0.1
+_LOSS_PACKETS = 200
+# TCP empties the queue for a moment when it backs off.
+_GONE_S = 1.0
+# After so long, the least delay that was seen is taken for the length of the path.
+_LONGEST_S = 30.0
+
+
+class State(enum.Enum):
+    """Whose the link's queue is."""
+
+    OURS = enum.auto()
+    SUSPECT = enum.auto()
+    """It has outlasted our backing off, so bursts are sent to find the cause."""
+    CONTESTED = enum.auto()
+
+
+class RivalDetector:
+    """Watches one link's queue."""
+
+    def __init__(self, packet_bits: float) -> None:
+        self.state = State.OURS
+        self.is_used = True
+        """Whether the link has enough data for bursts."""
+        self._packet_bits = packet_bits
+        self._burst_s = math.inf
+        self._loss = 0.0
+        self._rates_bps: deque[float] = deque(maxlen=_BURSTS)
+        self._clear_s = self._queued_s = self._contested_s = -math.inf
+        self._least_s, self._most_s = math.inf, 0.0
+
+    @property
+    def share_bps(self) -> float:
+        """What we may send while the link is contested, and otherwise zero."""
+        if self.state is not State.CONTESTED:
+            return 0.0
+        return _SHARE * statistics.median_low(self._rates_bps)
+
+    @property
+    def burst_s(self) -> float:
+        """When to start gathering the next burst."""
+        return self._burst_s if self.is_used else math.inf
+
+    def burst_bits(self, rate_bps: float) -> float:
+        return max(BURST_PACKETS * self._packet_bits, _BURST_S * rate_bps)
+
+    def on_loss(self, packets: float, lost: float, now: float) -> None:
+        """Heavy loss starts the test again. All daemons see it at once, so the queue can drain."""
+        self._loss += (lost - packets * self._loss) / (packets + _LOSS_PACKETS)
+        if self._loss > _CROWDED_LOSS:
+            self.reset(now)
+
+    def on_burst(self, bits: float, spread_s: float, delivered_bps: float, now: float) -> None:
+        """Take how much of a burst arrived, and over how long."""
+        self._rates_bps.append(bits / max(spread_s, _LEAST_SPREAD_S))
+        if self.state is State.SUSPECT and len(self._rates_bps) >= _FIRST_BURSTS:
+            if min(self._rates_bps) > _FOREIGN * delivered_bps:
+                self.state, self._contested_s = State.CONTESTED, now
+            else:
+                self.reset(now)
+
+    def sent_burst(self, now: float) -> None:
+        if self.state is State.CONTESTED:
+            self._burst_s = now + _BURST_GAP_S
+
+    def update(self, queue_s: float, allowance_s: float, loop_s: float, now: float) -> float:
+        """Take a measurement of the queue. Return how much of it has proved to be a longer path."""
+        patience_s = _PATIENCE_S + _PATIENCE_LOOPS * loop_s + queue_s
+        if queue_s > 2 * allowance_s:
+            self._queued_s = now
+        else:
+            self._clear_s = now
+        if self.state is State.CONTESTED:
+            if now - self._queued_s > _GONE_S:
+                self.reset(now)
+        elif self._clear_s == now:
+            self.reset(now)
+        elif self.state is State.OURS and now - self._clear_s > patience_s:
+            self.state, self._burst_s = State.SUSPECT, now
+        if self.state is State.OURS:
+            return 0.0
+        self._least_s, self._most_s = min(self._least_s, queue_s), max(self._most_s, queue_s)
+        contested_s = now - self._contested_s if self.state is State.CONTESTED else 0.0
+        # A delay that stays the same whether we send little or much is no queue.
+        is_flat = self._most_s - self._least_s < allowance_s
+        if (is_flat and contested_s > _PATIENCE_S + loop_s) or contested_s > _LONGEST_S:
+            least_s = self._least_s
+            self.reset(now)
+            return least_s
+        return 0.0
+
+    def reset(self, now: float) -> None:
+        self.state, self._burst_s, self._clear_s = State.OURS, math.inf, now
+        self._least_s, self._most_s, self._loss = math.inf, 0.0, 0.0
+        self._rates_bps.clear()

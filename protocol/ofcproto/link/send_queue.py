@@ -1,0 +1,66 @@
+"""Where data waits at the daemon while its link's bound holds it back."""
+
+from collections import deque
+
+from ofcproto.wire.trains import Train, by_circuit
+
+
+class _FlowQueue:
+    __slots__ = ("size", "trains")
+
+    def __init__(self) -> None:
+        self.trains: deque[Train] = deque()
+        self.size = 0
+
+
+class SendQueue:
+    """A queue for each circuit, served in turn. As in RFC 8290, one that was empty goes first.
+
+    So light flows do not wait behind bulk. It is prices that set the shares and keep this short.
+    """
+
+    def __init__(self) -> None:
+        self.packets = self.size = self.dropped = 0
+        self._new: dict[int, _FlowQueue] = {}
+        self._old: dict[int, _FlowQueue] = {}
+
+    def push(self, run: Train, most_size: float) -> None:
+        """Beyond `most_size` bytes, the longest queue loses its oldest packets."""
+        for part in by_circuit(run):
+            circuit = part.circuit
+            flow = self._old.get(circuit) or self._new.setdefault(circuit, _FlowQueue())
+            flow.trains.append(part)
+            flow.size += len(part.data)
+        self.packets += run.packets
+        self.size += len(run.data)
+        while self.size > most_size:
+            queues = [*self._new.values(), *self._old.values()]
+            longest = max(queues, key=lambda flow: flow.size)
+            # Dropping a good part at once keeps this search rare.
+            target = longest.size * 7 // 8
+            while longest.size > target:
+                self.dropped += self._take(longest, longest.size - target).packets
+
+    def pop(self, size: float) -> Train:
+        """The next packets: at least one, and otherwise a flow's share of `size` bytes."""
+        while True:
+            queues = self._new or self._old
+            circuit = next(iter(queues))
+            flow = queues.pop(circuit)
+            if flow.trains:
+                # An emptied queue keeps its place for a round, or bulk would pass for a new flow.
+                self._old[circuit] = flow
+                return self._take(flow, size / (len(self._new) + len(self._old)))
+
+    def _take(self, flow: _FlowQueue, size: float) -> Train:
+        data, packet_size = train = flow.trains.popleft()
+        if (cut := max(1, int(size / packet_size)) * packet_size) < len(data):
+            train = Train(data[:cut], packet_size)
+            flow.trains.appendleft(Train(data[cut:], packet_size))
+        flow.size -= len(train.data)
+        self.size -= len(train.data)
+        self.packets -= train.packets
+        if not self.packets:
+            self._new.clear()
+            self._old.clear()
+        return train

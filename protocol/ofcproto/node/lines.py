@@ -1,0 +1,166 @@
+"""A node's uplinks and downlinks. Each is priced like a link, for all the links that share it."""
+
+import math
+import random
+from collections import defaultdict
+
+from ofcproto.control.pricer import Pricer
+from ofcproto.control.revision import Reviser
+from ofcproto.control.steering import Steering
+from ofcproto.errors import quote
+from ofcproto.link.load import LoadMeter
+from ofcproto.link.shared import Condition, LineMonitor
+from ofcproto.model.network import AUTO_CAPACITY, EVERYONE, Link, Network
+from ofcproto.names import fold
+from ofcproto.node.faults import FaultLog
+from ofcproto.wire.packets import DATA, Probe
+from ofcproto.wire.trains import Train
+
+# While a line is in use, its links' news comes far more often than this.
+_REVIEW_S = 0.5
+
+
+def flow_number(probe: Probe) -> int:
+    """Both directions of a relayed circuit use the node's lines, so each needs a number."""
+    return probe.circuit | probe.reverse << 32
+
+
+class SharedLine:
+    """One line: its price, its load and what is learnt of it."""
+
+    dropped = 0
+
+    def __init__(
+        self, network: Network, link: Link, reviser: Reviser, faults: FaultLog, rng: random.Random
+    ) -> None:
+        self.link = link
+        self.pricer = Pricer(network, link, rng)
+        self.load = LoadMeter()
+        self.line = network.line(link)
+        self.monitor = LineMonitor(self.line.bps, 8 * network.packet_size, False)
+        self._steering = Steering(self.pricer, reviser, self._update_price)
+        self._faults = faults
+        self._review_s = math.inf
+
+    def configure(self, network: Network, link: Link, is_declared: bool) -> None:
+        self.link, self.line = link, network.line(link)
+        self.pricer.set_classes(network.class_tree)
+        self.monitor.is_declared, self.monitor.estimator.ceiling_bps = is_declared, self.line.bps
+        self._steering.assume(self.monitor.estimator.rate_bps, self.line.bps)
+
+    @property
+    def is_shown(self) -> bool:
+        """A line that the file does not name exists only while it has been found."""
+        return self.monitor.is_declared or bool(self.monitor.members)
+
+    def covers(self, link: str) -> bool:
+        """Whether the line is priced for the link with this label."""
+        return self.monitor.is_declared or link in self.monitor.members
+
+    def allowed_queue_s(self, link: str) -> float:
+        return self.monitor.allowed_queue_s if link in self.monitor.members else 0.0
+
+    def carry(self, link: str, train: Train, now: float) -> None:
+        if self.covers(link):
+            is_data = train.kind == DATA
+            bits = self.line.cost_bits(train.size, is_data) * train.packets
+            self.load.offered_bits += bits
+            self.pricer.carry(bits, is_data, now)
+
+    def stamp(self, probe: Probe, now: float) -> None:
+        circuit, probe.circuit = probe.circuit, flow_number(probe)
+        if self.pricer.declare(probe, now):
+            self._update_price(now)
+        self.pricer.stamp(probe, now)
+        probe.circuit = circuit
+
+    def hear(self, link: str, condition: Condition, loop_s: float, now: float) -> None:
+        self.monitor.hear(link, condition, loop_s, now)
+        self._review(now)
+
+    def _review(self, now: float) -> None:
+        monitor, estimator = self.monitor, self.monitor.estimator
+        if monitor.update(self.pricer.price > 0, self._steering.loop_s, now):
+            self._steering.steer(
+                estimator.rate_bps, estimator.capacity_bps, estimator.ceiling_bps, now
+            )
+        self._review_s = now + _REVIEW_S if monitor.members else math.inf
+
+    @property
+    def deadline_s(self) -> float:
+        return min(self.pricer.deadline_s, self._review_s)
+
+    def poll(self, now: float) -> None:
+        if now >= self._review_s:
+            self._review(now)
+        if now >= self.pricer.deadline_s:
+            self._update_price(now)
+
+    def _update_price(self, now: float) -> None:
+        try:
+            self.pricer.update(now)
+        except Exception as error:  # the line goes on at its last price
+            self._faults.record(f"the law of line {quote(self.link.label)}", error, now)
+
+    # Figures for status, statistics and metrics
+
+    @property
+    def configured_bps(self) -> float | None:
+        return None if self.link.is_auto else self.line.bps
+
+    @property
+    def learnt_bps(self) -> float | None:
+        capacity_bps = self.monitor.estimator.capacity_bps
+        return capacity_bps if self.monitor.members and capacity_bps < self.line.bps else None
+
+    def queue_s(self, now: float) -> float:
+        return max(self.monitor.queue_s, self.pricer.backlog_bits / self.pricer.capacity_bps)
+
+
+class LineTable(dict[str, SharedLine]):
+    """A node's lines, by label: those in the file, and those that its other links might share."""
+
+    def __init__(self, reviser: Reviser, faults: FaultLog, rng: random.Random) -> None:
+        self.of_link: dict[str, SharedLine] = {}
+        """By the label of a link that leaves or reaches this node."""
+        self._reviser = reviser
+        self._faults = faults
+        self._rng = rng
+
+    def shown(self) -> list[SharedLine]:
+        return [line for line in self.values() if line.is_shown]
+
+    def configure(self, network: Network, node: str) -> None:
+        old = dict(self)
+        self.clear()
+        self.of_link.clear()
+        for link, line in _lines_at(network, node).items():
+            if line.label not in self:
+                self[line.label] = old.get(line.label) or SharedLine(
+                    network, line, self._reviser, self._faults, self._rng
+                )
+                self[line.label].configure(network, line, line.label in network.shared_lines)
+            self.of_link[link] = self[line.label]
+
+
+def _lines_at(network: Network, node: str) -> dict[str, Link]:
+    """The line at this node of each link that has one, by the link's label."""
+    outgoing = network.outgoing[node]
+    # Several links to one neighbour go by different lines, which their names then tell apart.
+    by_name = len({link.head for link in outgoing}) < len(outgoing)
+    lines: dict[str, Link] = {}
+    for is_uplink in (True, False):
+        groups: defaultdict[str, list[Link]] = defaultdict(list)
+        for link in outgoing if is_uplink else (network.links[k.reverse_label] for k in outgoing):
+            declared = (
+                k for k in network.lines_of[link.label] if (k.head == EVERYONE) == is_uplink
+            )
+            if line := next(declared, None):
+                lines[link.label] = line
+            elif network.adapts(link):
+                groups[fold(link.name) if by_name else ""].append(link)
+        for name, links in groups.items():
+            if len(links) > 1:
+                line = network.shared_line(links[0], is_uplink, name, AUTO_CAPACITY)
+                lines |= dict.fromkeys((link.label for link in links), line)
+    return lines
