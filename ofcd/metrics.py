@@ -7,9 +7,10 @@ connections. prometheus-client's server would start a thread for each.
 import asyncio
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from importlib.metadata import version
+from typing import TypeVar
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -21,6 +22,7 @@ from ofcproto.errors import RunError
 from ofcproto.names import Address
 from ofcproto.node.counters import CARRIED
 from ofcproto.node.explanation import Explanation, explain
+from ofcproto.node.lines import SharedLine
 from ofcproto.node.neighbour import Neighbour
 from ofcproto.node.router import Router
 
@@ -28,20 +30,24 @@ _MAX_CONNECTIONS = 16
 _MAX_REQUEST_BYTES = 8192
 _TIMEOUT_S = 5.0
 
-_Reading = Callable[[Neighbour, float], float | None]
+_Link = TypeVar("_Link", bound=Neighbour | SharedLine)
+_Reading = Callable[[Neighbour | SharedLine, float], float | None]
 _LINK_GAUGES: dict[str, tuple[str, _Reading]] = {
     "capacity_bytes_per_second": ("The file's figure.", lambda n, _: _bytes(n.configured_bps)),
     "learnt_bytes_per_second": ("What the link carries.", lambda n, _: _bytes(n.learnt_bps)),
-    "round_trip_seconds": ("To the neighbour and back.", lambda n, _: n.liveness.rtt_s),
     "price": ("The price, in the network's unit.", lambda n, _: n.pricer.price),
     "queue_seconds": ("The real or virtual queue.", lambda n, now: n.queue_s(now)),
     "flows": ("Flows that have declared themselves.", lambda n, _: n.pricer.flows),
+}
+# Shared lines have none of these.
+_NEIGHBOUR_GAUGES: dict[str, tuple[str, Callable[[Neighbour, float], float | None]]] = {
+    "round_trip_seconds": ("To the neighbour and back.", lambda n, _: n.liveness.rtt_s),
     "up": ("1 if the neighbour answers.", lambda n, now: n.health.state(now) == "up"),
     "sealed": ("1 if the link has an encrypted session.", lambda n, _: bool(n.identity.key)),
 }
 _LINK_COUNTERS: dict[str, tuple[str, _Reading]] = {
     "offered_bytes": ("Load, as it counts against capacity.", lambda n, _: n.load.offered_bits / 8),
-    "dropped_packets": ("Packets shed, or lost in emulation.", lambda n, _: n.dropped),
+    "dropped_packets": ("Packets dropped here, or in emulation.", lambda n, _: n.dropped),
 }
 _CLASS_GAUGES: dict[str, tuple[str, Callable[[ClassLoad], float]]] = {
     "declared_bytes_per_second": ("The rate of a class's flows.", lambda c: c.declared_bps / 8),
@@ -53,6 +59,20 @@ _CLASS_GAUGES: dict[str, tuple[str, Callable[[ClassLoad], float]]] = {
 
 def _bytes(bits: float | None) -> float | None:
     return None if bits is None else bits / 8
+
+
+def _link_metrics(
+    kind: type[GaugeMetricFamily | CounterMetricFamily],
+    table: Mapping[str, tuple[str, Callable[[_Link, float], float | None]]],
+    links: Collection[_Link],
+    now: float,
+) -> Iterator[Metric]:
+    for name, (text, read) in table.items():
+        family = kind(f"ofc_link_{name}", text, labels=["link"])
+        for link in links:
+            if (reading := read(link, now)) is not None:
+                family.add_metric([link.link.label], reading)
+        yield family
 
 
 def _class_metrics(router: Router) -> Iterator[Metric]:
@@ -113,13 +133,12 @@ class Metrics(Collector):
             if reason not in CARRIED:
                 dropped.add_metric([reason], count)
         yield dropped
-        for kind, table in (GaugeMetricFamily, _LINK_GAUGES), (CounterMetricFamily, _LINK_COUNTERS):
-            for name, (text, read) in table.items():
-                family = kind(f"ofc_link_{name}", text, labels=["link"])
-                for label, neighbour in router.neighbours.items():
-                    if (reading := read(neighbour, now)) is not None:
-                        family.add_metric([label], reading)
-                yield family
+        links = router.neighbours.with_lines()
+        yield from _link_metrics(GaugeMetricFamily, _LINK_GAUGES, links, now)
+        yield from _link_metrics(
+            GaugeMetricFamily, _NEIGHBOUR_GAUGES, router.neighbours.values(), now
+        )
+        yield from _link_metrics(CounterMetricFamily, _LINK_COUNTERS, links, now)
         yield from _class_metrics(router)
         yield _held_flows(router)
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from ofcd.runtime import output
 from ofcd.runtime.process import json_line
 from ofcproto.errors import InputError
+from ofcproto.node.lines import SharedLine
 from ofcproto.node.neighbour import Neighbour
 from ofcproto.node.router import Router
 
@@ -16,7 +17,7 @@ class Statistics:
     """Appends to a file, or to standard output for `-`. A slow or failed write stops nothing."""
 
     def __init__(self, path: Path) -> None:
-        self._totals: dict[Neighbour, tuple[float, int]] = {}
+        self._totals: dict[Neighbour | SharedLine, tuple[float, int]] = {}
         self._zero_s = self._sampled_s = 0.0
         try:
             self._writer = output.append_to(path)
@@ -34,20 +35,24 @@ class Statistics:
         if elapsed_s < 1e-6:
             return
         rows, totals, self._totals = [], self._totals, {}
-        for label, neighbour in router.neighbours.items():
-            bits, dropped = totals.get(neighbour, (0.0, 0))
-            self._totals[neighbour] = (neighbour.load.offered_bits, neighbour.dropped)
+        for link in router.neighbours.with_lines():
+            # A line that has just been found has no earlier total.
+            start = (
+                (link.load.offered_bits, 0) if isinstance(link, SharedLine) and totals else (0, 0)
+            )
+            bits, dropped = totals.get(link, start)
+            self._totals[link] = (link.load.offered_bits, link.dropped)
             rows.append(
                 {
                     "type": "link",
                     "time_s": now - self._zero_s,
-                    "link": label,
-                    "load_bps": (neighbour.load.offered_bits - bits) / elapsed_s,
-                    "capacity_bps": neighbour.configured_bps,
-                    "learnt_bps": neighbour.learnt_bps,
-                    "price": neighbour.pricer.price,
-                    "queue_ms": neighbour.queue_s(now) * 1e3,
-                    "dropped": neighbour.dropped - dropped,
+                    "link": link.link.label,
+                    "load_bps": (link.load.offered_bits - bits) / elapsed_s,
+                    "capacity_bps": link.configured_bps,
+                    "learnt_bps": link.learnt_bps,
+                    "price": link.pricer.price,
+                    "queue_ms": link.queue_s(now) * 1e3,
+                    "dropped": link.dropped - dropped,
                 }
             )
         self._write(rows)

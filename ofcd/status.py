@@ -26,6 +26,7 @@ _WAIT_S = 0.2
 _WATCH_S = 0.5
 # A narrower terminal does without the links' queues and counts of flows.
 _WIDE_COLUMNS = 104
+_LINES = {"declared": "shared line", "found": "shared line, found", None: "-"}
 
 
 def fetch(address: Address) -> dict[str, Any]:
@@ -103,7 +104,7 @@ def _layout(status: dict[str, Any]) -> "RenderableType":
     rows = [
         [row["link"], row["state"].replace("_", " "), _rate(row["capacity_bps"], "auto"),
          _rate(row["learnt_bps"], "-"), format_rate(row["load_bps"]), number(row["price"]),
-         f"{row['queue_ms']:.1f} ms", row["flows"], row["address"] or "-"]
+         f"{row['queue_ms']:.1f} ms", row["flows"], row["address"] or _LINES[row.get("line")]]
         for row in status["links"]
     ]  # fmt: skip
     narrow = sys.stdout.isatty() and shutil.get_terminal_size().columns < _WIDE_COLUMNS

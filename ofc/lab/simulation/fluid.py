@@ -81,7 +81,7 @@ class FluidLink:
     @property
     def learnt_bps(self) -> float:
         if self._beats:
-            return self._beats.monitor.estimator.capacity_bps
+            return self._beats.monitor.learnt_bps
         return self._line.bps if self._adapts else math.nan
 
     @property

@@ -31,16 +31,18 @@ class _Stamp(NamedTuple):
     price: float
     congested: int
     bottleneck_bps: float
+    is_learnt: bool
 
 
 def _stamp_of(resources: Resources, is_told: bool) -> _Stamp:
     """`is_told` asks for the bottleneck as probes are told it, without a passing cut."""
-    price, congested, bottleneck_bps = 0.0, 0, FLOAT_MAX
+    price, congested, bottleneck_bps, is_learnt = 0.0, 0, FLOAT_MAX, False
     for pricer, number in resources:
         if own := pricer.price_of(number):
             price, congested = price + own, congested + 1
         bottleneck_bps = min(bottleneck_bps, max(pricer.capacity_bps, is_told * pricer.usual_bps))
-    return _Stamp(price, congested, bottleneck_bps)
+        is_learnt = is_learnt or pricer.is_learnt
+    return _Stamp(price, congested, bottleneck_bps, is_learnt)
 
 
 class _Flow:
@@ -135,7 +137,8 @@ class Reviser:
         while (oldest := next(iter(flow.stamps))) != echo.number:
             del flow.stamps[oldest]
         flow.echo = echo
-        is_learnt = any(pricer.is_learnt for pricer, _ in flow.resources)
+        is_learnt = flow.stamps[echo.number].is_learnt
+        is_learnt = is_learnt or any(pricer.is_learnt for pricer, _ in flow.resources)
         if echo.revised:
             flow.tell(flow.revised(echo) if is_learnt else echo, now)
         else:
@@ -148,7 +151,7 @@ class Reviser:
         """Call it when a pricer has been updated for a new capacity."""
         total_bps = weighted = 0.0
         for flow in self._by_pricer.get(pricer, ()):
-            flow.revise(False, now)
+            flow.revise(not pricer.is_learnt, now)  # the last revision must not be left out
             total_bps += flow.rate_bps
             weighted += flow.rate_bps * flow.reach_s
         if total_bps:

@@ -27,7 +27,8 @@ class Steering:
     @property
     def loop_s(self) -> float:
         """How long the flows take to answer a new price."""
-        return min(self._reviser.loop_s(self._pricer), _MOST_LOOP_S)
+        updates_s = _GAP_PER_FLOW_S * self._pricer.flows
+        return min(self._reviser.loop_s(self._pricer), _MOST_LOOP_S) + updates_s
 
     def assume(self, rate_bps: float, ceiling_bps: float) -> None:
         """Take a rate from the network file. The price follows at its next update."""

@@ -25,8 +25,12 @@ _QUICK_BEAT_SHARE = 0.05
 
 # As in TCP's first window, and less than the smallest buffers hold.
 _FIRST_PACKETS = 10
+# A link that carries what its file says takes bursts of this length without holding them.
+_BURST_ROOM_S = 0.03
 # After a loss alarm, this share of what was arriving is sent.
 _REST_SHARE = 0.96
+# If the loss was random, the earlier rate returns, up to this multiple of what the rest proved.
+_RESTORE = 1.25
 # So many beats lost in a row, over so long, are an outage.
 _OUTAGE_BEATS = 5
 _OUTAGE_S = 0.3
@@ -70,6 +74,7 @@ class CapacityMonitor:
         """The queue that shared lines are allowed, which is not this link's to drain."""
         self._line = line
         self._has_started = known
+        self._before_rest_bps = 0.0
         self._last: Report | None = None
         self._short_s = 0.0 if known else -math.inf
         if not known:
@@ -88,6 +93,13 @@ class CapacityMonitor:
         return (size + packets * extra) * self.packet_bits / (line.packet_size + extra)
 
     # What is known of the link
+
+    @property
+    def learnt_bps(self) -> float:
+        """The capacity to show. A rest is only a test."""
+        capacity_bps = self.estimator.capacity_bps
+        is_test = self.loss.is_resting and self._before_rest_bps < 2 * capacity_bps
+        return max(capacity_bps, self._before_rest_bps * is_test)
 
     @property
     def allowance_s(self) -> float:
@@ -174,6 +186,8 @@ class CapacityMonitor:
         rate_bps = max(self.estimator.rate_bps, self.estimator.capacity_bps)
         is_ours = self.rival.state is State.OURS
         others_s = self.shared_queue_s if is_ours else self.queue.queue_s + self.loop_s
+        if self.estimator.capacity_bps == self.estimator.ceiling_bps:
+            others_s += _BURST_ROOM_S
         self.bound.move(
             reported_bits, rate_bps, self.loop_s, self.allowance_s + others_s, elapsed_s
         )
@@ -201,13 +215,18 @@ class CapacityMonitor:
             return
         overtaken = 4 * self.queue.noise_s * delivery.rate_bps / self.packet_bits
         loss = self.loss
-        match loss.add(packets, lost, send_s, overtaken, report.sent.time_s):
+        if loss.is_resting and self.queue.queue_s > self.allowance_s + self.shared_queue_s:
+            loss.rest(report.sent.time_s + self.gap_s)  # the buffer may still be overflowing
+        match loss.add(packets, lost, arrive_s, overtaken, report.sent.time_s):
             case Verdict.ALARM:
                 arriving_bps = max(delivery.rate_bps, loss.arriving_pps * self.packet_bits)
+                self._before_rest_bps = estimator.capacity_bps
+                self._busy = DeliveryMeter(self.packet_bits)
                 estimator.back_off(min(_REST_SHARE * arriving_bps, estimator.rate_bps))
                 loss.rest(now + self.gap_s + 2 * answer_s)
             case Verdict.RANDOM:
-                estimator.assume(estimator.capacity_bps / _REST_SHARE / (1 - loss.random_loss))
+                most_bps = _RESTORE * estimator.capacity_bps / (1 - loss.random_loss)
+                estimator.assume(min(self._before_rest_bps, most_bps))
             case Verdict.OVERLOAD:  # what is lost anyway has passed the bottleneck
                 estimator.back_off(estimator.capacity_bps / (1 - loss.random_loss))
 

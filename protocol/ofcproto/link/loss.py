@@ -46,7 +46,7 @@ class LossMeter:
     def add(
         self, sent: float, lost: float, span_s: float, slack: float, sent_s: float
     ) -> Verdict | None:
-        """Take the packets that were sent in the `span_s` before `sent_s`.
+        """Take the packets that were sent up to `sent_s`, whose arrival took `span_s`.
 
         `slack` is how many of them may only have been overtaken by a beat.
         """

@@ -133,7 +133,7 @@ class Router:
     @property
     def pricers(self) -> list[Pricer]:
         """Those of the links and lines, which classes share."""
-        return [neighbour.pricer for neighbour in self.neighbours.values()]
+        return [each.pricer for each in self.neighbours.with_lines()]
 
     @property
     def cpu_price(self) -> float:

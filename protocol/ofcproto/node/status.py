@@ -13,6 +13,7 @@ from ofcproto.node.circuits import Circuit, CircuitTable
 from ofcproto.node.clients import ClientTable
 from ofcproto.node.counters import Counters
 from ofcproto.node.explanation import Explanation, explain
+from ofcproto.node.lines import SharedLine
 from ofcproto.node.neighbour import Neighbour, NeighbourTable
 from ofcproto.wire.messages import PAGE_ROWS, Row, Status
 
@@ -34,13 +35,14 @@ def status_page(
         return islice(rows, offset, offset + PAGE_ROWS)
 
     loads = [(pricer.label, load) for pricer in pricers for load in pricer.class_loads()]
-    longest = max(len(neighbours), len(circuits), len(clients.listeners), len(loads))
+    links = neighbours.with_lines()
+    longest = max(len(links), len(circuits), len(clients.listeners), len(loads))
     return Status(
         offset=offset,
         more=longest > offset + PAGE_ROWS,
         summary=summary,
         counters=dict(counters),
-        links=[link_row(neighbour, now) for neighbour in page(neighbours.values())],
+        links=[link_row(link, now) for link in page(links)],
         flows=[_flow_row(each, tree) for each in page(circuits.values()) if not each.closed],
         classes=[_class_row(label, load) for label, load in page(loads)],
         strangers=[] if offset else neighbours.strangers.rows(now),
@@ -51,18 +53,28 @@ def status_page(
     )
 
 
-def link_row(neighbour: Neighbour, now: float) -> Row:
+def link_row(link: Neighbour | SharedLine, now: float) -> Row:
+    row: Row = {
+        "link": link.link.label,
+        "capacity_bps": link.configured_bps,
+        "learnt_bps": link.learnt_bps,
+        "load_bps": link.load.load_bps,
+        "price": link.pricer.price,
+        "queue_ms": link.queue_s(now) * 1e3,
+        "dropped": link.dropped,
+        "flows": link.pricer.flows,
+    }
+    if isinstance(link, Neighbour):
+        return row | _neighbour_row(link, now)
+    # A line has every key that a program may expect of a link.
+    found = "declared" if link.monitor.is_declared else "found"
+    return row | {"address": "", "state": "up", "key": None, "rtt_ms": None, "line": found}
+
+
+def _neighbour_row(neighbour: Neighbour, now: float) -> Row:
     key, rtt_s = neighbour.identity.key, neighbour.liveness.rtt_s
     return {
-        "link": neighbour.link.label,
         "address": str(neighbour.address),
-        "capacity_bps": neighbour.configured_bps,
-        "learnt_bps": neighbour.learnt_bps,
-        "load_bps": neighbour.load.load_bps,
-        "price": neighbour.pricer.price,
-        "queue_ms": neighbour.queue_s(now) * 1e3,
-        "dropped": neighbour.dropped,
-        "flows": neighbour.pricer.flows,
         "state": neighbour.health.state(now),
         "key": fingerprint(key) if key else None,
         "key_kind": neighbour.identity.key_kind,

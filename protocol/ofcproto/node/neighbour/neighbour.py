@@ -335,7 +335,7 @@ class Neighbour:
 
     @property
     def learnt_bps(self) -> float | None:
-        return self.capacity.estimator.capacity_bps if self.capacity else None
+        return self.capacity.learnt_bps if self.capacity else None
 
     @property
     def dropped(self) -> int:

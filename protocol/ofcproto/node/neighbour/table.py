@@ -18,7 +18,7 @@ from ofcproto.names import fold
 from ofcproto.node.counters import Counters
 from ofcproto.node.events import EventQueue
 from ofcproto.node.faults import FaultLog
-from ofcproto.node.lines import LineTable
+from ofcproto.node.lines import LineTable, SharedLine
 from ofcproto.node.neighbour.address import NeighbourAddress, Reach
 from ofcproto.node.neighbour.identity import Identity
 from ofcproto.node.neighbour.neighbour import Neighbour
@@ -67,6 +67,10 @@ class NeighbourTable(dict[str, Neighbour]):
         self._counters = counters
         self._events = events
         self._rng = rng
+
+    def with_lines(self) -> list[Neighbour | SharedLine]:
+        """All that is priced here and shown as a link."""
+        return [*self.values(), *self.lines.shown()]
 
     def at_hop(self, hop: str) -> Neighbour | None:
         return self._by_hop.get(fold(hop))

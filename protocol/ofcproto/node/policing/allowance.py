@@ -9,7 +9,9 @@ from ofcproto.wire.packets import Probe, serial_gap
 
 # An old price still counts this long after a newer echo, which the client needs time to read.
 _READING_S = 0.1
-_MAX_QUOTES = 32
+# Revisions come so often that a cheat could otherwise pick the best of many.
+_REVISED_READING_S = 0.01
+_MAX_QUOTES = 16
 _MAX_GRANTS = 4
 # While no echo comes the allowance halves again and again, later than an honest source's rate does.
 _LEAST_TIMEOUT_S = 3.0
@@ -73,7 +75,8 @@ class PathAllowance:
         limit_bps = echo.bottleneck_bps if echo.limited else math.inf
         quotes.append(_Quote(now, echo.price, echo.bottleneck_bps, limit_bps))
         averaged = self._algorithm.windows[1]
-        while len(quotes) > averaged and quotes[averaged].time_s < now - _READING_S:
+        reading_s = _REVISED_READING_S if echo.revised else _READING_S
+        while len(quotes) > averaged and quotes[averaged].time_s < now - reading_s:
             del quotes[0]
         del quotes[: -averaged - _MAX_QUOTES]
         _, prices, bottlenecks_bps, limits_bps = zip(*quotes, strict=True)
