@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self
@@ -52,7 +53,9 @@ class Hosts:
     def __exit__(self, *_: object) -> None:
         self._stack.close()
 
-    def start(self, *command: object, ready: str = "", **options: Any) -> subprocess.Popen[bytes]:
+    def start(
+        self, *command: object, ready: str = "", prefix: Sequence[str] = (), **options: Any
+    ) -> subprocess.Popen[bytes]:
         """Wait until the process logs `ready`. `ofc` and `ofcd` are this Python's."""
         words = [str(word) for word in command]
         if words[0] in ("ofc", "ofcd"):
@@ -62,7 +65,7 @@ class Hosts:
         with log.open("wb") as file:
             usual = {"stdout": file, "stderr": file, "cwd": self.folder, "env": self.env}
             options = usual | options
-            process = self._stack.enter_context(subprocess.Popen(words, **options))
+            process = self._stack.enter_context(subprocess.Popen([*prefix, *words], **options))
         self._stack.callback(process.kill)
         deadline_s = time.monotonic() + _START_S
         while ready not in log.read_text(errors="replace"):

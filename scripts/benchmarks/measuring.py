@@ -6,11 +6,15 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
 from ofc.lab import Result, Scenario
 from ofc.lab.replay import Replay
+
+Measure = Callable[[], tuple[float, str]]
+"""Returns a figure and a remark."""
 
 
 def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -19,6 +23,29 @@ def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[obje
     print("| " + " | ".join(headers) + " |\n" + "|---" * len(headers) + "|", flush=True)
     for row in rows:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def compare(title: str, unit: str, cases: dict[str, Measure]) -> None:
+    """Run the cases in turn, REPEATS times. The first is the baseline.
+
+    If BESIDE names another checkout of OFC, each case with `ofc` in its name also runs with that.
+    """
+    turns: dict[str, Measure] = {}
+    for name, measure in cases.items():
+        turns[name] = measure
+        if (other := os.environ.get("BESIDE")) and "`ofc" in name:
+            path = f"{Path(other).resolve()}:{Path(other).resolve()}/protocol"
+            turns[f"{name}, in {other}"] = patch.dict(os.environ, PYTHONPATH=path)(measure)
+    repeats = int(os.environ.get("REPEATS", 3))
+    rounds = [[measure() for measure in turns.values()] for _ in range(repeats)]
+    results = [sorted(column) for column in zip(*rounds, strict=True)]
+    medians = [column[len(column) // 2] for column in results]
+    rows = (
+        [name, f"{figure:.4g}", f"{column[0][0]:.4g} to {column[-1][0]:.4g}",
+         f"{figure / medians[0][0]:.3g}", remark]
+        for name, column, (figure, remark) in zip(turns, results, medians, strict=True)
+    )  # fmt: skip
+    print_table(title, ["Case", f"Median, {unit}", "Range", "Ratio", "In the median run"], rows)
 
 
 def run_parts(*parts: Callable[[], None]) -> None:

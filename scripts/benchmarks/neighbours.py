@@ -18,6 +18,7 @@ from ofcd.runtime.keys import read_keys
 from ofcd.runtime.udp import UdpSocket
 from ofcproto.config.reader import read_scenario
 from ofcproto.control.rate_controller import RateController
+from ofcproto.control.revision import Reviser
 from ofcproto.errors import PacketError
 from ofcproto.laws.utilities import Preference
 from ofcproto.model.network import route_body
@@ -25,7 +26,17 @@ from ofcproto.node.counters import new_counters
 from ofcproto.node.events import EventQueue
 from ofcproto.node.neighbour import NeighbourTable, Reach
 from ofcproto.wire import trains
-from ofcproto.wire.packets import BEAT, DATA, MIN_DATA_BYTES, PROBE, REPORT, Probe, Receipt, pack
+from ofcproto.wire.packets import (
+    BEAT,
+    DATA,
+    MIN_DATA_BYTES,
+    PROBE,
+    REPORT,
+    TRACE,
+    Probe,
+    Receipt,
+    pack,
+)
 from ofcproto.wire.trains import Train
 
 TICK_S = 0.001
@@ -41,7 +52,9 @@ class End:
         self.network = network = read_scenario(hosts.document).network
         keys = read_keys(hosts.folder / network.key_file) if network.key_file else ()
         self.outbox = []
-        table = NeighbourTable(self.outbox, new_counters(), EventQueue(), random.Random(), 0.0)
+        table = NeighbourTable(
+            self.outbox, new_counters(), EventQueue(), Reviser(), random.Random(), 0.0
+        )
         table.configure(
             network, node, {f"{node}>b": Reach([(0, hub)])}, keys, None, time.monotonic()
         )
@@ -64,7 +77,9 @@ class End:
         elif run.kind == REPORT:
             with suppress(PacketError):
                 self.hub.on_report(run.data, now)
-        self.hub.count_received(run)
+        elif run.kind == TRACE:
+            self.hub.on_size_check(run.data, now)
+        self.hub.count_received(run, now)
 
     def turn(self) -> None:
         for arrival in self.sock.arrivals():

@@ -1,45 +1,26 @@
 """The data path beside its baselines, in turn and repeated. Takes ten minutes and 4 GB of disk.
 
-Needs iperf3 and socat. Name some parts to run only those; REPEATS sets how often.
+Needs iperf3 and socat. Name some parts to run only those. See `measuring.compare` for the options.
 """
 
 import json
-import os
 import signal
 import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable
 from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from hosts import Hosts, cpu_s, free_port, link, peak_mb
-from measuring import print_table, run_parts
+from measuring import compare, run_parts
 from neighbours import Neighbours
 from ofcd.runtime.keys import write_new
 
-REPEATS = int(os.environ.get("REPEATS", 3))
 LOAD_PPS = 100_000
 RELAYS = Path(__file__).with_name("relays.py")
-
-Measure = Callable[[], tuple[float, str]]
-"""Returns a figure and a remark."""
-
-
-def compare(title: str, unit: str, cases: dict[str, Measure]) -> None:
-    """The first case is the baseline."""
-    rounds = [[measure() for measure in cases.values()] for _ in range(REPEATS)]
-    results = [sorted(column) for column in zip(*rounds, strict=True)]
-    medians = [column[len(column) // 2] for column in results]
-    rows = (
-        [name, f"{figure:.4g}", f"{column[0][0]:.4g} to {column[-1][0]:.4g}",
-         f"{figure / medians[0][0]:.3g}", remark]
-        for name, column, (figure, remark) in zip(cases, results, medians, strict=True)
-    )  # fmt: skip
-    print_table(title, ["Case", f"Median, {unit}", "Range", "Ratio", "In the median run"], rows)
 
 
 def keyed(hosts: Hosts, wanted: bool) -> dict[str, Any]:
@@ -84,8 +65,8 @@ def packets() -> None:
     cases = {
         "iperf3, no relay": partial(iperf3, 4e6),
         "`ofc source`, two daemons, `ofc sink`": partial(sources, 1),
-        "The same, with 208 KiB buffers": partial(sources, 1, buffer_kib=208),
-        "Two sources, of weights 1 and 3": partial(sources, 1, 3),
+        "`ofc source`, with 208 KiB buffers": partial(sources, 1, buffer_kib=208),
+        "`ofc source` twice, with weights 1 and 3": partial(sources, 1, 3),
     }
     compare("500-byte packets delivered", "thousands a second", cases)
 
@@ -156,7 +137,7 @@ def transit() -> None:
 
 
 def crowd() -> None:
-    cases = {f"{n:,} flows": partial(cost, "ofcd", n, duration_s=8) for n in (1000, 10_000)}
+    cases = {f"`ofcd`, {n:,} flows": partial(cost, "ofcd", n, duration_s=8) for n in (1000, 10_000)}
     compare("A daemon's processor time", "µs a packet", cases)
 
 
@@ -192,7 +173,7 @@ def files() -> None:
     cases = {
         "iperf3, no relay, 500 bytes": partial(iperf3, 1e6),
         "`ofc send`, two daemons": partial(send, False),
-        "The same, keyed": partial(send, True),
+        "`ofc send`, keyed": partial(send, True),
     }
     compare("A 2 GB file in 1,400-byte packets, from start to exit", "Mbit/s", cases)
 
