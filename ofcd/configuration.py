@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ofcd.runtime import loader
+from ofcd.runtime.identity import identify
 from ofcd.runtime.keys import node_key_beside, read_keys, read_node_keys
 from ofcd.wiring import Wiring
 from ofcproto.crypto.keys import format_public_key
@@ -26,24 +27,6 @@ def keys_of(network: Network, file: Path) -> tuple[bytes, ...]:
         return read_keys(file.parent / network.key_file)
     except InputError as error:
         raise InputError(f"{file}, key_file: {error}") from None
-
-
-def identify(network: Network, file: Path, node: str | None) -> str:
-    """The node that was named, or else the one whose private key is beside the file."""
-    if node is not None:
-        return network.node(node)
-    held = read_node_keys(file)
-    found = [name for name in network.nodes if network.options(name).public_key in held]
-    if len(found) == 1:
-        return found[0]
-    path = node_key_beside(file)
-    if held and not found:
-        raise InputError(
-            f"no node has the public key of {path}, which is "
-            f"{format_public_key(next(iter(held)))}. Add it to the file, or give --node NAME."
-        )
-    cause = f"{path} has the keys of several" if found else f"there is no {path} to tell"
-    raise InputError(f"which node is this? Give --node NAME, since {cause}.")
 
 
 def private_key_of(network: Network, file: Path, node: str) -> bytes | None:

@@ -13,14 +13,13 @@ from importlib import resources
 from pathlib import Path
 
 from ofcd.runtime import linux
+from ofcd.runtime.unit_files import TEMPORARY, command, is_under, program, quote_word, warn_if_unreachable
 from ofcproto.errors import InputError, escape
 
 log = logging.getLogger(__name__)
 
 # The unit's LogsDirectory, which systemd creates and gives to the user ofc.
 _LOGS = Path("/var/log/ofc")
-# PrivateTmp hides what these hold from the daemon.
-_TEMPORARY = (Path("/tmp"), Path("/var/tmp"))
 # The unit replaces these, or makes them read-only.
 _KERNEL = (Path("/dev"), Path("/proc"), Path("/sys"))
 _STDOUT = ("-", "/dev/stdout")
@@ -39,12 +38,7 @@ def notify(text: str) -> None:
 
 def unit(file: Path, options: Sequence[str], stats: Path | None, is_signed: bool) -> str:
     """A unit that runs this installation of OFC, and lets it write to `stats` and a signed file."""
-    # -I keeps the working folder off Python's path.
-    program = [sys.executable, "-I", "-m", "ofcd"]
-    for path in (Path(sys.executable).resolve(), Path(__file__), file):
-        _warn_if_unreachable(path)
-        if _is_under(path, _TEMPORARY):
-            log.warning("the unit has a private /tmp, so it will not find %s. Move it.", path)
+    ofcd = program("ofcd", file)
     settings: list[str] = []
     if stats and str(stats) in _STDOUT:
         options = [*options, "--stats", "-"]
@@ -55,8 +49,8 @@ def unit(file: Path, options: Sequence[str], stats: Path | None, is_signed: bool
         settings += _settings_to_rewrite(file)
     template = resources.files("ofcd").joinpath("ofcd.service").read_text(encoding="utf-8")
     return template.format(
-        run=_command([*program, "run", str(file), *options]),
-        reload=_command([*program, "reload"]),
+        run=command([*ofcd, "run", str(file), *options]),
+        reload=command([*ofcd, "reload"]),
         stats="".join(line + "\n" for line in settings),
     )
 
@@ -70,18 +64,18 @@ def _settings_to_write(stats: Path) -> list[str]:
     if escape(str(stats)) != str(stats):
         raise InputError(f"--stats {stats}: the path has a control character. {advice}")
     in_file = any(os.path.isfile(parent) for parent in stats.parents)  # noqa: PTH113
-    if stats == _LOGS or os.path.isdir(stats) or in_file or _is_under(stats, _KERNEL):  # noqa: PTH112
+    if stats == _LOGS or os.path.isdir(stats) or in_file or is_under(stats, _KERNEL):  # noqa: PTH112
         raise InputError(f"--stats {stats}: the unit could not write a file there. {advice}")
     if stats.is_relative_to(_LOGS):
-        return [f"ExecStartPre={_command(['/bin/mkdir', '-p', str(stats.parent)])}"]
+        return [f"ExecStartPre={command(['/bin/mkdir', '-p', str(stats.parent)])}"]
     settings = [
         "# Creates the --stats file for the user ofc, and lets the daemon write to it.",
-        f"ExecStartPre=+{_command(['/bin/sh', '-c', _PREPARE_FILE, str(stats)])}",
-        f"ReadWritePaths={_word(str(stats))}",
+        f"ExecStartPre=+{command(['/bin/sh', '-c', _PREPARE_FILE, str(stats)])}",
+        f"ReadWritePaths={quote_word(str(stats))}",
     ]
-    if _is_under(stats, _TEMPORARY):
-        return [*settings, f"BindPaths={_word(str(stats))}"]
-    _warn_if_unreachable(stats)
+    if is_under(stats, TEMPORARY):
+        return [*settings, f"BindPaths={quote_word(str(stats))}"]
+    warn_if_unreachable(stats)
     return settings
 
 
@@ -100,32 +94,4 @@ def _settings_to_rewrite(file: Path) -> list[str]:
             folder, shlex.quote(folder),
         )  # fmt: skip
     comment = "# The daemon stores each new version of the network file here."
-    return [comment, f"ReadWritePaths={_word(folder)}"]
-
-
-def _is_under(path: Path, folders: Sequence[Path]) -> bool:
-    return any(path.is_relative_to(folder) for folder in folders)
-
-
-def _warn_if_unreachable(path: Path) -> None:
-    for folder in reversed(path.parents):
-        with suppress(OSError):
-            if not folder.stat().st_mode & stat.S_IXOTH:
-                log.warning("the user ofc may be unable to enter %s, which holds %s.", folder, path)
-                return
-
-
-def _command(words: Sequence[str]) -> str:
-    return " ".join(_word(word.replace("$", "$$"), r"""[\s"'\\]|^;$""") for word in words)
-
-
-def _word(text: str, needs_quotes: str = r"""[\s"'\\:]""") -> str:
-    """Quote one word as systemd.syntax(7) says, with the bytes of control characters as \\xNN."""
-
-    def character(each: str) -> str:
-        if escape(each) != each:
-            return "".join(f"\\x{byte:02x}" for byte in os.fsencode(each))
-        return {"\\": "\\\\", '"': '\\"', "%": "%%"}.get(each, each)
-
-    word = "".join(map(character, text))
-    return f'"{word}"' if re.search(needs_quotes, word) else word
+    return [comment, f"ReadWritePaths={quote_word(folder)}"]

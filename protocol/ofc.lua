@@ -71,6 +71,7 @@ field("uint8", "hints", "Hints", base.DEC, nil, 0x07)
 field("float", "hint", "Hint")
 field("string", "path", "Path")
 field("uint16", "route.port", "Port")
+field("string", "route.port_name", "Named service")
 field("string", "route.service", "Service")
 field("uint32", "route.lane", "Lane")
 field("uint32", "route.moves", "Moves")
@@ -326,8 +327,9 @@ end
 local function dissect_route(packet, tree, at)
     local items = body_of(packet, at, packet:len(), "array", 3)
     local path = add_path(tree, items[1])
+    local port = items[2].kind == "text" and "route.port_name$" or "route.port"
     add_items(tree, items, {
-        "", "route.port", "flow$", "route.service$", "", "route.lane", "route.moves",
+        "", port, "flow$", "route.service$", "", "route.lane", "route.moves",
     })
     if items[5] and items[5].kind == "array" then
         add_items(tree, items[5].value, {

@@ -1,6 +1,7 @@
 """`ofc up` and `ofc accept`."""
 
 import signal
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -25,13 +26,23 @@ _node_option = click.option(
 @click.command()
 @_file_argument
 @_node_option
+@click.option("--unit", is_flag=True, help="Print a systemd unit that does this, as the user ofc.")
 @access_options
-def up(file: Path, node: str | None, access: "Access") -> None:
+def up(file: Path, node: str | None, unit: bool, access: "Access") -> None:
     """Run this node's services from the network in FILE, until Ctrl-C or SIGTERM.
 
     It may start before ofcd, and it follows changes to FILE. It finds the daemon by the node's
     address in FILE, unless that has none or --daemon is given.
     """
+    source = click.get_current_context().get_parameter_source("daemon")
+
+    def access_for(host: "Host") -> "Access":
+        daemon = None if source is ParameterSource.COMMANDLINE else host.daemon
+        return replace(access, daemon=daemon or access.daemon)
+
+    if unit:
+        _print_unit(file, node, access_for)
+        return
     # A reload that is asked for during the start waits, rather than ending the process.
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
     try:
@@ -40,16 +51,23 @@ def up(file: Path, node: str | None, access: "Access") -> None:
         from ofc.client.session import interruptible
         from ofcd.runtime import process
 
-        source = click.get_current_context().get_parameter_source("daemon")
-
-        def access_for(host: "Host") -> "Access":
-            daemon = None if source is ParameterSource.COMMANDLINE else host.daemon
-            return replace(access, daemon=daemon or access.daemon)
-
         allow_many_sockets()
         process.run(lambda life: interruptible(life, run_node(file, node, access_for)), False)
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
+def _print_unit(file: Path, node: str | None, access_for: "Callable[[Host], Access]") -> None:
+    from ofc.apps.up.host import Host
+    from ofc.apps.up.unit import unit
+
+    access = access_for(host := Host.read(file, node))
+    options = ["--timeout", f"{access.timeout_s:g}s"]
+    if access.daemon != host.daemon:
+        options += ["--daemon", str(access.daemon)]
+    if access.algorithm:
+        options += ["--algorithm", access.algorithm]
+    click.echo(unit(host, options), nl=False)
 
 
 @click.command()

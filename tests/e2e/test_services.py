@@ -1,6 +1,8 @@
 """`ofc up`, `ofc connect` and `--allow`, on real processes."""
 
+import getpass
 import os
+import shlex
 import signal
 import socket
 import socketserver
@@ -21,7 +23,7 @@ from tests.support.processes import (
     with_addresses,
     write_toml,
 )
-from tests.support.servers import echo_server, exchange
+from tests.support.servers import echo_server, exchange, ssh_server, tool
 
 
 class Site:
@@ -178,6 +180,27 @@ def test_every_command_that_listens_takes_allow(processes):
     mistaken = processes.client(c, "sink", "--port", 9, "--allow", "bb")
     assert mistaken.end() == 2
     assert 'no node is called "bb". Did you mean "b"?' in mistaken.err
+
+
+@pytest.mark.slow
+def test_ssh_and_rsync_use_connect_as_their_proxy_command(processes):
+    (target,) = free_ports(1)
+    options = ssh_server(processes, target)
+    site = Site(processes, {"ssh": {"node": "c", "connect": target, "allow": ["a"]}})
+    site.start_daemons()
+    logged(site.up("c"), "exposing")
+    proxy = f"{shlex.quote(sys.executable)} -m ofc connect %h:ssh --daemon {site.address['a']}"
+    ssh = ["ssh", *options, "-o", f"ProxyCommand={proxy}"]
+    host = f"{getpass.getuser()}@c"
+
+    login = processes.tool(*ssh, host, "echo hello; exit 7")
+    assert (login.end(), login.out, "ofc:" in login.err) == (7, "hello\n", False)
+    (processes.folder / "data").write_bytes(data := os.urandom(2_000_000))
+    remote = f"{host}:{processes.folder}/there"
+    for source, destination in (("data", remote), (remote, "back")):
+        copy = processes.tool(tool("rsync"), "-e", shlex.join(ssh), source, destination)
+        assert (copy.end(), "ofc:" in copy.err) == (0, False), copy.err
+    assert (processes.folder / "back").read_bytes() == data
 
 
 async def test_a_server_of_the_library_takes_allow(pair, port):

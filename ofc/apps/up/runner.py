@@ -10,13 +10,14 @@ from pathlib import Path
 from typing import Protocol
 
 from ofc.apps.threads import in_thread
-from ofc.apps.up.acceptance import openings, record_beside
+from ofc.apps.up.acceptance import Opening, openings, record_beside
 from ofc.apps.up.host import Host
 from ofc.apps.up.jobs import Job, JobRunner
 from ofc.apps.up.services import Services
 from ofc.client.options import Access
 from ofcd.runtime.received import mark_beside
 from ofcproto.errors import InputError, OfcError, quote
+from ofcproto.names import fold
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +40,7 @@ _PARTS: Sequence[Callable[[], Part]] = (Services,)
 async def run_node(file: Path, node: str | None, access_for: Callable[[Host], Access]) -> None:
     """Run until cancelled. Only a first reading of the file that fails is an error."""
     parts, runner, watcher = [make() for make in _PARTS], JobRunner(), _Watcher(file)
-    reader = _Reader(file, node)
+    reader = HostReader(file, node)
 
     async def apply(verb: str) -> None:
         host = await in_thread(reader.read)
@@ -61,32 +62,29 @@ async def run_node(file: Path, node: str | None, access_for: Callable[[Host], Ac
         await runner.close()
 
 
-class _Reader:
+class HostReader:
     """Reads the files, and keeps what the owner wrote accepted once a pushed file replaces it."""
 
     def __init__(self, file: Path, node: str | None) -> None:
         self._file = file
         self._node = node
-        self._unrecorded: Host | None = None
+        self._unrecorded: dict[str, Opening] = {}
+        """The owner's own services, while the record cannot be written and does not have them."""
 
     def read(self) -> Host:
         host = Host.read(self._file, self._node)
-        if not host.is_received:
-            self._unrecorded = None
-            if host.network.signing_key:
-                self._record(host)
-        elif (own := self._unrecorded) and own.acceptance == host.acceptance:
-            accepted = host.acceptance.including(openings(own.network, own.node))
-            return replace(host, acceptance=accepted)
-        return host
-
-    def _record(self, host: Host) -> None:
-        accepted = host.acceptance.including(openings(host.network, host.node))
-        if accepted != host.acceptance:
+        record = host.acceptance
+        if host.is_received:
+            own = {k: v for k, v in self._unrecorded.items() if fold(k) not in record.services}
+        else:
+            own = openings(host.network, host.node) if host.network.signing_key else {}
+        self._unrecorded = {}
+        if (accepted := record.including(own)) != record:
             try:
                 accepted.write(self._file)
             except InputError:
-                self._unrecorded = host
+                self._unrecorded = own
+        return replace(host, acceptance=accepted)
 
 
 class _Watcher:
