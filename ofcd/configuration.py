@@ -8,7 +8,6 @@ from ofcd.runtime import loader
 from ofcd.runtime.identity import identify
 from ofcd.runtime.keys import node_key_beside, read_keys, read_node_keys
 from ofcd.wiring import Wiring
-from ofcproto.crypto.keys import format_public_key
 from ofcproto.errors import InputError, quote
 from ofcproto.model.network import Network
 from ofcproto.names import Address

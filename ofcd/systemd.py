@@ -2,18 +2,22 @@
 
 import logging
 import os
-import re
 import shlex
 import socket
-import stat
-import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from importlib import resources
 from pathlib import Path
 
 from ofcd.runtime import linux
-from ofcd.runtime.unit_files import TEMPORARY, command, is_under, program, quote_word, warn_if_unreachable
+from ofcd.runtime.unit_files import (
+    TEMPORARY,
+    command,
+    is_under,
+    program,
+    quote_word,
+    warn_if_unreachable,
+)
 from ofcproto.errors import InputError, escape
 
 log = logging.getLogger(__name__)

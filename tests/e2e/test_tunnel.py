@@ -2,7 +2,6 @@
 
 import getpass
 import json
-import os
 import random
 import resource
 import shutil
@@ -27,6 +26,7 @@ from tests.support.processes import (
     wait_for,
     with_addresses,
 )
+from tests.support.servers import ssh_server, tool, wait_for_listener
 
 DATA = random.Random(0).randbytes(2_000_000)
 
@@ -54,19 +54,12 @@ class Tunnel:
         return server
 
     def wait_for_target(self):
-        listening = f"0100007F:{self.target:04X} 00000000:0000 0A"
-        wait_for(lambda: listening in Path("/proc/net/tcp").read_text())
+        wait_for_listener(self.target)
 
 
 @pytest.fixture
 def tunnel(processes, pair, port):
     return Tunnel(processes, pair, port)
-
-
-def tool(name):
-    path = shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin")
-    need(path, f"{name} is not installed")
-    return path
 
 
 def read_all(sock):
@@ -119,21 +112,12 @@ def test_iperf3(processes, tunnel, direction):
 
 
 def test_rsync_over_ssh(processes, tunnel):
-    folder, sshd, rsync = processes.folder, tool("sshd"), tool("rsync")
-    subprocess.run(
-        [tool("ssh-keygen"), "-qN", "", "-t", "ed25519", "-f", folder / "key"], check=True
-    )
-    if os.getuid() == 0:
-        Path("/run/sshd").mkdir(exist_ok=True)
-    settings = [f"ListenAddress=127.0.0.1:{tunnel.target}", f"AuthorizedKeysFile={folder}/key.pub"]
-    settings += ["StrictModes=no", "PidFile=none", "PasswordAuthentication=no"]
-    options = [f"-o{setting}" for setting in settings]
-    processes.tool(sshd, "-De", "-f", os.devnull, "-h", folder / "key", *options)
-    tunnel.wait_for_target()
+    folder, rsync = processes.folder, tool("rsync")
+    options = ssh_server(processes, tunnel.target)
     (folder / "data").write_bytes(DATA)
-    ssh = f"ssh -F none -p {tunnel.local} -i key -oBatchMode=yes -oStrictHostKeyChecking=no"
+    ssh = " ".join(["ssh", *options, f"-p{tunnel.local}"])
     copy = f"{getpass.getuser()}@127.0.0.1:{folder}/copy"
-    client = processes.tool(rsync, "-e", f"{ssh} -oUserKnownHostsFile=known", "data", copy)
+    client = processes.tool(rsync, "-e", ssh, "data", copy)
     assert client.end() == 0, client.err
     assert (folder / "copy").read_bytes() == DATA
 

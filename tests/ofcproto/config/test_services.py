@@ -24,7 +24,12 @@ def test_a_service_is_read_however_it_is_spelt():
 
 @pytest.mark.parametrize(
     ("keys", "admitted"),
-    [({}, ""), ({"allow": [], "listen": {}}, ""), ({"listen": {"a": 1}}, "a"), ({"allow": ["*"]}, "ab")],
+    [
+        ({}, ""),
+        ({"allow": [], "listen": {}}, ""),
+        ({"listen": {"a": 1}}, "a"),
+        ({"allow": ["*"]}, "ab"),
+    ],
 )
 def test_a_service_admits_only_whom_it_names(keys, admitted):
     assert "".join(filter(read({"db": DB | keys}).services["db"].admits, "ab")) == admitted

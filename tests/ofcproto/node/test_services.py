@@ -9,10 +9,10 @@ from ofcproto.channel.states import ChannelState
 from ofcproto.client.gate import AllowList
 from ofcproto.config.reader import read_scenario
 from ofcproto.errors import InputError
+from ofcproto.node.amending import check_amendment
 from ofcproto.node.events import EventQueue
 from ofcproto.node.policy import Policy
 from ofcproto.wire.messages import Amend, FlowChange, Listen, Open
-from ofcproto.node.amending import check_amendment
 from ofcproto.wire.packets import PROBE, Probe, Route
 from ofcproto.wire.trains import Train
 from tests.support.channels import ChannelNet
@@ -27,7 +27,9 @@ def network(db=DB, **top):
 
 
 def classes_along_the_path(net):
-    return {each.traffic_class for router in net.routers.values() for each in router.circuits.values()}
+    return {
+        each.traffic_class for router in net.routers.values() for each in router.circuits.values()
+    }
 
 
 def listen(net, *allowed):
@@ -54,7 +56,9 @@ def test_the_service_decides_its_class(db, ends, expected):
     caller = net.dial(ends, "DB", class_="high")
     net.run(0.1)
     assert classes_along_the_path(net) == {expected}
-    assert [("decides the class" in each.text) for each in caller.warnings] == [True] * (expected != "high")
+    assert [("decides the class" in each.text) for each in caller.warnings] == [True] * (
+        expected != "high"
+    )
 
 
 def test_only_the_file_changes_the_class_of_a_running_flow_to_a_service():
@@ -62,7 +66,9 @@ def test_only_the_file_changes_the_class_of_a_running_flow_to_a_service():
     channel, _ = net.connect("ac", "db")
     router = net.routers["a"]
     amend = Amend("s", FlowChange(traffic_class="low"))
-    assert "decides the class" in check_amendment(amend, router.circuits, router.policy, net.now).text
+    assert (
+        "decides the class" in check_amendment(amend, router.circuits, router.policy, net.now).text
+    )
     for node in "abc":
         net.reload(node, network(DB | {"class": "low"}))
     net.run(0.5)
@@ -137,7 +143,12 @@ def test_a_node_cannot_join_the_channel_of_another():
 
 @pytest.mark.parametrize(
     ("hops", "message"),
-    [("abcd", None), ("acd", 'has no link "a>c"'), ("axcd", "has no link"), ("edc", 'gives "d" relay = false')],
+    [
+        ("abcd", None),
+        ("acd", 'has no link "a>c"'),
+        ("axcd", "has no link"),
+        ("edc", 'gives "d" relay = false'),
+    ],
 )
 def test_a_node_cannot_pose_as_the_relay_of_a_path_that_the_file_lacks(hops, message):
     document = with_node_keys(line(*["1M"] * 4))
