@@ -1,4 +1,4 @@
-"""Classes on real daemons. Takes three minutes.
+"""Classes on real daemons. Takes five minutes.
 
 Name some of shares, greed, lending, requests and echo to run only those. The last needs iproute2
 and network namespaces.
@@ -6,6 +6,7 @@ and network namespaces.
 
 import asyncio
 import json
+import math
 import socket
 import subprocess
 import sys
@@ -14,6 +15,7 @@ import time
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import tomli_w
@@ -68,7 +70,7 @@ class Office(Hosts):
 
     def means(self, wait_s: float, duration_s: float = 4) -> dict[str, float]:
         time.sleep(wait_s)
-        return {name: sum(each) / len(each) for name, each in self.samples(duration_s).items()}
+        return {name: fmean(each) for name, each in self.samples(duration_s).items()}
 
 
 def share_rows() -> Iterator[list[str]]:
@@ -152,9 +154,11 @@ def tunnel(hosts: Hosts, ends: str, port: int, *options: object) -> tuple[socket
 
 
 def reached_s(rates: list[float], share: float) -> float:
-    """The end of the last sample that was more than 10% from the share."""
-    far = [index for index, rate in enumerate(rates) if abs(rate / share - 1) > 0.1]
-    return SAMPLE_S * (max(far, default=-1) + 1)
+    """The end of the first sample that is within 10% of the share, as is the 0.5 s from it on."""
+    for index, rate in enumerate(rates):
+        if max(abs(each / share - 1) for each in (rate, fmean(rates[index : index + 10]))) < 0.1:
+            return SAMPLE_S * (index + 1)
+    return math.inf
 
 
 def lending_rows() -> Iterator[list[str]]:
