@@ -77,7 +77,9 @@ class Member:
             file_trouble=printable(self.spreader.trouble)[:500] or None,
         )
         for row in page.links:
-            link = self._router.neighbours[str(row["link"])].link
+            if (neighbour := self._router.neighbours.get(str(row["link"]))) is None:
+                continue  # a shared line
+            link = neighbour.link
             row["file_version"] = self.spreader.version_at(link.label)
             if self._router.network.options(link.head).invitation:
                 row["state"], row["problem"] = "invited", None
