@@ -1,7 +1,5 @@
 """Bottlenecks between virtual daemons, which they cannot see into."""
 
-import bisect
-import math
 import random
 from collections import Counter
 from typing import NamedTuple
@@ -11,40 +9,6 @@ from tests.support.documents import line
 from tests.support.virtual import Net
 
 WIRE_BYTES = 42
-
-
-class Queue:
-    """A drop-tail queue. With `policer` set it drops what exceeds its rate, and never delays."""
-
-    def __init__(self, rate_bps, buffer_s=0.1, slots=None):
-        self.rate_bps, self.buffer_s = rate_bps, buffer_s
-        self.slots = slots
-        """Times at which 1,500 bytes may leave. `rate_bps` then only sizes the buffer."""
-        self.policer = False
-        self.rival = None
-        self._busy_s, self._slot, self._slot_bytes = 0.0, 0, 0
-
-    def serve(self, size, now):
-        """The wait until a packet has left, or None."""
-        if self.slots:
-            if self.slots[self._slot] < now:
-                self._slot, self._slot_bytes = bisect.bisect_left(self.slots, now), 0
-            if (
-                self._slot - bisect.bisect_left(self.slots, now)
-            ) * 12e3 / self.rate_bps > self.buffer_s:
-                return None
-            steps, self._slot_bytes = divmod(self._slot_bytes + size, 1500)
-            self._slot += steps
-            return self.slots[self._slot] - now
-        if self._busy_s - now > self.buffer_s:
-            return None
-        self._busy_s = max(self._busy_s, now) + size * 8 / self.rate_bps
-        return 0.0 if self.policer else self._busy_s - now
-
-    def room_bits(self, start_s, end_s):
-        if self.slots:
-            return 12e3 * (bisect.bisect(self.slots, end_s) - bisect.bisect(self.slots, start_s))
-        return self.rate_bps * (end_s - start_s)
 
 
 class Figures(NamedTuple):
@@ -146,29 +110,6 @@ def bottleneck(capacity, queue, delay_s=0.01, seed=0, packet_size=1000, **link):
     document = line(capacity, packet_size=packet_size)
     document["links"][0] |= link
     return Shaped(document, {"ab": queue}, delay_s, seed).load(("ab", 1), ("ab", 3))
-
-
-def slots(rates, seed=None):
-    """Delivery times for (rate, duration) pairs: evenly spaced, or with a seed at random."""
-    rng, times_s, credit, now = random.Random(seed), [], 1.0, 0.0
-    for rate_bps, duration_s in rates:
-        end_s = now + duration_s
-        while rate_bps and now + credit * 12e3 / rate_bps < end_s:
-            now += credit * 12e3 / rate_bps
-            times_s.append(now)
-            credit = 1.0 if seed is None else rng.expovariate(1.0)
-        credit, now = credit - (end_s - now) * rate_bps / 12e3, end_s
-    return times_s
-
-
-def radio(mean_bps, duration_s, seed, step_s=0.1):
-    """A rate that wanders by a factor of several, leaps now and then, and has outages."""
-    rng, level, rates = random.Random(seed), 0.0, []
-    while sum(length_s for _, length_s in rates) < duration_s:
-        level = 0.97 * level + rng.gauss(0, 0.8 if rng.random() < 0.02 else 0.12)
-        is_out = rng.random() < 0.004
-        rates.append((0, rng.uniform(0.2, 1.5)) if is_out else (mean_bps * math.exp(level), step_s))
-    return slots(rates, seed)
 
 
 class Reno:

@@ -10,7 +10,8 @@ from ofcproto.config.writer import network_document
 from ofcproto.errors import InputError
 from ofcproto.link.delay import QueueMeter
 from ofcproto.wire.packets import REPORT
-from tests.support.bottleneck import Queue, Reno, bottleneck
+from queues import Queue
+from tests.support.bottleneck import Reno, bottleneck
 from tests.support.documents import GRADIENT, line
 
 
