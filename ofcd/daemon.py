@@ -78,8 +78,8 @@ async def _run(
 
     async with AsyncExitStack() as stack:
         driver = stack.enter_context(Driver(router, sockets, _error_handler(router)))
-        driver.after_turn = after_turn
-        process.on_change = driver.turn
+        driver.add_turn_callback(after_turn)
+        stack.enter_context(process.watched_by(driver.turn))
         reloader = Reloader(configuration, router, driver)
         await stack.enter_async_context(reloader.listening())
         keeper = asyncio.create_task(_keep_membership(router, driver, reloader))

@@ -63,12 +63,8 @@ async def _run_channel(
         connection = Connection(channel, driver, request.flow, ends)
         connection.flow._opener = connector
         handle.take_changes(request.circuit, partial(_apply, connector, connection))
-
-        def dispatch() -> None:
-            after_turn(connector, driver)
-            connection.dispatch()
-
-        driver.after_turn = dispatch
+        driver.add_turn_callback(partial(after_turn, connector, driver))
+        driver.add_turn_callback(connection.dispatch)
         reason = STOPPED
         try:
             await driver.until(lambda: channel.state is not ChannelState.CONNECTING)

@@ -47,7 +47,6 @@ class Server:
         self._load = partial(load_algorithm, allowed=access.algorithm)
         sock, daemon = reach_daemon(access.daemon)
         self._allowed = allowed = access.allowed or AllowList()
-        allowed.on_change = self._close_unadmitted
         # The names in a service's list have been checked with its file.
         named = allowed.nodes if access.allowed and isinstance(port, int) else ()
         request = Listen(port, payload_kind, named)
@@ -55,7 +54,7 @@ class Server:
             daemon, request, self._load, access.timeout_s, time.monotonic(), allowed
         )
         self._driver = Driver(self._acceptor, [sock])
-        self._driver.after_turn = self._dispatch
+        self._driver.add_turn_callback(self._dispatch)
         self._connections: list[Connection] = []
         self._failure: OfcError | None = None
         self._started = asyncio.Event()
@@ -63,7 +62,7 @@ class Server:
 
     async def _run(self) -> None:
         acceptor = self._acceptor
-        with self._driver as driver:
+        with self._driver as driver, self._allowed.watched_by(self._close_unadmitted):
             try:
                 await driver.until(lambda: acceptor.welcome)
                 assert acceptor.welcome

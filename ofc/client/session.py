@@ -44,18 +44,10 @@ def after_turn(client: Client, driver: Driver) -> list[ClientEvent]:
 @asynccontextmanager
 async def registered(client: Client, sock: UdpSocket, process: Process) -> AsyncIterator[Driver]:
     """Enter once the daemon has welcomed the client, or the process is stopping."""
-
-    def dispatch() -> None:
-        after_turn(client, driver)
-
-    with Driver(client, [sock]) as driver:
-        driver.after_turn = dispatch
-        process.on_change = driver.turn
-        try:
-            await driver.until(lambda: client.welcome or process.stopping)
-            yield driver
-        finally:
-            process.on_change = lambda: None
+    with Driver(client, [sock]) as driver, process.watched_by(driver.turn):
+        driver.add_turn_callback(lambda: after_turn(client, driver))
+        await driver.until(lambda: client.welcome or process.stopping)
+        yield driver
 
 
 async def run_all(works: Iterable[Coroutine[Any, Any, None]]) -> None:
@@ -72,12 +64,14 @@ async def interruptible(process: Process, work: Coroutine[Any, Any, T]) -> T | N
     """Do the work, or cancel it and return None when the process is told to stop."""
     task = asyncio.create_task(work)
 
-    def cancel() -> None:
-        task.cancel()
+    def cancel_if_stopping() -> None:
+        if process.stopping:
+            task.cancel()
 
-    process.on_change = cancel
+    cancel_if_stopping()
     try:
-        return await task
+        with process.watched_by(cancel_if_stopping):
+            return await task
     except asyncio.CancelledError:
         if not process.stopping:
             raise

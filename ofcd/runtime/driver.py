@@ -47,7 +47,7 @@ class Driver:
         self.now = time.monotonic()
         """The machine's time."""
         self.worst_lateness_s = 0.0
-        self.after_turn: Callable[[], None] = lambda: None
+        self._turn_callbacks: list[Callable[[], object]] = []
         self._machine = machine
         self.on_error = on_error or _reraise
         self._sockets = sockets
@@ -95,6 +95,10 @@ class Driver:
         for sock in self._sockets:
             if sock.fileno() >= 0:
                 self._loop.remove_reader(sock.fileno())
+
+    def add_turn_callback(self, callback: Callable[[], object]) -> None:
+        """Call `callback` at the end of each turn. That is where to take the machine's events."""
+        self._turn_callbacks.append(callback)
 
     def at(self, time_s: float, action: Action) -> None:
         """Call `action` with the machine's time, once that reaches `time_s`."""
@@ -190,10 +194,11 @@ class Driver:
 
     def _finish_turn(self) -> float:
         self._flush()
-        try:
-            self.after_turn()
-        except Exception as error:
-            self.on_error(error)
+        for callback in self._turn_callbacks:
+            try:
+                callback()
+            except Exception as error:
+                self.on_error(error)
         return self._deadline_s()
 
     def _read(self, index: int) -> None:

@@ -10,7 +10,8 @@ import math
 import os
 import signal
 import sys
-from collections.abc import Callable, Coroutine, Mapping
+from collections.abc import Callable, Coroutine, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import msgspec
@@ -60,12 +61,12 @@ def json_line(row: Mapping[str, object]) -> str:
 
 
 class Process:
-    """Tells a command when to start and when to stop. `on_change` is called for either."""
+    """Tells a command when to start and when to stop."""
 
     def __init__(self, supervised: bool) -> None:
         self.stopping = False
         self.plan: Plan | None = None
-        self.on_change: Callable[[], None] = lambda: None
+        self._watchers: list[Callable[[], object]] = []
         self.supervised = supervised
         self._input = b""
         self._loop = asyncio.get_running_loop()
@@ -78,10 +79,23 @@ class Process:
             # uvloop has set O_NONBLOCK, which the parent's copy of the descriptor would share.
             os.set_blocking(stdin, was_blocking)
 
+    @contextmanager
+    def watched_by(self, callback: Callable[[], object]) -> Iterator[None]:
+        """Inside, `callback` is called when the plan comes, and at each request to stop."""
+        self._watchers.append(callback)
+        try:
+            yield
+        finally:
+            self._watchers.remove(callback)
+
+    def _notify(self) -> None:
+        for callback in tuple(self._watchers):
+            callback()
+
     def stop(self) -> None:
         self.stopping = True
         output.request_stop()
-        self._loop.call_soon(self.on_change)
+        self._loop.call_soon(self._notify)
 
     def announce(self, now: float) -> None:
         """Tell the supervisor that this process is ready for its plan. Without one, start now."""
@@ -103,7 +117,7 @@ class Process:
             except msgspec.DecodeError as error:
                 self.stop()
                 raise InputError(f"the supervisor's plan is wrong: {error}") from None
-            self.on_change()
+            self._notify()
 
 
 def run(main: Callable[[Process], Coroutine[Any, Any, None]], supervised: bool) -> None:

@@ -118,9 +118,9 @@ class _Connection:
 
 async def run_endpoints(folder: Path, process: Process) -> None:
     layout, changed = Layout.read(folder), asyncio.Event()
-    process.on_change = changed.set
-    process.announce(time.monotonic())
-    await changed.wait()
+    with process.watched_by(changed.set):
+        process.announce(time.monotonic())
+        await changed.wait()
     if process.plan and not process.stopping:
         connections = (
             _Connection(layout, n, process.plan.zero_s) for n in range(len(layout.flows))

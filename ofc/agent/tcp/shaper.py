@@ -158,8 +158,7 @@ def _attach(layout: Layout, node: str) -> int:
 async def run_shaper(folder: Path, process: Process) -> None:
     layout = Layout.read(folder)
     shaper = Shaper(loader.load(folder / LINKS_FILE).network, layout)
-    with Driver(shaper, []) as driver:
-        process.on_change = driver.turn
+    with Driver(shaper, []) as driver, process.watched_by(driver.turn):
         for device in shaper.devices.values():
             asyncio.get_running_loop().add_reader(device, shaper.read, device, driver)
         process.announce(driver.now)

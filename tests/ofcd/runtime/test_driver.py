@@ -110,7 +110,7 @@ async def test_with_on_error_the_other_steps_go_on(tolerant, machine, peer, erro
         machine.step("action")
 
     machine.broken.add(step)
-    tolerant.after_turn = lambda: machine.step("after_turn")
+    tolerant.add_turn_callback(lambda: machine.step("after_turn"))
     tolerant.every(tolerant.now, 0.005, tick)
     peer.send(b"packet")
     await tolerant.until(lambda: errors and min(map(machine.count, ("action", "poll"))) >= 3)
