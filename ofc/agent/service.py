@@ -17,9 +17,9 @@ from contextlib import closing, suppress
 import msgspec
 
 from ofc.agent import messages
-from ofc.agent.crew import Crew, describe_machine
 from ofc.agent.link_check import LinkChecker, free_ports
 from ofc.agent.messages import Checked, Files, Hello, Knock, Listen, Message, Ping, Pong, Request
+from ofc.agent.supervisor import Supervisor, describe_machine
 from ofcd.runtime import linux, output
 from ofcproto.errors import InputError, RunError
 
@@ -40,9 +40,9 @@ def serve() -> None:
     for number in _SIGNALS:
         signal.signal(number, give_up)
     output.start()
-    with closing(Crew()) as crew, suppress(ConnectionError):
+    with closing(Supervisor()) as supervisor, suppress(ConnectionError):
         try:
-            _Service(crew).run()
+            _Service(supervisor).run()
         finally:
             _ignore_signals()
             output.request_stop()
@@ -54,13 +54,13 @@ def _ignore_signals() -> None:
 
 
 class _Service:
-    def __init__(self, crew: Crew) -> None:
-        self._crew = crew
+    def __init__(self, supervisor: Supervisor) -> None:
+        self._supervisor = supervisor
         self._checker: LinkChecker | None = None
 
     def run(self) -> None:
         stdin, unread = sys.stdin.fileno(), b""
-        self._crew.pipes.wake_on(stdin)
+        self._supervisor.pipes.wake_on(stdin)
         signal.setitimer(signal.ITIMER_REAL, messages.SILENCE_S)
         # A login script may have left a line unfinished.
         print()
@@ -68,7 +68,7 @@ class _Service:
         while True:
             is_behind = output.backlog_bytes() > _MAX_BACKLOG_BYTES
             if not is_behind:
-                _send(self._crew.pipes.poll(messages.SILENCE_S))
+                _send(self._supervisor.pipes.poll(messages.SILENCE_S))
             if not select.select([stdin], [], [], _BACKLOG_POLL_S if is_behind else 0)[0]:
                 continue
             if not (chunk := os.read(stdin, 1 << 16)):
@@ -92,9 +92,9 @@ class _Service:
         elif isinstance(request, Knock):
             _send([Checked(self._checker.check(request.packet_size) if self._checker else ())])
         elif isinstance(request, Files):
-            self._crew.hand_out(request.contents)
+            self._supervisor.hand_out(request.contents)
         else:
-            self._crew.obey(request)
+            self._supervisor.obey(request)
 
 
 def _send(replies: Iterable[Message]) -> None:

@@ -15,7 +15,7 @@ from ofcproto.channel.channel import Channel
 from ofcproto.channel.reasons import FINISHED, Code, Reason
 from ofcproto.channel.states import ChannelState
 from ofcproto.channel.stream import Stream
-from ofcproto.client.registration import WORRY_S
+from ofcproto.client.registration import SILENCE_WARNING_S
 from ofcproto.errors import quote
 from ofcproto.names import describe_port
 from ofcproto.wire.messages import FlowChange
@@ -174,7 +174,7 @@ class Connection:
                 self.closed.set()
 
     def _warn_of_silence(self) -> None:
-        if self.silent_s < max(WORRY_S, self.channel.longest_silence_s):
+        if self.silent_s < max(SILENCE_WARNING_S, self.channel.longest_silence_s):
             self._warned_of_silence = False
         elif not self._warned_of_silence:
             self._warned_of_silence = True

@@ -133,7 +133,7 @@ class Net:
         # The 1 keeps it apart from circuits that a subclass draws from the same seed.
         circuit = self._rng.getrandbits(32) ^ 1
         request = Open(circuit, name, ends[1], port, preference.utility, preference.weight, hops)
-        request = structs.replace(request.wishing(preference), traffic_class=class_)
+        request = structs.replace(request.with_preference(preference), traffic_class=class_)
         source = self._attach(kind((0, self.address(ends[0])), request, 15.0, self.now))
         self.run(0.001)
         if source.welcome:

@@ -20,7 +20,7 @@ from ofc.client.errors import ResetError
 from ofc.client.options import Access
 from ofc.client.server import listen
 from ofcproto.channel.stream import Stream
-from ofcproto.client.registration import WORRY_S
+from ofcproto.client.registration import SILENCE_WARNING_S
 from ofcproto.errors import RunError, quote
 from ofcproto.names import describe_port
 
@@ -83,7 +83,7 @@ class FileServer:
     def _end_silent_writers(self, waiting: Receiver) -> None:
         """End transfers of the same file whose senders seem dead, so that this one can resume."""
         for other, connection in self._transfers.items():
-            if other.writing == waiting.writing and connection.silent_s > WORRY_S:
+            if other.writing == waiting.writing and connection.silent_s > SILENCE_WARNING_S:
                 self._first = waiting if other is self._first else self._first
                 connection.close("another sender has taken over the file.")
 

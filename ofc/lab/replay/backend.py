@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Protocol
 
-from ofc.agent.crew import Crew, describe_machine
 from ofc.agent.messages import Event, Order
+from ofc.agent.supervisor import Supervisor, describe_machine
 from ofc.lab.replay.testbed import Testbed
 from ofcproto.errors import RunError
 from ofcproto.model.network import Network
@@ -44,18 +44,18 @@ class LocalBackend:
     def __init__(self, testbed: Testbed, import_paths: list[str]) -> None:
         """The backend closes the testbed."""
         self._testbed = testbed
-        self._crew = Crew(import_paths)
+        self._supervisor = Supervisor(import_paths)
         self.network = self._testbed.network
         self.failure: RunError | None = None
 
     def distribute(self, files: Mapping[str, bytes]) -> None:
-        self._crew.hand_out(files)
+        self._supervisor.hand_out(files)
 
     def send(self, node: str, order: Order) -> None:
-        self._crew.obey(order, self._testbed.prefix(node))
+        self._supervisor.obey(order, self._testbed.prefix(node))
 
     def poll(self, timeout_s: float) -> list[Event]:
-        return self._crew.pipes.poll(timeout_s)
+        return self._supervisor.pipes.poll(timeout_s)
 
     def machine(self) -> str:
         return describe_machine()
@@ -64,5 +64,5 @@ class LocalBackend:
         return []
 
     def close(self) -> None:
-        self._crew.close()
+        self._supervisor.close()
         self._testbed.close()

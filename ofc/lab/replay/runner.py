@@ -9,7 +9,7 @@ from pathlib import Path
 
 import tomli_w
 
-from ofc.agent.crew import NETWORK_FILE
+from ofc.agent.supervisor import NETWORK_FILE
 from ofc.agent.tcp.layout import LAYOUT_FILE, LINKS_FILE
 from ofc.lab import optimum
 from ofc.lab.replay.backend import Backend, LocalBackend

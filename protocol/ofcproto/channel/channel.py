@@ -115,7 +115,7 @@ class Channel:
     @property
     def longest_silence_s(self) -> float:
         """How long the peer can seem silent through ordinary loss of probes."""
-        return self.budget.multipath.patience_s
+        return self.budget.multipath.echo_timeout_s
 
     @property
     def sent_packets(self) -> int:

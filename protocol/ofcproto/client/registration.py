@@ -20,7 +20,7 @@ from ofcproto.wire.trains import Train, by_circuit
 # at once, in any order.
 CONNECT_S = 4.0
 # How long a daemon or peer may be silent before the user is warned.
-WORRY_S = 2.0
+SILENCE_WARNING_S = 2.0
 
 _RETRY_S = 0.1
 # Longer than the daemon takes to find out that a port's holder is dead.
@@ -121,7 +121,7 @@ class Client(ABC):
             raise RunError(printable(self._refusal.text))
         if self._unanswered_s >= (self._timeout_s if self.welcome else CONNECT_S):
             raise self._no_daemon()
-        if self.welcome and self._unanswered_s >= WORRY_S and not self._warned:
+        if self.welcome and self._unanswered_s >= SILENCE_WARNING_S and not self._warned:
             self._events.append(ClientWarning(WarningCode.DAEMON_SILENT, str(self._no_daemon())))
             self._warned = True
         self._send(self.request.encode())
@@ -145,7 +145,7 @@ class Opener(Client):
         """Send a changed preference to the daemon at once, since it polices the flow by it."""
         if preference is not self._announced:
             self._announced = preference
-            if (request := self._flow.wishing(preference)) != self._flow:
+            if (request := self._flow.with_preference(preference)) != self._flow:
                 self.request = self._flow = request
                 self._send(request.encode())
 
@@ -176,7 +176,7 @@ class Opener(Client):
 
     def timeout_error(self) -> RunError:
         """An error that gives the likeliest reason why no echo comes."""
-        if self._unanswered_s >= WORRY_S / 2:
+        if self._unanswered_s >= SILENCE_WARNING_S / 2:
             return self._no_daemon()
         if self._notice:
             return RunError(printable(self._notice.text))

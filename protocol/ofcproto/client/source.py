@@ -11,7 +11,7 @@ from ofcproto.averages import TimeMean
 from ofcproto.client.events import ClientWarning, WarningCode
 from ofcproto.client.filler import FillerPath
 from ofcproto.client.idle_timer import IdleTimer
-from ofcproto.client.registration import CONNECT_S, WORRY_S, Opener
+from ofcproto.client.registration import CONNECT_S, SILENCE_WARNING_S, Opener
 from ofcproto.control.multipath import MultipathController
 from ofcproto.control.pacer import Pacer
 from ofcproto.control.rate_controller import CLOSING_PROBES, RECEIPT_GAP_S, RateController
@@ -219,10 +219,10 @@ class Source(Opener):
         if self.multipath.price is None:
             if silent_s >= self.connect_s:
                 raise self.timeout_error()
-        elif silent_s >= max(WORRY_S, self.multipath.patience_s):
+        elif silent_s >= max(SILENCE_WARNING_S, self.multipath.echo_timeout_s):
             if silent_s >= self._timeout_s:
                 raise self.timeout_error()
-            if not self._sink_silent and self._unanswered_s < WORRY_S / 2:
+            if not self._sink_silent and self._unanswered_s < SILENCE_WARNING_S / 2:
                 text = f"backing off: {self.timeout_error()}"
                 self._events.append(ClientWarning(WarningCode.SINK_SILENT, text))
             self._sink_silent = True

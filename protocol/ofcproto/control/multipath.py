@@ -105,13 +105,13 @@ class MultipathController:
         return min((path.price for path in self.paths if path.up), default=None)
 
     @property
-    def patience_s(self) -> float:
-        return min(controller.patience_s for controller in self.live or self.controllers)
+    def echo_timeout_s(self) -> float:
+        return min(controller.echo_timeout_s for controller in self.live or self.controllers)
 
     def probe(self, index: int, now: float, closing: bool = False) -> Probe:
         controller = self.controllers[index]
-        if self._splitter and now - controller.heard_s > controller.patience_s:
-            self.fail(index, controller.heard_s + controller.patience_s / 2, now)
+        if self._splitter and now - controller.heard_s > controller.echo_timeout_s:
+            self.fail(index, controller.heard_s + controller.echo_timeout_s / 2, now)
         return controller.probe(now, closing)
 
     def fail(self, index: int, since_s: float, now: float) -> bool:

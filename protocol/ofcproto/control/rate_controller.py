@@ -103,7 +103,7 @@ class RateController:
         self._revision: Probe | None = None
 
     @property
-    def patience_s(self) -> float:
+    def echo_timeout_s(self) -> float:
         """The longest silence that ordinary loss explains."""
         return max(_TIMEOUT_PROBES * self._gap_s, 2 * (self.rtt_s or 0.0), _MIN_TIMEOUT_S)
 
@@ -113,7 +113,7 @@ class RateController:
 
     def probe(self, now: float, closing: bool = False) -> Probe:
         """Make the next probe. Call it once `deadline_s` has come."""
-        if self._unanswered >= _TIMEOUT_PROBES and now - self._rate_set_s >= self.patience_s:
+        if self._unanswered >= _TIMEOUT_PROBES and now - self._rate_set_s >= self.echo_timeout_s:
             self.rate_bps /= 2
             self._declared_bps, self._hints, self._rate_set_s = self.rate_bps, (), now
             self._echo = None

@@ -72,15 +72,15 @@ class Open(Message, frozen=True):
     def wish(self) -> Wish:
         return Wish(self.weight, self.utility, self.min_rate_bps, self.max_rate_bps, self.alpha)
 
-    def wishing(self, wish: Preference) -> "Open":
+    def with_preference(self, preference: Preference) -> "Open":
         """The same request with all that the daemon needs to work out the flow's rate."""
         return structs.replace(
             self,
-            utility=wish.utility,
-            weight=wish.weight,
-            alpha=wish.alpha,
-            min_rate_bps=wish.min_rate_bps,
-            max_rate_bps=wish.max_rate_bps if wish.max_rate_bps < math.inf else None,
+            utility=preference.utility,
+            weight=preference.weight,
+            alpha=preference.alpha,
+            min_rate_bps=preference.min_rate_bps,
+            max_rate_bps=preference.max_rate_bps if preference.max_rate_bps < math.inf else None,
         )
 
 

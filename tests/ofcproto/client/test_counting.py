@@ -1,4 +1,4 @@
-"""The pacer, the ledger and the emulator."""
+"""The pacer, the sequence tracker and the emulator."""
 
 import itertools
 import random

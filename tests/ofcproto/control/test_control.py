@@ -1,4 +1,4 @@
-"""One link's pricer and one source's governor, without packets."""
+"""One link's pricer and one source's rate controller, without packets."""
 
 import math
 import random

@@ -27,7 +27,7 @@ def describe_machine() -> str:
     )
 
 
-class Crew:
+class Supervisor:
     """Starts, times and stops a replay's daemons, sinks and sources, and holds their files."""
 
     def __init__(self, import_paths: Sequence[str] = ()) -> None:
