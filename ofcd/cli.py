@@ -224,7 +224,7 @@ def check(file: Path, quiet: bool) -> None:
     contents = ", ".join(f"{n} {what}{'s' * (n != 1)}" for what, n in counts.items() if n)
     echo(f"{file} is valid: {contents}.")
     echo(f"Control: {network.control}. Packets of {network.packet_size} bytes.")
-    own = sum(bool(network.options(node).public_key) for node in network.nodes)
+    own = sum(bool(o.public_key and not o.invitation) for o in network.node_options.values())
     if keys or not own:
         echo(f"Key: {' and '.join(map(fingerprint, keys)) or 'none'}.")
     if own:

@@ -80,6 +80,8 @@ def _describe_file(status: dict[str, Any]) -> list[str]:
         for row in status["links"]
         if row.get("file_version") not in (None, version)
     ]
+    if {row["state"] for row in status["links"]} == {"down"}:
+        parts.append("no neighbour answers, as is also the case once a node has been removed")
     return ["; ".join(parts), *filter(None, [status["file_trouble"]])]
 
 

@@ -115,7 +115,7 @@ class Keeper:
             await self._put_in_force(member)
 
     async def _put_in_force(self, member: Member) -> None:
-        log.info("version %d of %s has come.", member.file.version, self._store.file)
+        log.info("%s is now version %d.", self._store.file, member.file.version)
         await self._wait(lambda: member.spreader.has_spread, _SPREAD_S)
         outcome = await self._reloader.request()
         self._needs_restart = outcome.needs_restart

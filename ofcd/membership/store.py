@@ -63,6 +63,7 @@ class Store:
         self._copy = file.parent / f"{file.name}.signed"
         self._node_key = node_key_beside(file)
         self._signing_key = signing_key_beside(file)
+        self._vetted: VettedFile | None = None
 
     @property
     def paths(self) -> tuple[Path, ...]:
@@ -106,11 +107,11 @@ class Store:
         raw = read_bytes(self.file, limits.FILE_BYTES)
         copy = None
         with suppress(InputError):
-            copy = vet(SignedFile.parse(read_bytes(self._copy, MAX_BYTES)))
+            copy = self._vet(read_bytes(self._copy, MAX_BYTES))
         if copy and raw == copy.signed.raw:
             return Stored(copy, raw, False)
         try:
-            placed = vet(SignedFile.parse(decode(raw, []).encode()))
+            placed = self._vet(decode(raw, []).encode())
         except InputError:
             return Stored(copy, raw, True)
         # Whoever can write FILE decides which signing key this host trusts.
@@ -121,6 +122,12 @@ class Store:
                 return Stored(copy, raw, False)
         return Stored(placed, raw, False)
 
+    def _vet(self, raw: bytes) -> VettedFile:
+        """A large file takes long to read, and the daemon's packets wait meanwhile."""
+        if not (self._vetted and self._vetted.signed.raw == raw):
+            self._vetted = vet(SignedFile.parse(raw))
+        return self._vetted
+
     def keep_copy(self, current: VettedFile) -> None:
         """Bring the copy up to date with a file that was put in place by hand."""
         with suppress(InputError):  # FILE is enough until it is edited
@@ -129,6 +136,7 @@ class Store:
 
     def write(self, file: VettedFile, draft: bytes | None = None) -> None:
         """Store a version. With `draft`, FILE holds that instead."""
+        self._vetted = file
         self._replace(self.file, draft or file.signed.raw)
         self._replace(self._copy, file.signed.raw)
 

@@ -1,6 +1,6 @@
 """The changes that a daemon makes to its own files. Each blocks, and is whole or not made."""
 
-from contextlib import suppress
+import logging
 from typing import NamedTuple
 
 from ofcd.membership.store import Store, Stored
@@ -11,6 +11,8 @@ from ofcproto.membership.direct_server import Claim
 from ofcproto.membership.signed import SignedFile, split_header
 from ofcproto.membership.tokens import Issuer
 from ofcproto.membership.vetting import VettedFile, read_safely, vet, vet_successor
+
+log = logging.getLogger(__name__)
 
 
 class Snapshot(NamedTuple):
@@ -36,8 +38,11 @@ def snapshot(store: Store) -> Snapshot:
         current, stored = _read(store)
         store.keep_copy(current)
         secret = None
-        with suppress(InputError):  # its owner may keep it from the daemon's user
+        try:
             secret = store.signing_keys().get(current.signing_key)
+        except InputError as error:
+            if current.invited:  # otherwise its owner may well keep it from the daemon's user
+                log.warning("no host can join: %s", error)
         return Snapshot(current, stored.is_draft, Issuer(secret) if secret else None)
 
 

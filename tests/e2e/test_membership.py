@@ -44,11 +44,12 @@ class Hosts:
         assert self.daemons.pop(name).end(signal.SIGTERM) == 0
 
     def add(self, name, *options):
-        token = self.ofcd("invite", self.file("hub"), name, *options)
+        self.join(name, self.ofcd("invite", self.file("hub"), name, *options))
+
+    def join(self, name, token):
         self.ofcd("join", token, "--out", self.file(name), "--timeout", "60s")
         self.start(name)
         wait_for(lambda: set(self.links(name).values()) == {"up"})
-        return token
 
     def links(self, name):
         return {row["link"]: row["state"] for row in status(self.address(name))["links"]}
@@ -85,7 +86,11 @@ def test_a_token_works_once_and_a_refused_one_leaves_nothing(hosts, tmp_path):
     expired = hosts.ofcd("invite", hub, "late", "--expires", "1ms")
     withdrawn = hosts.ofcd("invite", hub, "gone")
     hosts.ofcd("remove", hub, "gone")
-    used = hosts.add("a")
+    used = hosts.ofcd("invite", hub, "a")
+    for out, cause in ((hub, "exists, and is kept"), (hub / "ofc.toml", "cannot write")):
+        assert cause in invoke("ofcd", "join", used, "--out", out).stderr
+    hosts.join("a", used)
+    wait_for(lambda: hosts.links("hub") == {"hub>late": "invited", "hub>a": "up"})
     assert "file: version 6" in hosts.ofcd("status", "--daemon", hosts.address("a"))
     wait_for(lambda: time.time() > Terms.of(Token.parse(expired).invitation).expiry_s)
     foreign = Token.parse(used)._replace(invitation=b"\xff" * 24).format()
@@ -128,6 +133,7 @@ def test_a_removed_node_is_shut_out_and_the_others_flows_go_on(hosts, processes)
     assert hosts.links("relay") == {"relay>hub": "up", "relay>a": "up"}
     assert sources[0].end(signal.SIGINT) == 0
     assert "thief" in hosts.file("thief").read_text()
+    assert "has been removed" in hosts.ofcd("status", "--daemon", hosts.address("thief"))
 
 
 @pytest.mark.slow

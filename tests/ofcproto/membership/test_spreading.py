@@ -50,6 +50,7 @@ def test_a_file_spreads_in_a_few_round_trips_and_then_all_is_quiet():
     assert not seen
 
 
+@pytest.mark.slow
 def test_the_largest_file_crosses_a_slow_lossy_link():
     net, rng = started(LINE), random.Random(0)
     net.tamper = lambda _, __, packet: (
