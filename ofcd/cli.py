@@ -186,8 +186,8 @@ def unit(
 ) -> None:
     """Print a systemd unit that does `ofcd run` with these arguments, as the user ofc."""
     from ofcd import systemd
-    from ofcd.configuration import identify
     from ofcd.runtime import loader
+    from ofcd.runtime.identity import identify
 
     network = loader.load(file).network
     name, is_signed = identify(network, file, node), bool(network.signing_key)

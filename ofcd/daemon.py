@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from contextlib import AsyncExitStack
 from functools import partial
+from typing import TYPE_CHECKING
 
 from ofcd import systemd
 from ofcd.configuration import Configuration
@@ -22,6 +23,9 @@ from ofcproto.node.counters import Counters
 from ofcproto.node.events import Event, EventQueue, InternalError
 from ofcproto.node.faults import FaultLog
 from ofcproto.node.router import Router
+
+if TYPE_CHECKING:
+    from ofcd.membership.keeper import Keeper
 
 log = logging.getLogger(__name__)
 
@@ -82,7 +86,7 @@ async def _run(
         stack.enter_context(process.watched_by(driver.turn))
         reloader = Reloader(configuration, router, driver)
         await stack.enter_async_context(reloader.listening())
-        keeper = asyncio.create_task(_keep_membership(router, driver, reloader))
+        keeper = await _start_membership(router, driver, reloader)
         keeper.add_done_callback(lambda _: driver.wake())
         stack.callback(keeper.cancel)
 
@@ -123,14 +127,28 @@ async def _run(
         return must_restart()
 
 
-async def _keep_membership(router: Router, driver: Driver, reloader: Reloader) -> None:
-    """Take part in a signed network whenever the file is of one. Return to ask for a restart."""
-    while True:
-        await driver.until(lambda: router.network.signing_key)
+async def _start_membership(
+    router: Router, driver: Driver, reloader: Reloader
+) -> asyncio.Task[None]:
+    """Take part in a signed network whenever the file is of one.
+
+    A signed file is read before this returns, so that a daemon that is up knows its version. The
+    task ends to ask for a restart.
+    """
+
+    async def new_keeper() -> "Keeper":
         from ofcd.membership.keeper import Keeper  # `cryptography` is slow to load
 
-        if await Keeper(router, driver, reloader).run():
-            return
+        keeper = Keeper(router, driver, reloader)
+        await keeper.follow_disk()
+        return keeper
+
+    async def keep(keeper: "Keeper | None") -> None:
+        while not (keeper and await keeper.run()):
+            await driver.until(lambda: router.network.signing_key)
+            keeper = await new_keeper()
+
+    return asyncio.create_task(keep(await new_keeper() if router.network.signing_key else None))
 
 
 def _error_handler(router: Router) -> Callable[[Exception], None]:

@@ -46,7 +46,7 @@ class Keeper:
                     spreader, file = self._member.spreader, self._store.file
                     asker = asker or asyncio.create_task(catch_up(self._router, spreader, file))
                     await self._work(self._member)
-                await self._follow_disk()
+                await self.follow_disk()
                 await self._wait(lambda: self._member and self._member.has_work, _WATCH_S)
             return self._needs_restart
         finally:
@@ -82,10 +82,11 @@ class Keeper:
             await in_thread(change)
         except Exception as error:
             return cause_of(error)
-        await self._follow_disk()
+        await self.follow_disk()
         return ""
 
-    async def _follow_disk(self) -> None:
+    async def follow_disk(self) -> None:
+        """Read the files again if they have changed, and put a new version in force."""
         if (stamp := await in_thread(self._store.stamp)) == self._stamp:
             return
         try:
