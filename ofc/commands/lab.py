@@ -1,5 +1,6 @@
 """`ofc solve`, `simulate`, `replay`, `scenarios` and `report`."""
 
+import dataclasses
 import logging
 import signal
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING
 import click
 
 from ofc.commands.lab_options import out_option, seed_option
+from ofc.commands.response import response
 from ofc.commands.studies import compare, sweep
 from ofc.commands.weights import weights
 from ofcd.runtime.console import Parsed, print_table
@@ -43,16 +45,25 @@ def solve(scenario: str, as_json: bool) -> None:
 @click.argument("scenario")
 @seed_option
 @out_option
-def simulate(scenario: str, seed: int, out: Path | None) -> None:
+@click.option(
+    "--lock-step",
+    is_flag=True,
+    help="Let all links and sources move together, once an interval, as in the papers' models.",
+)
+def simulate(scenario: str, seed: int, out: Path | None, lock_step: bool) -> None:
     """Run SCENARIO on a virtual clock, and compare it with theory."""
     from ofc import lab
     from ofc.commands import calls
     from ofc.lab.simulation import Simulation
 
     if (loaded := lab.load(scenario)).calls:
+        if lock_step:
+            raise InputError(
+                f"{loaded.name} has calls, and --lock-step is for flows. Leave it out."
+            )
         calls.simulate(loaded, seed, out)
         return
-    run = Simulation(loaded, seed)
+    run = Simulation(dataclasses.replace(loaded, lock_step=loaded.lock_step or lock_step), seed)
     _conduct(run, out, lambda folder, watch: run.run(watch))
 
 
@@ -72,13 +83,16 @@ def simulate(scenario: str, seed: int, out: Path | None) -> None:
     default="1",
     help="Divide times and multiply rates by X. Results are in the scenario's own terms.",
 )
+@click.option(
+    "--seed", type=click.IntRange(0, 2**63 - 1), default=0, metavar="N", help="Draws the workloads."
+)
 @out_option
-def replay(scenario: str, on: str, speed: float, out: Path | None) -> None:
+def replay(scenario: str, on: str, speed: float, seed: int, out: Path | None) -> None:
     """Play SCENARIO (three-sources by default) on real daemons, and compare it with theory."""
     from ofc import lab
     from ofc.lab.replay import Replay
 
-    run = Replay(loaded := lab.load(scenario), on, speed)
+    run = Replay(loaded := lab.load(scenario), on, speed, seed)
     log.info("replaying %s on %s, which takes %.3g s", loaded.name, on, loaded.duration_s / speed)
     _conduct(run, out, run.run)
 
@@ -157,4 +171,4 @@ def _present(result: "Result", folder: Path) -> None:
         log.warning("%s", notice)
 
 
-COMMANDS = (solve, weights, simulate, replay, compare, sweep, scenarios, report)
+COMMANDS = (solve, weights, simulate, replay, compare, sweep, response, scenarios, report)

@@ -1,6 +1,7 @@
 """The functions that `ofc.lab` exports."""
 
 import copy
+import dataclasses
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -57,9 +58,11 @@ def simulate(
     *,
     algorithm: Algorithm | None = None,
     seed: int = 0,
+    lock_step: bool = False,
 ) -> Result:
     """Run a scenario on a virtual clock. `algorithm` takes the place of the scenario's own."""
     loaded = _loaded(scenario)
+    loaded = dataclasses.replace(loaded, lock_step=loaded.lock_step or lock_step)
     return Simulation(loaded.with_algorithm(algorithm) if algorithm else loaded, seed).run()
 
 

@@ -25,7 +25,7 @@ _PLACES = {
 def place(summary: Summary) -> str:
     speed = f", at {summary.speed:g} times speed" if summary.speed != 1 else ""
     seed = "" if summary.seed is None else f" with seed {summary.seed}"
-    return _PLACES.get(summary.on, summary.on) + speed + seed
+    return _PLACES.get(summary.on, summary.on) + " in lock-step" * summary.lock_step + speed + seed
 
 
 def control(summary: Summary) -> str:

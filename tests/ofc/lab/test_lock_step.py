@@ -1,7 +1,5 @@
 """Lock-step runs beside the papers' recurrences, which are written out here, and initial values."""
 
-import dataclasses
-
 import numpy as np
 import pytest
 
@@ -96,8 +94,7 @@ def test_proximal(updates):
 
 
 def test_the_papers_experiment_settles_as_its_bare_recurrence_does():
-    scenario = dataclasses.replace(lab.load("three-sources"), lock_step=True)
-    result = lab.simulate(scenario)
+    result = lab.simulate("three-sources", lock_step=True)
     series, times_s = result.traces.flows, []
     far = (np.abs(series["allowed_bps"] / series["optimal_bps"] - 1) > 0.05).any(axis=0)
     for first in range(0, 400, 80):
@@ -107,7 +104,7 @@ def test_the_papers_experiment_settles_as_its_bare_recurrence_does():
 
 @pytest.mark.parametrize("name", ["three-sources-rem", "reno-marks", "vegas-delay", "triangle"])
 def test_other_laws_reach_their_optimum_in_lock_step(name):
-    summary = lab.simulate(dataclasses.replace(lab.load(name), lock_step=True)).summary
+    summary = lab.simulate(name, lock_step=True).summary
     assert max(abs(each.error) for p in summary.phases for each in p.flows.values()) < 0.05
 
 
