@@ -16,6 +16,12 @@ _MAX_RISE = 0.05
 _HOVERING = 0.02
 _DRIFTING = 0.06
 _LEAST_SCALE = 1 / 8
+# A measured load counts as too high once its excess adds up to this many times its noise. More
+# keeps the links of a long path in step, but makes rates swing further.
+_THRESHOLD_NOISES = 8.0
+_NOISE_INTERVALS = 32
+# Senders' bursts are shorter than this, so any larger excess is real.
+_LONGEST_BURST_S = 0.005
 
 
 @dataclass(slots=True)
@@ -26,9 +32,42 @@ class Indicator:
     price: float = 0.0
 
     def update(self, link: LinkSample) -> None:
-        backlogged = 0 < self.backlog_target < link.backlog * link.unit_pps
+        backlogged = _is_backlogged(link, self.backlog_target)
         # A load that is exactly the capacity must not depend on rounding.
         self.price = float(link.load > link.capacity * (1 + 1e-9) or backlogged)
+
+
+@dataclass(slots=True)
+class MeasuredIndicator:
+    """The same from counted packets. The paper leaves open how a link estimates its load.
+
+    One interval's count is mostly noise, from rounding and from the senders' timers. But what it
+    has too many the next has too few, so the link sums its excess, and changes state only when the
+    sum has moved by more than the noise explains.
+    """
+
+    backlog_target: float
+    price: float = 0.0
+    is_overloaded: bool = False
+    excess: float = 0.0
+    total: float = 0.0
+    noise: float = 0.0
+    """The mean change of the excess from one interval to the next."""
+
+    def update(self, link: LinkSample) -> None:
+        excess = (link.load - link.capacity) * link.elapsed_s
+        self.noise += (abs(excess - self.excess) - self.noise) / _NOISE_INTERVALS
+        threshold = min(_THRESHOLD_NOISES * self.noise, _LONGEST_BURST_S * link.capacity)
+        self.excess, self.total = excess, min(max(self.total + excess, 0.0), threshold)
+        if excess > 0 and self.total == threshold:
+            self.is_overloaded = True
+        elif self.total <= threshold / 2:
+            self.is_overloaded = False
+        self.price = float(self.is_overloaded or _is_backlogged(link, self.backlog_target))
+
+
+def _is_backlogged(link: LinkSample, target: float) -> bool:
+    return 0 < target < link.backlog * link.unit_pps
 
 
 class CountedRate(SourceLaw):
@@ -90,8 +129,8 @@ class Count(Clocked):
     feedback_s: float = 0.004
     """Links update and sources probe this often, unless the interval is longer."""
 
-    def link(self) -> Indicator:
-        return Indicator(self.backlog_target)
+    def link(self) -> Indicator | MeasuredIndicator:
+        return (MeasuredIndicator if self.measures_load else Indicator)(self.backlog_target)
 
     def source(self, demand: Demand) -> CountedRate:
         return CountedRate(demand, self)
@@ -111,8 +150,8 @@ class Count(Clocked):
 
     @property
     def oscillates(self) -> bool:
-        # Rates fall for as long as the backlog is over its target, and then climb again.
-        return self.backlog_target > 0
+        # Rates fall for as long as the backlog or the summed excess is high, and then climb again.
+        return self.backlog_target > 0 or self.measures_load
 
     @property
     def watches_queue(self) -> bool:

@@ -115,6 +115,12 @@ def test_count_on_ten_links():
     assert rates(run("count-ten-links")) == near(expected, 0.05, 1000)
 
 
+@pytest.mark.slow
+def test_count_on_measured_load_gives_the_long_flow_its_share():
+    long_flow = [phase[-1] for phase in rates(run("count-ten-links", load="measured"))]
+    assert long_flow == pytest.approx([7200, 5143, 4000, 7200], rel=0.05)
+
+
 def test_larger_steps_converge_sooner_and_fluctuate_more_unless_they_shrink():
     small, large, hovering = (run(f"count-{k}") for k in ("small-steps", "large-steps", "hovering"))
     for result in (small, large, hovering):
