@@ -233,6 +233,9 @@ def check(file: Path, quiet: bool) -> None:
         echo(membership.describe(file))
     if network.non_relays:
         echo(f"No path passes through: {', '.join(sorted(network.non_relays))}.")
+    for node, options in network.node_options.items():
+        if options.ips:
+            echo(f"IP at {node}: {', '.join(map(str, options.ips + options.subnets))}.")
     for name, traffic_class in network.classes.items():
         echo(f"Class {name}: {traffic_class}.")
     for node, cap in network.caps.items():

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from ofcd.runtime.console import make_table, number
 from ofcd.runtime.query import DaemonQuery
-from ofcd.status_flows import class_table, flow_table
+from ofcd.status_flows import class_table, flow_table, rule_table
 from ofcproto.client.registration import no_daemon
 from ofcproto.errors import RunError, escape
 from ofcproto.names import Address
@@ -45,6 +45,8 @@ def fetch(address: Address) -> dict[str, Any]:
         "classes": [row for page in pages for row in page.classes],
         "listeners": [row for page in pages for row in page.listeners],
         "strangers": pages[0].strangers,
+        "device": pages[0].device,
+        "rules": [row for page in pages for row in page.rules],
         "counters": pages[0].counters,
     }
 
@@ -85,6 +87,13 @@ def _describe_file(status: dict[str, Any]) -> list[str]:
     return ["; ".join(parts), *filter(None, [status["file_trouble"]])]
 
 
+def _describe_device(device: dict[str, Any] | None) -> list[str]:
+    if device is None:
+        return []
+    counts = (f"{n} {what.replace('_', ' ')}" for what, n in device.items() if what != "name")
+    return [f"IP device {device['name']}: {', '.join(counts) or 'no packets'}"]
+
+
 def _remarks(status: dict[str, Any]) -> list[str]:
     """What is wrong with each link, and who has been turned away."""
     lines = [f"{row['link']}: {row['problem']}" for row in status["links"] if row.get("problem")]
@@ -116,14 +125,15 @@ def _layout(status: dict[str, Any]) -> "RenderableType":
     counts = status["counters"] | {"dropped by links": sum(r["dropped"] for r in status["links"])}
     packets = ", ".join(f"{count} {name}" for name, count in counts.items() if count) or "none"
     lines = [title, *_describe_file(status), f"listening ports: {ports}", f"packets: {packets}"]
-    header = Text("\n".join(map(escape, lines)))
+    header = Text("\n".join(map(escape, [*lines, *_describe_device(status["device"])])))
     if status["processor_price"]:
         header.append(
             f"\nthe processor is a bottleneck: {status['processor_pps']:,.0f} packets a second, "
             f"at a price of {number(status['processor_price'])}"
         )
     remarks = [Text(escape(line)) for line in _remarks(status)]
-    return Group(header, links, *remarks, *class_table(status), *flow_table(status))
+    tables = *class_table(status), *rule_table(status), *flow_table(status)
+    return Group(header, links, *remarks, *tables)
 
 
 def show(status: dict[str, Any], as_json: bool) -> None:

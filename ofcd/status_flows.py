@@ -1,4 +1,4 @@
-"""The tables of classes and flows in `ofcd status`. An older daemon's rows lack some keys."""
+"""The tables of classes, rules and flows in `ofcd status`. An older daemon's rows lack keys."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -44,6 +44,11 @@ def _class_held_by(row: dict[str, Any]) -> str:
     if row["capped_by"]:
         return f"{row['capped_by']}'s max_rate"
     return "its share" if row["price"] or row["declared_bps"] > row["entitled_bps"] else "-"
+
+
+def rule_table(status: dict[str, Any]) -> "list[RenderableType]":
+    rows = [[row["class"], row["match"], row["hits"]] for row in status["rules"]]
+    return [make_table(["class", "matches", ">hits"], rows)] if rows else []
 
 
 def flow_table(status: dict[str, Any]) -> "list[RenderableType]":

@@ -14,7 +14,8 @@ local TYPES = {
     [0] = "Data", "Probe", "Notice", "Message", "Acknowledgement", "Handshake", "Answer",
     "Sealed", "Trace", "Beat", "Report", "Node handshake", "Piece", [15] = "Membership",
 }
-local KINDS = { [0] = "Bytes", "Open", "End", "Window", "Stop", "Reset", "Preference", "Datagram" }
+local KINDS = { [0] = "Bytes", "Open", "End", "Window", "Stop", "Reset", "Preference", "Datagram",
+    "Packet" }
 local UTILITIES = { [0] = "log", "log1p", "alpha", "quadratic", "linear", "piecewise" }
 
 -- Fields, by their filter names less "ofc.".

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Self
 
+from msgspec import structs
+
 from ofc.client.algorithm import load_algorithm
 from ofc.client.background import spawn
 from ofc.client.connection import Connection, Ends
@@ -19,7 +21,7 @@ from ofcproto.channel.acceptor import Acceptor, ChannelAccepted
 from ofcproto.client.gate import AllowList, denial
 from ofcproto.errors import OfcError
 from ofcproto.names import printable
-from ofcproto.wire.messages import Listen
+from ofcproto.wire.messages import DeviceState, Listen
 
 HANDLER_FAILED = "the server's handler failed."
 
@@ -100,6 +102,9 @@ class Server:
         for connection in self._connections:
             if not self._allowed.admits(peer := connection.flow.peer):
                 connection.close(denial(self.node, peer, self.port))
+
+    def _report(self, device: DeviceState) -> None:
+        self._acceptor.request = structs.replace(self._acceptor.request, device=device)
 
     def close(self) -> None:
         """Take no more flows. Open streams run to their end, and datagram flows close."""

@@ -1,5 +1,6 @@
 """`ofc up` and `ofc accept`."""
 
+import re
 import signal
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,19 +18,37 @@ if TYPE_CHECKING:
     from ofc.apps.up.host import Host
     from ofc.client.options import Access
 
+_DEVICE = "ofc0"
 _file_argument = click.argument("file", type=Path)
 _node_option = click.option(
     "--node", metavar="NAME", help="This host's name in FILE, if its key beside FILE does not say."
 )
 
 
+def _check_device(context: click.Context, parameter: click.Parameter, name: str) -> str:
+    if not re.fullmatch(r"\w[\w.-]{0,14}", name, re.ASCII):
+        raise click.BadParameter(f"{quote(name)} is not 1 to 15 letters, digits, dots or dashes.")
+    return name
+
+
 @click.command()
 @_file_argument
 @_node_option
 @click.option("--unit", is_flag=True, help="Print a systemd unit that does this, as the user ofc.")
+@click.option(
+    "--device",
+    default=_DEVICE,
+    show_default=True,
+    callback=_check_device,
+    metavar="NAME",
+    help="The IP device to make, or to take if root has made it.",
+)
+@click.option("--no-device", is_flag=True, help="Run only the services, though the node has an ip.")
 @access_options
-def up(file: Path, node: str | None, unit: bool, access: "Access") -> None:
-    """Run this node's services from the network in FILE, until Ctrl-C or SIGTERM.
+def up(
+    file: Path, node: str | None, unit: bool, device: str, no_device: bool, access: "Access"
+) -> None:
+    """Run this node's services and IP device from the network in FILE, until Ctrl-C or SIGTERM.
 
     It may start before ofcd, and it follows changes to FILE. It finds the daemon by the node's
     address in FILE, unless that has none or --daemon is given.
@@ -40,8 +59,9 @@ def up(file: Path, node: str | None, unit: bool, access: "Access") -> None:
         daemon = None if source is ParameterSource.COMMANDLINE else host.daemon
         return replace(access, daemon=daemon or access.daemon)
 
+    name = None if no_device else device
     if unit:
-        _print_unit(file, node, access_for)
+        _print_unit(file, node, access_for, name)
         return
     # A reload that is asked for during the start waits, rather than ending the process.
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
@@ -52,12 +72,14 @@ def up(file: Path, node: str | None, unit: bool, access: "Access") -> None:
         from ofcd.runtime import process
 
         allow_many_sockets()
-        process.run(lambda life: interruptible(life, run_node(file, node, access_for)), False)
+        process.run(lambda life: interruptible(life, run_node(file, node, access_for, name)), False)
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
-def _print_unit(file: Path, node: str | None, access_for: "Callable[[Host], Access]") -> None:
+def _print_unit(
+    file: Path, node: str | None, access_for: "Callable[[Host], Access]", device: str | None
+) -> None:
     from ofc.apps.up.host import Host
     from ofc.apps.up.unit import unit
 
@@ -67,7 +89,10 @@ def _print_unit(file: Path, node: str | None, access_for: "Callable[[Host], Acce
         options += ["--daemon", str(access.daemon)]
     if access.algorithm:
         options += ["--algorithm", access.algorithm]
-    click.echo(unit(host, options), nl=False)
+    if device != _DEVICE:
+        options += ["--device", device] if device else ["--no-device"]
+    has_device = bool(device and host.network.options(host.node).ips)
+    click.echo(unit(host, options, has_device), nl=False)
 
 
 @click.command()

@@ -17,6 +17,7 @@ from ofcproto.crypto.keys import (
     public_key_of,
 )
 from ofcproto.errors import InputError
+from ofcproto.membership.addresses import first_ip
 from ofcproto.membership.editing import Editor
 from ofcproto.membership.signed import SignedFile, verifying_key
 from ofcproto.membership.vetting import vet
@@ -34,6 +35,7 @@ format = {format}
 signing_key = "{signing_key}"
 
 # A node with an address needs its UDP port open. A node without one dials its neighbours.
+# Its ip is its address on the IP device, which `ofc up` makes.
 # A link's capacity is "auto", a rate, or a pair such as ["20mbit", "100mbit"] for there and back.
 """
 
@@ -46,7 +48,7 @@ def found_network(name: str, address: Address, file: Path) -> None:
     public_half = format_key(verifying_key(signing_key), VERIFYING)
     editor = Editor(_TEXT.format(format=FORMAT, signing_key=public_half))
     keys = {"address": str(address), "public_key": format_public_key(public_key_of(private_key))}
-    editor.add_table(("nodes", name), keys)
+    editor.add_table(("nodes", name), keys | {"ip": str(first_ip(address.ip))})
     first = vet(SignedFile.sign(1, editor.text, [signing_key]))
     store = Store(file)
     for path in store.paths:

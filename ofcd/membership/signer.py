@@ -18,6 +18,7 @@ from ofcproto.config.text import decode
 from ofcproto.crypto.keys import KEY_BYTES
 from ofcproto.errors import InputError, quote
 from ofcproto.membership import changes, hazards
+from ofcproto.membership.addresses import next_ips
 from ofcproto.membership.signed import MAX_VERSION, SignedFile, split_header, verifying_key
 from ofcproto.membership.tokens import LAST_EXPIRY_S, Issuer, Terms, Token
 from ofcproto.membership.vetting import VettedFile, read_safely, vet
@@ -99,7 +100,9 @@ class Draft:
                     "or give the newcomer an --address."
                 )
             link = {"between": [neighbour, name], "capacity": capacity}
-            self._edit(changes.add_node(self._text, name, keys, link))
+            ips = list(map(str, next_ips(network, own, filter(None, [address and address.ip]))))
+            ip = {"ip": ips[0] if len(ips) == 1 else ips} if ips else {}
+            self._edit(changes.add_node(self._text, name, {**keys, **ip}, link))
         elif not network.options(network.node(name)).invitation:
             raise InputError(
                 f"{quote(network.node(name))} is a member already. Choose another name, or take "

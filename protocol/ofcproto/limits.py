@@ -11,6 +11,9 @@ NAME_BYTES = 64
 CLASSES = 256
 CLASS_DEPTH = 8
 SERVICES = 4096
+MATCH_RULES = 256
+# In one list of addresses, subnets or ports.
+IP_VALUES = 256
 
 # The count of congested links has six bits.
 HOPS = 63

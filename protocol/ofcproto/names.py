@@ -11,6 +11,8 @@ from ofcproto.units import parse_integer
 
 DEFAULT_UDP_PORT = 7400
 DEFAULT_OFC_PORT = 1
+IP_PORT = "/ip"
+"""Where a node's IP device listens. No service can have this name."""
 
 EVERYONE = "*"
 """Stands for every node: in a list of those allowed, and at the far end of a shared line."""
@@ -87,6 +89,8 @@ def parse_destination(value: str) -> tuple[str, int | str]:
 
 
 def describe_port(port: int | str, node: str) -> str:
+    if port == IP_PORT:
+        return f"the IP device of node {quote(node)}"
     what = f"service {quote(port)}" if isinstance(port, str) else f"port {port}"
     return f"{what} of node {quote(node)}"
 

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import signal
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -11,6 +11,7 @@ from typing import Protocol
 
 from ofc.apps.threads import in_thread
 from ofc.apps.up.acceptance import Opening, openings, record_beside
+from ofc.apps.up.device import IpDevice
 from ofc.apps.up.host import Host
 from ofc.apps.up.jobs import Job, JobRunner
 from ofc.apps.up.services import Services
@@ -34,13 +35,12 @@ class Part(Protocol):
         """
 
 
-_PARTS: Sequence[Callable[[], Part]] = (Services,)
-
-
-async def run_node(file: Path, node: str | None, access_for: Callable[[Host], Access]) -> None:
+async def run_node(
+    file: Path, node: str | None, access_for: Callable[[Host], Access], device: str | None
+) -> None:
     """Run until cancelled. Only a first reading of the file that fails is an error."""
-    parts, runner, watcher = [make() for make in _PARTS], JobRunner(), _Watcher(file)
-    reader = HostReader(file, node)
+    parts: list[Part] = [Services(), IpDevice(device)] if device else [Services()]
+    runner, watcher, reader = JobRunner(), _Watcher(file), HostReader(file, node)
 
     async def apply(verb: str) -> None:
         host = await in_thread(reader.read)

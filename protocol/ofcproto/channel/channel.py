@@ -10,6 +10,7 @@ returns one. `states` has the table of transitions.
 import math
 from collections.abc import Callable
 
+from ofcproto.channel.carrier import PacketCarrier
 from ofcproto.channel.datagrams import DatagramQueue
 from ofcproto.channel.events import ChannelClosed, ChannelClosing, ChannelEvent, StreamChanged
 from ofcproto.channel.multiplexer import StreamMultiplexer
@@ -51,11 +52,14 @@ class Channel:
     ) -> None:
         """`preference` is None at the end that accepts. Add a subflow before anything else."""
         self._reverse = preference is None
-        self._room = settings.packet_size - frames.OVERHEAD_BYTES
+        self.room = settings.packet_size - frames.OVERHEAD_BYTES
+        """The bytes of data in a full packet."""
         self.preference = preference or Preference()
         self._events: list[ChannelEvent] = []
-        self.streams = StreamMultiplexer(self._reverse, self._room, self._events.append)
-        self.datagrams = DatagramQueue(self._room, self._events.append)
+        self.streams = StreamMultiplexer(self._reverse, self.room, self._events.append)
+        self.datagrams = DatagramQueue(self.room, self._events.append)
+        self.carrier = PacketCarrier()
+        """An IP device replaces it."""
         self.budget = SendBudget(algorithm, settings, self.preference, now)
         self.subflows: dict[int, Subflow] = {}
         """By circuit."""
@@ -81,7 +85,7 @@ class Channel:
         index = self.budget.add_path(circuit, route_bytes, now)
         controller = self.budget.multipath.controllers[index]
         self.subflows[circuit] = Subflow(
-            index, circuit, self._reverse, first_sequence, self._room, controller, self._send
+            index, circuit, self._reverse, first_sequence, self.room, controller, self._send
         )
         self._update_subflows(now)
 
@@ -128,7 +132,7 @@ class Channel:
     @property
     def busy(self) -> bool:
         """Whether any data is waiting for the pacer."""
-        return self.streams.waiting or self.datagrams.queued_bytes > 0
+        return self.streams.waiting or self.datagrams.queued_bytes + self.carrier.queued_bytes > 0
 
     @property
     def _all_acknowledged(self) -> bool:
@@ -140,7 +144,7 @@ class Channel:
     def deadline_s(self) -> float:
         if self.close_reason is not None:
             return self._closing_s
-        deadline_s = math.inf
+        deadline_s = self.carrier.deadline_s
         for subflow in self.subflows.values():
             lost_s = subflow.recovery.deadline_s(subflow.rtt_s)
             deadline_s = min(
@@ -168,7 +172,7 @@ class Channel:
 
     def _publish(self, preference: Preference) -> None:
         data = encode_preference(preference)
-        if len(data) > self._room:
+        if len(data) > self.room:
             raise InputError("the utility has too many points to fit in a packet. Use fewer.")
         # The opener's versions are odd and the acceptor's even, so two changes never tie.
         self._preference_version += 1 + (self._preference_version % 2 == (not self._reverse))
@@ -227,6 +231,8 @@ class Channel:
         if self.close_reason is not None:
             self._poll_closing(now)
             return
+        if now >= self.carrier.deadline_s:
+            self.carrier.poll(now)
         if self.state is not ChannelState.CONNECTING:
             self._find_losses(now)
             self._send_frames(now)
@@ -273,8 +279,9 @@ class Channel:
             self._probe(subflow, now)
 
     def _send_frames(self, now: float) -> None:
-        streams, datagrams = self.streams, self.datagrams
-        credits = self.budget.credits(streams.sendable + datagrams.queued_bytes, now)
+        streams, datagrams, carrier = self.streams, self.datagrams, self.carrier
+        waiting_bytes = streams.sendable + datagrams.queued_bytes + carrier.queued_bytes
+        credits = self.budget.credits(waiting_bytes, now)
         # Control frames are charged but never delayed: an end whose rate is zero must still be
         # able to open its receive window.
         best = self._active[0]
@@ -283,7 +290,8 @@ class Channel:
         for subflow in self._active:
             credit = credits[subflow.index]
             while credit >= 1:
-                frame = datagrams.take() or streams.take(min(int(credit), self._longest))
+                most = min(int(credit), self._longest)
+                frame = datagrams.take() or carrier.take(most, now) or streams.take(most)
                 if frame is None:
                     return
                 credit -= self._transmit(subflow, frame, now)
@@ -320,9 +328,13 @@ class Channel:
         for sequence, count, frame in frames.decode(run):
             self.idle_timer.reset(now)
             first = subflow.tracker.expect(sequence, now)
-            if frame.kind == Kind.DATAGRAM:
-                if subflow.tracker.add(sequence, count, now):
+            if frame.kind in frames.UNRELIABLE:
+                if not subflow.tracker.add(sequence, count, now):
+                    continue
+                if frame.kind == Kind.DATAGRAM:
                     self.datagrams.receive(frame)
+                else:
+                    self.carrier.receive(frame, subflow.index, now)
                 continue
             if frame.kind != Kind.PREFERENCE:
                 self.streams.receive(frame, now)

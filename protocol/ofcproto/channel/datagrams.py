@@ -1,4 +1,4 @@
-"""DatagramQueue, which are paced like everything else but never sent again.
+"""Datagrams, which are paced like everything else but never sent again.
 
 A datagram belongs to a session, which lets one channel serve many UDP sockets. One that is larger
 than a packet goes in parts, and is lost if any part is.

@@ -12,7 +12,7 @@ from ofcproto.channel.retransmission import LossRecovery
 from ofcproto.client.sequence_tracker import SequenceTracker
 from ofcproto.control.rate_controller import RateController
 from ofcproto.wire import frames
-from ofcproto.wire.frames import Ack, Frame, Kind
+from ofcproto.wire.frames import Ack, Frame
 from ofcproto.wire.packets import Probe, Receipt, pack
 from ofcproto.wire.trains import Train
 
@@ -68,7 +68,7 @@ class Subflow:
         for train in trains:
             self._send(train)
             self.next_sequence += train.packets
-        if frame.kind != Kind.DATAGRAM:
+        if frame.kind not in frames.UNRELIABLE:
             self.recovery.add(first, self.next_sequence - first, frame, now)
             self.unanswered_since_s = min(self.unanswered_since_s, now)
         return trains

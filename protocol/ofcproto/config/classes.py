@@ -4,6 +4,7 @@ import dataclasses
 from functools import partial
 
 from ofcproto import limits
+from ofcproto.config.ip import read_rules
 from ofcproto.config.table import Table
 from ofcproto.errors import InputError, quote, suggest
 from ofcproto.model.classes import BUILT_IN_CLASSES, TrafficClass
@@ -11,7 +12,7 @@ from ofcproto.model.network import Network
 from ofcproto.names import fold, parse_name
 from ofcproto.units import format_rate, parse_rate, parse_weight
 
-_CLASS_KEYS = ("weight", "min_rate", "max_rate", "parent")
+_CLASS_KEYS = ("weight", "min_rate", "max_rate", "parent", "match")
 
 
 def with_classes(top: Table, network: Network) -> Network:
@@ -54,6 +55,7 @@ def _read_class(name: str, table: Table, names: dict[str, str]) -> TrafficClass:
         table.get("min_rate", partial(parse_rate, zero=True), None),
         table.get("max_rate", parse_rate, None),
         table.get("parent", parent, ""),
+        read_rules(table),
     )
 
 

@@ -2,17 +2,20 @@
 
 import hashlib
 from contextlib import suppress
+from functools import partial
 
 from ofcproto import limits
+from ofcproto.config.ip import parse_ips, parse_subnets
 from ofcproto.config.table import Table, parse_flag
 from ofcproto.crypto.keys import parse_public_key
 from ofcproto.errors import InputError, quote, suggest
 from ofcproto.model.network import Network
 from ofcproto.model.nodes import AUTO_CAPACITY, INVITATION_BYTES, NodeOptions
 from ofcproto.names import Address, fold, parse_address, parse_place_name
-from ofcproto.units import Rate, parse_rate
+from ofcproto.units import Rate, parse_integer, parse_rate
 
-_NODE_KEYS = ("address", "public_key", "invitation", "relay", "uplink", "downlink")
+_NODE_KEYS = ("address", "public_key", "invitation", "relay", "uplink", "downlink",
+              "ip", "subnets", "paths")  # fmt: skip
 
 
 def read_nodes(top: Table) -> tuple[dict[str, Address | None], dict[str, NodeOptions]]:
@@ -74,6 +77,9 @@ def _read_options(table: Table) -> NodeOptions:
         relay=table.get("relay", parse_flag, True),
         uplink=table.get("uplink", _parse_lines, {}),
         downlink=table.get("downlink", _parse_lines, {}),
+        ips=table.get("ip", parse_ips, ()),
+        subnets=table.get("subnets", parse_subnets, ()),
+        paths=table.get("paths", partial(parse_integer, low=1, high=limits.PATHS), None),
     )
 
 

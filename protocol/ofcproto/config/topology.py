@@ -8,6 +8,7 @@ from ofcproto import limits
 from ofcproto.config.caps import read_caps
 from ofcproto.config.classes import with_classes
 from ofcproto.config.control import read_control
+from ofcproto.config.ip import check_ip
 from ofcproto.config.nodes import check_lines, claim_address, parse_capacity, read_nodes
 from ofcproto.config.schedules import Opener, Schedules
 from ofcproto.config.services import read_services
@@ -66,6 +67,7 @@ def read_network(top: Table, opener: Opener | None = None) -> Network:
     network = with_classes(top, dataclasses.replace(bare, links=links))
     network = dataclasses.replace(network, caps=read_caps(top, network))
     check_lines(top, network)
+    check_ip(top, network)
     return dataclasses.replace(network, services=read_services(top, network))
 
 

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from ofcproto.laws.classes import DEFAULT_CLASS, ClassRule
+from ofcproto.model.ip import MatchRule
 from ofcproto.units import Rate
 
 
@@ -15,6 +16,7 @@ class TrafficClass:
     min_rate: Rate | None = None
     max_rate: Rate | None = None
     parent: str = ""
+    match: tuple[MatchRule, ...] = ()
 
     def __str__(self) -> str:
         parts = (
@@ -22,6 +24,7 @@ class TrafficClass:
             self.min_rate and f"at least {self.min_rate}",
             self.max_rate and f"at most {self.max_rate}",
             self.parent and f"within {self.parent}",
+            self.match and f"for IP packets with {'; or '.join(map(str, self.match))}",
         )
         return ", ".join(part for part in parts if part)
 

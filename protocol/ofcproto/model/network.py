@@ -14,6 +14,7 @@ from ofcproto.laws import Algorithm
 from ofcproto.laws.classes import DEFAULT_CLASS, ClassTree
 from ofcproto.model.classes import BUILT_IN_CLASSES, Cap, TrafficClass
 from ofcproto.model.hops import link_labels, node_of
+from ofcproto.model.ip import MatchRule
 from ofcproto.model.nodes import AUTO_CAPACITY as AUTO_CAPACITY
 from ofcproto.model.nodes import NodeOptions
 from ofcproto.model.schedule import Schedule
@@ -296,6 +297,11 @@ class Network:
     def class_tree(self) -> ClassTree:
         classes = (BUILT_IN_CLASSES | self.classes).items()
         return ClassTree({k: each.rule(self.packet_size, self.unit_bps) for k, each in classes})
+
+    @cached_property
+    def match_rules(self) -> list[tuple[str, MatchRule]]:
+        """Each rule with its class, in the order of the file."""
+        return [(name, rule) for name, each in self.classes.items() for rule in each.match]
 
     @cached_property
     def _classes_by_fold(self) -> dict[str, str]:

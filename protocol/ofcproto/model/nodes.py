@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from ofcproto.model.ip import IpAddress, Subnet
 from ofcproto.units import Rate
 
 AUTO_CAPACITY = Rate(2.0**40)
@@ -23,3 +24,9 @@ class NodeOptions:
     uplink: Mapping[str, Rate] = field(default_factory=dict)
     """The rates of the lines that its outgoing links share, by link name. "" stands for all."""
     downlink: Mapping[str, Rate] = field(default_factory=dict)
+    ips: tuple[IpAddress, ...] = ()
+    """Its addresses on the IP device."""
+    subnets: tuple[Subnet, ...] = ()
+    """What is reached through its IP device."""
+    paths: int | None = None
+    """The most paths that its IP traffic uses at once."""

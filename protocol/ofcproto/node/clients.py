@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar, Literal
 from weakref import WeakValueDictionary
 
-from ofcproto.wire.messages import REGISTRATION_S, Message
+from ofcproto.wire.messages import REGISTRATION_S, DeviceState, Message
 from ofcproto.wire.state_machine import Endpoint
 from ofcproto.wire.trains import Train
 
@@ -35,6 +35,7 @@ class Listener:
     client: LocalClient
     payload_kind: str
     heard_s: float
+    device: DeviceState | None = None
     challenged_s: float | None = None
     """When it was asked whether it is alive, if it has not answered yet."""
 

@@ -12,7 +12,7 @@ from ofcproto.laws.classes import DEFAULT_CLASS
 from ofcproto.laws.utilities import Demand, Preference
 from ofcproto.model.hops import link_labels, node_of
 from ofcproto.model.network import Network
-from ofcproto.names import fold
+from ofcproto.names import IP_PORT, fold
 from ofcproto.node.circuits import Circuit, CircuitTable
 from ofcproto.node.events import ClassDenied, EventQueue, FlowCapped, PolicingOff
 from ofcproto.node.policing import CircuitPolicer, FlowPolicer
@@ -75,7 +75,7 @@ class Policy:
 
         A new flow is refused instead. One that is running stays where it was, if it still may.
         """
-        if isinstance(request.port, str):
+        if isinstance(request.port, str) and request.port != IP_PORT:
             service = self._network.service(request.to, request.port)
             given = self._network.service_class(service, self._node)
             if not request.traffic_class or fold(request.traffic_class) == fold(given):

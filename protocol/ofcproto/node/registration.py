@@ -3,7 +3,7 @@
 from ofcproto import limits
 from ofcproto.errors import InputError, PacketError, quote
 from ofcproto.laws.classes import DEFAULT_CLASS
-from ofcproto.names import EVERYONE, describe_port
+from ofcproto.names import EVERYONE, IP_PORT, describe_port
 from ofcproto.node.amending import check_amendment
 from ofcproto.node.circuits import CircuitTable, LocalFlow
 from ofcproto.node.clients import ClientTable, Listener, LocalClient
@@ -124,7 +124,7 @@ class Registrar:
                 advice = "Is another ofc up running?" if is_service else "Choose another --port."
                 text = f"{describe_port(port, self._node)} is in use. {advice}"
                 return Refusal("port_in_use", text)
-        listeners[port] = Listener(client, request.payload_kind, now)
+        listeners[port] = Listener(client, request.payload_kind, now, request.device)
         self._clients.register(client, now)
         return Welcome(self._node, self._settings)
 
@@ -133,7 +133,7 @@ class Registrar:
         for name in request.allow:
             if name != EVERYONE:
                 network.node(name)
-        if isinstance(request.port, str):
+        if isinstance(request.port, str) and request.port != IP_PORT:
             try:
                 network.service(self._node, request.port)
             except InputError:

@@ -218,7 +218,7 @@ class Router:
         }
         page = status_page(
             summary, self.read_counters(), self.neighbours, self.circuits, self.clients, offset,
-            now, self.pricers, self.network.class_tree,
+            now, self.pricers, self.network,
         )  # fmt: skip
         if self.membership:
             self.membership.add_status(page)

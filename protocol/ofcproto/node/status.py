@@ -8,14 +8,16 @@ from ofcproto.control.pricer import ClassLoad, Pricer
 from ofcproto.crypto.keys import fingerprint
 from ofcproto.laws.classes import ClassTree
 from ofcproto.model.hops import node_of
-from ofcproto.names import printable
+from ofcproto.model.ip import MatchRule
+from ofcproto.model.network import Network
+from ofcproto.names import IP_PORT, printable
 from ofcproto.node.circuits import Circuit, CircuitTable
 from ofcproto.node.clients import ClientTable
 from ofcproto.node.counters import Counters
 from ofcproto.node.explanation import Explanation, explain
 from ofcproto.node.lines import SharedLine
 from ofcproto.node.neighbour import Neighbour, NeighbourTable
-from ofcproto.wire.messages import PAGE_ROWS, Row, Status
+from ofcproto.wire.messages import PAGE_ROWS, DeviceState, Row, Status
 
 T = TypeVar("T")
 
@@ -29,14 +31,16 @@ def status_page(
     offset: int,
     now: float,
     pricers: Iterable[Pricer],
-    tree: ClassTree,
+    network: Network,
 ) -> Status:
     def page(rows: Iterable[T]) -> Iterable[T]:
         return islice(rows, offset, offset + PAGE_ROWS)
 
     loads = [(pricer.label, load) for pricer in pricers for load in pricer.class_loads()]
     links = neighbours.with_lines()
-    longest = max(len(links), len(circuits), len(clients.listeners), len(loads))
+    device = listener.device if (listener := clients.listeners.get(IP_PORT)) else None
+    tree, rules = network.class_tree, network.match_rules if device else []
+    longest = max(map(len, (links, circuits, clients.listeners, loads, rules)))
     return Status(
         offset=offset,
         more=longest > offset + PAGE_ROWS,
@@ -46,6 +50,8 @@ def status_page(
         flows=[_flow_row(each, tree) for each in page(circuits.values()) if not each.closed],
         classes=[_class_row(label, load) for label, load in page(loads)],
         strangers=[] if offset else neighbours.strangers.rows(now),
+        device={"name": printable(device.name), **device.counters} if device else None,
+        rules=[_rule_row(*each, device) for each in page(rules)] if device else [],
         listeners=[
             {"port": port, "service": printable(listener.payload_kind)}
             for port, listener in page(clients.listeners.items())
@@ -83,6 +89,11 @@ def _neighbour_row(neighbour: Neighbour, now: float) -> Row:
         "problem": neighbour.health.remark(now) or None,
         "rtt_ms": None if rtt_s is None else rtt_s * 1e3,
     }
+
+
+def _rule_row(traffic_class: str, rule: MatchRule, device: DeviceState) -> Row:
+    hits = device.hits.get(rule.key(traffic_class), 0)
+    return {"class": traffic_class, "match": str(rule)[:200], "hits": hits}
 
 
 def _class_row(label: str, load: ClassLoad) -> Row:

@@ -37,10 +37,16 @@ class Kind(enum.IntEnum):
     RESET = 5
     PREFERENCE = 6
     DATAGRAM = 7
+    PACKET = 8
+
+
+UNRELIABLE = frozenset({Kind.DATAGRAM, Kind.PACKET})
+"""The kinds that are neither acknowledged nor sent again."""
+_SPANNING = frozenset({Kind.BYTES, Kind.PACKET})
 
 
 class Frame(NamedTuple):
-    """A channel's unit of data or control. One of BYTES may span many packets."""
+    """A channel's unit of data or control. One of BYTES or PACKET may span many packets."""
 
     kind: int
     stream: int
@@ -96,7 +102,8 @@ def decode(run: Train) -> Iterator[tuple[int, int, Frame]]:
             or (
                 room
                 and part[0::4] == tuple(range(sequence, sequence + length))
-                and part[1::4].count(Kind.BYTES.value) == part[2::4].count(stream) == length
+                and kind in _SPANNING
+                and part[1::4].count(kind) == part[2::4].count(stream) == length
                 and part[3::4] == tuple(range(offset, offset + length * room, room))
             )
         ):

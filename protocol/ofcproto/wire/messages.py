@@ -84,6 +84,15 @@ class Open(Message, frozen=True):
         )
 
 
+class DeviceState(Struct, frozen=True):
+    """What `ofc up` tells the daemon of its IP device, for `ofcd status`."""
+
+    name: Name
+    counters: Annotated[dict[Name, Count], Meta(max_length=32)]
+    hits: Annotated[dict[int, Count], Meta(max_length=limits.MATCH_RULES)]
+    """By `MatchRule.key`, for each rule that has any."""
+
+
 class Listen(Message, frozen=True):
     """A sink asks for the flows to a port."""
 
@@ -91,6 +100,7 @@ class Listen(Message, frozen=True):
     payload_kind: PayloadKind = field(default="", name="service")
     allow: tuple[Name, ...] = ()
     """Nodes that the sink means to admit. The daemon only checks that they exist."""
+    device: DeviceState | None = None
 
 
 class Bye(Message, frozen=True):
@@ -218,6 +228,8 @@ class Status(Message, frozen=True):
     listeners: list[Row]
     classes: list[Row] = []
     strangers: list[Row] = []
+    device: Row | None = None
+    rules: list[Row] = []
 
 
 _ANY = (

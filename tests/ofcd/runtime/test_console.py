@@ -45,7 +45,9 @@ def test_a_control_character_in_an_argument_is_shown_escaped(command, control):
 
 
 @pytest.mark.parametrize("control", [*CONTROLS, "\n", "\udcff"], ids=ascii)
-def test_logs_and_tables_are_escaped(control, capsys):
+def test_logs_and_tables_are_escaped(control, capsys, monkeypatch):
+    # pytest would capture the raw text, and cannot pass a lone surrogate between its workers.
+    monkeypatch.setattr(logging.getLogger(), "handlers", [])
     invoke("ofcd", "keygen", "k")  # sets up logging
     logging.getLogger("ofcd").warning("%s", f"a{control}b")
     print_table([f"a{control}b"], [[f"a{control}b"]])

@@ -1,0 +1,1 @@
+"""The IP device: a TUN interface whose packets travel in flows."""
