@@ -63,11 +63,15 @@ class Internet:
         """Give a host a line to the router, and return its address."""
         return self._cable(host, device, ROUTER, f"198.18.{next(self._subnets)}", metric)
 
+    def connect_to(self, gateway, host, subnet):
+        """Put a host on a LAN behind another."""
+        return self._cable(host, "wan", gateway, subnet, 0)
+
     def connect_behind_nat(self, host):
         """The NAT is the host called HOST-nat. Return its public address."""
         public = self.connect(nat := f"{host}-nat")
         self.run(nat, _NAT)
-        self._cable(host, "wan", nat, "192.168.1", 0)
+        self.connect_to(nat, host, "192.168.1")
         return public
 
     def lease(self, host, address, device="wan", metric=0):

@@ -1,0 +1,199 @@
+"""The IP device, with real programs in network namespaces."""
+
+import json
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from ofcd.runtime.keys import write_new
+from tests.support.nat import PATH, Internet
+from tests.support.processes import need, wait_for, write_toml
+
+pytestmark = pytest.mark.slow
+
+PAGE = (Path(__file__).parents[2] / "docs" / "ip.md").read_text()
+WITHOUT_PRIVILEGE = ("setpriv", "--bounding-set=-net_admin", "--inh-caps=-net_admin")
+
+
+class Sites(Internet):
+    def __init__(self, processes):
+        super().__init__(processes)
+        need(os.path.exists("/dev/net/tun"), "it needs /dev/net/tun")
+        need(all(shutil.which(t, path=PATH) for t in ("ping", "iperf3")), "it needs ping and iperf3")
+        self.ups = {}
+
+    def ofcd(self, host, *arguments):
+        daemon = self.start(host, "ofcd", "run", *arguments)
+        wait_for(lambda: "is up" in daemon.err or daemon.poll() is not None)
+        assert daemon.poll() is None, daemon.err
+        return daemon
+
+    def up(self, host, *arguments, prefix=(), ready="is up, as"):
+        up = self.processes.start("ofc", "up", *arguments, prefix=[*self.enter(host), *prefix])
+        wait_for(lambda: ready in up.err or up.poll() is not None)
+        assert up.poll() is None, up.err
+        self.ups[host] = up
+        return up
+
+    def pair(self, a=(), b=(), ups="ab", **top):
+        nodes = {
+            "a": {"address": self.connect("a"), "ip": ["10.77.0.1", "fd77::1"]} | dict(a),
+            "b": {"address": self.connect("b"), "ip": ["10.77.0.2", "fd77::2"]} | dict(b),
+        }
+        links = [{"between": ["a", "b"], "capacity": "50mbit"}]
+        self.document = {"nodes": nodes, "links": links} | top
+        self.file = write_toml(self.processes.folder / "ofc.toml", self.document)
+        self.daemons = {node: self.ofcd(node, self.file, "--node", node) for node in "ab"}
+        for node in ups:
+            self.up(node, self.file, "--node", node)
+
+    def ping(self, host, address, options=""):
+        try:
+            return self.run(host, f"ping -n -c 1 -W 1 {options} {address} 2>&1")
+        except subprocess.CalledProcessError as error:
+            return error.output
+
+    def reaches(self, host, address, options=""):
+        return wait_for(lambda: " 1 received" in self.ping(host, address, options))
+
+    def iperf(self, host, server, address, *options, port=5201):
+        """Return the bytes that arrived."""
+        serve = ("iperf3", "--server", "--one-off", "--forceflush", "--port", port)
+        listener = self.processes.tool(*self.enter(server), *serve)
+        wait_for(lambda: "listening" in listener.out)
+        send = ("iperf3", "--client", address, "--port", port, "--json", *options)
+        client = self.processes.tool(*self.enter(host), *send)
+        assert client.end() == 0, client.out
+        return json.loads(client.out)["end"]["sum_received"]["bytes"]
+
+    def counter(self, host, name):
+        return self.status(host).get("device", {}).get("counters", {}).get(name, 0)
+
+    def state(self, host):
+        return self.run(host, "ip -brief link; ip route show table all; ip rule; ip -6 rule")
+
+
+@pytest.fixture
+def sites(processes):
+    return Sites(processes)
+
+
+def test_the_two_sites_of_the_manual(sites):
+    folder, public = sites.processes.folder, sites.connect("office")
+    sites.connect_behind_nat("branch")
+    network = re.search(r"```toml\n(.*?)```", PAGE, re.S)[1]
+    (folder / "ofc.toml").write_text(network.replace("203.0.113.5", public))
+    write_new(folder / "network.key")
+    forward, ofcd, up = re.search(r"```sh\n(.*?)```", PAGE, re.S)[1].splitlines()
+    for node, subnet in (("office", "192.168.10"), ("branch", "192.168.20")):
+        sites.connect_to(node, f"{node}-desk", subnet)
+        sites.run(node, f"echo 0 > /proc/sys/net/ipv4/ip_forward; {forward}")
+        sites.ofcd(node, *ofcd.replace("NODE", node).split()[2:-1])
+        sites.up(node, *up.replace("NODE", node).split()[2:-1])
+
+    assert sites.reaches("branch-desk", "192.168.10.2", "-Q 0xb8")
+    assert sites.iperf("branch-desk", "office-desk", "192.168.10.2", "-t1", "-R", port=873) > 1e5
+
+    def rules_hit(node):
+        return [row["hits"] > 0 for row in sites.status(node)["rules"]]
+
+    wait_for(lambda: rules_hit("office") == rules_hit("branch") == [True, False, True])
+    assert {row["class"] for row in sites.status("office")["flows"]} == {"high", "low"}
+    assert "5060-5061" in sites.run("office", f"{sys.executable} -m ofcd status")
+
+
+def test_ping_works_straight_after_joining_and_over_a_relay_and_a_new_address(sites):
+    def ofcd(host, words):
+        script = f"cd {sites.processes.folder}; mkdir -p {host}; cd {host}"
+        return sites.run(host, f"{script}; {sys.executable} -m ofcd {words}").strip()
+
+    ofcd("hub", f"init hub={sites.connect('hub')}")
+    for host in ("hub", "a", "b"):
+        if host != "hub":
+            sites.connect_behind_nat(host)
+            ofcd(host, f"join {ofcd('hub', f'invite ofc.toml {host}')}")
+        sites.ofcd(host, f"{host}/ofc.toml")
+        sites.up(host, f"{host}/ofc.toml")
+    assert sites.reaches("b", "10.77.0.1")
+    assert sites.reaches("b", "10.77.0.2")
+    sites.lease("b", "192.168.1.9")
+    assert sites.reaches("a", "10.77.0.3")
+
+
+@pytest.mark.parametrize("packet_size", [200, 500, 1400])
+def test_both_families_carry_tcp_and_packets_of_any_size(sites, packet_size):
+    sites.pair(packet_size=packet_size)
+    for address in ("10.77.0.2", "fd77::2"):
+        assert sites.reaches("a", address, "-s 1232 -M do")
+        assert sites.reaches("a", address, "-s 9000")
+        assert sites.iperf("a", "b", address, "-t1") > 5e5
+    bad = ("malformed", "refused_by_kernel", "wrong_source")
+    assert [sites.counter(node, name) for node in "ab" for name in bad] == [0] * 6
+    assert sites.run("b", "nstat -asz TcpInCsumErrors").split()[2] == "0"
+
+
+@pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGTERM])
+def test_nothing_is_left_behind(sites, ending):
+    sites.pair(b={"subnets": ["192.168.20.0/24"]}, ups="b")
+    wait_for(lambda: "fe80:" in sites.run("a", "ip route show table local; ip -6 route show table local"))
+    before = sites.state("a")
+    sites.up("a", sites.file, "--node", "a")
+    assert "192.168.20.0/24 dev ofc0" in sites.state("a")
+    sites.ups["a"].end(ending)
+    wait_for(lambda: sites.state("a") == before)
+    wait_for(lambda: "Unreachable" in sites.ping("b", "10.77.0.1"))
+    sites.up("a", sites.file, "--node", "a")
+    assert sites.reaches("b", "10.77.0.1")
+
+
+def test_the_device_outlasts_the_daemons(sites):
+    sites.pair()
+    for node in "ab":
+        assert sites.reaches("a", "10.77.0.2")
+        sites.daemons[node].end(signal.SIGKILL)
+        sites.ofcd(node, sites.file, "--node", node)
+    assert sites.reaches("a", "10.77.0.2")
+
+
+def test_a_subnet_that_holds_the_neighbour_does_not_swallow_the_daemons_packets(sites):
+    sites.pair(b={"subnets": ["198.18.2.0/24"]})
+    assert sites.reaches("a", "10.77.0.2")
+    assert "dev wan" in sites.run("a", "ip route get 198.18.2.2")
+    assert "dev ofc0" in sites.run("a", "ip route get 198.18.2.3")
+
+
+def test_a_packet_from_an_address_that_is_not_the_nodes_is_dropped(sites):
+    sites.pair()
+    assert sites.reaches("a", "10.77.0.2")
+    sites.run("a", "ip address add 10.99.0.1/32 dev lo")
+    assert " 0 received" in sites.ping("a", "10.77.0.2", "-I 10.99.0.1")
+    wait_for(lambda: sites.counter("b", "wrong_source") == 1)
+
+
+def test_a_changed_file_changes_the_routes(sites):
+    sites.pair()
+    sites.document["nodes"]["b"]["ip"] = "10.77.0.9"
+    write_toml(sites.file, sites.document)
+    assert sites.reaches("a", "10.77.0.9")
+    assert "10.77.0.2" not in sites.state("a") + sites.state("b")
+
+
+def test_without_the_privilege_the_services_run_and_the_advice_works(sites):
+    sites.pair(ups="b", services={"inbox": {"node": "a", "receive": "inbox", "allow": ["b"]}})
+    up = sites.up("a", sites.file, "--node", "a", prefix=WITHOUT_PRIVILEGE, ready="sudo ip")
+    wait_for(lambda: "listening for files" in up.err)
+    sites.run("a", re.search("sudo ip .*", up.err)[0].replace("sudo ", ""))
+    assert sites.reaches("a", "10.77.0.2")
+    assert sites.reaches("b", "fd77::1")
+
+
+def test_a_second_ofc_up_says_that_the_device_is_in_use(sites):
+    sites.pair()
+    sites.up("a", sites.file, "--node", "a", ready="ofc0 is in use")
+    assert sites.reaches("a", "10.77.0.2")
