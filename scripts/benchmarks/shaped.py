@@ -74,6 +74,9 @@ class Shaped(Hosts):
         self.addresses = {node: self.address(node) for node in self.nodes}
         self.zero_s = float("inf")
         """When the queues began. Until then they let everything pass."""
+        self.extra_delay_s: dict[str, float] = {}
+        self.cut: set[str] = set()
+        """The ways on which everything is lost."""
         self._pids: dict[str, int] = {}
         self._devices: dict[str, int] = {}
         self._captures: list[socket.socket] = []
@@ -169,14 +172,17 @@ class Shaped(Hosts):
 
     def _pass(self, packet: bytes, now: float) -> float | None:
         ends = chr(packet[15]) + chr(packet[19]) + "1" * packet[18]
+        if ends in self.cut:
+            return None
+        extra_s = self.extra_delay_s.get(ends, 0.0)
         if (queue := self.queues.get(ends)) is None or now < self.zero_s:
-            return 0.0
+            return extra_s
         size, time_s = len(packet) + _ETHERNET_BYTES, now - self.zero_s
         data = b"" if packet[9] == socket.IPPROTO_TCP else _data_key(packet, _PAYLOAD_AT)
         wait_s = queue.serve(size, time_s)
         is_lost = wait_s is None or self._rng.random() < self._loss
         self._passages.append(_Passage(queue, time_s, 8 * size, data, wait_s, is_lost))
-        return None if is_lost else wait_s
+        return None if is_lost else wait_s + extra_s
 
     def _capture(self) -> None:
         for capture in self._captures:

@@ -73,7 +73,7 @@ class Sites(Internet):
         return json.loads(client.out)["end"]["sum_received"]["bytes"]
 
     def counter(self, host, name):
-        return self.status(host).get("device", {}).get("counters", {}).get(name, 0)
+        return wait_for(lambda: self.status(host)["device"]).get(name, 0)
 
     def state(self, host):
         return self.run(host, "ip -brief link; ip route show table all; ip rule; ip -6 rule")

@@ -153,10 +153,10 @@ class IpTunnel:
 
     async def _keep_reporting(self, server: Server) -> None:
         while not server._task.done():
-            classifier, hits = self._gateway.classifier, {}
+            classifier, hits = self._gateway.classifier, []
             for (traffic_class, rule), count in zip(classifier.rules, classifier.hits, strict=True):
                 if count:
-                    hits[rule.key(traffic_class)] = count
+                    hits.append((rule.key(traffic_class), count))
             server._report(DeviceState(self._name, dict(self._gateway.counters), hits))
             await asyncio.sleep(REFRESH_S)
 

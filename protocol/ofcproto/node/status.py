@@ -92,7 +92,7 @@ def _neighbour_row(neighbour: Neighbour, now: float) -> Row:
 
 
 def _rule_row(traffic_class: str, rule: MatchRule, device: DeviceState) -> Row:
-    hits = device.hits.get(rule.key(traffic_class), 0)
+    hits = dict(device.hits).get(rule.key(traffic_class), 0)
     return {"class": traffic_class, "match": str(rule)[:200], "hits": hits}
 
 

@@ -89,8 +89,8 @@ class DeviceState(Struct, frozen=True):
 
     name: Name
     counters: Annotated[dict[Name, Count], Meta(max_length=32)]
-    hits: Annotated[dict[int, Count], Meta(max_length=limits.MATCH_RULES)]
-    """By `MatchRule.key`, for each rule that has any."""
+    hits: Annotated[list[tuple[int, Count]], Meta(max_length=limits.MATCH_RULES)]
+    """Each rule that has any, by its `MatchRule.key`."""
 
 
 class Listen(Message, frozen=True):
