@@ -67,8 +67,10 @@ def _wait_for_ping(bed: Bed) -> None:
     assert any(bed.launch("a", "ping", "-c1", "-W1", INNER["b"]).wait() == 0 for _ in range(20))
 
 
-def iperf(bed: Bed, *options: object, port: int = 5201, to: tuple[str, int] | None = None) -> Process:
-    """Start to send from a to b's `port`: through the tunnel, or `to` a forward that leads there."""
+def iperf(
+    bed: Bed, *options: object, port: int = 5201, to: tuple[str, int] | None = None
+) -> Process:
+    """Start to send from a to b's `port`: through the tunnel, or `to` a forward."""
     bed.launch("b", "iperf3", "-s", "-1", "-p", port, "--forceflush", ready="listening")
     host, port = to or (INNER["b"], port)
     send = ("iperf3", "-c", host, "-p", port, "--json", "--get-server-output", *options)

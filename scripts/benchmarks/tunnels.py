@@ -43,7 +43,9 @@ class Pair(Hosts):
         batch = "\n".join(commands).encode()
         subprocess.run([*self._prefix(node), "ip", "-batch", "-"], input=batch, check=True)
 
-    def measure(self, tunnel: list[Process], to: tuple[str, int] | None = None) -> tuple[float, str]:
+    def measure(
+        self, tunnel: list[Process], to: tuple[str, int] | None = None
+    ) -> tuple[float, str]:
         before_s = [cpu_s(process) for process in tunnel]
         report = received(iperf(self, "-O", WARM_UP_S, "-t", DURATION_S, to=to))
         shares = [

@@ -1,7 +1,6 @@
 """The IP device, with real programs in network namespaces."""
 
 import json
-import os
 import re
 import shutil
 import signal
@@ -24,8 +23,10 @@ WITHOUT_PRIVILEGE = ("setpriv", "--bounding-set=-net_admin", "--inh-caps=-net_ad
 class Sites(Internet):
     def __init__(self, processes):
         super().__init__(processes)
-        need(os.path.exists("/dev/net/tun"), "it needs /dev/net/tun")
-        need(all(shutil.which(t, path=PATH) for t in ("ping", "iperf3")), "it needs ping and iperf3")
+        need(Path("/dev/net/tun").exists(), "it needs /dev/net/tun")
+        need(
+            all(shutil.which(t, path=PATH) for t in ("ping", "iperf3")), "it needs ping and iperf3"
+        )
         self.ups = {}
 
     def ofcd(self, host, *arguments):
@@ -141,7 +142,9 @@ def test_both_families_carry_tcp_and_packets_of_any_size(sites, packet_size):
 @pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGTERM])
 def test_nothing_is_left_behind(sites, ending):
     sites.pair(b={"subnets": ["192.168.20.0/24"]}, ups="b")
-    wait_for(lambda: "fe80:" in sites.run("a", "ip route show table local; ip -6 route show table local"))
+    wait_for(
+        lambda: "fe80:" in sites.run("a", "ip route show table local; ip -6 route show table local")
+    )
     before = sites.state("a")
     sites.up("a", sites.file, "--node", "a")
     assert "192.168.20.0/24 dev ofc0" in sites.state("a")

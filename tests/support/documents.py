@@ -3,6 +3,8 @@
 import itertools
 import string
 
+from ofcproto.config.reader import read_scenario
+
 GRADIENT = {"algorithm": "gradient", "step": 0.015, "interval": "500ms", "unit": "1pps"}
 
 # Low and Lapsley's experiments, worked out apart from the product: for each phase, the packets a
@@ -39,3 +41,7 @@ def line(*capacities, emulate=None, **top):
 def flow(ends, **keys):
     """`flow("ac")` goes from a to c."""
     return {"from": ends[0], "to": ends[1]} | keys
+
+
+def network(document):
+    return read_scenario(document).network

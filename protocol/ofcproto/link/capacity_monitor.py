@@ -244,8 +244,10 @@ class CapacityMonitor:
         # Gathering a burst would only delay a link that is lightly used.
         rival.is_used = seen.is_wanted or self.delivery.rate_bps > estimator.rate_bps / 5
         allowance_s = seen.allowance_s + self.shared_queue_s
+        link_bps = rival.link_bps
         if longer_s := rival.update(queue_s, allowance_s, seen.loop_s, now):
             self.queue.rebase(longer_s)
+            estimator.assume(link_bps)
         elif rival.state is State.CONTESTED:
             estimator.assume(rival.share_bps)
         elif rival.state is State.SUSPECT:

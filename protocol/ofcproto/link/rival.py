@@ -59,11 +59,14 @@ class RivalDetector:
         self._least_s, self._most_s = math.inf, 0.0
 
     @property
+    def link_bps(self) -> float:
+        """The rate of the whole link, as the latest bursts show it."""
+        return statistics.median_low(self._rates_bps or [0.0])
+
+    @property
     def share_bps(self) -> float:
         """What we may send while the link is contested, and otherwise zero."""
-        if self.state is not State.CONTESTED:
-            return 0.0
-        return _SHARE * statistics.median_low(self._rates_bps)
+        return _SHARE * self.link_bps if self.state is State.CONTESTED else 0.0
 
     @property
     def burst_s(self) -> float:
