@@ -60,10 +60,10 @@ def test_packets_arrive_whole_at_any_packet_size(packet_size):
 
 def test_bonded_paths_of_unequal_delay_keep_the_order():
     links = [
-        {"between": ["a", "b"], "name": name, "capacity": "2M", "emulate": {"delay": delay}}
-        for name, delay in (("near", "5ms"), ("far", "40ms"))
+        {"between": list(ends), "capacity": "2M", "emulate": {"delay": delay}}
+        for ends, delay in (("ab", "5ms"), ("ac", "20ms"), ("cb", "20ms"))
     ]
-    tunnel = Tunnel(line("2M") | {"links": links}, paths=2)
+    tunnel = Tunnel(line("2M", "2M") | {"links": links}, paths=2)
     sent = tunnel.offer(2.8e6, 4)
     assert tunnel.arrived == sorted(tunnel.arrived)
     assert len(tunnel.arrived) > 0.95 * len(sent)
