@@ -46,7 +46,10 @@ class Star:
         document = {
             "format": 1,
             "nodes": {node: written.format(host) for node, host in self.nodes.items()},
-            "links": [{"between": ["a", node], "capacity": "20mbit"} for node in "bc"],
+            # A link that adapts would stop sending before the socket's buffer is full.
+            "links": [
+                {"between": ["a", node], "capacity": "20mbit", "adapt": False} for node in "bc"
+            ],
         }
         file = write_toml(processes.folder / "star.toml", document)
         self.daemons = {

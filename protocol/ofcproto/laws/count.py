@@ -18,10 +18,12 @@ _DRIFTING = 0.06
 _LEAST_SCALE = 1 / 8
 # A measured load counts as too high once its excess adds up to this many times its noise. More
 # keeps the links of a long path in step, but makes rates swing further.
-_THRESHOLD_NOISES = 8.0
+_THRESHOLD_NOISES = 24.0
 _NOISE_INTERVALS = 32
+# The link is clear again when the sum has fallen to this share of the threshold.
+_CLEAR = 0.8
 # Senders' bursts are shorter than this, so any larger excess is real.
-_LONGEST_BURST_S = 0.005
+_LONGEST_BURST_S = 0.02
 
 
 @dataclass(slots=True)
@@ -32,7 +34,7 @@ class Indicator:
     price: float = 0.0
 
     def update(self, link: LinkSample) -> None:
-        backlogged = _is_backlogged(link, self.backlog_target)
+        backlogged = 0 < self.backlog_target < link.backlog * link.unit_pps
         # A load that is exactly the capacity must not depend on rounding.
         self.price = float(link.load > link.capacity * (1 + 1e-9) or backlogged)
 
@@ -46,9 +48,7 @@ class MeasuredIndicator:
     sum has moved by more than the noise explains.
     """
 
-    backlog_target: float
     price: float = 0.0
-    is_overloaded: bool = False
     excess: float = 0.0
     total: float = 0.0
     noise: float = 0.0
@@ -60,14 +60,9 @@ class MeasuredIndicator:
         threshold = min(_THRESHOLD_NOISES * self.noise, _LONGEST_BURST_S * link.capacity)
         self.excess, self.total = excess, min(max(self.total + excess, 0.0), threshold)
         if excess > 0 and self.total == threshold:
-            self.is_overloaded = True
-        elif self.total <= threshold / 2:
-            self.is_overloaded = False
-        self.price = float(self.is_overloaded or _is_backlogged(link, self.backlog_target))
-
-
-def _is_backlogged(link: LinkSample, target: float) -> bool:
-    return 0 < target < link.backlog * link.unit_pps
+            self.price = 1.0
+        elif self.total <= threshold * _CLEAR:
+            self.price = 0.0
 
 
 class CountedRate(SourceLaw):
@@ -130,7 +125,9 @@ class Count(Clocked):
     """Links update and sources probe this often, unless the interval is longer."""
 
     def link(self) -> Indicator | MeasuredIndicator:
-        return (MeasuredIndicator if self.measures_load else Indicator)(self.backlog_target)
+        # Waiting for a sum would let the backlog overshoot its target.
+        is_summed = self.measures_load and not self.backlog_target
+        return MeasuredIndicator() if is_summed else Indicator(self.backlog_target)
 
     def source(self, demand: Demand) -> CountedRate:
         return CountedRate(demand, self)
