@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 from ofcproto import limits
+from ofcproto.config.classes import slow_line_notes
 from ofcproto.config.reader import read_scenario
 from ofcproto.config.schedules import MAX_TRACE_BYTES, Opener
 from ofcproto.config.text import read_toml
@@ -39,6 +40,6 @@ def load(path: Path) -> Scenario:
         raise InputError(f"{path}, {error}") from None
     finally:
         sys.path.remove(folder)
-    for note in notes:
+    for note in notes + slow_line_notes(scenario.network):
         log.warning("%s: %s", path, note)
     return scenario

@@ -16,7 +16,11 @@ _RATE_KEYS = {
     "events": ("capacity", "rate"),
     "calls": ("bandwidth",),
 }
-_RATE_KEYS_BY_NAME = {"caps": ("min_rate",), "classes": ("min_rate", "max_rate")}
+_RATE_KEYS_BY_NAME = {
+    "nodes": ("uplink", "downlink"),
+    "caps": ("min_rate",),
+    "classes": ("min_rate", "max_rate"),
+}
 _MOST_NOTES = 5
 
 
@@ -30,6 +34,7 @@ def bare_rate_notes(document: object) -> list[str]:
 def _notes(top: Table) -> Iterator[str]:
     for table, key in _rates(top):
         written = table.get(key, lambda value: value, [])
+        written = list(written.values()) if isinstance(written, dict) else written
         values = written if isinstance(written, list) else [written]
         for warning in dict.fromkeys(filter(None, map(_warning, values))):
             yield f"{table.place}.{key}: {warning}"

@@ -77,22 +77,32 @@ def _check_parents(classes: dict[str, TrafficClass], tables: dict[str, Table]) -
             )
 
 
+def slow_line_notes(network: Network) -> list[str]:
+    """Warn of each uplink or downlink that cannot carry the classes' minimum rates."""
+    needed_bps = _reserved_bps(network, "")
+    return [
+        f"the line {quote(label)} carries {format_rate(line_bps)} of packets, and the classes' "
+        f"minimum rates need {format_rate(needed_bps)}. There they are cut in proportion."
+        for label, line in network.shared_lines.items()
+        if (line_bps := network.line(line).bps) < needed_bps
+    ]
+
+
+def _reserved_bps(network: Network, parent: str) -> float:
+    """What a class's children reserve together, or with no parent what all classes do."""
+    return sum(
+        max(rule.min_rate * network.unit_bps, _reserved_bps(network, name))
+        for name, rule in network.class_tree.rules.items()
+        if rule.parent == parent
+    )
+
+
 def _check_minimums(network: Network, tables: dict[str, Table]) -> None:
     """Refuse minimum rates that could never all be met. A slower link cuts them in proportion."""
     if not tables:
         return
     tree, unit_bps = network.class_tree, network.unit_bps
     fastest = max(network.links.values(), key=lambda link: network.line(link).bps, default=None)
-
-    def reserved_bps(parent: str) -> float:
-        """What a class's children reserve together, or with no parent what all classes do."""
-        total_bps = 0.0
-        for name, rule in tree.rules.items():
-            if rule.parent == parent:
-                own_bps = max(rule.min_rate * unit_bps, reserved_bps(name))
-                refuse_above(own_bps, name)
-                total_bps += own_bps
-        return total_bps
 
     def refuse_above(needed_bps: float, parent: str) -> None:
         if parent:
@@ -112,4 +122,6 @@ def _check_minimums(network: Network, tables: dict[str, Table]) -> None:
                 f"{format_rate(most_bps)}. Lower them, or {advice}.",
             )
 
-    refuse_above(reserved_bps(""), "")
+    for name, rule in tree.rules.items():
+        refuse_above(max(rule.min_rate * unit_bps, _reserved_bps(network, name)), name)
+    refuse_above(_reserved_bps(network, ""), "")

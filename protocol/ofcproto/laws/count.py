@@ -20,8 +20,6 @@ _LEAST_SCALE = 1 / 8
 # keeps the links of a long path in step, but makes rates swing further.
 _THRESHOLD_NOISES = 24.0
 _NOISE_INTERVALS = 32
-# The link is clear again when the sum has fallen to this share of the threshold.
-_CLEAR = 0.8
 # Senders' bursts are shorter than this, so any larger excess is real.
 _LONGEST_BURST_S = 0.02
 
@@ -61,7 +59,7 @@ class MeasuredIndicator:
         self.excess, self.total = excess, min(max(self.total + excess, 0.0), threshold)
         if excess > 0 and self.total == threshold:
             self.price = 1.0
-        elif self.total <= threshold * _CLEAR:
+        elif self.total <= threshold / 2:
             self.price = 0.0
 
 

@@ -27,6 +27,9 @@ _QUICK_BEAT_SHARE = 0.05
 _FIRST_PACKETS = 10
 # A link that carries what its file says takes bursts of this length without holding them.
 _BURST_ROOM_S = 0.03
+# On a shared line a link's own capacity is never tried, so its bound follows what it carries.
+_SHARED_GAIN = 2.0
+_FEW_PACKETS = 3
 # After a loss alarm, this share of what was arriving is sent.
 _REST_SHARE = 0.96
 # If the loss was random, the earlier rate returns, up to this multiple of what the rest proved.
@@ -75,6 +78,8 @@ class CapacityMonitor:
         self._line = line
         self._has_started = known
         self._before_rest_bps = 0.0
+        self._missing_bits = 0.0
+        """What earlier reports did not count, and may only have been overtaken."""
         self._last: Report | None = None
         self._short_s = 0.0 if known else -math.inf
         if not known:
@@ -115,6 +120,13 @@ class CapacityMonitor:
         has_rival = self.rival.state is not State.OURS
         rate_bps = self.estimator.rate_bps if has_rival else self._carried_bps
         return Condition(self.queue.queue_s, self.allowance_s, rate_bps, has_rival)
+
+    @property
+    def _own_queue_s(self) -> float:
+        shared_s = self.shared_queue_s
+        if shared_s:  # a link with hardly anything in a shared queue is not its cause
+            shared_s = max(shared_s, _FEW_PACKETS * self.packet_bits / max(self._carried_bps, 1.0))
+        return max(0.0, self.queue.queue_s - shared_s)
 
     @property
     def _carried_bps(self) -> float:
@@ -161,13 +173,13 @@ class CapacityMonitor:
         """
         last, self._last = self._last, report
         if report.is_first or last is None:  # the neighbour's clock and counts are new
-            self.queue, last = QueueMeter(), report
+            last = report
+            self.queue.forget_clock()
             self.rival.reset(now)
         sent, received = report.sent, report.received
         elapsed_s = sent.time_s - last.sent.time_s
         reported_bits = self.bits(sent.packets, sent.size)
-        own_s = self.queue.queue_s - self.shared_queue_s
-        was_busy = self.estimator.is_standing(own_s, self.allowance_s)
+        was_busy = self.estimator.is_standing(self._own_queue_s, self.allowance_s)
         if elapsed_s or last is report:
             self.queue.reordering_s = report.reordering_s
             self.queue.add(received.time_s - sent.time_s, report.rtt_s, sent.time_s)
@@ -175,7 +187,7 @@ class CapacityMonitor:
             self.bound.add_lag(lag_s + report.skipped * self.gap_s, self.loop_s)
         self._count(last, report, was_busy, answer_s, now)
         if elapsed_s or last is report:
-            queue_s = max(0.0, self.queue.queue_s - self.shared_queue_s)
+            queue_s = self._own_queue_s
             seen = Observation(
                 self._carried_bps, queue_s, self.allowance_s, self.loop_s + answer_s, is_wanted,
                 sent_bits - reported_bits, now - sent.time_s,
@@ -183,14 +195,20 @@ class CapacityMonitor:
             )  # fmt: skip
             self._set_rate(seen, elapsed_s, now)
             self._set_gap(elapsed_s)
-        rate_bps = max(self.estimator.rate_bps, self.estimator.capacity_bps)
-        is_ours = self.rival.state is State.OURS
-        others_s = self.shared_queue_s if is_ours else self.queue.queue_s + self.loop_s
-        if self.estimator.capacity_bps == self.estimator.ceiling_bps:
-            others_s += _BURST_ROOM_S
-        self.bound.move(
-            reported_bits, rate_bps, self.loop_s, self.allowance_s + others_s, elapsed_s
-        )
+        self._move_bound(reported_bits, elapsed_s)
+
+    def _move_bound(self, reported_bits: float, elapsed_s: float) -> None:
+        estimator, queue_s = self.estimator, self.allowance_s
+        rate_bps = max(estimator.rate_bps, estimator.capacity_bps)
+        if self.rival.state is not State.OURS:
+            queue_s += self.queue.queue_s + self.loop_s
+        elif self.shared_queue_s:
+            queue_s += self.shared_queue_s
+            first_bps = _FIRST_PACKETS * self.packet_bits / (self.loop_s + queue_s)
+            rate_bps = min(rate_bps, max(_SHARED_GAIN * self._carried_bps, first_bps))
+        if estimator.capacity_bps == estimator.ceiling_bps:
+            queue_s += _BURST_ROOM_S
+        self.bound.move(reported_bits, rate_bps, self.loop_s, queue_s, elapsed_s)
 
     def _count(
         self, last: Report, report: Report, was_busy: bool, answer_s: float, now: float
@@ -201,13 +219,18 @@ class CapacityMonitor:
         if send_s > _OUTAGE_S and report.skipped > _OUTAGE_BEATS:
             return  # what was lost in an outage says nothing of the link after it
         estimator, delivery = self.estimator, self.delivery
+        packets, lost = sent_bits / self.packet_bits, (sent_bits - arrived_bits) / self.packet_bits
+        # Whatever a report says, no more can have arrived than was sent.
+        arrived_bits = min(arrived_bits, sent_bits + self._missing_bits)
+        self._missing_bits = min(
+            self._missing_bits + sent_bits - arrived_bits, estimator.capacity_bps * self.loop_s
+        )
         delivery.add(sent_bits, send_s, arrived_bits, arrive_s, estimator.capacity_bps)
         known_bits = estimator.capacity_bps * (1 - self.loss.random_loss) * arrive_s
         busy_bits = arrived_bits if was_busy else max(arrived_bits, known_bits)
         self._busy.add(
             max(sent_bits, busy_bits), send_s, busy_bits, arrive_s, estimator.capacity_bps
         )
-        packets, lost = sent_bits / self.packet_bits, (sent_bits - arrived_bits) / self.packet_bits
         if self.rival.state is not State.OURS:
             self.rival.on_loss(packets, lost - packets * self.loss.random_loss, now)
             if not send_s and lost < packets / 2:
@@ -243,9 +266,10 @@ class CapacityMonitor:
             return
         # Gathering a burst would only delay a link that is lightly used.
         rival.is_used = seen.is_wanted or self.delivery.rate_bps > estimator.rate_bps / 5
-        allowance_s = seen.allowance_s + self.shared_queue_s
         link_bps = rival.link_bps
-        if longer_s := rival.update(queue_s, allowance_s, seen.loop_s, now):
+        if longer_s := rival.update(
+            queue_s, seen.allowance_s, self.shared_queue_s, seen.loop_s, now
+        ):
             self.queue.rebase(longer_s)
             estimator.assume(link_bps)
         elif rival.state is State.CONTESTED:

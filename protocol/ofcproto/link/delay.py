@@ -58,6 +58,10 @@ class QueueMeter:
             self._back_s = min(back_s, self._back_s + drift_s)
             self._base_s = min(self._base_s, self.least_rtt_s - self._back_s)
 
+    def forget_clock(self) -> None:
+        """The far clock starts anew. The queue that stands now must not pass for the path."""
+        self._base_s, self._back_s = -math.inf, math.inf
+
     def rebase(self, by_s: float) -> None:
         """Count this much of the queue as part of the path from now on."""
         self._base_s += by_s

@@ -95,10 +95,15 @@ class RivalDetector:
         if self.state is State.CONTESTED:
             self._burst_s = now + _BURST_GAP_S
 
-    def update(self, queue_s: float, allowance_s: float, loop_s: float, now: float) -> float:
-        """Take a measurement of the queue. Return how much of it has proved to be a longer path."""
+    def update(
+        self, queue_s: float, allowance_s: float, shared_s: float, loop_s: float, now: float
+    ) -> float:
+        """Take a measurement of the queue, of which shared lines are allowed `shared_s`.
+
+        Return how much of it has proved to be a longer path.
+        """
         patience_s = _PATIENCE_S + _PATIENCE_LOOPS * loop_s + queue_s
-        if queue_s > 2 * allowance_s:
+        if queue_s > 2 * (allowance_s + shared_s):
             self._queued_s = now
         else:
             self._clear_s = now

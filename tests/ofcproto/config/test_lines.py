@@ -2,6 +2,8 @@
 
 import pytest
 
+from ofcproto.config.bare_rates import bare_rate_notes
+from ofcproto.config.classes import slow_line_notes
 from ofcproto.config.reader import read_scenario
 from ofcproto.config.writer import network_document
 from ofcproto.errors import InputError
@@ -53,3 +55,18 @@ def test_only_a_law_that_adapts_learns_a_line():
         link["capacity"] = "1M"
     with pytest.raises(InputError, match=r'nodes\.office\.uplink: "auto" must be learnt'):
         read_scenario(document)
+
+
+def test_a_line_slower_than_the_minimum_rates_is_named():
+    classes = {"voice": {"min_rate": "1.5M"}}
+    network = read_scenario(office(uplink="1M", downlink="8M") | {"classes": classes}).network
+    (note,) = slow_line_notes(network)
+    assert 'the line "office>*"' in note
+
+
+def test_a_line_without_a_unit_is_warned_of():
+    notes = bare_rate_notes(office(uplink=8, downlink={"dsl": 16, "lte": "auto"}))
+    assert [note.split(":")[0] for note in notes] == [
+        "nodes.office.uplink",
+        "nodes.office.downlink",
+    ]
