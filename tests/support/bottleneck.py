@@ -129,3 +129,15 @@ class Reno:
                 self._window, self._slow = max(2, 0.7 * self._window), False
                 self._cut_s = self._next_s + 2 * (self._rtt_s + self._wait_s)
             self._next_s += (self._rtt_s + self._wait_s) / self._window
+
+
+class FixedWindow:
+    """Keeps so many packets in the queue, much as BBR does on a short path."""
+
+    def __init__(self, packets, now):
+        self._due_s = [now] * packets
+
+    def run(self, serve, now):
+        while self._due_s[0] <= now:
+            sent_s = self._due_s.pop(0)
+            self._due_s.append(max(sent_s + (serve(1500, sent_s) or 0.0), self._due_s[-1]))

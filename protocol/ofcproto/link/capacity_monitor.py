@@ -77,7 +77,7 @@ class CapacityMonitor:
         """The queue that shared lines are allowed, which is not this link's to drain."""
         self._line = line
         self._has_started = known
-        self._before_rest_bps = 0.0
+        self._before_rest_bps = self._before_test_bps = 0.0
         self._missing_bits = 0.0
         """What earlier reports did not count, and may only have been overtaken."""
         self._last: Report | None = None
@@ -266,12 +266,14 @@ class CapacityMonitor:
             return
         # Gathering a burst would only delay a link that is lightly used.
         rival.is_used = seen.is_wanted or self.delivery.rate_bps > estimator.rate_bps / 5
-        link_bps = rival.link_bps
-        if longer_s := rival.update(
-            queue_s, seen.allowance_s, self.shared_queue_s, seen.loop_s, now
-        ):
+        link_bps, was_suspect = rival.link_bps, rival.state is State.SUSPECT
+        if rival.state is State.OURS:
+            self._before_test_bps = estimator.capacity_bps
+        if longer_s := rival.update(seen, queue_s, self.shared_queue_s, now):
             self.queue.rebase(longer_s)
             estimator.assume(link_bps)
+        elif was_suspect and rival.state is State.OURS:
+            estimator.assume(self._before_test_bps)
         elif rival.state is State.CONTESTED:
             estimator.assume(rival.share_bps)
         elif rival.state is State.SUSPECT:

@@ -10,11 +10,15 @@ import math
 import statistics
 from collections import deque
 
+from ofcproto.link.capacity import STANDING, Observation
+
 # Just under half, so that two daemons that take each other for rivals still drain the queue.
 _SHARE = 0.47
 # Our own queue is gone after this time, and this many loop delays.
 _PATIENCE_S = 0.2
 _PATIENCE_LOOPS = 4.0
+# A short queue is suspect too, if it has stood while our rate fell to this share.
+_YIELDED = 1 / 3
 # A queue is another's when the link is this many times as fast as what it delivers for us.
 _FOREIGN = 2.5
 # A burst holds what we send in this time, and at least so many packets.
@@ -57,6 +61,10 @@ class RivalDetector:
         self._rates_bps: deque[float] = deque(maxlen=_BURSTS)
         self._clear_s = self._queued_s = self._contested_s = -math.inf
         self._least_s, self._most_s = math.inf, 0.0
+        self._threshold_s = 0.0
+        """While a rival is suspected or known, a shorter queue says that it has gone."""
+        self._peak_bps, self._held_s = 0.0, -math.inf
+        """Our best rate since the queue was last empty, and when we last had a fair part of it."""
 
     @property
     def link_bps(self) -> float:
@@ -95,26 +103,25 @@ class RivalDetector:
         if self.state is State.CONTESTED:
             self._burst_s = now + _BURST_GAP_S
 
-    def update(
-        self, queue_s: float, allowance_s: float, shared_s: float, loop_s: float, now: float
-    ) -> float:
-        """Take a measurement of the queue, of which shared lines are allowed `shared_s`.
+    def update(self, seen: Observation, queue_s: float, shared_s: float, now: float) -> float:
+        """Take a measurement of the whole queue, of which shared lines are allowed `shared_s`.
 
         Return how much of it has proved to be a longer path.
         """
-        patience_s = _PATIENCE_S + _PATIENCE_LOOPS * loop_s + queue_s
-        if queue_s > 2 * (allowance_s + shared_s):
-            self._queued_s = now
-        else:
-            self._clear_s = now
-        if self.state is State.CONTESTED:
-            if now - self._queued_s > _GONE_S:
-                self.reset(now)
-        elif self._clear_s == now:
-            self.reset(now)
-        elif self.state is State.OURS and now - self._clear_s > patience_s:
-            self.state, self._burst_s = State.SUSPECT, now
+        allowance_s, loop_s = seen.allowance_s, seen.loop_s
         if self.state is State.OURS:
+            self._watch(seen, queue_s, 2 * (allowance_s + shared_s), now)
+            return 0.0
+        if queue_s <= self._threshold_s:
+            self._clear_s = now
+        elif now - self._clear_s > 2 * _BURST_S:  # longer than our own bursts last
+            self._queued_s = now
+        if (
+            now - self._queued_s > _GONE_S
+            if self.state is State.CONTESTED
+            else self._clear_s == now
+        ):
+            self.reset(now)
             return 0.0
         self._least_s, self._most_s = min(self._least_s, queue_s), max(self._most_s, queue_s)
         contested_s = now - self._contested_s if self.state is State.CONTESTED else 0.0
@@ -126,7 +133,21 @@ class RivalDetector:
             return least_s
         return 0.0
 
+    def _watch(self, seen: Observation, queue_s: float, long_s: float, now: float) -> None:
+        """Suspect a queue that has outlasted our backing off."""
+        if queue_s <= long_s:
+            self._clear_s = now
+        is_standing = seen.is_wanted and seen.queue_s > STANDING * seen.allowance_s
+        self._peak_bps = max(self._peak_bps * is_standing, seen.carried_bps)
+        if seen.carried_bps >= _YIELDED * self._peak_bps:
+            self._held_s = now
+        patience_s = _PATIENCE_S + _PATIENCE_LOOPS * seen.loop_s + queue_s
+        if now - min(self._clear_s, self._held_s) > patience_s:
+            self.state, self._burst_s, self._queued_s = State.SUSPECT, now, now
+            self._threshold_s = min(long_s, queue_s / 2)
+
     def reset(self, now: float) -> None:
         self.state, self._burst_s, self._clear_s = State.OURS, math.inf, now
         self._least_s, self._most_s, self._loss = math.inf, 0.0, 0.0
+        self._peak_bps, self._held_s = 0.0, now
         self._rates_bps.clear()

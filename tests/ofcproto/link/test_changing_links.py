@@ -6,7 +6,7 @@ import pytest
 
 from ofcproto.wire.packets import BEAT, REPORT
 from queues import Queue, radio, slots
-from tests.support.bottleneck import Reno, Shaped, bottleneck
+from tests.support.bottleneck import FixedWindow, Reno, Shaped, bottleneck
 from tests.support.documents import line
 
 SMALL_BUFFER_BITS = 14 * 1458 * 8
@@ -61,6 +61,19 @@ def test_half_is_taken_from_a_rival_that_came_first():
     link.queue.rival = None
     link.net.run(5)
     figures = link.measure(2)
+    assert (figures.used > 0.9, figures.high_s < 0.015) == (True, True), figures
+
+
+@pytest.mark.parametrize("packets", [4, 6, 8, 10, 20])
+def test_a_rival_with_a_short_queue_starves_nobody(packets):
+    link = bottleneck("auto", Queue(10e6))
+    link.net.run(3)
+    link.queue.rival = FixedWindow(packets, link.net.now)
+    link.net.run(4)
+    assert 0.3 < link.measure(4).used < 0.65
+    link.queue.rival = None
+    link.net.run(5)
+    figures = link.measure(1)
     assert (figures.used > 0.9, figures.high_s < 0.015) == (True, True), figures
 
 

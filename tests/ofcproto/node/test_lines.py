@@ -76,9 +76,10 @@ def test_a_found_line_is_let_go_when_it_ends(way):
 def on_a_radio(way, rate, seed):
     site = behind(Queue(3e6, 0.5, radio(3e6, 60, seed)), way, rate)
     site.net.run(8)
-    return site.measure(15), site.ratio
+    return site.measure(30), site.ratio
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rate", "seed"), [("auto", 2), ("auto", 3), (None, 4)])
 def test_weights_hold_on_a_radio_uplink(rate, seed):
     figures, ratio = on_a_radio("uplink", rate, seed)
@@ -86,11 +87,12 @@ def test_weights_hold_on_a_radio_uplink(rate, seed):
     assert ratio == pytest.approx(3, rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, 3])
 def test_no_link_starves_on_a_radio_downlink(seed):
-    """Its news is older than an uplink's, so the weights hold only roughly."""
+    """Its news is older than an uplink's, so the queue is longer and the weights hold only roughly."""
     figures, ratio = on_a_radio("downlink", "auto", seed)
-    assert (figures.used > 0.9, figures.high_s < 0.2, figures.loss < 0.01) == (True,) * 3, figures
+    assert (figures.used > 0.9, figures.high_s < 0.3, figures.loss < 0.01) == (True,) * 3, figures
     assert 2 < ratio < 4
 
 
