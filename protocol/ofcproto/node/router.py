@@ -228,12 +228,9 @@ class Router:
 
     @property
     def deadline_s(self) -> float:
-        deadline_s = self._sweep_s
+        deadline_s = min(self._sweep_s, self.neighbours.timers.deadline_s)
         if self.membership:
             deadline_s = min(deadline_s, self.membership.deadline_s)
-        for neighbour in self.neighbours.values():
-            if (due_s := neighbour.deadline_s) < deadline_s:
-                deadline_s = due_s
         for line in self.lines.values():
             deadline_s = min(deadline_s, line.deadline_s)
         return min(deadline_s, self.cpu.pricer.deadline_s) if self.cpu else deadline_s
@@ -247,12 +244,11 @@ class Router:
     def _run_timers(self, now: float) -> None:
         if self.cpu:
             self.cpu.poll(now)
-        for neighbour in self.neighbours.values():
-            if now >= neighbour.deadline_s:
-                was_down = neighbour.liveness.is_down
-                neighbour.poll(now)
-                if neighbour.liveness.is_down and not was_down:
-                    self._failover.on_neighbour_down(neighbour, now)
+        for neighbour in self.neighbours.timers.take_due(now):
+            was_down = neighbour.liveness.is_down
+            neighbour.poll(now)
+            if neighbour.liveness.is_down and not was_down:
+                self._failover.on_neighbour_down(neighbour, now)
         if self.membership and now >= self.membership.deadline_s:
             self.membership.poll(now)
         for line in self.lines.values():

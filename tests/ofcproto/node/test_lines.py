@@ -90,7 +90,7 @@ def test_weights_hold_on_a_radio_uplink(rate, seed):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, 3])
 def test_no_link_starves_on_a_radio_downlink(seed):
-    """Its news is older than an uplink's, so the queue is longer and the weights hold only roughly."""
+    """Its news is older than an uplink's, so the queue is longer and weights hold only roughly."""
     figures, ratio = on_a_radio("downlink", "auto", seed)
     assert (figures.used > 0.9, figures.high_s < 0.3, figures.loss < 0.01) == (True,) * 3, figures
     assert 2 < ratio < 4

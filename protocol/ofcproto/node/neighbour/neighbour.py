@@ -7,7 +7,7 @@ is one, it is cut if the path is too narrow, the identity seals it, and the addr
 
 import math
 import random
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar, Literal
 
 from ofcproto.control.pricer import Pricer
@@ -62,8 +62,11 @@ class Neighbour:
         faults: FaultLog,
         reviser: Reviser,
         rng: random.Random,
+        touch: Callable[["Neighbour"], object],
         now: float,
     ) -> None:
+        """`touch` is called whenever the deadline may have moved."""
+        self._touch = touch
         self.link = link
         self.address = address
         self.identity = identity
@@ -112,11 +115,13 @@ class Neighbour:
 
     def stamp(self, probe: Probe, now: float) -> None:
         """Add this link's price to a probe that is about to cross it."""
+        self._touch(self)
         if self.pricer.declare(probe, now):
             self._update_price(now)
         self.pricer.stamp(probe, now)
 
     def _count(self, train: Train, is_data: bool, now: float) -> None:
+        self._touch(self)
         bits = self.line.cost_bits(train.size, is_data) * train.packets
         self.load.offered_bits += bits
         self.pricer.carry(bits, is_data, now)
@@ -147,6 +152,7 @@ class Neighbour:
 
     def open(self, run: Train, sender: Endpoint, is_known: bool, now: float) -> Sequence[Train]:
         """Return what is authentic and new. `is_known` says that it came from its address."""
+        self._touch(self)
         had_session = self.identity.can_send
         opened = self.identity.open(run, sender, is_known, now)
         if not had_session and self.identity.can_send:
@@ -229,6 +235,10 @@ class Neighbour:
             deadline_s = min(deadline_s, session.deadline_s)
         return max(deadline_s, self._retry_s)
 
+    def detach(self) -> None:
+        """The link has left the file. A last packet for it must not start its timers again."""
+        self._touch = lambda _: None
+
     def poll(self, now: float) -> None:
         try:
             self._run_timers(now)
@@ -303,6 +313,7 @@ class Neighbour:
             self.emulator = Emulator(emulation, limit, self._rng)
 
     def set_capacity(self, capacity: Rate) -> None:
+        self._touch(self)
         network = self._network
         self.line = self.path.with_pieces(network.line(self.link, capacity))
         back = network.line(network.links[self.link.reverse_label])
@@ -315,15 +326,18 @@ class Neighbour:
         self._steering.assume(rate_bps, self.line.bps)
 
     def set_emulated_rate(self, rate: Rate) -> None:
+        self._touch(self)
         if self.emulator:
             self.emulator.change(self.link.emulation, self._network.line(self.link, rate))
 
     def impair(self, delay_s: float, loss: float) -> None:
         """Change the emulated delay and loss."""
+        self._touch(self)
         self.emulator = self.emulator or Emulator(self.link.emulation, None, self._rng)
         self.emulator.impair(delay_s, loss)
 
     def rewind_trace(self, now: float) -> None:
+        self._touch(self)
         if self.emulator:
             self.emulator.rewind(now)
 

@@ -23,6 +23,7 @@ from ofcproto.node.neighbour.address import NeighbourAddress, Reach
 from ofcproto.node.neighbour.identity import Identity
 from ofcproto.node.neighbour.neighbour import Neighbour
 from ofcproto.node.neighbour.strangers import Strangers
+from ofcproto.node.timers import Timers
 from ofcproto.wire import trains
 from ofcproto.wire.packets import ANSWER, HANDSHAKE, HANDSHAKE_SIZES, NODE_HANDSHAKE, SEALED
 from ofcproto.wire.state_machine import Endpoint
@@ -51,6 +52,7 @@ class NeighbourTable(dict[str, Neighbour]):
         now: float,
     ) -> None:
         self.by_endpoint: dict[Endpoint, Neighbour] = {}
+        self.timers = Timers[Neighbour]()
         self.strangers = Strangers(counters)
         self.lines = LineTable(reviser, FaultLog(counters, events), rng)
         self._reviser = reviser
@@ -163,6 +165,7 @@ class NeighbourTable(dict[str, Neighbour]):
                     faults,
                     self._reviser,
                     self._rng,
+                    self.timers.touch,
                     now,
                 )
             public_key = network.options(link.head).public_key
@@ -175,6 +178,9 @@ class NeighbourTable(dict[str, Neighbour]):
         mask_keys = {HANDSHAKE: keys, NODE_HANDSHAKE: [own] if own else []}
         self._mask_keys = {kind: each for kind, each in mask_keys.items() if each}
         self._index()
+        for gone in old.values():
+            gone.detach()
+            self.timers.remove(gone)
         return set(old.values())
 
     def _index(self) -> None:
