@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, deque
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
 from ofcproto.ip.headers import marked
 
@@ -71,6 +71,16 @@ class FqCodel:
         # On a slow link, one packet alone takes longer than the usual target.
         self._target_s = max(TARGET_S, 1.5 * 8 * self._mtu / rate_bps) if rate_bps else TARGET_S
         self._limit_bytes = min(max(rate_bps / 8 * _LIMIT_S, _LEAST_LIMIT_BYTES), MOST_LIMIT_BYTES)
+
+    def replace_last(
+        self, inner_flow: Hashable, packet: bytes, supersedes: Callable[[bytes], bool]
+    ) -> bool:
+        """Put a packet in the place of its queue's last, which is as long, if it supersedes it."""
+        queue = self._queues.get(hash((self._salt, inner_flow)) % _QUEUES)
+        if not (queue and queue.packets and supersedes(queue.packets[-1][0])):
+            return False
+        queue.packets[-1] = (packet, queue.packets[-1][1])
+        return True
 
     def add(self, inner_flow: Hashable, packet: bytes, now: float) -> None:
         index = hash((self._salt, inner_flow)) % _QUEUES

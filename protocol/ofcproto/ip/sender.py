@@ -6,11 +6,12 @@ place of the frame's data in the packet.
 
 import math
 from collections import Counter
+from functools import partial
 
 from ofcproto.channel.carrier import PacketCarrier
 from ofcproto.channel.channel import Channel
 from ofcproto.channel.send_budget import SendBudget
-from ofcproto.ip import segments
+from ofcproto.ip import acks, segments
 from ofcproto.ip.fq_codel import FqCodel
 from ofcproto.ip.headers import IP_AT, Headers
 from ofcproto.wire import frames
@@ -37,6 +38,7 @@ class PacketSender(PacketCarrier):
 
     def __init__(self, packet_size: int, salt: int, counters: Counter[str]) -> None:
         self.queue = FqCodel(mtu_for(packet_size) + IP_AT, salt, counters)
+        self._counters = counters
         self._budget: SendBudget | None = None
         self._room = packet_size - frames.OVERHEAD_BYTES
         self._rate_bps = 0.0
@@ -56,6 +58,11 @@ class PacketSender(PacketCarrier):
             self.queue.set_rate(self._rate_bps)
         # Only a first fragment has ports, and it must stay ahead of the others.
         inner_flow = headers[: 5 if headers.fragment_id is None else 3]
+        if acks.is_plain_ack(packet, headers) and self.queue.replace_last(
+            inner_flow, packet, partial(acks.supersedes, packet, headers)
+        ):
+            self._counters["acks_merged"] += 1
+            return
         for part in segments.cut(packet, headers, self._rate_bps / 8 * _LONGEST_S):
             self.queue.add(inner_flow, part, now)
 

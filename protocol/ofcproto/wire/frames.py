@@ -1,10 +1,11 @@
 """What a channel puts in data packets, and its acknowledgements. See protocol/channels.md."""
 
 import enum
+import itertools
 import struct
 from collections.abc import Iterable, Iterator
-from itertools import repeat
-from operator import eq
+from itertools import groupby, repeat
+from operator import eq, sub
 from typing import Annotated, NamedTuple
 
 import msgspec
@@ -90,26 +91,19 @@ def decode(run: Train) -> Iterator[tuple[int, int, Frame]]:
     room, count = size - OVERHEAD_BYTES, len(data) // size
     parts = layout(f"2x{_HEAD.size}s{room}sIx", count, "<").unpack(data)
     bodies = parts[1::3]
-    intact = list(map(eq, map(crc32, bodies, map(crc32, parts[::3])), parts[2::3]))
+    intact = map(eq, map(crc32, bodies, map(crc32, parts[::3])), parts[2::3])
     fields = layout(f"6xIBIQ{room + _TAIL.size}x", count).unpack(data)
-    ranges = [(0, count)]
-    while ranges:
-        start, end = ranges.pop()
-        length, part = end - start, fields[4 * start : 4 * end]
-        sequence, kind, stream, offset = part[:4]
-        if all(intact[start:end]) and (
-            length == 1
-            or (
-                room
-                and part[0::4] == tuple(range(sequence, sequence + length))
-                and kind in _SPANNING
-                and part[1::4].count(kind) == part[2::4].count(stream) == length
-                and part[3::4] == tuple(range(offset, offset + length * room, room))
-            )
-        ):
-            yield sequence, length, Frame(kind, stream, offset, b"".join(bodies[start:end]))
-        elif length > 1:
-            ranges += [(start + length // 2, end), (start, start + length // 2)]
+    # Counted back to the start of the run, the packets of one frame have the same numbers.
+    sequences = map(sub, fields[::4], range(count))
+    offsets = map(sub, fields[3::4], itertools.count(0, room))
+    keys = zip(intact, fields[1::4], fields[2::4], sequences, offsets, strict=True)
+    end = 0
+    for (is_intact, kind, stream, _, _), alike in groupby(keys):
+        start, end = end, end + len(list(alike))
+        step = end - start if room and kind in _SPANNING else 1
+        for at in range(start, end, step) if is_intact else ():
+            frame = Frame(kind, stream, fields[4 * at + 3], b"".join(bodies[at : at + step]))
+            yield fields[4 * at], step, frame
 
 
 class _AckBody(msgspec.Struct, array_like=True):
