@@ -14,6 +14,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 from bottleneck import Testbed
@@ -58,7 +59,8 @@ def high_ms(pinger: Process) -> float:
 
 def classes() -> Rows:
     """The call is 160 bytes every 20 ms, and its delay that of such pings in its class."""
-    for name, tunnel in TUNNELS.items():
+    known = partial(ofc_device, links=[{"between": ["a", "b"], "capacity": RATE_BPS}])
+    for name, tunnel in ({"OFC, told the rate": known} | TUNNELS).items():
         with Testbed() as bed, tunnel(bed, classes=CLASSES):
             bed.shape(RATE_BPS)
             idle_ms = high_ms(ping(bed, 2))
@@ -97,7 +99,7 @@ def bonded() -> Rows:
                 bed.begin()
                 rate_bps = received(iperf(bed, *CUBIC, "-O5", "-t15"))["bits_per_second"]
                 yield ["CUBIC over 20 and 10 Mbit/s", "OFC", f"{rate_bps / 30e6:.1%} of the sum"]
-                client = iperf(bed, *CUBIC, "-t8", "-i0.1")
+                client = iperf(bed, *CUBIC, "-t8", port=5202)
                 time.sleep(3)
                 bed.cut = {dying, "ba" + dying[2:]}
                 title = f"The pause when the {queues[dying].rate_bps / 1e6:g} Mbit/s link dies"
@@ -108,7 +110,7 @@ def bonded() -> Rows:
 
 def _longest_pause_s(bed: Bed) -> float:
     """Of what the connection delivers in order, over the next 4 s."""
-    script = "for i in $(seq 160); do date +%s.%N; ss -Hti sport = 5201; sleep 0.02; done"
+    script = "for i in $(seq 160); do date +%s.%N; ss -Hti sport = 5202; sleep 0.02; done"
     watcher = bed.launch("b", "sh", "-c", script, stdout=subprocess.PIPE)
     samples = re.split(r"^(\d+\.\d+)$", watcher.communicate()[0].decode(), flags=re.M)[1:]
     first_seen = {}
