@@ -127,7 +127,9 @@ class RivalDetector:
         contested_s = now - self._contested_s if self.state is State.CONTESTED else 0.0
         # A delay that stays the same whether we send little or much is no queue.
         is_flat = self._most_s - self._least_s < allowance_s
-        if (is_flat and contested_s > _PATIENCE_S + loop_s) or contested_s > _LONGEST_S:
+        # A rival needs some of its own round trips to fill the buffer and back off.
+        patience_s = _PATIENCE_S + _PATIENCE_LOOPS * (loop_s + queue_s)
+        if contested_s > (patience_s if is_flat else _LONGEST_S):
             least_s = self._least_s
             self.reset(now)
             return least_s
