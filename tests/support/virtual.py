@@ -128,12 +128,14 @@ class Net:
         self.run(0.001)
         return sink
 
-    def source(self, ends, port=1, name="s", kind=Source, hops=(), class_="", **wishes):
+    def source(self, ends, port=1, name="s", kind=Source, hops=(), class_="", paths=1, **wishes):
         preference = Preference(**wishes)
         # The 1 keeps it apart from circuits that a subclass draws from the same seed.
         circuit = self._rng.getrandbits(32) ^ 1
         request = Open(circuit, name, ends[1], port, preference.utility, preference.weight, hops)
-        request = structs.replace(request.with_preference(preference), traffic_class=class_)
+        request = structs.replace(
+            request.with_preference(preference), traffic_class=class_, paths=paths
+        )
         source = self._attach(kind((0, self.address(ends[0])), request, 15.0, self.now))
         self.run(0.001)
         if source.welcome:

@@ -1,6 +1,6 @@
 """Finds the queue that several links share, and the rate of the line that it stands in front of.
 
-The queue that all of the links show is the line's. If they do not really share it, no harm is done:
+The queue that all of the links show is the line's. If they do not really share it, little is lost:
 the line holds flows back only while every one of its links is full.
 """
 
@@ -17,10 +17,11 @@ from ofcproto.link.delay import LEAST_ALLOWANCE_S
 _UPDATE_S = 0.01
 # A link that has not been measured for this long is no longer in use.
 _STALE_S = 1.2
-# A link belongs to a line that the file does not name if, over about this time, it has mostly had
-# a queue when another had one. With no queue anywhere, that is forgotten more slowly.
+# A link belongs to a line that the file does not name if, over about this time, its queue has
+# mostly been like another's. With no queue anywhere, that is forgotten more slowly.
 _AGREE_S = 0.7
 _FORGET_S = 4.0
+_ALIKE = 0.25
 _JOINS, _LEAVES = 0.6, 0.35
 # The line's links leave it this much queue beyond its allowance, so that it acts before they do.
 _LEAD_S = 0.004
@@ -33,6 +34,10 @@ _MOST_ALLOWANCE_S = 0.2
 
 def _units(time_s: float) -> int:
     return min(round(time_s / _TIME_UNIT_S), 0xFFFF)
+
+
+def _are_alike(first_s: float, second_s: float) -> bool:
+    return abs(first_s - second_s) < _ALIKE * max(first_s, second_s) + LEAST_ALLOWANCE_S
 
 
 class Condition(NamedTuple):
@@ -136,6 +141,10 @@ class LineMonitor:
         members = []
         for link, each in candidates.items():
             agrees = is_queued and each.condition.queue_s > STANDING * each.condition.allowance_s
+            agrees = agrees and any(
+                other is not each.condition and _are_alike(other.queue_s, each.condition.queue_s)
+                for other in conditions
+            )
             memory_s = _AGREE_S if is_queued else _FORGET_S
             each.agreement += (agrees - each.agreement) * elapsed_s / memory_s
             if self.is_declared or each.agreement > (_LEAVES if link in self.members else _JOINS):

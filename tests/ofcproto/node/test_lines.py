@@ -103,3 +103,15 @@ def test_the_links_of_a_line_claim_one_share_beside_tcp(way):
     site.queue.rival = Reno(0.02, site.net.now)
     site.net.run(4)
     assert 0.35 < site.measure(6).used < 0.65
+
+
+@pytest.mark.parametrize("seed", [1, pytest.param(5, marks=pytest.mark.slow)])
+def test_two_bonded_radios_are_both_filled_and_not_taken_for_one_line(seed):
+    links = [{"between": list(ends), "capacity": "auto"} for ends in ("ab", "ac", "cb")]
+    document = {"nodes": dict.fromkeys("abc", ""), "links": links, "packet_size": 1000}
+    radios = {"ab": radio(3e6, 60, seed), "ac": radio(2e6, 60, seed + 1)}
+    for ends in radios:  # the same run twice, since a measurement is of one queue
+        site = Shaped(document, {key: Queue(3e6, 0.5, each) for key, each in radios.items()}, 0.02)
+        site.net.sink("b")
+        site.net.source("ab", paths=2)
+        assert site.measure(15, site.queues[ends]).used > 0.85

@@ -1,6 +1,7 @@
 """The most that an honest source could be sending on one path, given the echoes that it has had."""
 
 import math
+from collections import deque
 from typing import NamedTuple
 
 from ofcproto.laws import Algorithm, Demand
@@ -60,6 +61,7 @@ class PathAllowance:
         self._unit_bps = unit_bps
         self._route_bytes = route_bytes
         self._quotes: list[_Quote] = []
+        self._unrevised: deque[Probe] = deque(maxlen=2)
         self._lowest_price = self._widest_bps = 0.0
         self._grants: list[_Grant] = []
 
@@ -72,6 +74,7 @@ class PathAllowance:
             self.revised_s = now
         else:
             self.echo, self._echoed_s = echo, now
+            self._unrevised.append(echo)
         limit_bps = echo.bottleneck_bps if echo.limited else math.inf
         quotes.append(_Quote(now, echo.price, echo.bottleneck_bps, limit_bps))
         averaged = self._algorithm.windows[1]
@@ -100,6 +103,14 @@ class PathAllowance:
         return trust * best_response_bps(
             demand, self._lowest_price, self._widest_bps, self._unit_bps
         )
+
+    def declarable_bps(self, demand: Demand, now: float) -> float:
+        """A source declares from its last echo, however much that has been revised since."""
+        rates_bps = (
+            best_response_bps(demand, echo.price, echo.bottleneck_bps, self._unit_bps)
+            for echo in self._unrevised
+        )
+        return self._trust(now) * max(rates_bps, default=0.0)
 
     def demanded_bps(self, demand: Demand, now: float) -> float:
         """What the whole flow may send at this path's price, over however many paths."""

@@ -211,7 +211,10 @@ class CircuitPolicer:
             self.flow.undeclared.spend(min(excess - slack, spare))
             if excess - slack > spare:
                 return False
-        return probe.rate_bps <= _TOLERANCE * self.declarable_bps
+        most_bps = self.declarable_bps
+        if self.allowance.revised_s > now - self.allowance.timeout_s:
+            most_bps = max(most_bps, self.allowance.declarable_bps(self.flow.demand, now))
+        return probe.rate_bps <= _TOLERANCE * most_bps
 
     def _declare_for_client(self, probe: Probe, echo: Probe, elapsed_s: float) -> None:
         flow, unit_bps, demand = self.flow, self.flow.unit_bps, self.flow.demand
