@@ -23,6 +23,7 @@ class Steering:
         self._update = update
         self._told_bps = pricer.capacity_bps
         self._told_s = -math.inf
+        self._told_price = 0.0
 
     @property
     def loop_s(self) -> float:
@@ -42,8 +43,11 @@ class Steering:
         pricer.capacity_bps, pricer.is_learnt = target_bps, target_bps < ceiling_bps
         pricer.usual_bps = usual_bps if pricer.is_learnt else 0.0
         has_changed = abs(target_bps - self._told_bps) > _LEAST_CHANGE * target_bps
+        # In an outage no echo brings the sources a price that a probe has raised.
+        has_changed = has_changed or (pricer.is_learnt and pricer.price > 2 * self._told_price)
         gap_s = max(_LEAST_GAP_S, _GAP_PER_FLOW_S * pricer.flows)
         if has_changed and pricer.flows and now - self._told_s >= gap_s:
             self._told_bps, self._told_s = target_bps, now
             self._update(now)
+            self._told_price = pricer.price
             self._reviser.revise(pricer, now)

@@ -226,11 +226,8 @@ class CapacityMonitor:
             self._missing_bits + sent_bits - arrived_bits, estimator.capacity_bps * self.loop_s
         )
         delivery.add(sent_bits, send_s, arrived_bits, arrive_s, estimator.capacity_bps)
-        known_bits = estimator.capacity_bps * (1 - self.loss.random_loss) * arrive_s
-        busy_bits = arrived_bits if was_busy else max(arrived_bits, known_bits)
-        self._busy.add(
-            max(sent_bits, busy_bits), send_s, busy_bits, arrive_s, estimator.capacity_bps
-        )
+        least_bps = 0.0 if was_busy else estimator.capacity_bps * (1 - self.loss.random_loss)
+        self._busy.add(sent_bits, send_s, arrived_bits, arrive_s, estimator.capacity_bps, least_bps)
         if self.rival.state is not State.OURS:
             self.rival.on_loss(packets, lost - packets * self.loss.random_loss, now)
             if not send_s and lost < packets / 2:

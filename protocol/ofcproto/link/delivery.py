@@ -27,10 +27,16 @@ class DeliveryMeter:
         arrived_bits: float,
         arrive_s: float,
         known_bps: float,
+        least_bps: float = 0.0,
     ) -> None:
-        """Take what was sent between two beats, and what arrived. `known_bps` needs no proof."""
+        """Take what was sent between two beats, and what arrived.
+
+        `known_bps` needs no proof, and the span counts as if it had delivered at least `least_bps`.
+        """
         average_s = max(_AVERAGE_S, _AVERAGE_PACKETS * self._packet_bits / known_bps)
         arrive_s = min(arrive_s, max(_MOST_SPAN_S, send_s, average_s))
+        if (least_bits := least_bps * arrive_s) > arrived_bits:
+            sent_bits, arrived_bits = max(sent_bits, least_bits), least_bits
         kept = math.exp(-max(arrive_s, min(send_s, _MOST_SPAN_S) / 4) / average_s)
         self._sent_bits = kept * self._sent_bits + sent_bits
         self._send_s = kept * self._send_s + send_s

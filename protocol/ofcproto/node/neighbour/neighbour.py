@@ -277,6 +277,9 @@ class Neighbour:
 
     def _beat(self, now: float) -> None:
         outgoing, condition = self._network.outgoing, b""
+        if self.shaper and (self.shaper.queue.packets or self.pricer.price):
+            # A link that holds its flows back needs reports to recover, however little it sends.
+            self.load.data_s = self.load.sent_s = now
         if not self.load.is_in_use(now):
             gap_s = IDLE_GAP_S * max(1.0, len(outgoing[self.link.tail]) / _FEW_LINKS)
         elif not self.load.is_sending(now):
