@@ -14,6 +14,7 @@ from ofc.client.session import after_turn
 from ofcd.runtime.driver import Driver
 from ofcd.runtime.resolver import reach_daemon
 from ofcproto.channel.connector import Connector
+from ofcproto.channel.reasons import FINISHED
 from ofcproto.channel.states import ChannelState
 from ofcproto.errors import OfcError, RunError
 from ofcproto.names import printable
@@ -68,7 +69,8 @@ async def _run_channel(
         reason = STOPPED
         try:
             await driver.until(lambda: channel.state is not ChannelState.CONNECTING)
-            if channel.close_reason:
+            # A server may answer, send and finish within one turn.
+            if channel.close_reason and channel.close_reason != FINISHED:
                 raise RunError(channel.close_reason.text)
             if not answer.done():
                 answer.set_result(connection)
