@@ -18,7 +18,7 @@ from ofcproto.wire.frames import Frame
 # The time constant with which the longest measured wait decays.
 _DECAY_S = 2.0
 # The wait that is assumed before any has been measured.
-_FIRST_WAIT_S = 0.15
+_FIRST_WAIT_S = 0.2
 _MAX_BACKOFF_S = 1.0
 # A train is kept this long after it was sent, so that a late acknowledgement still gives a sample.
 _KEEP_S = 1.0
