@@ -79,7 +79,7 @@ def _check_parents(classes: dict[str, TrafficClass], tables: dict[str, Table]) -
 
 def slow_line_notes(network: Network) -> list[str]:
     """Warn of each uplink or downlink that cannot carry the classes' minimum rates."""
-    needed_bps = _reserved_bps(network, "")
+    needed_bps = _reserved_bps(network)[""]
     return [
         f"the line {quote(label)} carries {format_rate(line_bps)} of packets, and the classes' "
         f"minimum rates need {format_rate(needed_bps)}. There they are cut in proportion."
@@ -88,13 +88,18 @@ def slow_line_notes(network: Network) -> list[str]:
     ]
 
 
-def _reserved_bps(network: Network, parent: str) -> float:
-    """What a class's children reserve together, or with no parent what all classes do."""
-    return sum(
-        max(rule.min_rate * network.unit_bps, _reserved_bps(network, name))
-        for name, rule in network.class_tree.rules.items()
-        if rule.parent == parent
-    )
+def _reserved_bps(network: Network) -> dict[str, float]:
+    """What each class reserves, children before their parents. Last, under "", is the total."""
+    rules, reserved = network.class_tree.rules, dict[str, float]()
+
+    def add(name: str, own_bps: float) -> float:
+        children = (each for each, rule in rules.items() if rule.parent == name)
+        below_bps = sum(add(each, rules[each].min_rate * network.unit_bps) for each in children)
+        reserved[name] = max(own_bps, below_bps)
+        return reserved[name]
+
+    add("", 0.0)
+    return reserved
 
 
 def _check_minimums(network: Network, tables: dict[str, Table]) -> None:
@@ -122,6 +127,5 @@ def _check_minimums(network: Network, tables: dict[str, Table]) -> None:
                 f"{format_rate(most_bps)}. Lower them, or {advice}.",
             )
 
-    for name, rule in tree.rules.items():
-        refuse_above(max(rule.min_rate * unit_bps, _reserved_bps(network, name)), name)
-    refuse_above(_reserved_bps(network, ""), "")
+    for name, needed_bps in _reserved_bps(network).items():
+        refuse_above(needed_bps, name)

@@ -72,18 +72,21 @@ class FqCodel:
         self._target_s = max(TARGET_S, 1.5 * 8 * self._mtu / rate_bps) if rate_bps else TARGET_S
         self._limit_bytes = min(max(rate_bps / 8 * _LIMIT_S, _LEAST_LIMIT_BYTES), MOST_LIMIT_BYTES)
 
+    def _index(self, inner_flow: Hashable) -> int:
+        return hash((self._salt, inner_flow)) % _QUEUES
+
     def replace_last(
         self, inner_flow: Hashable, packet: bytes, supersedes: Callable[[bytes], bool]
     ) -> bool:
         """Put a packet in the place of its queue's last, which is as long, if it supersedes it."""
-        queue = self._queues.get(hash((self._salt, inner_flow)) % _QUEUES)
+        queue = self._queues.get(self._index(inner_flow))
         if not (queue and queue.packets and supersedes(queue.packets[-1][0])):
             return False
         queue.packets[-1] = (packet, queue.packets[-1][1])
         return True
 
     def add(self, inner_flow: Hashable, packet: bytes, now: float) -> None:
-        index = hash((self._salt, inner_flow)) % _QUEUES
+        index = self._index(inner_flow)
         if (queue := self._queues.get(index)) is None:
             queue = self._queues[index] = _Queue()
         queue.packets.append((packet, now))

@@ -116,11 +116,11 @@ class RivalDetector:
             self._clear_s = now
         elif now - self._clear_s > 2 * _BURST_S:  # longer than our own bursts last
             self._queued_s = now
-        if (
-            now - self._queued_s > _GONE_S
-            if self.state is State.CONTESTED
-            else self._clear_s == now
-        ):
+        if self.state is State.CONTESTED:
+            has_gone = now - self._queued_s > _GONE_S
+        else:
+            has_gone = self._clear_s == now
+        if has_gone:
             self.reset(now)
             return 0.0
         self._least_s, self._most_s = min(self._least_s, queue_s), max(self._most_s, queue_s)
