@@ -9,6 +9,7 @@ While the link carries a class other than the default one, it has a price for ea
 import math
 import random
 from collections import defaultdict
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from ofcproto.averages import LatestMean
@@ -156,6 +157,27 @@ class Pricer:
             return self._sliced.price_of(flow.traffic_class)
         return self.price
 
+    @property
+    def classes(self) -> int:
+        """How many classes had flows here at the last update, unless all were in the default."""
+        return len(self._sliced.slices) if self._sliced else 0
+
+    @property
+    def data_capacity_bps(self) -> float:
+        """What control packets leave of the capacity."""
+        return max(self.capacity_bps - self._control_bps, self.capacity_bps / 2)
+
+    def class_of(self, circuit: int) -> str:
+        return flow.traffic_class if (flow := self._flows.get(circuit)) else DEFAULT_CLASS
+
+    def shares(self, names: Collection[str]) -> dict[str, float]:
+        """How these classes would divide the link if all wanted more, as fractions."""
+        known = {name: name if name in self._tree.rules else DEFAULT_CLASS for name in names}
+        wants = dict.fromkeys(known.values(), math.inf)
+        slices = self._tree.divide(self.capacity_bps / self._unit_bps, wants)
+        total = sum([slices[each].rate for each in known.values()])
+        return {name: slices[each].rate / total for name, each in known.items()}
+
     def class_loads(self) -> list[ClassLoad]:
         """Each class that had flows here at the last update. Empty under a law without classes."""
         unit = self._unit_bps
@@ -300,9 +322,12 @@ class Pricer:
             return price, hold_code(self._resource, Cause.CAPPED, levels)
         return price, hold_code(self._resource, Cause.SHARED if sliced.sending > 1 else Cause.FULL)
 
-    def update(self, now: float, queue_bits: float = 0.0) -> None:
+    def update(
+        self, now: float, queue_bits: float = 0.0, held_bits: Mapping[str, float] | None = None
+    ) -> None:
         """Run the law. Call it once `deadline_s` has come, or when `declare` says so.
 
+        `held_bits` is what each class has waiting for its turn at the daemon.
         If the law raises an exception, the price stays and the next update is still scheduled.
         """
         if now >= self._first_expiry_s:
@@ -314,7 +339,7 @@ class Pricer:
         self._data_bits = self._control_bits = 0.0
         self._probes_to_update = self._algorithm.update_after(len(self._flows))
         try:
-            price = self._run_law(sample)
+            price = self._run_law(sample, held_bits or {})
             # A law that diverges must not put NaN or a negative price on the wire.
             self.price = min(float(price), FLOAT_MAX) if price > 0 else 0.0
             if self._marks:
@@ -325,12 +350,13 @@ class Pricer:
             else:
                 self.deadline_s, self._control_bps = math.inf, 0.0
 
-    def _run_law(self, sample: LinkSample) -> float:
+    def _run_law(self, sample: LinkSample, held_bits: Mapping[str, float]) -> float:
         if self._sliced:
             self._shifts.clear()
             classes = self._by_class()
             if any(name != DEFAULT_CLASS or self._default_is_capped for name in classes):
-                self._sliced.update(sample, classes, self.usual_bps / self._unit_bps)
+                held = {name: bits / self._unit_bps for name, bits in held_bits.items()}
+                self._sliced.update(sample, classes, self.usual_bps / self._unit_bps, held)
                 return self._sliced.price
             self._sliced = None
         self._law.update(sample)

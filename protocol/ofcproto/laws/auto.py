@@ -159,9 +159,16 @@ class DeclaredDemand:
         """What the flows would send if this link were free. Any more than it carries will do."""
         return self.fixed + _demand(self.curves, 0.0, 4 * capacity)[0]
 
-    def margin(self, link: LinkSample) -> float:
-        """What a link that carries just these flows keeps back, for control and to drain."""
-        drain = min(link.backlog / (DRAIN_LOOPS * self.loop_s), MAX_DRAIN * link.capacity)
+    def drain(self, backlog: float, capacity: float) -> float:
+        """How much less these flows should send, to clear a backlog."""
+        return min(backlog / (DRAIN_LOOPS * self.loop_s), MAX_DRAIN * capacity)
+
+    def margin(self, link: LinkSample, held: float = 0.0) -> float:
+        """What a link that carries just these flows keeps back, for control and to drain.
+
+        `held` is the part of its backlog that is drained otherwise.
+        """
+        drain = self.drain(max(link.backlog - held, 0.0), link.capacity)
         unused = (HEADROOM - SPARE) * max(link.capacity - self.fixed - self.held, 0.0)
         return max(0.0, link.load - self.declared + drain - unused)
 

@@ -15,6 +15,8 @@ from ofcproto.laws.classes import Claim, ClassTree, fill
 
 # Covers the rounding of declared rates to 32 bits.
 _ROUNDING = 1 + 1e-5
+# Sources send in bursts of up to this length, so a backlog of less clears by itself.
+_BURST_S = 0.0025
 
 
 @dataclass(slots=True)
@@ -45,11 +47,18 @@ class SlicedLink:
         self._entitlements: dict[str, float] = {}
 
     def update(
-        self, link: LinkSample, classes: Mapping[str, Collection[Declaration]], usual: float
+        self,
+        link: LinkSample,
+        classes: Mapping[str, Collection[Declaration]],
+        usual: float,
+        held: Mapping[str, float],
     ) -> None:
-        """`usual` is the link's capacity before a passing cut, which limits must not outlast."""
+        """`usual` is the link's capacity before a passing cut, which limits must not outlast.
+
+        `held` is each class's own backlog, which it drains from its own slice.
+        """
         demands = {name: DeclaredDemand.of(flows) for name, flows in classes.items()}
-        margin = sum(demands.values(), DeclaredDemand()).margin(link)
+        margin = sum(demands.values(), DeclaredDemand()).margin(link, sum(held.values()))
         total = max(link.capacity - margin, TRICKLE * link.capacity)
         self._usual_total = total + max(usual - link.capacity, 0.0)
         self._wants = {name: demand.unpriced(link.capacity) for name, demand in demands.items()}
@@ -62,7 +71,9 @@ class SlicedLink:
             if self._wants[name] <= share.rate * _ROUNDING:
                 continue
             part.law, part.capped_by = olds.get(name, part).law, share.capped_by
-            part.law.clear(demand, share.rate - demand.fixed, share.rate, link)
+            backlog = max(held.get(name, 0.0) - _BURST_S * link.capacity, 0.0)
+            room = share.rate - demand.fixed - demand.drain(backlog, share.rate)
+            part.law.clear(demand, room, share.rate, link)
             if demand.fixed + demand.floor > share.rate * _ROUNDING:
                 claims = [Claim(1.0, 0.0, flow.rate) for flow in classes[name]]
                 part.flow_limit = max(fill(share.rate, claims))

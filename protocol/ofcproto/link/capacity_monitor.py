@@ -46,10 +46,6 @@ _DRAIN_LOOPS = 3.0
 _LEAST_SHARE = 0.02
 # That data may go this much faster than the link's rate.
 _CATCH_UP = 1.25
-# The most that may wait: a time at the link's rate, between two sizes. Only sources that ignore
-# the price, or hear it late, come near it.
-_MOST_HELD_S = 2.0
-_MOST_HELD_BITS = (8 * 256 * 1024, 8 * 32 * 1024 * 1024)
 
 # A link is short when it carries less than this share of its figure. If that lasts, it is logged.
 _SHORT = 0.8
@@ -143,11 +139,6 @@ class CapacityMonitor:
     @property
     def pace_bps(self) -> float:
         return _CATCH_UP * max(self.estimator.rate_bps, self.estimator.capacity_bps)
-
-    @property
-    def most_held_bits(self) -> float:
-        least_bits, most_bits = _MOST_HELD_BITS
-        return min(max(_MOST_HELD_S * self.estimator.capacity_bps, least_bits), most_bits)
 
     def steer(self, steering: Steering, held_bits: float, now: float) -> None:
         """Have the link priced against what is learnt, while so much waits for the bound."""

@@ -4,6 +4,16 @@ from collections import deque
 
 from ofcproto.wire.trains import Train, by_circuit
 
+# The most that may wait: a time at the link's rate, between two sizes. Only sources that ignore
+# the price, or hear it late, come near it.
+_MOST_HELD_S = 2.0
+_MOST_HELD_BITS = (8 * 256 * 1024, 8 * 32 * 1024 * 1024)
+
+
+def most_held_bits(capacity_bps: float) -> float:
+    least_bits, most_bits = _MOST_HELD_BITS
+    return min(max(_MOST_HELD_S * capacity_bps, least_bits), most_bits)
+
 
 class _FlowQueue:
     __slots__ = ("size", "trains")

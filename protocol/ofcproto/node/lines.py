@@ -8,6 +8,7 @@ from ofcproto.control.pricer import Pricer
 from ofcproto.control.revision import Reviser
 from ofcproto.control.steering import Steering
 from ofcproto.errors import quote
+from ofcproto.link.class_scheduler import ClassScheduler
 from ofcproto.link.load import LoadMeter
 from ofcproto.link.shared import Condition, LineMonitor
 from ofcproto.model.network import AUTO_CAPACITY, EVERYONE, Link, Network
@@ -28,13 +29,13 @@ def flow_number(probe: Probe) -> int:
 class SharedLine:
     """One line: its price, its load and what is learnt of it."""
 
-    dropped = 0
-
     def __init__(
         self, network: Network, link: Link, reviser: Reviser, faults: FaultLog, rng: random.Random
     ) -> None:
         self.link = link
         self.pricer = Pricer(network, link, rng)
+        self.scheduler = ClassScheduler(self.pricer, 8 * network.packet_size)
+        """Only an uplink is given data. A downlink's queue is at its far end."""
         self.load = LoadMeter()
         self.line = network.line(link)
         self.monitor = LineMonitor(self.line.bps, 8 * network.packet_size, False)
@@ -88,21 +89,27 @@ class SharedLine:
 
     @property
     def deadline_s(self) -> float:
-        return min(self.pricer.deadline_s, self._review_s)
+        return min(self.pricer.deadline_s, self._review_s, self.scheduler.deadline_s)
 
     def poll(self, now: float) -> None:
         if now >= self._review_s:
             self._review(now)
         if now >= self.pricer.deadline_s:
             self._update_price(now)
+        self.scheduler.release(now)
 
     def _update_price(self, now: float) -> None:
         try:
-            self.pricer.update(now)
+            self.pricer.update(now, 0.0, self.scheduler.held_bits)
         except Exception as error:  # the line goes on at its last price
             self._faults.record(f"the law of line {quote(self.link.label)}", error, now)
+        self.scheduler.follow_pricer(now)
 
     # Figures for status, statistics and metrics
+
+    @property
+    def dropped(self) -> int:
+        return self.scheduler.dropped
 
     @property
     def configured_bps(self) -> float | None:
@@ -114,7 +121,8 @@ class SharedLine:
         return capacity_bps if self.monitor.members and capacity_bps < self.line.bps else None
 
     def queue_s(self, now: float) -> float:
-        return max(self.monitor.queue_s, self.pricer.backlog_bits / self.pricer.capacity_bps)
+        backlog_bits = max(self.pricer.backlog_bits, sum(self.scheduler.held_bits.values()))
+        return max(self.monitor.queue_s, backlog_bits / self.pricer.capacity_bps)
 
 
 class LineTable(dict[str, SharedLine]):

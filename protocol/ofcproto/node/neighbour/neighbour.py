@@ -1,8 +1,9 @@
 """One link that leaves this node, and the daemon at its far end.
 
-A packet leaves through these parts in turn: the load meter and the pricer count it, the shaper
-holds it if too much is in flight, the liveness monitor numbers it, the emulator delays it if there
-is one, it is cut if the path is too narrow, the identity seals it, and the address sends it.
+A packet leaves through these parts in turn: the load meter and the pricer count it, the schedulers
+of the link and its uplink hold it until its class's turn, the shaper holds it if too much is in
+flight, the liveness monitor numbers it, the emulator delays it if there is one, it is cut if the
+path is too narrow, the identity seals it, and the address sends it.
 """
 
 import math
@@ -15,6 +16,7 @@ from ofcproto.control.revision import Reviser
 from ofcproto.control.steering import Steering
 from ofcproto.errors import quote
 from ofcproto.link.capacity_monitor import CapacityMonitor
+from ofcproto.link.class_scheduler import ClassScheduler
 from ofcproto.link.emulator import Emulator
 from ofcproto.link.liveness import BEAT_BYTES, IDLE_GAP_S, REPORT_BYTES, LivenessMonitor
 from ofcproto.link.load import LoadMeter
@@ -71,6 +73,7 @@ class Neighbour:
         self.address = address
         self.identity = identity
         self.pricer = Pricer(network, link, rng)
+        self.scheduler = ClassScheduler(self.pricer, 8 * network.packet_size)
         self.liveness = LivenessMonitor(rng, now)
         self.path = PathSize(link, network.packet_size, self.liveness, rng)
         self.health = LinkHealth(link, address, identity, self.liveness, self.path, events)
@@ -104,6 +107,21 @@ class Neighbour:
             marked = [self.pricer.mark(part).data for part in by_circuit(run)]
             run = Train(b"".join(marked), run.size)
         self._count(run, True, now)
+        if self.scheduler.is_active:
+            bits = self.line.cost_bits(run.size, True)
+            self.scheduler.send(run, bits, self.pricer.class_of, self._enter_uplink, now)
+        else:
+            self._enter_uplink(run, now)
+
+    def _enter_uplink(self, run: Train, now: float) -> None:
+        if (uplink := self.uplink) and uplink.scheduler.is_active and uplink.covers(self.link.label):
+            bits = uplink.line.cost_bits(run.size, True)
+            uplink.scheduler.send(run, bits, self.pricer.class_of, self._shape, now)
+        else:
+            self._shape(run, now)
+
+    def _shape(self, run: Train, now: float) -> None:
+        self._touch(self)
         if self.shaper:
             self.shaper.send(run, now)
         else:
@@ -227,6 +245,8 @@ class Neighbour:
     @property
     def deadline_s(self) -> float:
         deadline_s = min(self.pricer.deadline_s, self.liveness.deadline_s, self.path.deadline_s)
+        if self.scheduler.is_active:
+            deadline_s = min(deadline_s, self.scheduler.deadline_s)
         if self.shaper:
             deadline_s = min(deadline_s, self.shaper.deadline_s)
         if self.emulator:
@@ -251,6 +271,7 @@ class Neighbour:
             self._update_price(now)
         if now >= self.liveness.deadline_s:
             self._beat(now)
+        self.scheduler.release(now)
         if self.shaper and now >= self.shaper.deadline_s:
             self.shaper.release(now)
         if self.emulator:
@@ -271,9 +292,10 @@ class Neighbour:
         emulator = None if self.capacity else self.emulator
         queue_bits = emulator.queue_s(now) * emulator.line.bps if emulator and emulator.line else 0
         try:
-            self.pricer.update(now, queue_bits)
+            self.pricer.update(now, queue_bits, self.scheduler.held_bits)
         except Exception as error:  # the link goes on at its last price
             self._faults.record(f"the law of link {quote(self.link.label)}", error, now)
+        self.scheduler.follow_pricer(now)
 
     def _beat(self, now: float) -> None:
         outgoing, condition = self._network.outgoing, b""
@@ -357,13 +379,15 @@ class Neighbour:
     @property
     def dropped(self) -> int:
         emulated = self.emulator.dropped if self.emulator else 0
-        return emulated + (self.shaper.queue.dropped if self.shaper else 0)
+        return emulated + self.scheduler.dropped + (self.shaper.queue.dropped if self.shaper else 0)
 
     def queue_s(self, now: float) -> float:
         """The wait at the daemon, and in the emulated, the measured or the virtual queue."""
         capacity, shaper = self.capacity, self.shaper
         held_s = shaper.held_bits / capacity.estimator.capacity_bps if shaper and capacity else 0.0
+        usual_bps = max(self.pricer.capacity_bps, self.pricer.usual_bps)
+        turn_s = sum(self.scheduler.held_bits.values()) / usual_bps
         if self.emulator and self.emulator.line:
-            return held_s + self.emulator.queue_s(now)
+            return held_s + turn_s + self.emulator.queue_s(now)
         virtual_s = self.pricer.backlog_bits / self.pricer.capacity_bps
-        return held_s + max(virtual_s, capacity.queue.queue_s if capacity else 0.0)
+        return held_s + max(virtual_s, turn_s + (capacity.queue.queue_s if capacity else 0.0))

@@ -7,7 +7,7 @@ from ofcproto.control.steering import Steering
 from ofcproto.control.token_bucket import TokenBucket
 from ofcproto.link.capacity_monitor import CapacityMonitor
 from ofcproto.link.liveness import LivenessMonitor, Report
-from ofcproto.link.send_queue import SendQueue
+from ofcproto.link.send_queue import SendQueue, most_held_bits
 from ofcproto.wire.trains import Train
 
 # Timers tick every millisecond, and often take two.
@@ -48,7 +48,7 @@ class Shaper:
             if capacity.bits(packets, size) <= capacity.bound.limit_bits:
                 self._transmit(run, True, now)
                 return
-        self.queue.push(run, capacity.most_held_bits / 8)
+        self.queue.push(run, most_held_bits(capacity.estimator.capacity_bps) / 8)
         self.release(now)
 
     def on_report(self, report: Report, is_priced: bool, is_sending: bool, now: float) -> None:
