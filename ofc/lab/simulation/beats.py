@@ -9,6 +9,7 @@ from ofcproto.control.steering import Steering
 from ofcproto.errors import PacketError
 from ofcproto.link.capacity_monitor import CapacityMonitor
 from ofcproto.link.liveness import IDLE_GAP_S, LivenessMonitor
+from ofcproto.link.send_queue import most_held_bits
 from ofcproto.model.network import LineRate
 
 # While data waits at the daemon, the price follows it this often.

@@ -51,7 +51,7 @@ class SendBudget:
         self._wanted_bps = self._use_bps = 0.0
         self._peak_bytes = 0.0
         self._spare = SpareCredit(now)
-        self._spare_path, self._may_spare = 0, True
+        self._spare_path = 0
         self._busy_s = self._counted_s = now
         self._follows_price = algorithm.follows_price
         self._silence_s = _SILENCE_S
@@ -68,8 +68,7 @@ class SendBudget:
     @property
     def deadline_s(self) -> float:
         """When a flow with something to send can send it."""
-        spare_s = self._spare.ready_s if self._may_spare else math.inf
-        return min(spare_s, *[pacer.deadline_s for pacer in self._pacers])
+        return min(self._spare.ready_s, *[pacer.deadline_s for pacer in self._pacers])
 
     def prefer(self, preference: Preference, now: float) -> None:
         self._demand = preference.demand(self._unit_bps)
@@ -109,10 +108,7 @@ class SendBudget:
             self.release_s = math.inf
             self._use_bps = self._use_bps if waiting_bytes else 0.0
         credits = [pacer.credit(now) for pacer in self._pacers]
-        spare = self._spare.refill(now)
-        # It gains a bulk transfer nothing, and many that start together would flood a full link.
-        self._may_spare = waiting_bytes < GREEDY_BYTES or not self.multipath.price
-        credits[self._spare_path] += spare * self._may_spare
+        credits[self._spare_path] += self._spare.refill(now)
         excess_bytes = max(0.0, waiting_bytes - sum(credits) * self._packet_size)
         if not waiting_bytes:
             for pacer in self._pacers:

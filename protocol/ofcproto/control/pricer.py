@@ -16,14 +16,12 @@ from ofcproto.averages import LatestMean
 from ofcproto.control.marking import Marker, with_marks
 from ofcproto.laws import Declaration, LinkSample
 from ofcproto.laws.classes import DEFAULT_CLASS, ClassTree
-from ofcproto.laws.slices import SlicedLink
+from ofcproto.laws.slices import SlicedLink, control_rate
 from ofcproto.model.network import EVERYONE, Link, Network
 from ofcproto.wire.holds import Cause, Resource, hold_code
 from ofcproto.wire.packets import FLOAT_MAX, MARK, Probe
 from ofcproto.wire.trains import Train
 
-# Probes come too seldom to be measured over one short interval.
-_CONTROL_SMOOTHING_S = 0.5
 # More than the probes that a flow has in flight.
 _STAMPS_KEPT = 64
 # A probe that repeats its flow's rate counts for little towards an early update.
@@ -72,6 +70,10 @@ class _LinkFlow(Declaration):
         came with, the price that was added, and the time."""
 
 
+def _percent(fullness: float) -> int:
+    return round(min(100 * fullness, 255))
+
+
 def _resource_of(link: Link) -> Resource:
     if link.head == EVERYONE:
         return Resource.NAMED_UPLINK if link.name else Resource.UPLINK
@@ -113,6 +115,7 @@ class Pricer:
         self._first_expiry_s = math.inf
         self._probes_to_update = 0.0
         self._load_percent = 0
+        self._is_scheduled = False
         self._updated_s = self._loop_s = 0.0
         self._loop_taken_s = -math.inf
         self._data_bits = self._control_bits = self._control_bps = 0.0
@@ -215,6 +218,11 @@ class Pricer:
         else:
             self._control_bits += bits
 
+    def charge(self, name: str, bits: float) -> None:
+        """Say that control traffic, which `carry` has counted, belongs to a class."""
+        if self._sliced and (part := self._sliced.slices.get(name)):
+            part.control_sent += bits / self._unit_bps
+
     def mark(self, run: Train) -> Train:
         """Mark the law's share of a run of data. Call it only while `mark_probability` is set."""
         if run.data[1] & MARK:
@@ -286,6 +294,7 @@ class Pricer:
     def stamp(self, probe: Probe, now: float) -> None:
         """Add this link's price to a probe, and note its capacity and load there."""
         price, capacity_bps = self.price, max(self.capacity_bps, self.usual_bps)
+        load_percent = self._load_percent
         if flow := self._flows.get(probe.circuit):
             if sliced := self._sliced:
                 price = sliced.price_of(flow.traffic_class)
@@ -293,6 +302,8 @@ class Pricer:
                 capacity_bps = min(capacity_bps, max(limit_bps, _PROBED_BPS))
                 probe.bottleneck_bps = min(probe.bottleneck_bps, max(limit_bps, _LEAST_LIMIT_BPS))
                 probe.limited = True
+                if self._is_scheduled:  # another class's overload stays in that class's queue
+                    load_percent = min(load_percent, _percent(sliced.fullness(flow.traffic_class)))
                 if hold := self._class_hold(sliced, flow.traffic_class):
                     probe.hold = max(probe.hold or hold, hold)
             elif price and (probe.hold is None or price > probe.hold[0]):
@@ -309,8 +320,8 @@ class Pricer:
             probe.congested += 1
         if capacity_bps < probe.bottleneck_bps:
             probe.bottleneck_bps = capacity_bps
-        if self._load_percent > probe.load_percent:
-            probe.load_percent = self._load_percent
+        if load_percent > probe.load_percent:
+            probe.load_percent = load_percent
 
     def _class_hold(self, sliced: SlicedLink, name: str) -> tuple[float, int] | None:
         """How hard and why this link holds a class back, if it does."""
@@ -327,7 +338,7 @@ class Pricer:
     ) -> None:
         """Run the law. Call it once `deadline_s` has come, or when `declare` says so.
 
-        `held_bits` is what each class has waiting for its turn at the daemon.
+        Where the daemon schedules the classes, `held_bits` is what each has waiting.
         If the law raises an exception, the price stays and the next update is still scheduled.
         """
         if now >= self._first_expiry_s:
@@ -335,6 +346,7 @@ class Pricer:
         sample = self._sample(now - self._updated_s, queue_bits)
         was_used = bool(self._data_bits or self._control_bits)
         self.updates += 1
+        self._is_scheduled = held_bits is not None
         self._updated_s = now
         self._data_bits = self._control_bits = 0.0
         self._probes_to_update = self._algorithm.update_after(len(self._flows))
@@ -371,10 +383,7 @@ class Pricer:
         # A learnt capacity already allows for the real queue, which must not be drained twice.
         most_s = 0.0 if self.is_learnt else algorithm.max_backlog_s
         self.backlog_bits = min(backlog_bits, most_s * capacity_bps)
-        window_s = max(elapsed_s, _CONTROL_SMOOTHING_S)
-        change_bps = (self._control_bits - self._control_bps * elapsed_s) / window_s
-        # After a long interval the old rate is cancelled whole, which can round to below zero.
-        self._control_bps = max(0.0, self._control_bps + change_bps)
+        self._control_bps = control_rate(self._control_bps, self._control_bits, elapsed_s)
         if algorithm.measures_load and elapsed_s > 0:
             load = offered_bits / elapsed_s / unit
         else:
@@ -382,7 +391,7 @@ class Pricer:
             load = self._declared + self._control_bps / unit
         if self._noise:
             load = max(0.0, load + self._rng.gauss(0, self._noise) * capacity_bps / unit)
-        self._load_percent = round(min(100 * load * unit / capacity_bps, 255))
+        self._load_percent = _percent(load * unit / capacity_bps)
         backlog = max(self.backlog_bits, queue_bits) / unit
         return LinkSample(
             load, capacity_bps / unit, backlog, elapsed_s, flows, self._unit_pps, self.is_learnt

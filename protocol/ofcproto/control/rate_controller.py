@@ -96,7 +96,9 @@ class RateController:
         self._gap_s = self._affordable_s = _OPENING_GAP_S
         self._savings = _SAVINGS_PROBES
         self._number = self._basis = 0
-        self._sent_s: dict[int, float] = {}
+        self._sent: dict[int, tuple[float, float]] = {}
+        """Of each probe in flight: when it left, and the flow's maximum rate then."""
+        self._known_max_rate = 0.0
         self._probed_s = self._rate_set_s = now
         self._unanswered = 0
         self._echo: Probe | None = None
@@ -121,9 +123,9 @@ class RateController:
         self._savings = max(0.0, min(self._savings + earned, _SAVINGS_PROBES) - 1)
         self._unanswered += 1
         self._number = self._number % 0xFFFF + 1  # a basis of 0 means that nothing was heard
-        self._sent_s[self._number] = self._probed_s = now
-        if len(self._sent_s) > _MAX_IN_FLIGHT:
-            del self._sent_s[next(iter(self._sent_s))]
+        self._sent[self._number], self._probed_s = (now, self.law.demand.max_rate), now
+        if len(self._sent) > _MAX_IN_FLIGHT:
+            del self._sent[next(iter(self._sent))]
         self.deadline_s = now + self._gap_s
         return Probe(
             self._circuit,
@@ -142,13 +144,14 @@ class RateController:
 
     def on_echo(self, echo: Probe, now: float) -> bool:
         """Take an echo. Return False for one that is stale or was never asked for."""
-        sent = self._sent_s
+        sent = self._sent
         if echo.number not in sent:
             return False
         counts = self._count(unpack(echo.body, Receipt)) if self._reads_marks else (0, 0, 0)
         while (oldest := next(iter(sent))) != echo.number:
             del sent[oldest]
-        self.last_rtt_s = rtt_s = now - sent.pop(echo.number)
+        sent_s, self._known_max_rate = sent.pop(echo.number)
+        self.last_rtt_s = rtt_s = now - sent_s
         self._least_rtt_s = min(self._least_rtt_s, rtt_s)
         first = self.rtt_s is None
         self.rtt_s = rtt_s if self.rtt_s is None else self.rtt_s + (rtt_s - self.rtt_s) / 4
@@ -167,8 +170,10 @@ class RateController:
         if echo.number != self._basis or not self._algorithm.adapts:
             return
         law, unit = copy.copy(self.law), self._unit_bps
-        # With no second link that is full, the daemon that revised it has allowed for a rise.
-        declared = FLOAT_MAX if echo.congested <= 1 else echo.rate_bps / unit
+        # With no second link that is full, the daemon that revised it has allowed for a rise, up to
+        # the maximum rate that it knew of.
+        most = min(self._known_max_rate, FLOAT_MAX)
+        declared = most if echo.congested <= 1 else echo.rate_bps / unit
         bottleneck = echo.bottleneck_bps / unit
         law.update(
             PathSample(echo.price, echo.congested, bottleneck, self.last_rtt_s, 0.0, declared, 0.0)

@@ -80,9 +80,7 @@ class _Flow:
         is_priced = echo.price or price
         new, old = (echo.price, price) if is_priced else (echo.bottleneck_bps, bottleneck_bps)
         change = abs(new - old) / max(new, old)
-        # A flow that a passing price has starved can afford what its next rate will pay for.
-        rate_bps = self.rate_bps * max(price / echo.price, 1.0) if echo.price else self.rate_bps
-        gap_s = _REVISION_BITS / (_REVISION_SHARE * max(rate_bps, _REVISION_BITS))
+        gap_s = _REVISION_BITS / (_REVISION_SHARE * max(self.rate_bps, _REVISION_BITS))
         is_affordable = change * (now - self.told_s) > _USUAL_CHANGE * gap_s
         is_due = is_urgent or is_affordable or not self.reach_s
         if change > _LEAST_CHANGE and is_due:

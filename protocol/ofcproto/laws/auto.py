@@ -169,8 +169,11 @@ class DeclaredDemand:
         `held` is the part of its backlog that is drained otherwise.
         """
         drain = self.drain(max(link.backlog - held, 0.0), link.capacity)
-        unused = (HEADROOM - SPARE) * max(link.capacity - self.fixed - self.held, 0.0)
-        return max(0.0, link.load - self.declared + drain - unused)
+        return max(0.0, link.load - self.declared + drain - self.unused(link.capacity))
+
+    def unused(self, capacity: float) -> float:
+        """The part of these flows' headroom that control packets may take."""
+        return (HEADROOM - SPARE) * max(capacity - self.fixed - self.held, 0.0)
 
 
 @dataclass(slots=True)

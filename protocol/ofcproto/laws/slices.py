@@ -9,7 +9,7 @@ import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
-from ofcproto.laws.auto import TRICKLE, AutoPrice, DeclaredDemand
+from ofcproto.laws.auto import MAX_DRAIN, TRICKLE, AutoPrice, DeclaredDemand
 from ofcproto.laws.base import Declaration, LinkSample
 from ofcproto.laws.classes import Claim, ClassTree, fill
 
@@ -17,14 +17,27 @@ from ofcproto.laws.classes import Claim, ClassTree, fill
 _ROUNDING = 1 + 1e-5
 # Sources send in bursts of up to this length, so a backlog of less clears by itself.
 _BURST_S = 0.0025
+# Probes come too seldom to be measured over one short interval.
+_CONTROL_SMOOTHING_S = 0.5
+
+
+def control_rate(rate: float, sent: float, elapsed_s: float) -> float:
+    """Bring a smoothed rate of control traffic up to date."""
+    # After a long interval the old rate is cancelled whole, which can round to below zero.
+    return max(0.0, rate + (sent - rate * elapsed_s) / max(elapsed_s, _CONTROL_SMOOTHING_S))
 
 
 @dataclass(slots=True)
 class Slice:
     """One class at one link."""
 
-    flows: int
-    declared: float
+    flows: int = 0
+    declared: float = 0.0
+    rate: float = 0.0
+    control: float = 0.0
+    """The rate of its probes, echoes and acknowledgements."""
+    control_sent: float = 0.0
+    """How much of them since the last update."""
     law: AutoPrice = field(default_factory=AutoPrice)
     capped_by: str = ""
     """The class whose maximum rate holds this one. Empty if none does."""
@@ -59,20 +72,24 @@ class SlicedLink:
         """
         demands = {name: DeclaredDemand.of(flows) for name, flows in classes.items()}
         margin = sum(demands.values(), DeclaredDemand()).margin(link, sum(held.values()))
-        total = max(link.capacity - margin, TRICKLE * link.capacity)
+        olds = {name: self.slices.get(name) or Slice() for name in classes}
+        for old in olds.values():
+            old.control = control_rate(old.control, old.control_sent, link.elapsed_s)
+        dues = _control_dues(olds, demands, margin)
+        total = max(link.capacity - margin + sum(dues.values()), TRICKLE * link.capacity)
         self._usual_total = total + max(usual - link.capacity, 0.0)
-        self._wants = {name: demand.unpriced(link.capacity) for name, demand in demands.items()}
-        self._entitlements = {}
+        self._wants = {k: demand.unpriced(link.capacity) + dues[k] for k, demand in demands.items()}
+        self.slices, self._entitlements = {}, {}
         self.sending = sum([bool(demand.declared) for demand in demands.values()])
-        olds, self.slices = self.slices, {}
         for name, share in self.tree.divide(total, self._wants).items():
-            demand = demands[name]
-            part = self.slices[name] = Slice(len(classes[name]), demand.declared)
+            demand, old = demands[name], olds[name]
+            part = Slice(len(classes[name]), demand.declared, share.rate, old.control)
+            self.slices[name] = part
             if self._wants[name] <= share.rate * _ROUNDING:
                 continue
-            part.law, part.capped_by = olds.get(name, part).law, share.capped_by
+            part.law, part.capped_by = old.law, share.capped_by
             backlog = max(held.get(name, 0.0) - _BURST_S * link.capacity, 0.0)
-            room = share.rate - demand.fixed - demand.drain(backlog, share.rate)
+            room = share.rate - demand.fixed - dues[name] - demand.drain(backlog, share.rate)
             part.law.clear(demand, room, share.rate, link)
             if demand.fixed + demand.floor > share.rate * _ROUNDING:
                 claims = [Claim(1.0, 0.0, flow.rate) for flow in classes[name]]
@@ -90,6 +107,11 @@ class SlicedLink:
     def price_of(self, name: str) -> float:
         return part.law.price if (part := self.slices.get(name)) else 0.0
 
+    def fullness(self, name: str) -> float:
+        """What a class has declared, over its slice."""
+        part = self.slices.get(name)
+        return part.declared / part.rate if part and part.rate else 0.0
+
     def entitlement(self, name: str) -> float:
         """The most that a class could have, given what the others want."""
         if (rate := self._entitlements.get(name)) is None:
@@ -102,3 +124,15 @@ class SlicedLink:
         part = self.slices.get(name)
         limit = math.inf if part is None or part.flow_limit is None else part.flow_limit
         return min(limit, self.entitlement(name))
+
+
+def _control_dues(
+    slices: Mapping[str, Slice], demands: Mapping[str, DeclaredDemand], margin: float
+) -> dict[str, float]:
+    """How much of a link's margin each class pays, for control that its headroom does not cover."""
+    excesses = {
+        name: min(max(part.control - demands[name].unused(part.rate), 0.0), MAX_DRAIN * part.rate)
+        for name, part in slices.items()
+    }
+    total = sum(excesses.values())
+    return {name: excess and excess * min(margin / total, 1.0) for name, excess in excesses.items()}

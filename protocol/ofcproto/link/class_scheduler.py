@@ -94,6 +94,12 @@ class ClassScheduler:
         self._drop_excess()
         self.release(now)
 
+    def charge(self, name: str, bits: float) -> None:
+        """Count a class's control packet, which has gone ahead of the queue."""
+        self._pricer.charge(name, bits)
+        if served := self._queues.get(name):
+            self._count_turn(served, self._current_shares(), bits)
+
     def release(self, now: float) -> None:
         """Send what the link's rate allows. Call it once `deadline_s` has come."""
         while self._queues and self._pacer and (credit := self._pacer.credit(now)) > 0:
@@ -102,11 +108,14 @@ class ClassScheduler:
             served = queues[name]
             train, packet_bits, onward = self._take(name, shares[name] * credit * self._packet_bits)
             bits = train.packets * packet_bits
-            served.due_bits -= bits
-            for each, queue in queues.items():
-                queue.due_bits += shares[each] * bits
+            self._count_turn(served, shares, bits)
             self._pacer.spend(bits / self._packet_bits)
             onward(train, now)
+
+    def _count_turn(self, served: _ClassQueue, shares: dict[str, float], bits: float) -> None:
+        served.due_bits -= bits
+        for name, queue in self._queues.items():
+            queue.due_bits += shares[name] * bits
 
     def _current_shares(self) -> dict[str, float]:
         names = tuple(self._queues)

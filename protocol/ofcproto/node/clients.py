@@ -22,7 +22,8 @@ class LocalClient:
     def send_data(self, run: Train, now: float) -> None:
         self._outbox.append((self.endpoint, run))
 
-    send_control = send_data
+    def send_control(self, packet: Train, now: float, traffic_class: str = "") -> None:
+        self._outbox.append((self.endpoint, packet))
 
     def reply(self, message: Message) -> None:
         self._outbox.append((self.endpoint, Train.single(message.encode())))

@@ -138,7 +138,7 @@ class Forwarder:
                 policer.on_delivery(1)
             elif not policer.admit_answer(packet.size, now):
                 raise PacketError("policed")
-        onward.send_control(packet, now)
+        onward.send_control(packet, now, circuit.traffic_class)
 
 
 def _on_echo(echo: Probe, circuit: Circuit, onward: Side) -> None:
@@ -153,4 +153,4 @@ def _on_echo(echo: Probe, circuit: Circuit, onward: Side) -> None:
 def _send_probe(circuit: Circuit, onward: Side, probe: Probe, now: float) -> None:
     if circuit.policer and onward.is_local:
         circuit.policer.on_probe_for_client(probe, now)
-    onward.send_control(Train.single(probe.encode()), now)
+    onward.send_control(Train.single(probe.encode()), now, circuit.traffic_class)

@@ -100,7 +100,8 @@ class SharedLine:
 
     def _update_price(self, now: float) -> None:
         try:
-            self.pricer.update(now, 0.0, self.scheduler.held_bits)
+            is_uplink = self.link.head == EVERYONE
+            self.pricer.update(now, 0.0, self.scheduler.held_bits if is_uplink else None)
         except Exception as error:  # the line goes on at its last price
             self._faults.record(f"the law of line {quote(self.link.label)}", error, now)
         self.scheduler.follow_pricer(now)

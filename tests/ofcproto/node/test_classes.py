@@ -89,6 +89,27 @@ def test_a_class_cannot_take_from_the_others(greed):
     assert sum(after.values()) == pytest.approx(11.75, rel=0.03)
 
 
+@pytest.mark.parametrize("bottleneck", ["declared", "learnt", "uplink"])
+def test_the_first_second_of_many_new_streams_costs_only_their_own_class(bottleneck):
+    network = document(packet_size=1400)
+    network["links"][2]["emulate"]["rate"] = "12M"
+    network["links"][2]["capacity"] = {"learnt": "auto", "uplink": "100M"}.get(bottleneck, "12M")
+    if bottleneck == "uplink":
+        network["nodes"]["c"] = {"uplink": "12M"}
+    net = ChannelNet(network)
+    sink = net.sink("d")
+    start(net, {name: EXAMPLE[name] for name in ("gold1", "guest", "bulk3")})
+    before = mbps(net, sink, 2, 1)
+    net.listen("d", 2)
+    callers = [net.dial("ad", 2, class_="bulk", weight=100) for _ in range(100)]
+    net.run(0.1)
+    for caller in callers:
+        caller.channel.streams.write(caller.channel.streams.open(), bytes(60_000))
+    after = mbps(net, sink, 0, 1)
+    assert min(after[name] / before[name] for name in ("gold1", "guest")) > 0.97
+    assert net.routers["c"].neighbours["c>d"].dropped == 0
+
+
 def test_the_share_of_a_class_that_stops_is_lent_and_taken_back():
     net = Net(document())
     net.sink("d")
@@ -154,6 +175,16 @@ def test_requests_in_high_do_not_wait_for_bulk_in_low():
     sink.take_interval(net.now)
     assert echo_times_s(net, near, far, 1000, 40, 0.035)[37] < idle_s + 0.005
     assert sum(row["received_bps"] for row in sink.take_interval(net.now)[0]) > 4.2e6
+
+
+def test_a_long_message_in_high_passes_bulk_before_the_price_has_moved():
+    net = ChannelNet(line("10M", emulate={"rate": "10M", "delay": "10ms"}, packet_size=1400))
+    near, far = net.connect("ab", class_="high")
+    idle_s = echo_times_s(net, near, far, 20_000, 3, 0.3)[1]
+    net.sink("b", 2)
+    net.source("ab", 2, class_="low")
+    net.run(1)
+    assert echo_times_s(net, near, far, 20_000, 5, 0.3)[-1] < idle_s + 0.005
 
 
 @pytest.mark.parametrize("delay_s", [0, 0.02])

@@ -114,7 +114,11 @@ class Neighbour:
             self._enter_uplink(run, now)
 
     def _enter_uplink(self, run: Train, now: float) -> None:
-        if (uplink := self.uplink) and uplink.scheduler.is_active and uplink.covers(self.link.label):
+        if (
+            (uplink := self.uplink)
+            and uplink.scheduler.is_active
+            and uplink.covers(self.link.label)
+        ):
             bits = uplink.line.cost_bits(run.size, True)
             uplink.scheduler.send(run, bits, self.pricer.class_of, self._shape, now)
         else:
@@ -127,8 +131,13 @@ class Neighbour:
         else:
             self._transmit(run, True, now)
 
-    def send_control(self, packet: Train, now: float) -> None:
+    def send_control(self, packet: Train, now: float, traffic_class: str = "") -> None:
+        """Control packets never wait. One that belongs to a flow counts against its class."""
         self._count(packet, False, now)
+        for each in (self, self.uplink):
+            if each and each.scheduler.is_active:
+                bits = each.line.cost_bits(packet.size, False) * packet.packets
+                each.scheduler.charge(traffic_class, bits)
         self._transmit(packet, False, now)
 
     def stamp(self, probe: Probe, now: float) -> None:
