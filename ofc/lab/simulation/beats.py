@@ -52,7 +52,8 @@ class Beats:
             room_bits = min(room_bits, monitor.pace_bps * elapsed_s)
         waiting_bits = self.held_bits + bits
         sent_bits = min(waiting_bits, room_bits)
-        self.held_bits = min(waiting_bits - sent_bits, max(monitor.most_held_bits, self.held_bits))
+        most_bits = max(most_held_bits(monitor.estimator.capacity_bps), self.held_bits)
+        self.held_bits = min(waiting_bits - sent_bits, most_bits)
         return sent_bits, waiting_bits - sent_bits - self.held_bits
 
     def on_report(self, is_priced: bool, now: float) -> bool:
