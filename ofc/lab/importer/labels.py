@@ -30,6 +30,17 @@ _SPEED = re.compile(
     rf"(?: ?{_TIMES} ?(?P<after>\d+))?(?!\w)",
     re.I,
 )
+# Other spellings, and what `_SPEED` is shown in their place.
+_REWRITES = (
+    # One rate with a space for thousands, or a count and a rate? No speed is better than a guess.
+    (r"^\W*\d{1,3}(?: \d{3})+(?!\d)", ""),
+    (r"\b[2-5]G(?=[ /-]*(?:LTE|NR|UMTS|mobile|cellular)\b)", ""),
+    (r"\bten[ -]?(?=gig|gb?e\b)", "10 "),
+    (r"\bforty[ -]?(?=gig|gb?e\b)", "40 "),
+    (r"\bhundred[ -]?(?=gig|gb?e\b)", "100 "),
+    (r"\bdual[ -]", "2x"),
+    (r"^ ?(\d\d?) (?=(?:oc|sts|stm|ds|t|e)-?\d)", r"\1x"),
+)
 
 
 def speed_in_label(label: str) -> float | None:
@@ -39,6 +50,8 @@ def speed_in_label(label: str) -> float | None:
 
 
 def _speed_of_circuit(text: str) -> float:
+    for pattern, replacement in _REWRITES:
+        text = re.sub(pattern, replacement, text, flags=re.I)
     matches = list(_SPEED.finditer(text))
     # A rate in figures wins over the name of a standard, as in "45 Mbps DS-3".
     return min(_speeds([m for m in matches if m["number"]] or matches), default=0.0)

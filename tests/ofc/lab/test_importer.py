@@ -240,7 +240,10 @@ def test_coordinates_of_a_drawing_give_no_link_a_distance(imported):
      ("Gigabit Ethernet", 1e3), ("Fast Ethernet", 100), ("100BaseFX", 100), ("10GBASE-LR", 1e4),
      ("2,5 Gbit/s", 2500), ("56 kbps", 0.056), ("155M", 155), ("622Mb/s", 622), ("< 10 Gbps", 1e4),
      ("34-155 Mbps", 34), ("OC-3/OC-12", 155.52), ("n x 10G", 1e4), ("1G + 155M", 1155),
-     ("Lit Fibre", 7), ("120 km", 7), ("300m", 7), ("1,544 Mbps", 7), ("Phase 2", 7)],
+     ("Lit Fibre", 7), ("120 km", 7), ("300m", 7), ("1,544 Mbps", 7), ("Phase 2", 7),
+     ("2 488 Mbit/s", 7), ("OC-3 155 Mbps", 155), ("4G LTE", 7), ("4G LTE 50 Mbps", 50),
+     ("Ten Gigabit Ethernet", 1e4), ("TenGigE", 1e4), ("HundredGigE", 1e5), ("Dual OC-3", 311.04),
+     ("2 T1s", 3.088), ("1G + 3 STM-1", 1466.56)],
 )  # fmt: skip
 def test_a_speed_in_a_label(imported, label, mbps):
     result = imported(edge(LinkLabel=label), "--capacity", "7mbit")
