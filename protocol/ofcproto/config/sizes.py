@@ -11,6 +11,9 @@ from ofcproto.units import parse_number, parse_size
 
 # A space separates columns, unless a unit follows it.
 _SEPARATOR = re.compile(r"\s*[,;]\s*|\s+(?=[\d.+-])")
+# Where these separate the columns, a comma belongs to its number.
+_WIDE_SEPARATOR = re.compile(r"\s*;\s*|\s*\t\s*(?=[\d.+-])")
+_POINTED_THOUSANDS = re.compile(r"\d{1,3}(\.\d{3})?")
 # A spreadsheet may write 12.0 or 1.2E+06, but "1,500" could be one number or two.
 _THOUSANDS = re.compile(r"\d{1,3}(,\d{3})+")
 
@@ -22,7 +25,9 @@ def parse_sizes(raw: bytes) -> TabulatedSizes:
     sizes: list[float] = []
     shares: list[float] = []
     columns = last_line = 0
-    for last_line, cells in _rows(decode(raw, [])):
+    text = decode(raw, [])
+    _check_points(text)
+    for last_line, cells in _rows(text):
         columns = columns or len(cells)
         try:
             if len(cells) != columns or columns > 2:
@@ -31,7 +36,9 @@ def parse_sizes(raw: bytes) -> TabulatedSizes:
                 )
             sizes.append(parse_size(cells[0], zero=columns == 2))
             if columns == 2:
-                shares.append(parse_number(cells[1].removesuffix("%"), zero=True))
+                # A share is at most 100, so its comma can only mark decimals.
+                share = cells[1].removesuffix("%").replace(",", ".")
+                shares.append(parse_number(share, zero=True))
                 if len(shares) > 1 and (sizes[-1] < sizes[-2] or shares[-1] < shares[-2]):
                     raise InputError("a cumulative distribution never falls. Sort the lines.")
         except InputError as error:
@@ -51,9 +58,24 @@ def parse_sizes(raw: bytes) -> TabulatedSizes:
     return TabulatedSizes((sizes[0], *sizes), (0.0, *(share / shares[-1] for share in shares)))
 
 
+def _check_points(text: str) -> None:
+    """Refuse sizes that are all like 2.000 and 150, as much of Europe writes thousands."""
+    pointed = None
+    for number, (size, *_) in _rows(text):
+        if not _POINTED_THOUSANDS.fullmatch(size):
+            return
+        if "." in size:
+            pointed = pointed or (number, size)
+    if pointed:
+        raise InputError(
+            f"line {pointed[0]}: {quote(pointed[1])} is ambiguous: the point could mark thousands "
+            "or decimals. Write whole bytes, or add a unit."
+        )
+
+
 def _rows(text: str) -> Iterator[tuple[int, list[str]]]:
-    """The cells of each line, without comments, blank lines and a heading."""
-    is_first = True
+    """The cells of each line, without comments, blank lines and headings."""
+    is_first = in_heading = True
     for number, line in enumerate(text.splitlines(), start=1):
         if not (line := line.partition("#")[0].replace('"', "").strip(" \t,;")):
             continue
@@ -62,6 +84,10 @@ def _rows(text: str) -> Iterator[tuple[int, list[str]]]:
                 f"line {number}: {quote(line)} is ambiguous: the comma could mark thousands or "
                 "separate columns. Leave it out, or use a space."
             )
-        if not (is_first and line[0].isalpha()):
-            yield number, _SEPARATOR.split(line)
+        # Below the first line, one with a digit may be a mistyped size, which must not be skipped.
+        in_heading &= (is_first and line[0].isalpha()) or not re.search(r"\d", line)
+        if not in_heading:
+            cells = _WIDE_SEPARATOR.split(line)
+            is_wide = len(cells) == 2 and not cells[0].endswith(",")
+            yield number, cells if is_wide else _SEPARATOR.split(line)
         is_first = False

@@ -56,6 +56,10 @@ def test_a_workload_draws_poisson_arrivals_and_its_distribution(keys, median):
         "# web\n0\t0\n1 kB\t50%\n\n5kB\t100%",
         '\ufeff"0";"0"\n"1.0E+03";"50"\n"5000.0";"100"\n',
         "250\n750\n2000\n4000\n",
+        "250.000\n750.000\n2000.000\n4000.000\n",
+        "sep=;\nsize;share\nbytes;-\n0;0\n1000;0,5\n5000;1\n",
+        "Web, 2024\n\nsize\tshare\n0\t0\n1000\t50,0%\n5000\t100%\n",
+        "0,\t0\n1000,\t0.5\n5000,\t1\n",
     ],
 )
 def test_files_of_sizes(text):
@@ -71,6 +75,9 @@ def test_files_of_sizes(text):
         ("100 0.2\n200 0.8\n", "line 2: the shares end at 0.8"),
         ("100\nbig\n", 'line 2: "big" is not'),
         ("1,500\n", "line 1: .* ambiguous"),
+        ("800\n2.000\n150.000\n", "line 2: .* ambiguous"),
+        ("0;0\n1,500;1\n", "line 2: .* ambiguous"),
+        ("size\nabout 100\n200\n", 'line 2: "about" is not'),
     ],
 )
 def test_bad_files_of_sizes(text, message):
