@@ -47,6 +47,11 @@ def measured_phases(summary: Summary) -> list[PhaseSummary]:
     return [p for p in phases if samples_within(p.start_s, p.end_s, summary.sample_s)]
 
 
+def steady_phases(summary: Summary) -> list[PhaseSummary]:
+    """The measured phases whose optimum stands still, so that a law can settle at it."""
+    return [phase for phase in measured_phases(summary) if phase.outcome != "varying"]
+
+
 def used_links(summary: Summary) -> list[str]:
     """The links and shared lines that some flow crosses."""
     crossed = {label for path in summary.paths.values() for label in path}
@@ -59,7 +64,7 @@ def measure(result: Result) -> Values:
     assert summary.totals
     flows = summary.totals.flows.values()
     links = [summary.totals.links[label] for label in used_links(summary)]
-    phases = measured_phases(summary)
+    phases = steady_phases(summary)
     errors = [abs(f.error) for p in summary.phases for f in p.flows.values() if f.error is not None]
     settles_s = [math.inf if p.settle_s is None else p.settle_s for p in phases] or [math.inf]
     values = {

@@ -6,7 +6,7 @@ import numpy as np
 
 from ofc.lab.comparison import search
 from ofc.lab.comparison.choices import Plan, Rival
-from ofc.lab.measures import measure, measured_phases, used_links
+from ofc.lab.measures import measure, measured_phases, steady_phases, used_links
 from ofc.lab.progress_bar import ProgressBar
 from ofc.lab.results import Result
 from ofc.lab.simulation import Simulation
@@ -21,7 +21,7 @@ class Score:
 
     algorithm: str
     median_settle_s: float | None
-    """Over the phases, as is the worst. None stands for never."""
+    """Over the steady phases, as is the worst. None stands for never, if there are any."""
     worst_settle_s: float | None
     error: float | None
     """The largest of any flow's measured rate in any phase."""
@@ -36,6 +36,8 @@ class Score:
     """The parameters that set how fast the law moves, as they were in this run."""
     steps_tried: int
     """How many the search tried. Zero if the step was given, or the law has none."""
+    steady_phases: int
+    """How many phases have one optimum to settle at. Under a trace or a workload, it moves."""
 
 
 @dataclass(frozen=True)
@@ -113,4 +115,5 @@ def _score(rival: Rival, result: Result, steps_tried: int) -> Score:
         completion_mean_s=values.get("completion_mean_s"),
         steps=rival.steps,
         steps_tried=steps_tried,
+        steady_phases=len(steady_phases(summary)),
     )

@@ -96,7 +96,9 @@ def render(comparison: Comparison, pictures: dict[str, canvas.Picture]) -> str:
             page.table(headers, [rows]),
             page.aside(
                 "A step that was searched for is the one with which the law settled soonest on "
-                "this scenario. Utilisation and queue cover the links that the optimum fills."
+                "this scenario, and of equals the one with the least mean error. Nothing settles "
+                "while a trace or a workload moves the optimum. Utilisation and queue cover the "
+                "links that the optimum fills."
             ),
             explorer.section(_group(comparison)),
             page.figures(pictures),

@@ -92,9 +92,10 @@ def settled(phase: PhaseSummary) -> str:
 
 def score_row(score: Score) -> list[str]:
     times = (score.median_settle_s, score.worst_settle_s)
+    missing = "never" if score.steady_phases else "-"
     return [
         score.algorithm,
-        *("never" if time_s is None else f"{time_s:.4g} s" for time_s in times),
+        *(missing if time_s is None else f"{time_s:.4g} s" for time_s in times),
         share(score.error),
         share(score.utilisation),
         milliseconds(score.queue_ms),

@@ -4,6 +4,7 @@ import pytest
 
 from ofc import lab
 from ofc.lab.comparison import search
+from ofc.lab.report.wording import score_row
 from ofcproto.laws import Gradient
 from tests.support.documents import GRADIENT, flow, line
 from tests.support.laws import Faulty
@@ -110,3 +111,18 @@ def test_mistakes_are_explained_before_anything_is_written(tmp_path, choice, mes
     result = invoke("ofc", "compare", "three-sources-auto", "--out", out, "--algorithms", choice)
     assert (result.exit_code, out.exists()) == (2, False)
     assert message in result.stderr
+
+
+def test_settling_is_judged_only_where_the_optimum_stands_still():
+    workload = flow("ab", load="20%", size="50kB", stop=2)
+    flows = [flow("ab"), flow("ab", start=4)]
+    mixed = lab.parse(line("10M", duration=8, flows=flows, workloads=[workload]))
+    compared = lab.compare(mixed, ["auto", "gradient:step=1e-9"], jobs=1)
+    varying, steady = compared.results[0].summary.phases
+    assert varying.outcome == "varying"
+    assert compared.scores[0].worst_settle_s == steady.settle_s <= 1
+    assert score_row(compared.scores[1])[1:3] == ["never", "never"]
+
+    moving = lab.parse(line("10M", duration=3, flows=flows[:1], workloads=[workload]))
+    (score,) = lab.compare(moving, ["auto"], jobs=1).scores
+    assert score_row(score)[1:3] == ["-", "-"]
