@@ -1,6 +1,5 @@
 """The functions that `ofc.lab` exports."""
 
-import copy
 import dataclasses
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -8,6 +7,7 @@ from concurrent.futures import Executor
 from pathlib import Path
 
 from ofc.lab import comparison, documents, optimum, scenarios, sweeps, weights
+from ofc.lab.arguments import plain, plain_algorithm, plain_seed
 from ofc.lab.comparison import Comparison
 from ofc.lab.documents import ScenarioDocument
 from ofc.lab.optimum import Optimum
@@ -29,32 +29,34 @@ def load(scenario: str | os.PathLike[str]) -> Scenario:
 
 def parse(document: str | Mapping[str, object], name: str = "scenario") -> Scenario:
     """Read a scenario from the text of a file, or from a dict with the same keys."""
-    tables = read_toml(document.encode(), []) if isinstance(document, str) else dict(document)
-    source = ScenarioDocument(name, copy.deepcopy(tables), Path.cwd())
+    tables = read_toml(document.encode(), []) if isinstance(document, str) else plain(document)
+    source = ScenarioDocument(name, tables, Path.cwd())
     return documents.remember(source.read(), source)
 
 
-def _loaded(scenario: Scenario | str | os.PathLike[str]) -> Scenario:
+def _loaded(scenario: Scenario | Mapping[str, object] | str | os.PathLike[str]) -> Scenario:
+    if isinstance(scenario, Mapping):
+        return parse(scenario)
     return scenario if isinstance(scenario, Scenario) else load(scenario)
 
 
-def solve(scenario: Scenario | str | os.PathLike[str]) -> list[Optimum]:
+def solve(scenario: Scenario | Mapping[str, object] | str | os.PathLike[str]) -> list[Optimum]:
     """The optimal rates and prices of each phase."""
     return optimum.solve(_loaded(scenario))
 
 
 def find_weights(
-    scenario: Scenario | str | os.PathLike[str],
+    scenario: Scenario | Mapping[str, object] | str | os.PathLike[str],
     rates: Mapping[str, str | float] | None = None,
     *,
     at_s: float | None = None,
 ) -> list[Weighting]:
     """The weights that make `rates`, or else the max-min fair rates, each phase's optimum."""
-    return weights.find_weights(_loaded(scenario), rates, at_s)
+    return weights.find_weights(_loaded(scenario), plain(rates), plain(at_s))
 
 
 def simulate(
-    scenario: Scenario | str | os.PathLike[str],
+    scenario: Scenario | Mapping[str, object] | str | os.PathLike[str],
     *,
     algorithm: Algorithm | None = None,
     seed: int = 0,
@@ -63,7 +65,9 @@ def simulate(
     """Run a scenario on a virtual clock. `algorithm` takes the place of the scenario's own."""
     loaded = _loaded(scenario)
     loaded = dataclasses.replace(loaded, lock_step=loaded.lock_step or lock_step)
-    return Simulation(loaded.with_algorithm(algorithm) if algorithm else loaded, seed).run()
+    if algorithm:
+        loaded = loaded.with_algorithm(plain_algorithm(algorithm))
+    return Simulation(loaded, plain_seed(seed)).run()
 
 
 def save(result: Result, folder: str | os.PathLike[str]) -> None:
@@ -76,7 +80,7 @@ def save(result: Result, folder: str | os.PathLike[str]) -> None:
 
 
 def compare(
-    scenario: Scenario | str | os.PathLike[str],
+    scenario: Scenario | Mapping[str, object] | str | os.PathLike[str],
     algorithms: str | Sequence[str | Algorithm],
     *,
     seed: int = 0,
@@ -88,7 +92,8 @@ def compare(
     """Simulate a scenario under each algorithm, as `ofc compare` does. `out` gets the files."""
     loaded = _loaded(scenario)
     given = algorithms.split(",") if isinstance(algorithms, str) else algorithms
-    plan = comparison.plan(loaded, given, seed, search)
+    choices = [each if isinstance(each, str) else plain_algorithm(each) for each in given]
+    plan = comparison.plan(loaded, choices, plain_seed(seed), search)
     folder = None if out is None else make_folder(Path(out), loaded.name)
     with ProgressBar("simulations", progress) as bar:
         compared = comparison.run(plan, jobs, bar)
@@ -116,7 +121,7 @@ def sweep(
     is one, and otherwise to `jobs` processes, by default one for each core.
     """
     if isinstance(scenario, Mapping):
-        document = ScenarioDocument("scenario", dict(scenario), Path.cwd())
+        document = ScenarioDocument("scenario", plain(scenario), Path.cwd())
     elif isinstance(scenario, Scenario):
         document = documents.recall(scenario)
     else:

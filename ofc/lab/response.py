@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from ofc.lab import scenarios
+from ofc.lab.arguments import plain, plain_seed
 from ofc.lab.optimum import Optimum, solve
 from ofc.lab.simulation.lock_step import check_lock_step
 from ofc.lab.simulation.synchronous import SynchronousModel
@@ -74,7 +75,7 @@ def frequency_response(
         )
     algorithms = [
         dataclasses.replace(own, step=step, anchor_step=anchor_step, steps="constant")
-        for step, anchor_step in steps or [(own.step, own.anchor_step)]
+        for step, anchor_step in plain(steps) or [(own.step, own.anchor_step)]
     ]
     check_lock_step(dataclasses.replace(scenario, duration_s=intervals * own.interval_s))
     optimum = max(solve(scenario), key=lambda each: len(each.phase.flows))
@@ -84,7 +85,7 @@ def frequency_response(
             algorithm.step,
             algorithm.anchor_step,
             *point.theory(algorithm),
-            *point.measure(algorithm, seed),
+            *point.measure(algorithm, plain_seed(seed)),
         )
         for algorithm in algorithms
     ]

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 from ofc.lab import scenarios
+from ofc.lab.arguments import plain_seed
 from ofc.lab.calls import bound
 from ofc.lab.calls.bound import Bound
 from ofc.lab.calls.results import CallResult
@@ -23,7 +24,7 @@ def solve(scenario: Scenario | str | os.PathLike[str]) -> list[Bound]:
 
 def simulate(scenario: Scenario | str | os.PathLike[str], *, seed: int = 0) -> CallResult:
     """Play every call, while the probabilities are learnt from prices."""
-    return CallSimulation(_loaded(scenario), seed).run()
+    return CallSimulation(_loaded(scenario), plain_seed(seed)).run()
 
 
 def save(result: CallResult, folder: str | os.PathLike[str]) -> None:

@@ -6,7 +6,6 @@ import importlib.metadata
 import itertools
 import json
 import math
-import os
 import sys
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,6 +16,7 @@ from typing import Any
 
 import cloudpickle
 
+from ofc.lab.arguments import plain
 from ofc.lab.documents import ScenarioDocument, importing_from
 from ofc.lab.sweeps import keys
 from ofcproto.errors import InputError, quote
@@ -81,10 +81,7 @@ class Grid:
         _check_size([len(values) for _, values in given], len(counted_seeds), max_runs)
         self.seeds = _read_seeds(counted_seeds)
         self.axes = [_read_axis(name, values, document) for name, values in given]
-        paths = [tuple(map(keys.normal, axis.key)) for axis in self.axes]
-        for axis, path in zip(self.axes, paths, strict=True):
-            if paths.count(path) > 1:
-                raise InputError(f"{quote(axis.name)} is varied twice. List its values once.")
+        _check_overlaps(self.axes, document.tables)
         self._files: dict[str, bytes] = {}
         self._file_digests: dict[str, str] = {}
         self._law_digests: dict[type[Algorithm], str] = {}
@@ -174,31 +171,43 @@ def _check_size(sizes: list[int], seeds: int, max_runs: int) -> None:
         )
 
 
+def _check_overlaps(axes: Sequence[Axis], tables: dict[str, Any]) -> None:
+    """Refuse a key that later ones overwrite, since its column would describe no run.
+
+    One place has many names, so each key is given a mark, which must still be there at the end.
+    """
+    marks: dict[str, Axis] = {}
+    for index, axis in enumerate(axes):
+        mark = f"<mark of axis {index}>"
+        try:
+            tables = keys.with_value(tables, axis.key, {mark: 0})
+        except InputError:
+            continue  # reading the first point explains it
+        marks[mark] = axis
+        text = repr(tables)
+        if lost := next((each for mark, each in marks.items() if mark not in text), None):
+            raise InputError(
+                f"{quote(lost.name)} is varied twice, since {quote(axis.name)} sets it too. "
+                "List its values once, or put the wider key first."
+            )
+
+
 def _read_axis(name: str, values: Iterable[object], document: ScenarioDocument) -> Axis:
-    plain = [_plain(value) for value in values]
-    if not plain:
+    listed = [plain(value) for value in values]
+    if not listed:
         raise InputError(f"{quote(name)} has no values. Give it one or more.")
     seen: set[str] = set()
-    for text in map(show, plain):
+    for text in map(show, listed):
         if text in seen:
             raise InputError(f"{quote(name)} has the value {text} twice. Remove one.")
         seen.add(text)
     if keys.normal(name) in ("seed", "seeds"):
         raise InputError("a seed is not a key of the scenario. Use --seeds N.")
-    return Axis(name, keys.read_key(name, document.tables), plain)
-
-
-def _plain(value: Any) -> Any:
-    """A NumPy number, a tuple or a path, as the value that a file would have."""
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    return value.tolist() if hasattr(value, "tolist") else value
+    return Axis(name, keys.read_key(name, document.tables), listed)
 
 
 def _read_seeds(seeds: Iterable[object]) -> list[int]:
-    listed = [_plain(seed) for seed in seeds]
+    listed = [plain(seed) for seed in seeds]
     if not listed or not all(isinstance(seed, int) and 0 <= seed < 2**63 for seed in listed):
         raise InputError("seeds: give a count from 1, or a list of whole numbers from 0.")
     return list(dict.fromkeys(listed))

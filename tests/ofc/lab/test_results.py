@@ -9,7 +9,7 @@ from ofc import lab
 from ofc.lab.replay.recorder import Recorder
 from ofc.lab.summary import summarise
 from ofc.lab.traces import SWING_COLUMN, Traces
-from ofcproto.laws import RenoRed
+from ofcproto.laws import Gradient, RenoRed
 from tests.support.documents import flow, line
 from tests.support.processes import invoke
 
@@ -164,3 +164,28 @@ def test_a_flow_that_trails_its_allowed_rate_means_a_slow_machine(received_bps, 
         recorder.add("", row | {"allowed_bps": 1e7, "received_bps": received_bps})
     recorder.finish(10)
     assert (not recorder.shortfalls) == kept_up
+
+
+def test_numpy_numbers_give_the_result_of_pythons_own(tmp_path):
+    def run(whole, real):
+        document = line(whole(5e6), emulate={"loss": "1%"}, duration=whole(2), flows=[flow("ab")])
+        algorithm = Gradient(step=real(0.125), average_rates=whole(2))
+        return lab.simulate(document, algorithm=algorithm, seed=whole(3))
+
+    run(np.int64, np.float32).save(tmp_path)
+    assert lab.Result.load(tmp_path).summary == run(int, float).summary
+    (score,) = lab.compare(ONE_FLOW, [Gradient(step=np.float64(0.5))], seed=np.int64(1)).scores
+    assert score.steps == {"step": 0.5}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"algorithm": "gradient"}, 'an object such as .*, not "gradient"'),
+        ({"algorithm": Gradient}, "not the class Gradient"),
+        ({"seed": 1.5}, "the seed is 1.5"),
+    ],
+)
+def test_a_wrong_kind_of_argument_is_explained(arguments, message):
+    with pytest.raises(lab.InputError, match=message):
+        lab.simulate(ONE_FLOW, **arguments)
