@@ -9,7 +9,9 @@ from pathlib import Path
 import matplotlib as mpl
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import Formatter, LogLocator, MaxNLocator, NullFormatter
 
 from ofc.lab.results import replacing
 
@@ -74,6 +76,17 @@ def label(text: str, most: int = 40) -> str:
     short = text if len(text) <= most else text[: most - 1] + "…"
     # matplotlib leaves out a label that starts with an underscore.
     return " " * short.startswith("_") + short
+
+
+def label_log_axis(axis: Axis, formatter: Formatter | str = "{x:g}") -> None:
+    """Give it at least two labels, in plain numbers: the style turns mathematical text off."""
+    low, high = axis.get_view_interval()
+    if high < 10 * low:
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    elif high < 300 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(formatter)
+    axis.set_minor_formatter(NullFormatter())
 
 
 def legend(axes: Axes, entries: Entries) -> None:

@@ -117,25 +117,30 @@ def _by_flow(axes: Axes, result: Result, column: str, optimal: str, size: float)
         width = 2.6 - 1.5 * row / max(len(flows.names) - 1, 1) if len(flows.names) > 1 else 1.5
         values = flows[column][row] / size
         (line,) = axes.plot(_middles_s(result), values, color=COLOURS[row], linewidth=width)
-        entries.append((line, name))
+        tcp = result.summary.tcp.get(name)
+        entries.append((line, f"{name} (TCP, {tcp})" if tcp else name))
         levels |= {
             (phase.start_s, phase.end_s, float(f"{getattr(phase.flows[name], optimal) / size:.6g}"))
             for phase in phases
             if name in phase.flows and phase.outcome != "varying"
         }
-        _draw_varying(axes, result, flows[optimal][row] / size)
+        draw_varying(axes, result, flows[optimal][row] / size)
     _draw_levels(axes, sorted(levels), DASHED)
     _value_axis(axes, [level for _, _, level in levels] + _typical(result, flows[optimal] / size))
     canvas.legend(axes, [*entries, _OPTIMUM])
 
 
-def _draw_varying(axes: Axes, result: Result, optimal: Floats) -> None:
-    """The optimum of each sample, in the phases where a trace makes it vary."""
+def draw_varying(axes: Axes, result: Result, optimal: Floats) -> list[Line2D]:
+    """The optimum of each sample, in the phases where a trace or a workload makes it vary."""
     middles_s = _middles_s(result)
+    lines = []
     for phase in result.summary.phases:
         if phase.outcome == "varying":
             inside = (phase.start_s <= middles_s) & (middles_s < phase.end_s)
-            axes.plot(middles_s[inside], optimal[inside], color=INK, lw=0.7, ls=DASHED, zorder=3)
+            lines += axes.plot(
+                middles_s[inside], optimal[inside], color=INK, lw=0.7, ls=DASHED, zorder=3
+            )
+    return lines
 
 
 def _typical(result: Result, optimal: Floats) -> list[float]:
@@ -160,8 +165,7 @@ def _value_axis(axes: Axes, levels: Sequence[float]) -> None:
     if positive and max(positive) > _WIDE * min(positive):
         axes.set_yscale("log", nonpositive="mask")
         axes.set_ylim(min(positive) / 3, max(positive) * 3)
-        axes.yaxis.set_major_formatter("{x:g}")
-        axes.tick_params(axis="y", which="minor", labelleft=False)
+        canvas.label_log_axis(axes.yaxis)
         return
     top = axes.get_ylim()[1]
     # One spike must not flatten the rest.
@@ -183,7 +187,7 @@ def _link_prices(axes: Axes, result: Result) -> None:
         width = 2.6 - 1.3 * place / max(len(shown) - 1, 1)
         (line,) = axes.plot(links.times_s, links["price"][row], color=colour, linewidth=width)
         entries.append((line, label))
-        _draw_varying(axes, result, links["optimal_price"][row])
+        draw_varying(axes, result, links["optimal_price"][row])
         for phase in (phase for phase in phases if phase.outcome != "varying"):
             link = phase.links[label]
             level = (phase.start_s, phase.end_s, float(f"{link.optimal_price:.6g}"))
@@ -244,8 +248,7 @@ def _rates_against_optimum(axes: Axes, summary: Summary) -> None:
         axes.set_ylim(-reach, reach)
         if optimal.max() > 10 * optimal.min():
             axes.set_xscale("log")
-            axes.xaxis.set_major_formatter("{x:g}")
-            axes.tick_params(axis="x", which="minor", labelbottom=False)
+            canvas.label_log_axis(axes.xaxis)
     axes.axhline(0, color=INK, linewidth=1, linestyle=DASHED)
     axes.set(
         title="Settled rates: a point for each flow and phase",

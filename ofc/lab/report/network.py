@@ -72,8 +72,12 @@ def draw(summary: Summary, topology: Topology) -> canvas.Picture:
             arrow = {"arrowstyle": "-|>", "color": COLOURS[1], "mutation_scale": 18, "shrinkB": 0}
             axes.annotate("", after, before, arrowprops=arrow)
             price = "*" * (not links[label].price_is_unique) + number(links[label].optimal_price)
-            axes.annotate(price, middle, (0, 7), textcoords="offset points", ha="center", size=8.5,
-                          color="#5c2800", zorder=5, bbox=_LABEL_BOX)  # fmt: skip
+            # On the outer side of the bend, where it does not hide the arrow's direction.
+            angle = np.arctan2(*(2 * middle - before - after)[::-1])
+            offset = (22 * np.cos(angle), 11 * np.sin(angle))
+            axes.annotate(price, middle, offset, textcoords="offset points", ha="center",
+                          va="center", size=8.5, color="#5c2800", zorder=5,
+                          bbox=_LABEL_BOX)  # fmt: skip
         places = np.array(list(topology.nodes.values()))
         axes.scatter(places[:, 0], places[:, 1], s=36, color=INK, zorder=3)
         if len(topology.nodes) <= _MOST_NODE_LABELS:

@@ -7,6 +7,8 @@ const MOST_CHOICES = 300;
 const MOST_UNDER_POINTER = 10;
 const DASH_NAMES = { dash: "dashed", dot: "dotted" };
 const FONT = { family: "system-ui, sans-serif", size: 13, color: "#1a1a1a" };
+// With any more ticks, plotly labels every digit of a decade, and the labels overlap.
+const LOG_AXIS = { type: "log", minorloglabels: "complete", nticks: 3 };
 const CONFIG = {
   responsive: true,
   displaylogo: false,
@@ -234,17 +236,19 @@ class Group {
     );
     const xaxis = { title: { text: asText(xTitle ?? "time (s)") }, automargin: true, zeroline: false };
     if (xLabels) {
+      // A point that has no value still has its place on the axis.
+      const [low, high] = [x[0], x.at(-1)].map((place) => (xIsLog ? Math.log10(place) : place));
+      const room = 0.08 * (high - low) || 0.3;
       const ticks = { tickvals: x, ticktext: xLabels.map(asText) };
-      Object.assign(xaxis, ticks, { range: [-0.3, x.length - 0.7] });
+      Object.assign(xaxis, ticks, { range: [low - room, high + room] });
     }
-    if (xIsLog) Object.assign(xaxis, { type: "log", minorloglabels: "complete" });
+    if (xIsLog) Object.assign(xaxis, LOG_AXIS);
     if (this.isOverTime && timeRange) xaxis.range = [...timeRange];
     const yaxis = {
       title: { text: chart.unit },
-      type: chart.isLog ? "log" : "linear",
+      ...(chart.isLog ? LOG_AXIS : { type: "linear" }),
       rangemode: this.isOverTime ? "tozero" : "normal",
       tickformat: "~g",
-      minorloglabels: "complete",
       zerolinecolor: "#ccc",
       range: chart.cutsSpikes && !chart.isLog ? rangeWithoutSpikes(traces) : undefined,
     };

@@ -34,10 +34,8 @@ def write_response(name: str, responses: Sequence[Response], folder: Path) -> No
             entries.append((line, f"step {each.step:g}, anchor_step {each.anchor_step:g}"))
         entries.append((Line2D([], [], color=canvas.INK, marker="o", ms=3, ls=""), "measured"))
         canvas.legend(axes, entries)
-        # matplotlib's own labels for powers of ten need the maths that the style turns off.
-        for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_formatter(lambda value, _: f"{value:g}")
-            axis.set_minor_formatter(lambda value, _: "")
+        canvas.label_log_axis(axes.xaxis)
+        canvas.label_log_axis(axes.yaxis)
         axes.set(
             title="How noise in the links' loads reaches the paths' rates",
             xlabel="frequency (radians an interval)",

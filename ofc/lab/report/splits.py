@@ -21,12 +21,15 @@ def draw(result: Result) -> canvas.Picture:
             entries: Entries = []
             keys = {}
             for lane, (path, colour) in enumerate(zip(flow.paths, COLOURS, strict=False)):
-                rates = paths.of(path_name(name, lane))["received_bps"] / size
+                series = paths.of(path_name(name, lane))
+                rates = series["received_bps"] / size
                 entries.append(
                     (axes.plot(middles_s, rates, color=colour)[0], " > ".join(path.nodes))
                 )
+                for line in figures.draw_varying(axes, result, series["optimal_bps"] / size):
+                    keys["optimum"] = line
                 for phase in summary.phases:
-                    if each := phase.flows.get(name):
+                    if (each := phase.flows.get(name)) and phase.outcome != "varying":
                         span, level = [phase.start_s, phase.end_s], each.paths[lane].optimal_bps
                         key = "optimum" if each.split_is_unique else "one of many optima"
                         dashes = DASHED if each.split_is_unique else DOTTED

@@ -2,6 +2,8 @@
 
 import itertools
 import math
+from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,7 +18,8 @@ from ofc.lab.sweeps import Sweep, summary_table
 from ofc.lab.sweeps.grid import show
 from ofc.lab.sweeps.table import estimate
 from ofc.lab.workers import Failure, Task, WorkerPool
-from ofcproto.errors import RunError
+from ofcproto.errors import InputError, RunError
+from ofcproto.units import parse_per_second, parse_rate, parse_size, parse_time, split_quantity
 
 _MOST_ROWS = 1000
 _MOST_NOTICES = 5
@@ -34,13 +37,16 @@ class Curves:
     def __init__(self, sweep: Sweep) -> None:
         self.sweep = sweep
         varied = sweep.varied
-        self.key = max(varied, key=lambda k: (len(varied[k]), _are_numbers(varied[k])), default="")
+        self.key = max(
+            varied, key=lambda k: (len(varied[k]), bool(_amounts(varied[k]))), default=""
+        )
         values = varied.get(self.key, [sweep.scenario])
         self.is_numeric = _are_numbers(values)
-        values = sorted(values) if self.is_numeric else values
-        self.labels = [show(value) for value in values]
-        self.x = np.array(values if self.is_numeric else range(len(values)), dtype=float)
-        self.x_is_log = bool(self.is_numeric and self.x[-1] > _WIDE * self.x[0] > 0)
+        places = np.array(_amounts(values) or range(len(values)), dtype=float)
+        order = np.argsort(places, kind="stable")
+        self.labels = [show(values[index]) for index in order]
+        self.x = places[order]
+        self.x_is_log = bool(self.x[-1] > _WIDE * self.x[0] > 0)
         others = [key for key in varied if key != self.key and len(varied[key]) > 1]
         combinations = list(itertools.product(*(map(show, varied[key]) for key in others)))
         self.names = [
@@ -69,6 +75,48 @@ def _are_numbers(values: list[object]) -> bool:
         isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e300
         for value in values
     )
+
+
+def _amounts(values: list[object]) -> list[float]:
+    """The values in one unit, if there are several and all are amounts of one kind."""
+    if _are_numbers(values):
+        return list(np.array(values, dtype=float))
+    for read in _READERS if len(values) > 1 else ():
+        with suppress(InputError):
+            numbers, kinds = zip(*map(read, values), strict=True)
+            if len(set(kinds)) == 1:
+                return list(numbers)
+    return []
+
+
+def _as_written(value: object) -> tuple[float, object]:
+    number, unit = split_quantity(value, "")
+    return (number / 100, "") if unit == "%" else (number, unit)
+
+
+def _as_rate(value: object) -> tuple[float, object]:
+    rate = parse_rate(value, zero=True)
+    return rate.value, rate.in_packets
+
+
+# Each gives a number, and a kind within which numbers can be compared.
+_READERS: tuple[Callable[[object], tuple[float, object]], ...] = (
+    lambda value: (parse_time(value, zero=True), None),
+    _as_rate,
+    lambda value: (parse_size(value, zero=True), None),
+    lambda value: (parse_per_second(value, "flows?|calls?", ""), None),
+    _as_written,
+)
+
+
+def _spaced(curves: Curves) -> list[int]:
+    """The points that are far enough apart for each to have a label."""
+    places = np.log(curves.x) if curves.x_is_log else curves.x
+    chosen = [0]
+    for index, place in enumerate(places):
+        if place - places[chosen[-1]] > np.ptp(places) / _MOST_TICKS:
+            chosen.append(index)
+    return chosen
 
 
 def _method(sweep: Sweep) -> str:
@@ -121,18 +169,21 @@ def _panel(axes: Axes, curves: Curves, key: str, measure: Measure) -> None:
     axes.set(title=measure.title, ylabel=measure.unit, xlabel=canvas.label(curves.key))
     if curves.x_is_log:
         axes.set_xscale("log")
-        axes.minorticks_off()
-        axes.xaxis.set_major_formatter("{x:g}")
     # A point that has no value still has its place on the axis.
     axes.update_datalim([(curves.x[0], 0), (curves.x[-1], 0)], updatey=False)
     axes.autoscale_view()
+    if curves.x_is_log:
+        canvas.label_log_axis(axes.xaxis)
+        axes.minorticks_off()
     # No measure is negative, though a wide interval may be.
     low, high = axes.get_ylim()
     axes.set_ylim(max(low, -0.03 * high), high)
     if not curves.is_numeric:
-        step = math.ceil(len(curves.x) / _MOST_TICKS)
-        labels = [canvas.label(label, 16) for label in curves.labels[::step]]
-        axes.set_xticks(curves.x[::step], labels, rotation=30 * (len("".join(labels)) > 36))
+        ticks = _spaced(curves)
+        labels = [canvas.label(curves.labels[index], 16) for index in ticks]
+        # A label may have only the least gap between ticks to itself.
+        is_tight = len("".join(labels)) > 36 or (len(ticks) > 2 and max(map(len, labels)) > 5)
+        axes.set_xticks(curves.x[ticks], labels, rotation=30 * is_tight)
 
 
 def render(curves: Curves, pictures: dict[str, canvas.Picture]) -> str:

@@ -69,12 +69,8 @@ def draw(summary: Summary) -> canvas.Picture:
         (measured,) = axes.loglog(sizes, times_s, "o", color=COLOURS[0], markersize=4, alpha=0.6)
         (ideal,) = axes.loglog(sizes, ideals_s, "+", color=INK, markersize=5)
         axes.set(title="Completion times", xlabel="size (bytes)", ylabel="s")
-        # The usual labels of a logarithmic axis need mathematical text, which is turned off.
-        for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_formatter("{x:g}")
-            low, high = axis.get_view_interval()
-            axis.set_minor_formatter("{x:g}" if high < 5 * low else "")
-        axes.xaxis.set_major_formatter(EngFormatter())
+        canvas.label_log_axis(axes.xaxis, EngFormatter())
+        canvas.label_log_axis(axes.yaxis)
         canvas.legend(axes, [(measured, "measured"), (ideal, "ideal")])
         return canvas.render(figure)
 

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 from ofc import lab
-from ofc.lab.sweeps import split_option
+from ofc.lab.report.sweep import Curves
+from ofc.lab.sweeps import Sweep, split_option
 from ofc.lab.sweeps.journal import Journal
 from ofc.lab.sweeps.table import estimate
 from ofcproto.laws import Gradient
@@ -142,6 +143,9 @@ def test_values_are_read_as_in_a_file(text, values):
         ("--vary duration=2s,99999h", "with duration=99999h"),
         ("--vary step=1,2,3 --seeds 5000", "15000 runs (3 x 5000 seeds), and the limit is 10000"),
         ("--vary step=1 --vary control.step=2", "varied twice"),
+        ("--vary flows.s2.weight=1,2 --vary flows.1.weight=3", "varied twice"),
+        ("--vary links.a>b.capacity=1M,2M --vary links.capacity=3M", "varied twice"),
+        ("--vary links.0.emulate.loss=0,0.1 --vary links.0.emulate={}", "varied twice"),
         ("--vary step", "like control.step=0.01,0.02"),
         ("--vary step=1,,2", "a value is empty"),
         ("--vary seed=1,2", "--seeds"),
@@ -232,3 +236,31 @@ def test_a_changed_scenario_is_not_resumed_from_old_runs(tmp_path):
     lab.sweep(faster, out=tmp_path)
     (row,) = read_csv(tmp_path)
     assert float(row["delivered_bps"]) > 20e6
+
+
+def test_a_narrow_key_after_a_wide_one_is_its_exception():
+    (row,) = lab.sweep(SMALL, {"flows.weight": [2], "flows.s2.weight": [6]}, jobs=1).rows
+    ratio = row["flows.s2.delivered_bps"] / row["flows.s1.delivered_bps"]
+    assert ratio == pytest.approx(3, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("values", "places"),
+    [
+        (["1s", "2ms", "40ms"], [1, 0.002, 0.04]),
+        (["1gbit", "20mbit", "5MB/s"], [1e9, 2e7, 4e7]),
+        (["30%", 0.1, "150%"], [0.3, 0.1, 1.5]),
+        (["1MB", "64KiB", 1500], [1e6, 65536, 1500]),
+        (["5/s", "60/min"], [5, 1]),
+        (["90 packets", "20 packets", "30 packets"], [90, 20, 30]),
+        (["9mbit", "400pps"], [0, 1]),
+        (["newton", "auto"], [0, 1]),
+    ],
+)
+def test_values_with_units_are_plotted_in_order_and_to_scale(values, places):
+    rows = [{"key": each, "status": "complete", "jain": n} for n, each in enumerate(values)]
+    curves = Curves(Sweep("s", {"key": values}, [0], ["key", "status", "jain"], rows))
+    order = np.argsort(places)
+    assert curves.x == pytest.approx(sorted(places))
+    assert curves.labels == [str(values[n]) for n in order]
+    assert list(curves.means["jain"][0]) == list(order)

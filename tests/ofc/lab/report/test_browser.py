@@ -1,5 +1,6 @@
 """The pages, used with a mouse in headless Chromium."""
 
+import itertools
 import shutil
 
 import pytest
@@ -132,3 +133,14 @@ def test_a_workload_is_one_curve_and_each_completion_a_point(visit, tmp_path):
     assert legend.all_text_contents() == ["web (all flows)"]
     points = plot(page, "Time against size").locator(".scatterlayer .point")
     assert points.count() == 2 * result.summary.totals.workloads["web"].completed > 0
+
+
+def test_the_labels_of_logarithmic_axes_do_not_overlap(visit, tmp_path):
+    flows = [flow("ab", size=size) for size in ("3kB", "40kB", "900kB")]
+    lab.save(lab.simulate(lab.parse(line("10M", duration=2, flows=flows))), tmp_path)
+    chart = plot(visit(tmp_path), "Time against size")
+    for ticks, start, length in ((".xtick", "x", "width"), (".ytick", "y", "height")):
+        boxes = [label.bounding_box() for label in chart.locator(f"{ticks} text").all()]
+        spans = sorted((box[start], box[start] + box[length]) for box in boxes)
+        assert len(spans) >= 2
+        assert all(before[1] <= after[0] for before, after in itertools.pairwise(spans))
