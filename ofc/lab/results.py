@@ -13,8 +13,8 @@ from typing import TypeVar
 
 import msgspec
 
-from ofc.lab.summary import FORMAT, Summary
-from ofc.lab.traces import Floats, Traces, csv_name, path_name
+from ofc.lab.summary import FORMAT, Summary, samples_within
+from ofc.lab.traces import PATH_OPTIMUM_FILE, Floats, Series, Traces, csv_name, path_name
 from ofcproto import limits
 from ofcproto.config.text import decode
 from ofcproto.config.version import check_format
@@ -97,9 +97,24 @@ class Result:
                 summary.completed_s,
             )
         for name, series in traces.files().items():
+            if name == PATH_OPTIMUM_FILE and not (folder / name).exists():
+                _fill_from_phases(series, summary)
+                continue
             with reading(folder / name) as text:
                 series.read_csv(text)
         return cls(summary, traces)
+
+
+def _fill_from_phases(paths: Series, summary: Summary) -> None:
+    """Older versions kept a path's optimum only for each phase."""
+    rows = {name: row for row, name in enumerate(paths.names)}
+    for phase in summary.phases:
+        samples = samples_within(phase.start_s, phase.end_s, summary.sample_s)
+        for name, flow in phase.flows.items():
+            for lane, path in enumerate(flow.paths):
+                if (row := rows.get(path_name(name, lane))) is not None:
+                    for key, values in paths.columns.items():
+                        values[row, samples.start : samples.stop] = getattr(path, key)
 
 
 def _completion_rows(summary: Summary) -> Iterator[list[str]]:

@@ -32,6 +32,7 @@ SWING_COLUMN = "allowed_sd_bps"
 LOST_COLUMN = "lost_bps"
 _UNSAVED = (SWING_COLUMN, LOST_COLUMN)
 MAX_ROWS = 10_000_000
+PATH_OPTIMUM_FILE = "path_optimum.csv"
 
 # A spreadsheet takes a cell that starts with one of these for a formula, unless an apostrophe
 # comes first. A name's own apostrophe is doubled, so that reading undoes exactly this.
@@ -187,6 +188,7 @@ class Traces:
                 ("optimum.csv", self.flows, OPTIMUM_COLUMNS),
                 ("capacity.csv", self.links, CAPACITY_COLUMNS),
                 ("paths.csv", self.paths, FLOW_COLUMNS),
+                (PATH_OPTIMUM_FILE, self.paths, OPTIMUM_COLUMNS),
             )
             if series.names
         }

@@ -74,9 +74,10 @@ def draw(summary: Summary, topology: Topology) -> canvas.Picture:
             price = "*" * (not links[label].price_is_unique) + number(links[label].optimal_price)
             # On the outer side of the bend, where it does not hide the arrow's direction.
             angle = np.arctan2(*(2 * middle - before - after)[::-1])
-            offset = (22 * np.cos(angle), 11 * np.sin(angle))
-            axes.annotate(price, middle, offset, textcoords="offset points", ha="center",
-                          va="center", size=8.5, color="#5c2800", zorder=5,
+            across, up = np.cos(angle), np.sin(angle)
+            side = "center" if abs(across) < 0.4 else "left" if across > 0 else "right"
+            axes.annotate(price, middle, (7 * across, 11 * up), textcoords="offset points",
+                          ha=side, va="center", size=8.5, color="#5c2800", zorder=5,
                           bbox=_LABEL_BOX)  # fmt: skip
         places = np.array(list(topology.nodes.values()))
         axes.scatter(places[:, 0], places[:, 1], s=36, color=INK, zorder=3)

@@ -189,3 +189,15 @@ def test_numpy_numbers_give_the_result_of_pythons_own(tmp_path):
 def test_a_wrong_kind_of_argument_is_explained(arguments, message):
     with pytest.raises(lab.InputError, match=message):
         lab.simulate(ONE_FLOW, **arguments)
+
+
+@pytest.mark.parametrize("is_old", [False, True])
+def test_a_folder_keeps_the_optimum_of_each_path(tmp_path, is_old):
+    document = line("500pps", "500pps", duration=2, flows=[flow("ac", name="s", paths=2)])
+    document["links"].append({"between": ["a", "c"], "capacity": "200pps"})
+    lab.simulate(document).save(tmp_path)
+    if is_old:
+        (tmp_path / "path_optimum.csv").unlink()
+    loaded = lab.Result.load(tmp_path)
+    for lane, rate_bps in enumerate((8e5, 2e6)):
+        assert loaded.path("s", lane)["optimal_bps"] == pytest.approx([rate_bps] * 4)
