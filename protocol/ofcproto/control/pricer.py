@@ -160,6 +160,13 @@ class Pricer:
             return self._sliced.price_of(flow.traffic_class)
         return self.price
 
+    def limit_of(self, circuit: int) -> float:
+        """The most that this flow's class lets it send now, in bit/s."""
+        if self._sliced and (flow := self._flows.get(circuit)):
+            limit_bps = self._sliced.flow_limit(flow.traffic_class) * self._unit_bps
+            return max(limit_bps, _LEAST_LIMIT_BPS)
+        return math.inf
+
     @property
     def classes(self) -> int:
         """How many classes had flows here at the last update, unless all were in the default."""
@@ -298,9 +305,9 @@ class Pricer:
         if flow := self._flows.get(probe.circuit):
             if sliced := self._sliced:
                 price = sliced.price_of(flow.traffic_class)
-                limit_bps = sliced.flow_limit(flow.traffic_class) * self._unit_bps
+                limit_bps = self.limit_of(probe.circuit)
                 capacity_bps = min(capacity_bps, max(limit_bps, _PROBED_BPS))
-                probe.bottleneck_bps = min(probe.bottleneck_bps, max(limit_bps, _LEAST_LIMIT_BPS))
+                probe.bottleneck_bps = min(probe.bottleneck_bps, limit_bps)
                 probe.limited = True
                 if self._is_scheduled:  # another class's overload stays in that class's queue
                     load_percent = min(load_percent, _percent(sliced.fullness(flow.traffic_class)))

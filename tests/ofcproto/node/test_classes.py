@@ -6,6 +6,7 @@ from ofcproto.client.source import Source
 from ofcproto.errors import InputError
 from ofcproto.laws.utilities import Preference
 from ofcproto.node.explanation import explain
+from ofcproto.units import Rate
 from ofcproto.wire.packets import PROBE, Probe
 from tests.support import cheats
 from tests.support.channels import PLENTY, ChannelNet, Talker
@@ -194,6 +195,21 @@ def test_a_message_after_a_silence_crosses_an_empty_link_at_its_rate(delay_s):
     on_the_wire_s = 8 * 20_000 * 542 / 472 / 10e6
     assert echo_times_s(net, near, far, 20_000, 4, 0.3)[-1] < 2 * delay_s + 1.25 * on_the_wire_s
     assert near.lost_packets == net.routers["a"].counters["policed"] == 0
+
+
+def test_classes_follow_a_changing_link_as_fast_as_plain_flows():
+    def total_mbps(*classes):
+        emulate = {"rate": "3M", "delay": "40ms", "queue": "500ms"}
+        net = Net(line("auto", classes=CLASSES, packet_size=1400, emulate=emulate))
+        sink = net.sink("b")
+        for name, traffic_class in zip("xy", classes, strict=True):
+            net.source("ab", name=name, class_=traffic_class)
+        for rate_bps in (3e6, 9e6) * 5:
+            net.routers["a"].neighbours["a>b"].set_emulated_rate(Rate(rate_bps))
+            net.run(0.8)
+        return sum(row["received_bps"] for row in sink.take_interval(net.now)[0]) / 1e6
+
+    assert total_mbps("gold", "bulk") > 0.97 * total_mbps("", "")
 
 
 def test_siblings_get_what_a_class_leaves_and_minimums_hold():
