@@ -67,10 +67,14 @@ class DatagramReceiver(Protocol):
 class Connection:
     """One end of a running channel: it opens and accepts streams, and warns of trouble."""
 
-    def __init__(self, channel: Channel, driver: Driver, name: str, ends: Ends) -> None:
+    def __init__(
+        self, channel: Channel, driver: Driver, wake: Callable[[], None], name: str, ends: Ends
+    ) -> None:
         self.channel = channel
         self.driver = driver
-        self.flow = Flow(channel, driver, name, ends.peer)
+        self.wake = wake
+        """Call it after changing the channel, to have it polled."""
+        self.flow = Flow(channel, driver, wake, name, ends.peer)
         self.closed = asyncio.Event()
         self.changes: list[FlowChange] = []
         """What `ofc set` has asked of the flow, which one that replaces it should keep."""
@@ -102,7 +106,7 @@ class Connection:
 
     def send_datagram(self, session: int, data: bytes) -> None:
         self.channel.datagrams.send(session, data)
-        self.driver.wake()
+        self.wake()
 
     def open(self, protocol: asyncio.Protocol, last: bool = False) -> StreamTransport:
         """Open a stream. The channel closes after the `last` one."""
@@ -118,7 +122,7 @@ class Connection:
     ) -> StreamTransport:
         """Make the transport that joins a stream to `protocol`."""
         extra = {"flow": self.flow, **self.ends.socket_names(stream)}
-        transport = StreamTransport(self.channel, stream, self.driver, extra, protocol, last)
+        transport = StreamTransport(self.channel, stream, self.wake, extra, protocol, last)
         self._transports[stream] = transport
         transport.start()
         return transport
@@ -129,12 +133,12 @@ class Connection:
     def drain(self) -> None:
         """Close once the streams are done and the queued datagrams are sent."""
         self.channel.drain()
-        self.driver.wake()
+        self.wake()
 
     def close(self, reason: str = "") -> None:
         """Close now. A `reason` tells the other side that something went wrong."""
         self.channel.close(Reason(Code.ABORTED, reason) if reason else FINISHED, self.driver.now)
-        self.driver.wake()
+        self.wake()
 
     def abandon(self, reason: str) -> None:
         """Close without waiting for the peer, because the driver is about to stop."""
@@ -143,7 +147,7 @@ class Connection:
         self.dispatch()
 
     def dispatch(self) -> None:
-        """Pass the channel's events on. Call it after each turn of the driver."""
+        """Pass the channel's events on. Call it after each turn that the channel had a part in."""
         for event in self.channel.take_events():
             self._handle(event)
         if self._receiver and self.has_datagram_room:

@@ -61,7 +61,7 @@ async def _run_channel(
         )
         peer = printable(welcome.hops[-1].partition(":")[0])
         ends = Ends(printable(welcome.node), peer, call.port, request.circuit, is_server=False)
-        connection = Connection(channel, driver, request.flow, ends)
+        connection = Connection(channel, driver, driver.wake, request.flow, ends)
         connection.flow._opener = connector
         handle.take_changes(request.circuit, partial(_apply, connector, connection))
         driver.add_turn_callback(partial(after_turn, connector, driver))
@@ -88,4 +88,4 @@ def _apply(connector: Connector, connection: Connection, change: FlowChange) -> 
     if change.traffic_class:
         connector.set_class(change.traffic_class)
     connection.changes.append(change)
-    connection.driver.wake()
+    connection.wake()

@@ -3,7 +3,7 @@
 import asyncio
 import dataclasses
 import math
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from typing import NamedTuple
 
 from ofcd.runtime.driver import Driver
@@ -28,12 +28,15 @@ class Allowance(NamedTuple):
 class Flow:
     """A flow's rate, price and weight. The figures are for this end's sending direction."""
 
-    def __init__(self, channel: Channel, driver: Driver, name: str, peer: str) -> None:
+    def __init__(
+        self, channel: Channel, driver: Driver, wake: Callable[[], None], name: str, peer: str
+    ) -> None:
         self.name = name
         self.peer = peer
         """The node at the other end."""
         self._channel = channel
         self._driver = driver
+        self._wake = wake
         self._opener: Opener | None = None
         """At the end that opened the flow."""
         self._watchers: dict[asyncio.Event, Allowance] = {}
@@ -59,7 +62,7 @@ class Flow:
         """Change the weight of both directions."""
         preference = dataclasses.replace(self._channel.preference, weight=parse_weight(weight))
         self._channel.prefer(preference, self._driver.now)
-        self._driver.wake()
+        self._wake()
 
     @property
     def class_(self) -> str | None:
@@ -72,7 +75,7 @@ class Flow:
         if self._opener is None:
             raise InputError("only the end that opened a flow can change its class.")
         self._opener.set_class(parse_name(name))
-        self._driver.wake()
+        self._wake()
 
     async def watch(self) -> AsyncIterator[Allowance]:
         """Yield the allowance now and after each change of 1%, until the flow closes."""

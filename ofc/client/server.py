@@ -18,6 +18,7 @@ from ofc.client.session import after_turn
 from ofcd.runtime.driver import Driver
 from ofcd.runtime.resolver import reach_daemon
 from ofcproto.channel.acceptor import Acceptor, ChannelAccepted
+from ofcproto.channel.channel import Channel
 from ofcproto.client.gate import AllowList, denial
 from ofcproto.errors import OfcError
 from ofcproto.names import printable
@@ -57,7 +58,7 @@ class Server:
         )
         self._driver = Driver(self._acceptor, [sock])
         self._driver.add_turn_callback(self._dispatch)
-        self._connections: list[Connection] = []
+        self._connections: dict[Channel, Connection] = {}
         self._failure: OfcError | None = None
         self._started = asyncio.Event()
         self._task = spawn(self._run())
@@ -76,7 +77,7 @@ class Server:
                 self._failure = error
             finally:
                 self._started.set()
-                for connection in self._connections:
+                for connection in self._connections.values():
                     connection.abandon(str(self._failure or STOPPED))
                 acceptor.leave()
 
@@ -84,22 +85,27 @@ class Server:
         for event in after_turn(self._acceptor, self._driver):
             if isinstance(event, ChannelAccepted):
                 self._accept(event)
-        for connection in self._connections:
-            connection.dispatch()
-        self._connections = [
-            connection for connection in self._connections if not connection.closed.is_set()
-        ]
+        for channel in self._acceptor.take_changed():
+            if connection := self._connections.get(channel):
+                connection.dispatch()
+                if connection.closed.is_set():
+                    del self._connections[channel]
+
+    def _wake(self, channel: Channel) -> None:
+        self._acceptor.wake(channel)
+        self._driver.wake()
 
     def _accept(self, event: ChannelAccepted) -> None:
         assert self._acceptor.welcome
         node, peer = printable(self._acceptor.welcome.node), printable(event.route.hops[0])
         ends = Ends(node, peer, self.port, event.circuit, is_server=True)
-        connection = Connection(event.channel, self._driver, printable(event.route.flow), ends)
-        self._connections.append(connection)
+        wake, name = partial(self._wake, event.channel), printable(event.route.flow)
+        connection = Connection(event.channel, self._driver, wake, name, ends)
+        self._connections[event.channel] = connection
         self._serve(connection)
 
     def _close_unadmitted(self) -> None:
-        for connection in self._connections:
+        for connection in self._connections.values():
             if not self._allowed.admits(peer := connection.flow.peer):
                 connection.close(denial(self.node, peer, self.port))
 
@@ -109,14 +115,14 @@ class Server:
     def close(self) -> None:
         """Take no more flows. Open streams run to their end, and datagram flows close."""
         self._acceptor.accepting = False
-        for connection in self._connections:
+        for connection in self._connections.values():
             connection.drain()
         self._driver.wake()
 
     def abort(self) -> None:
         """Close, and fail every open stream at both its ends."""
         self.close()
-        for connection in self._connections:
+        for connection in self._connections.values():
             connection.close(STOPPED)
 
     async def wait_closed(self) -> None:

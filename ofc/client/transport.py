@@ -11,11 +11,10 @@ It behaves like asyncio's TCP transport, and keeps two more promises:
 import asyncio
 import time
 from asyncio import base_events, constants, transports
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from ofc.client.errors import ResetError
-from ofcd.runtime.driver import Driver
 from ofcproto.channel.channel import Channel
 from ofcproto.channel.reasons import UNREAD, Code, Reason
 from ofcproto.channel.send_budget import GREEDY_BYTES
@@ -47,7 +46,7 @@ class StreamTransport(transports._FlowControlMixin):
         self,
         channel: Channel,
         stream: Stream,
-        driver: Driver,
+        wake: Callable[[], None],
         extra: Mapping[str, Any],
         protocol: asyncio.Protocol,
         owns_channel: bool,
@@ -57,7 +56,7 @@ class StreamTransport(transports._FlowControlMixin):
         self.owns_channel = owns_channel
         self._channel = channel
         self._stream = stream
-        self._driver = driver
+        self._wake = wake
         self._protocol: Any = protocol
         self._limits: tuple[int, int] | None = None
         self._leftover = b""
@@ -71,7 +70,7 @@ class StreamTransport(transports._FlowControlMixin):
         """Call `connection_made`. As over TCP, a task that it creates runs before any data."""
         self._protocol.connection_made(self)
         self._loop.call_soon(self._begin_reading)
-        self._driver.wake()
+        self._wake()
 
     def _begin_reading(self) -> None:
         self._started = True
@@ -83,7 +82,7 @@ class StreamTransport(transports._FlowControlMixin):
 
     def _refresh_and_wake(self) -> None:
         self.refresh()
-        self._driver.wake()  # to send what that queued, such as a larger window
+        self._wake()  # to send what that queued, such as a larger window
 
     def refresh(self) -> None:
         """Tell the protocol what has changed."""
@@ -169,7 +168,7 @@ class StreamTransport(transports._FlowControlMixin):
             self._closing = True
             self._refresh_soon()
         else:
-            self._driver.wake()
+            self._wake()
             self._pause_writer()
 
     def _pause_writer(self) -> None:
@@ -186,7 +185,7 @@ class StreamTransport(transports._FlowControlMixin):
     def write_eof(self) -> None:
         if not self._closing:
             self._channel.streams.end(self._stream)
-            self._driver.wake()
+            self._wake()
 
     def can_write_eof(self) -> bool:
         return True

@@ -62,6 +62,15 @@ class ChannelNet(Net):
         self._opened, self._datagrams = defaultdict(list), defaultdict(list)
         self._circuits = random.Random(seed)
 
+    def run(self, duration_s):
+        """Tests change channels without a word to their acceptor, as a server must give."""
+        for machine in self._machines.values():
+            if isinstance(machine, Acceptor):
+                machine.take_changed()
+                for channel in machine.channels.values():
+                    machine._timers.touch(channel)
+        super().run(duration_s)
+
     def listen(self, node, port=1, payload_kind="stream"):
         daemon, algorithm = (0, self.address(node)), self.network.control.algorithm
         acceptor = Acceptor(daemon, Listen(port, payload_kind), lambda _: algorithm, 15.0, self.now)

@@ -33,7 +33,7 @@ class IpFlow:
         self._used_s = now
         self._sender.add(packet, headers, now)
         if self._connection:
-            self._connection.driver.wake()
+            self._connection.wake()
 
     async def run(self, bounce: Callable[[bytes, float], None], warnings: WarningLimiter) -> None:
         """Return once nothing waits. Packets for a node that does not answer go to `bounce`."""
@@ -51,7 +51,7 @@ class IpFlow:
     async def _carry(self, connection: Connection) -> None:
         self._sender.attach(connection.channel)
         self._connection, self._used_s = connection, time.monotonic()
-        connection.driver.wake()
+        connection.wake()
         try:
             while not connection.closed.is_set():
                 if (left_s := self._used_s + _IDLE_S - time.monotonic()) <= 0:

@@ -14,6 +14,7 @@ from ofcproto.client.registration import Client
 from ofcproto.errors import InputError, PacketError
 from ofcproto.laws import Algorithm
 from ofcproto.names import describe_port, printable
+from ofcproto.timers import Timers
 from ofcproto.wire.frames import Ack
 from ofcproto.wire.messages import Listen, Settings
 from ofcproto.wire.packets import PROBE, Probe, Route, unpack
@@ -22,6 +23,7 @@ from ofcproto.wire.trains import Train
 
 # A closed channel answers its peer's last packets for this long.
 _LINGER_S = 3.0
+_SWEEP_S = 0.25
 _RESTARTED = "the other side was restarted, or had given up on this one."
 
 
@@ -54,34 +56,67 @@ class Acceptor(Client):
         self._by_circuit: dict[int, Channel] = {}
         self._origins: dict[int, str] = {}
         """The node that opened each channel."""
+        # A turn visits only the channels that it concerns, so its cost does not grow with the rest.
+        self._timers = Timers[Channel]()
+        self._woken: dict[Channel, None] = {}
+        self._changed: dict[Channel, None] = {}
+        self._sweep_s = now
         self._gate = Gate(allowed or AllowList(), self._add_event)
         self.accepting = True
         self._load_algorithm = load_algorithm
 
+    def wake(self, channel: Channel) -> None:
+        """Say that a channel has been changed from outside. The next `poll` then includes it."""
+        self._woken[channel] = None
+
+    def take_changed(self) -> list[Channel]:
+        """The channels that have been polled or have received something since the last call."""
+        changed, self._changed = self._changed, {}
+        return list(changed)
+
     @property
     def deadline_s(self) -> float:
-        return min([self._refresh_s, *[channel.deadline_s for channel in self.channels.values()]])
+        sweep_s = self._sweep_s if self.channels else math.inf
+        return min(self._refresh_s, sweep_s, self._timers.deadline_s)
 
     def poll(self, now: float) -> None:
         super().poll(now)
-        for number, channel in list(self.channels.items()):
+        if now >= self._sweep_s:
+            self._sweep(now)
+        due, self._woken = self._woken | dict.fromkeys(self._timers.take_due(now)), {}
+        for channel in due:
             if channel.closed:
-                if channel.idle_timer.silent_s(now) > _LINGER_S:
-                    for circuit in self.channels.pop(number).subflows:
-                        del self._by_circuit[circuit]
-                    del self._origins[number]
-            elif channel.has_timed_out(self._peer_timeout_s, now):
-                silent_s = channel.idle_timer.silent_s(now)
+                self._changed[channel] = None
+                continue
+            self._touch(channel)
+            if channel.busy or now >= channel.deadline_s:
+                channel.poll(now)
+
+    def _touch(self, channel: Channel) -> None:
+        self._timers.touch(channel)
+        self._changed[channel] = None
+
+    def _sweep(self, now: float) -> None:
+        """Give up on silent peers, and forget closed channels."""
+        self._sweep_s = now + _SWEEP_S
+        for number, channel in list(self.channels.items()):
+            silent_s = channel.idle_timer.silent_s(now)
+            self._touch(channel)
+            if channel.has_timed_out(self._peer_timeout_s, now):
                 text = f"the other side has been silent for {silent_s:.0f} s."
                 channel.abandon(Reason(Code.TIMED_OUT, text), now)
-            elif channel.busy or now >= channel.deadline_s:
-                channel.poll(now)
+            elif channel.closed and silent_s > _LINGER_S:
+                for circuit in self.channels.pop(number).subflows:
+                    del self._by_circuit[circuit]
+                del self._origins[number]
+                self._timers.remove(channel)
 
     def _packet(self, run: Train, now: float) -> None:
         if run.circuit not in self._by_circuit and run.kind == PROBE:
             self._add_circuit(Probe.decode(run.data), now)
         if (channel := self._by_circuit.get(run.circuit)) is None:
             raise PacketError
+        self._touch(channel)
         channel.receive(run, now)
 
     def _add_circuit(self, probe: Probe, now: float) -> None:

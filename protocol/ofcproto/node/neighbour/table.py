@@ -23,7 +23,7 @@ from ofcproto.node.neighbour.address import NeighbourAddress, Reach
 from ofcproto.node.neighbour.identity import Identity
 from ofcproto.node.neighbour.neighbour import Neighbour
 from ofcproto.node.neighbour.strangers import Strangers
-from ofcproto.node.timers import Timers
+from ofcproto.timers import Timers
 from ofcproto.wire import trains
 from ofcproto.wire.packets import ANSWER, HANDSHAKE, HANDSHAKE_SIZES, NODE_HANDSHAKE, SEALED
 from ofcproto.wire.state_machine import Endpoint

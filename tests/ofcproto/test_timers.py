@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from ofcproto.node.timers import Timers
+from ofcproto.timers import Timers
 
 
 class Item:

@@ -36,7 +36,9 @@ class Timers(Generic[Item]):
     def deadline_s(self) -> float:
         heap, due_s = self._heap, self._due_s
         for item in self._touched:
-            if (deadline_s := item.deadline_s) != due_s.get(item):
+            if (deadline_s := item.deadline_s) == math.inf:
+                due_s.pop(item, None)
+            elif deadline_s != due_s.get(item):
                 due_s[item] = deadline_s
                 heapq.heappush(heap, (deadline_s, next(self._order), item))
         self._touched.clear()
