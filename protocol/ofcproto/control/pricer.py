@@ -124,8 +124,9 @@ class Pricer:
         self._tree = network.class_tree
         self._sliced: SlicedLink | None = None
         """None while all flows are in the default class, and that has no maximum rate."""
-        self._shifts: defaultdict[str, float] = defaultdict(float)
-        """How far each class's declared load has moved since the last update."""
+        self._shifts: dict[str, tuple[float, int]] = {}
+        """How far each class's declared load has moved since the last update, and in how many
+        probes."""
         self.set_classes(network.class_tree)
 
     def set_classes(self, tree: ClassTree) -> None:
@@ -293,9 +294,12 @@ class Pricer:
         flow.traffic_class = name
 
     def _shift(self, name: str, change: float) -> None:
-        self._shifts[name] += change
+        shift, probes = self._shifts.get(name, (0.0, 0))
+        self._shifts[name] = shift, probes = shift + change, probes + 1
+        part = self._sliced.slices.get(name) if self._sliced else None
         most = min(self.capacity_bps / self._unit_bps, self._tree.ceiling(name))
-        if abs(self._shifts[name]) > _CLASS_SHIFT * most:
+        is_due = not part or probes >= self._algorithm.update_after(part.flows)
+        if is_due and abs(shift) > _CLASS_SHIFT * most:
             self._probes_to_update = 0.0
 
     def stamp(self, probe: Probe, now: float) -> None:
