@@ -1,10 +1,9 @@
 """Classes on real daemons. Takes five minutes.
 
-Name some of shares, greed, lending, requests and echo to run only those. The last needs iproute2
-and network namespaces.
+Name some of shares, greed, lending, requests and echo to run only those. greed and echo need
+iproute2 and network namespaces.
 """
 
-import asyncio
 import json
 import math
 import socket
@@ -13,14 +12,12 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import suppress
+from itertools import product, starmap
 from pathlib import Path
 from statistics import fmean
-from typing import Any
 
 import tomli_w
 
-import ofc
 from bottleneck import Testbed
 from hosts import Hosts, free_port, link
 from measuring import percentile, print_table, run_parts
@@ -39,31 +36,23 @@ FLOWS = {
 }
 
 
-class Office(Hosts):
-    """a, b and c reach a sink at d over one link of 12 Mbit/s."""
+def source_options(name: str) -> tuple[object, ...]:
+    _, traffic_class, weight = FLOWS[name]
+    return "--name", name, "--class", traffic_class, "--weight", weight
 
-    def __init__(self) -> None:
-        super().__init__()
-        links = [link("ac", 100e6), link("bc", 100e6), link("cd", 12e6, RTT_S) | {"overhead": 0}]
-        self.network(links, classes=CLASSES, sample=SAMPLE_S)
-        self._rows = self.folder / "sink"
-        with self._rows.open("w") as file:
-            self.client("d", "sink", "--json", stdout=file, ready="listening")
 
-    def source(self, name: str) -> subprocess.Popen[bytes]:
-        node, traffic_class, weight = FLOWS[name]
-        options = ("--name", name, "--class", traffic_class, "--weight", weight)
-        return self.client(node, "source", "d", *options, ready="weight")
+class SinkLog:
+    """The file to which `ofc sink --json` writes."""
 
-    def set(self, name: str, *options: object) -> None:
-        assert self.client(FLOWS[name][0], "set", name, *options).wait() == 0
+    def __init__(self, path: Path) -> None:
+        self.path = path
 
     def samples(self, duration_s: float) -> dict[str, list[float]]:
         """What the sink receives of each flow in each sample from now on, in Mbit/s."""
-        seen = self._rows.read_text().count("\n")
+        seen = self.path.read_text().count("\n")
         time.sleep(duration_s)
         rates: dict[str, list[float]] = {}
-        for row in map(json.loads, self._rows.read_text().split("\n")[seen:-1]):
+        for row in map(json.loads, self.path.read_text().split("\n")[seen:-1]):
             if row["type"] == "interval":
                 rates.setdefault(row["flow"], []).append(row["received_bps"] / 1e6)
         return rates
@@ -73,9 +62,27 @@ class Office(Hosts):
         return {name: fmean(each) for name, each in self.samples(duration_s).items()}
 
 
+class Office(Hosts):
+    """a, b and c reach a sink at d over one link of 12 Mbit/s."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        links = [link("ac", 100e6), link("bc", 100e6), link("cd", 12e6, RTT_S) | {"overhead": 0}]
+        self.network(links, classes=CLASSES, sample=SAMPLE_S)
+        self.sink = SinkLog(self.folder / "sink")
+        with self.sink.path.open("w") as file:
+            self.client("d", "sink", "--json", stdout=file, ready="listening")
+
+    def source(self, name: str) -> subprocess.Popen[bytes]:
+        return self.client(FLOWS[name][0], "source", "d", *source_options(name), ready="weight")
+
+    def set(self, name: str, *options: object) -> None:
+        assert self.client(FLOWS[name][0], "set", name, *options).wait() == 0
+
+
 def share_rows() -> Iterator[list[str]]:
     def row(title: str, *shares: float) -> list[str]:
-        rates = office.means(1)
+        rates = office.sink.means(1)
         pairs = zip(FLOWS, shares, strict=True)
         return [title, *(f"{rates[name] / share - 1:+.1%} of {share:g}" for name, share in pairs)]
 
@@ -93,52 +100,61 @@ def shares() -> None:
     print_table("Each flow's error, against its share in Mbit/s", ["Case", *FLOWS], share_rows())
 
 
-async def flood(office: Office, count: int, stop: threading.Event, opened: threading.Event) -> None:
-    """Streams in bulk that all send at once, from this process."""
+FLOOD_SERVER = """
+import asyncio, ofc
+async def discard(reader, _):
+    while await reader.read(1 << 16):
+        pass
+async def main():
+    server = await ofc.start_server(discard, 2)
+    print("listening", flush=True)
+    await server.serve_forever()
+asyncio.run(main())
+"""
+FLOOD_CLIENT = """
+import asyncio, ofc
+async def main():
+    calls = (ofc.open_connection("b", 2, class_="bulk", weight=100) for _ in range(100))
+    streams = await asyncio.gather(*calls)
+    print("opened", flush=True)
+    for _, writer in streams:
+        writer.write(bytes(500_000))
+    await asyncio.sleep(60)
+asyncio.run(main())
+"""
 
-    async def discard(reader: asyncio.StreamReader, _: asyncio.StreamWriter) -> None:
-        with suppress(OSError):
-            while await reader.read(1 << 16):
-                pass
 
-    options: dict[str, Any] = {"daemon": office.addresses["a"], "class_": "bulk", "weight": 100}
-    async with await ofc.start_server(discard, 2, daemon=office.addresses["d"]):
-        streams = await asyncio.gather(
-            *(ofc.open_connection("d", 2, **options) for _ in range(count))
-        )
-        opened.set()
-        for _, writer in streams:
-            writer.write(bytes(500_000))
-        await asyncio.to_thread(stop.wait)
-        for _, writer in streams:
-            writer.transport.abort()
-
-
-def greed_row(title: str) -> list[str]:
-    with Office() as office:
+def greed_row(title: str, capacity: str) -> list[str]:
+    with Testbed() as bed:
+        bed.shape(12e6)
+        ab = {"between": ["a", "b"], "capacity": capacity, "emulate": {"delay": RTT_S / 2}}
+        document = {"nodes": bed.addresses, "links": [ab], "classes": CLASSES, "sample": SAMPLE_S}
+        Path(bed.folder, "network.toml").write_text(tomli_w.dumps(document))
+        for node in "ab":
+            bed.launch(node, "ofcd", "run", "network.toml", "--node", node, ready="is up")
+        sink = SinkLog(bed.folder / "sink")
+        with sink.path.open("w") as file:
+            bed.launch("b", "ofc", "sink", "--json", stdout=file, ready="listening")
+        bed.launch("b", sys.executable, "-c", FLOOD_SERVER, ready="listening")
         for name in ("gold1", "guest", "bulk3"):
-            office.source(name)
-        before, stop, opened = office.means(1), threading.Event(), threading.Event()
-        thread = threading.Thread(target=lambda: asyncio.run(flood(office, 100, stop, opened)))
+            bed.launch("a", "ofc", "source", "b", *source_options(name), ready="weight")
+        before = sink.means(2)
         if "flows" in title:
-            thread.start()
-            opened.wait(20)
+            bed.launch("a", sys.executable, "-c", FLOOD_CLIENT, ready="opened")
         else:
-            office.set("bulk3", "--weight", 300_000)
-        first, later = office.means(0, 3), office.means(0, 6)
-        stop.set()
-        if thread.ident:
-            thread.join()
+            assert bed.launch("a", "ofc", "set", "bulk3", "--weight", 300_000).wait() == 0
+        first, later = sink.means(0, 3), sink.means(0, 6)
     changes = (
         rates[name] / before[name] - 1 for name in ("gold1", "guest") for rates in (first, later)
     )
-    return [title, *(f"{change:+.1%}" for change in changes)]
+    return [title, capacity, *(f"{change:+.1%}" for change in changes)]
 
 
 def greed() -> None:
-    cases = ["opens 100 more flows", "raises a weight a thousandfold"]
-    headers = ["Bulk", "Gold, first 3 s", "Gold, next 6 s", "Guest, first 3 s", "Guest, next 6 s"]
-    print_table("What the other classes lose", headers, map(greed_row, cases))
+    cases = product(["opens 100 more flows", "raises a weight a thousandfold"], ["12mbit", "auto"])
+    spans = [f"{name}, {span}" for name in ("Gold", "Guest") for span in ("first 3 s", "next 6 s")]
+    title = "What the other classes lose, through tc tbf at 12 Mbit/s with a 40 ms round trip"
+    print_table(title, ["Bulk", "Capacity", *spans], starmap(greed_row, cases))
 
 
 def tunnel(hosts: Hosts, ends: str, port: int, *options: object) -> tuple[socket.socket, ...]:
@@ -173,18 +189,18 @@ def lending_rows() -> Iterator[list[str]]:
             # Gold falls silent when its last byte leaves, which is half a round trip before this.
             writer = threading.Thread(target=near.sendall, args=[bytes(size := 4_000_000)])
             writer.start()
-            taken_s = reached_s(office.samples(1.5)["bulk3"], 3)
+            taken_s = reached_s(office.sink.samples(1.5)["bulk3"], 3)
             while size:
                 size -= len(far.recv(1 << 20))
-            times_s += [RTT_S / 2 + reached_s(office.samples(1.5)["bulk3"], 12), taken_s]
+            times_s += [RTT_S / 2 + reached_s(office.sink.samples(1.5)["bulk3"], 12), taken_s]
             writer.join()
         yield row("A connection through a forward pauses", times_s)
         times_s = []
         for _ in range(4):
             gold = office.source("gold1")
-            taken_s = reached_s(office.samples(1.5)["bulk3"], 3)
+            taken_s = reached_s(office.sink.samples(1.5)["bulk3"], 3)
             gold.terminate()
-            times_s += [reached_s(office.samples(1.5)["bulk3"], 12), taken_s]
+            times_s += [reached_s(office.sink.samples(1.5)["bulk3"], 12), taken_s]
         yield row("A source ends, and another starts", times_s)
 
 

@@ -15,10 +15,13 @@ from ofcproto.control.pricer import Pricer
 from ofcproto.wire.packets import FLOAT_MAX, Probe
 
 _LEAST_CHANGE = 0.01
-# A far source gets revisions of this size within this share of its rate. Larger ones come sooner.
+# A source gets revisions of this size within this share of its rate. Larger ones come sooner.
 _USUAL_CHANGE = 0.1
 _REVISION_SHARE = 0.02
 _REVISION_BITS = 800
+# A local source's revisions cost no link anything, so it gets them all if it has this share of the
+# load. Telling every small one would keep the daemon from its other work.
+_MAJOR_SHARE = 0.05
 _STAMPS_KEPT = 64
 
 Resources = Sequence[tuple[Pricer, int]]
@@ -60,32 +63,39 @@ class _Flow:
         """The price and the bottleneck that the source last heard."""
         self.told_s = -math.inf
 
-    def revised(self, echo: Probe) -> Probe:
+    def _figures(self, echo: Probe) -> tuple[float, int, float]:
+        """The price, the number of full links and the bottleneck that an echo would have now."""
         old, new = self.stamps[echo.number], _stamp_of(self.resources, False)
         # A revision from downstream may have raised the bottleneck above what we had stamped.
         is_ours = echo.bottleneck_bps > 0.999 * old.bottleneck_bps
         others = max(echo.congested - old.congested, 0)
+        return (
+            new.price + (max(echo.price - old.price, 0.0) if others else 0.0),
+            new.congested + others,
+            min(new.bottleneck_bps, FLOAT_MAX if is_ours else echo.bottleneck_bps),
+        )
+
+    def revised(self, echo: Probe) -> Probe:
+        price, congested, bottleneck_bps = self._figures(echo)
         return dataclasses.replace(
-            echo,
-            revised=True,
-            price=new.price + (max(echo.price - old.price, 0.0) if others else 0.0),
-            congested=new.congested + others,
-            bottleneck_bps=min(new.bottleneck_bps, FLOAT_MAX if is_ours else echo.bottleneck_bps),
+            echo, revised=True, price=price, congested=congested, bottleneck_bps=bottleneck_bps
         )
 
     def revise(self, is_urgent: bool, now: float) -> None:
         if self.echo is None:
             return
-        echo, (price, bottleneck_bps) = self.revised(self.echo), self.told
+        (price, _, bottleneck_bps), (told_price, told_bps) = self._figures(self.echo), self.told
         # With no price, a source sends at the bottleneck's rate.
-        is_priced = echo.price or price
-        new, old = (echo.price, price) if is_priced else (echo.bottleneck_bps, bottleneck_bps)
+        new, old = (price, told_price) if price or told_price else (bottleneck_bps, told_bps)
         change = abs(new - old) / max(new, old)
-        gap_s = _REVISION_BITS / (_REVISION_SHARE * max(self.rate_bps, _REVISION_BITS))
+        # A flow that a passing price has starved can afford what its next rate will pay for.
+        rate_bps = self.rate_bps
+        if price < told_price:
+            rate_bps = rate_bps * told_price / price if price else bottleneck_bps
+        gap_s = _REVISION_BITS / (_REVISION_SHARE * max(rate_bps, _REVISION_BITS))
         is_affordable = change * (now - self.told_s) > _USUAL_CHANGE * gap_s
-        is_due = is_urgent or is_affordable or not self.reach_s
-        if change > _LEAST_CHANGE and is_due:
-            self.tell(echo, now)
+        if change > _LEAST_CHANGE and (is_urgent or is_affordable):
+            self.tell(self.revised(self.echo), now)
 
     def tell(self, echo: Probe, now: float) -> None:
         self.told, self.told_s = (echo.price, echo.bottleneck_bps), now
@@ -150,12 +160,14 @@ class Reviser:
 
     def revise(self, pricer: Pricer, now: float) -> None:
         """Call it when a pricer has been updated for a new capacity."""
-        total_bps = weighted = 0.0
-        for flow in self._by_pricer.get(pricer, ()):
-            flow.revise(not pricer.is_learnt, now)  # the last revision must not be left out
-            total_bps += flow.rate_bps
-            weighted += flow.rate_bps * flow.reach_s
+        flows = self._by_pricer.get(pricer, ())
+        total_bps = sum([flow.rate_bps for flow in flows])
+        for flow in flows:
+            is_free = not flow.reach_s and flow.rate_bps >= _MAJOR_SHARE * total_bps
+            # The last revision must not be left out.
+            flow.revise(is_free or not pricer.is_learnt, now)
         if total_bps:
+            weighted = sum([flow.rate_bps * flow.reach_s for flow in flows])
             self._reaches_s[pricer] = weighted / total_bps
 
     def loop_s(self, pricer: Pricer) -> float:
