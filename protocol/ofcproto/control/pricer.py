@@ -354,10 +354,10 @@ class Pricer:
         """
         if now >= self._first_expiry_s:
             self._expire(now)
+        self._is_scheduled = held_bits is not None
         sample = self._sample(now - self._updated_s, queue_bits)
         was_used = bool(self._data_bits or self._control_bits)
         self.updates += 1
-        self._is_scheduled = held_bits is not None
         self._updated_s = now
         self._data_bits = self._control_bits = 0.0
         self._probes_to_update = self._algorithm.update_after(len(self._flows))
@@ -403,7 +403,9 @@ class Pricer:
         if self._noise:
             load = max(0.0, load + self._rng.gauss(0, self._noise) * capacity_bps / unit)
         self._load_percent = _percent(load * unit / capacity_bps)
-        backlog = max(self.backlog_bits, queue_bits) / unit
+        # Where classes are scheduled, the excess waits in their own queues, which they drain.
+        is_held = self._is_scheduled and self.classes > 1
+        backlog = max(0.0 if is_held else self.backlog_bits, queue_bits) / unit
         return LinkSample(
             load, capacity_bps / unit, backlog, elapsed_s, flows, self._unit_pps, self.is_learnt
         )

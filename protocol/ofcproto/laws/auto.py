@@ -163,12 +163,9 @@ class DeclaredDemand:
         """How much less these flows should send, to clear a backlog."""
         return min(backlog / (DRAIN_LOOPS * self.loop_s), MAX_DRAIN * capacity)
 
-    def margin(self, link: LinkSample, held: float = 0.0) -> float:
-        """What a link that carries just these flows keeps back, for control and to drain.
-
-        `held` is the part of its backlog that is drained otherwise.
-        """
-        drain = self.drain(max(link.backlog - held, 0.0), link.capacity)
+    def margin(self, link: LinkSample) -> float:
+        """What a link that carries just these flows keeps back, for control and to drain."""
+        drain = self.drain(link.backlog, link.capacity)
         return max(0.0, link.load - self.declared + drain - self.unused(link.capacity))
 
     def unused(self, capacity: float) -> float:

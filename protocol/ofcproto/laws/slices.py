@@ -71,7 +71,7 @@ class SlicedLink:
         `held` is each class's own backlog, which it drains from its own slice.
         """
         demands = {name: DeclaredDemand.of(flows) for name, flows in classes.items()}
-        margin = sum(demands.values(), DeclaredDemand()).margin(link, sum(held.values()))
+        margin = sum(demands.values(), DeclaredDemand()).margin(link)
         olds = {name: self.slices.get(name) or Slice() for name in classes}
         for old in olds.values():
             old.control = control_rate(old.control, old.control_sent, link.elapsed_s)
