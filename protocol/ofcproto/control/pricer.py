@@ -173,11 +173,6 @@ class Pricer:
         """How many classes had flows here at the last update, unless all were in the default."""
         return len(self._sliced.slices) if self._sliced else 0
 
-    @property
-    def data_capacity_bps(self) -> float:
-        """What control packets leave of the capacity."""
-        return max(self.capacity_bps - self._control_bps, self.capacity_bps / 2)
-
     def class_of(self, circuit: int) -> str:
         return flow.traffic_class if (flow := self._flows.get(circuit)) else DEFAULT_CLASS
 

@@ -10,15 +10,19 @@ from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ofcproto.control.pacer import Pacer
 from ofcproto.control.pricer import Pricer
+from ofcproto.control.token_bucket import TokenBucket
+from ofcproto.laws.auto import SPARE
 from ofcproto.link.send_queue import most_held_bits
 from ofcproto.wire.trains import Train, by_circuit
 
 Onward = Callable[[Train, float], None]
 
-# After a late wake-up the queue is sent faster by this share, as a source's packets are.
-_CATCH_UP = 0.04
+# Timers tick every millisecond, and often take two. A longer burst would delay the other classes.
+_BURST_S = 0.0025
+_TICK_S = 0.001
+# Control packets may hold data up for this long. They do so only on a link that is all but dead.
+_MOST_DEBT_S = 0.1
 
 
 class _Waiting(NamedTuple):
@@ -45,47 +49,56 @@ class ClassScheduler:
         self.dropped = 0
         self._pricer = pricer
         self._packet_bits = packet_bits
-        self._pacer: Pacer | None = None
+        self._pace: TokenBucket | None = None
+        """A token is a bit. None while there is nothing to schedule."""
+        self._released_s = -math.inf
         self._queues: dict[str, _ClassQueue] = {}
         """Of the classes that have something waiting."""
         self._shares: dict[tuple[str, ...], dict[str, float]] = {}
 
     @property
     def is_active(self) -> bool:
-        return self._pacer is not None
+        return self._pace is not None
 
     @property
     def deadline_s(self) -> float:
-        return self._pacer.deadline_s if self._pacer and self._queues else math.inf
+        if not (self._pace and self._queues):
+            return math.inf
+        return max(self._pace.ready_s(1.0), self._released_s + _TICK_S)
 
     @property
     def held_bits(self) -> dict[str, float]:
         return {name: queue.bits for name, queue in self._queues.items()}
 
+    @property
+    def _capacity_bps(self) -> float:
+        """Without a passing cut, which is for the sources to drain the shaper's queue."""
+        return max(self._pricer.capacity_bps, self._pricer.usual_bps)
+
     def follow_pricer(self, now: float) -> None:
         """Call it after each of the pricer's updates."""
         self._shares.clear()
         if self._queues or self._pricer.classes > 1:
-            self._pacer = self._pacer or Pacer(_CATCH_UP, now)
-            self._pacer.set_rate(self._pricer.data_capacity_bps / self._packet_bits, now)
+            # A little below the link's rate, so that what is in its buffer leaves.
+            rate_bps = (1 - SPARE) * self._capacity_bps
+            self._pace = self._pace or TokenBucket(rate_bps, rate_bps * _BURST_S, now)
+            self._pace.set_rate(rate_bps, max(rate_bps * _BURST_S, 1.0), now)
         else:
-            self._pacer = None
+            self._pace = None
 
     def send(
         self, run: Train, packet_bits: float, class_of: Callable[[int], str], onward: Onward,
         now: float,
     ) -> None:  # fmt: skip
         """Pass data to `onward`, now or in its turn. `class_of` takes a circuit's number."""
-        if not (pacer := self._pacer):
+        if not (pace := self._pace):
             onward(run, now)
             return
-        if not self._queues:
-            credit = pacer.credit(now)
-            pacer.forgive()
-            if (cost := run.packets * packet_bits / self._packet_bits) <= credit:
-                pacer.spend(cost)
-                onward(run, now)
-                return
+        # The last packet may go beyond the tokens.
+        if not self._queues and pace.refill(now) > (run.packets - 1) * packet_bits:
+            pace.spend(run.packets * packet_bits)
+            onward(run, now)
+            return
         for part in by_circuit(run):
             name = class_of(part.circuit)
             queue = self._queues.get(name) or self._queues.setdefault(name, _ClassQueue())
@@ -94,22 +107,25 @@ class ClassScheduler:
         self._drop_excess()
         self.release(now)
 
-    def charge(self, name: str, bits: float) -> None:
-        """Count a class's control packet, which has gone ahead of the queue."""
+    def charge(self, name: str, bits: float, now: float) -> None:
+        """Count a control packet, which goes ahead of the queue. `name` is its class, if any."""
+        if (pace := self._pace) and pace.refill(now) > -_MOST_DEBT_S * pace.rate:
+            pace.spend(bits)
         self._pricer.charge(name, bits)
         if served := self._queues.get(name):
             self._count_turn(served, self._current_shares(), bits)
 
     def release(self, now: float) -> None:
         """Send what the link's rate allows. Call it once `deadline_s` has come."""
-        while self._queues and self._pacer and (credit := self._pacer.credit(now)) > 0:
+        while self._queues and self._pace and (room_bits := self._pace.refill(now)) > 0:
+            self._released_s = now
             queues, shares = self._queues, self._current_shares()
             name = max(queues, key=lambda k: queues[k].due_bits + shares[k] * self._packet_bits)
             served = queues[name]
-            train, packet_bits, onward = self._take(name, shares[name] * credit * self._packet_bits)
+            train, packet_bits, onward = self._take(name, shares[name] * room_bits)
             bits = train.packets * packet_bits
             self._count_turn(served, shares, bits)
-            self._pacer.spend(bits / self._packet_bits)
+            self._pace.spend(bits)
             onward(train, now)
 
     def _count_turn(self, served: _ClassQueue, shares: dict[str, float], bits: float) -> None:
@@ -125,8 +141,7 @@ class ClassScheduler:
 
     def _drop_excess(self) -> None:
         """The longest queue loses its oldest packets."""
-        pricer, queues = self._pricer, self._queues
-        most_bits = most_held_bits(max(pricer.capacity_bps, pricer.usual_bps))
+        queues, most_bits = self._queues, most_held_bits(self._capacity_bps)
         while (excess_bits := sum([queue.bits for queue in queues.values()]) - most_bits) > 0:
             longest = max(queues, key=lambda name: queues[name].bits)
             self.dropped += self._take(longest, excess_bits).train.packets

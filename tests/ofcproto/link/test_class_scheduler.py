@@ -9,13 +9,15 @@ from hypothesis import strategies as st
 
 from ofcproto.config.reader import read_scenario
 from ofcproto.control.pricer import Pricer
+from ofcproto.laws.auto import SPARE
 from ofcproto.link.class_scheduler import ClassScheduler
 from ofcproto.wire.packets import Probe
 from tests.ofcproto.link.test_send_queue import contents, train
 from tests.support.documents import line
 
 PACKET_BITS = 4000
-LINK_PPS = 3000
+LINK_PPS = 3000 * (1 - SPARE)
+BURST_PACKETS = 9
 CLASSES = {
     "office": {"weight": 2},
     "calls": {"parent": "office", "weight": 9},
@@ -71,7 +73,7 @@ def test_high_goes_ahead_of_what_low_has_waiting():
     link.offer(0, 50)
     link.run(0.1)
     assert [circuit for circuit, _ in link.sent[before : before + 51]] == [0] * 50 + [1]
-    assert len(link.sent) == pytest.approx(0.2 * LINK_PPS, abs=5)
+    assert len(link.sent) == pytest.approx(0.2 * LINK_PPS + BURST_PACKETS, abs=4)
 
 
 def test_what_a_light_class_leaves_goes_to_its_sibling():
@@ -88,9 +90,11 @@ def test_a_class_pays_for_its_control_packets():
     link = Link("office", "default")
     link.offer(0, 2500)
     link.offer(1, 2500)
-    link.scheduler.charge("default", 300 * PACKET_BITS)
-    link.run(0.9)
-    assert link.counts() == pytest.approx({0: 2000, 1: 700}, abs=5)
+    for _ in range(300):
+        link.scheduler.charge("default", PACKET_BITS, link.now)
+        link.run(0.003)
+    sent = 0.9 * LINK_PPS
+    assert link.counts() == pytest.approx({0: sent * 2 / 3, 1: sent / 3 - 300}, abs=10)
 
 
 def test_only_the_longest_queue_loses_packets():
@@ -99,7 +103,7 @@ def test_only_the_longest_queue_loses_packets():
     link.offer(0, 7000)
     link.run(3)
     assert link.counts() == {0: 7000 - link.scheduler.dropped, 1: 100}
-    assert link.scheduler.dropped == pytest.approx(7100 - 2 * LINK_PPS, abs=5)
+    assert link.scheduler.dropped == pytest.approx(7100 - 2 * 3000, abs=BURST_PACKETS)
 
 
 def test_a_class_that_leaves_the_file_still_gets_its_queue_sent():
@@ -119,7 +123,7 @@ def test_each_flow_leaves_whole_in_order_and_within_the_links_rate(steps):
     for circuit, count, pause_s in steps:
         link.offer(circuit, count)
         link.run(pause_s)
-        assert len(link.sent) <= LINK_PPS * link.now + 2
+        assert len(link.sent) <= LINK_PPS * link.now + BURST_PACKETS
     link.run(1)
     for circuit, count in link.offered.items():
         assert [number for each, number in link.sent if each == circuit] == list(range(count))

@@ -198,7 +198,7 @@ def test_a_message_after_a_silence_crosses_an_empty_link_at_its_rate(delay_s):
 
 
 def test_classes_follow_a_changing_link_as_fast_as_plain_flows():
-    def total_mbps(*classes):
+    def total_mbps(step_s, *classes):
         emulate = {"rate": "3M", "delay": "40ms", "queue": "500ms"}
         net = Net(line("auto", classes=CLASSES, packet_size=1400, emulate=emulate))
         sink = net.sink("b")
@@ -206,10 +206,13 @@ def test_classes_follow_a_changing_link_as_fast_as_plain_flows():
             net.source("ab", name=name, class_=traffic_class)
         for rate_bps in (3e6, 9e6) * 5:
             net.routers["a"].neighbours["a>b"].set_emulated_rate(Rate(rate_bps))
-            net.run(0.8)
+            net.run(step_s)
         return sum(row["received_bps"] for row in sink.take_interval(net.now)[0]) / 1e6
 
-    assert total_mbps("gold", "bulk") > 0.97 * total_mbps("", "")
+    # One run's total depends on where the steps fall.
+    steps_s = (0.6, 0.8, 0.9)
+    plain_mbps = sum(total_mbps(step_s, "", "") for step_s in steps_s)
+    assert sum(total_mbps(step_s, "gold", "bulk") for step_s in steps_s) > 0.97 * plain_mbps
 
 
 def test_siblings_get_what_a_class_leaves_and_minimums_hold():
@@ -245,8 +248,8 @@ def test_policing_holds_a_flow_to_its_class(kind, traffic_class, its_mbps):
     sink = net.sink("d")
     net.source("cd", name="honest", class_="gold")
     net.source("ad", name="cheat", class_=traffic_class, kind=kind, weight=1e6)
-    # The policer's first burst of 32 packets lasts for seconds at so low a rate.
-    rates = mbps(net, sink, 4, 1.5)
+    # The policer's first burst of 32 packets waits for seconds for so small a class's turn.
+    rates = mbps(net, sink, 6, 1.5)
     assert rates["cheat"] < 1.05 * its_mbps + 0.02
     assert rates["honest"] > 0.95 * (12 - its_mbps)
 

@@ -137,7 +137,7 @@ class Neighbour:
         for each in (self, self.uplink):
             if each and each.scheduler.is_active:
                 bits = each.line.cost_bits(packet.size, False) * packet.packets
-                each.scheduler.charge(traffic_class, bits)
+                each.scheduler.charge(traffic_class, bits, now)
         self._transmit(packet, False, now)
 
     def stamp(self, probe: Probe, now: float) -> None:
