@@ -53,7 +53,6 @@ class MultipathController:
         self._packet_size = packet_size
         self._splitter: Splitter | None = None
         self._losses: list[_Losses] = []
-        self._changed_s = -math.inf
 
     def add(self, circuit: int, route_bytes: int, now: float) -> int:
         """Add a path, and return its index."""
@@ -122,7 +121,7 @@ class MultipathController:
             return False
         self.paths[index].up = False
         self._losses[index] = _Losses()
-        self._divide(now)
+        self._divide()
         return True
 
     def on_echo(self, index: int, echo: Probe, now: float) -> bool:
@@ -137,11 +136,12 @@ class MultipathController:
         path.price, path.bottleneck = controller.price or 0.0, echo.bottleneck_bps / self._unit_bps
         if self._splitter:
             path.echoes += 1
-            path.answers += now - controller.last_rtt_s >= self._changed_s
+            path.asked_s, path.congested = controller.asked_s, echo.congested
+            path.equal_rate = echo.share_bps / self._unit_bps
             if receipt:
                 path.delivery = self._losses[index].delivery(receipt, now)
             if not was_up or self._splitter.update(self.demand, self.paths, now):
-                self._divide(now)
+                self._divide()
         return True
 
     def on_revision(self, index: int, echo: Probe) -> None:
@@ -151,18 +151,12 @@ class MultipathController:
     def change_demand(self, demand: Demand) -> None:
         self.demand = demand
         if self._splitter and self.live:
-            self._assign_demands(self._splitter)
+            self._divide()
         else:
             self.controllers[0].change_demand(demand)
 
-    def _divide(self, now: float) -> None:
+    def _divide(self) -> None:
         assert self._splitter
-        self._changed_s = now
-        for path in self.paths:
-            path.answers = 0
-        self._assign_demands(self._splitter)
-
-    def _assign_demands(self, splitter: Splitter) -> None:
-        demands = splitter.demands(self.demand, self.paths)
+        demands = self._splitter.demands(self.demand, self.paths)
         for controller, demand in zip(self.controllers, demands, strict=True):
             controller.change_demand(demand)

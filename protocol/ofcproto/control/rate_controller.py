@@ -79,6 +79,8 @@ class RateController:
         self.share_bps = FLOAT_MAX
         """An equal share of the path's most crowded link."""
         self.heard_s = now
+        self.asked_s = -math.inf
+        """When the probe that was last answered left."""
         self.deadline_s = now
         self.law = algorithm.source(demand)
         self._algorithm = algorithm
@@ -150,8 +152,8 @@ class RateController:
         counts = self._count(unpack(echo.body, Receipt)) if self._reads_marks else (0, 0, 0)
         while (oldest := next(iter(sent))) != echo.number:
             del sent[oldest]
-        sent_s, self._known_max_rate = sent.pop(echo.number)
-        self.last_rtt_s = rtt_s = now - sent_s
+        self.asked_s, self._known_max_rate = sent.pop(echo.number)
+        self.last_rtt_s = rtt_s = now - self.asked_s
         self._least_rtt_s = min(self._least_rtt_s, rtt_s)
         first = self.rtt_s is None
         self.rtt_s = rtt_s if self.rtt_s is None else self.rtt_s + (rtt_s - self.rtt_s) / 4

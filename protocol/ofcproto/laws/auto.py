@@ -21,7 +21,7 @@ from ofcproto.laws.base import (
     SourceLaw,
 )
 from ofcproto.laws.registry import register
-from ofcproto.laws.splitting import ProportionalSplitter, Splitter
+from ofcproto.laws.splitting import ProportionalSplitter, Splitter, coupling_gain
 from ofcproto.laws.utilities import Demand
 
 # Flows send this share less than they declare. That leaves room for control packets and lets queues
@@ -34,9 +34,6 @@ DRAIN_LOOPS = 5.0
 MAX_DRAIN = 0.5
 # The share of a link that is left to other flows when minimum rates fill it.
 TRICKLE = 0.002
-# How much of a link's price change a source expects from each other priced link on its path.
-# At 0.5 or less, links that carry the same flows could overshoot together for ever.
-COUPLING = 0.6
 # A source may send at most this multiple of the rate that it last declared to the links.
 LEEWAY = 1.05
 # On an overloaded path a source takes only a share of each rate increase, since other flows have
@@ -46,7 +43,10 @@ CROWDED = 1.25
 MIN_RISE_SHARE = 0.1
 # A load normally reaches its target within two loop delays, so overcorrection starts after that.
 OVERCORRECT_AFTER_LOOPS = 2.0
-MAX_OVERCORRECTION = 0.25
+MAX_OVERCORRECTION = 0.06
+
+# Up to this many flows, a link is so quick to price that it does so for every new declaration.
+_FEW_FLOWS = 11
 
 MIN_PROBE_GAP_S = 0.02
 MAX_PROBE_GAP_S = 0.15
@@ -76,7 +76,7 @@ class AutoRate(SourceLaw):
 
         reach, scale, exponent = demand.utility.curve(wanted)
         beyond = 0.0 if wanted == free else price - demand.utility.marginal(wanted)
-        gain = 1 + COUPLING * max(path.congested - 1, 0)
+        gain = coupling_gain(path.congested)
         fixed = demand.min_rate == most
         self.hints = () if fixed else (reach, scale, exponent, beyond, gain)
 
@@ -261,8 +261,8 @@ class Auto(Algorithm):
         return ProportionalSplitter()
 
     def update_after(self, flows: int) -> float:
-        # An update visits every flow, so this keeps the cost of a probe constant.
-        return flows / 3
+        # An update visits every flow, so this bounds the cost of a probe.
+        return min(flows / 3, max(flows / _FEW_FLOWS, 1.0) ** 2)
 
     def link_interval_s(self, flows: int) -> float:
         return max(0.25, flows * 1e-4)

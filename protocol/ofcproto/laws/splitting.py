@@ -7,6 +7,15 @@ from typing import Protocol
 
 from ofcproto.laws.utilities import Demand, Utility
 
+# How much of a link's price change a source expects from each other priced link on its path.
+# At 0.5 or less, links that carry the same flows could overshoot together for ever.
+COUPLING = 0.6
+
+
+def coupling_gain(congested: int) -> float:
+    """How far a path's price is expected to move, when one of its priced links moves by 1."""
+    return 1 + COUPLING * max(congested - 1, 0)
+
 
 @dataclass(slots=True)
 class PathState:
@@ -17,10 +26,14 @@ class PathState:
     up: bool = False
     delivery: float = 1.0
     """The share of its packets that arrive."""
-    answers: int = 0
-    """The echoes of probes that left after the demands last changed."""
     echoes: int = 0
     """The number of echoes so far."""
+    asked_s: float = -math.inf
+    """When the probe that brought the price was sent."""
+    congested: int = 0
+    """The number of its links that have a price."""
+    equal_rate: float = 0.0
+    """An equal share of its most crowded link."""
 
 
 class Splitter(Protocol):
@@ -42,6 +55,8 @@ class Portion(Utility):
 
     whole: Utility
     share: float
+    steepness: float = 1.0
+    """Links are told of a curve that is so much steeper, since the share moves with the price."""
 
     def marginal(self, rate: float) -> float:
         return self.whole.marginal(rate / self.share)
@@ -51,19 +66,21 @@ class Portion(Utility):
 
     def curve(self, rate: float) -> tuple[float, float, float]:
         reach, scale, exponent = self.whole.curve(rate / self.share)
-        return self.share * reach, scale, exponent
+        return self.share * reach, scale, self.steepness * exponent
 
 
-# An expensive path keeps this share, so that it can recover in a few steps.
-_LEAST_SHARE = 0.0002
-# One probe tells the links of a new share, and the next is sure to fetch their answer.
-_ANSWERS_PER_STEP = 2
-# A path that carries little probes seldom. Below this share the others do not wait for it.
-_MINOR_SHARE = 0.05
+# An expensive path keeps this share, so that it goes on hearing its price.
+_LEAST_SHARE = 0.001
+# The gains on a path's price error and on the change of that error.
+_INTEGRAL_GAIN = 1.4
+_PROPORTIONAL_GAIN = 1.1
+# A path with a small share moves as one with this share would, if its links have room for that.
+_STRIDE = 0.25
+# A step gives up at most this part of a share.
+_MOST_FALL = 0.5
+# Where steps overshoot, as at a flow's maximum rate, they shrink until they no longer do.
+_CALM_DOWN, _CALM_UP, _LEAST_CALM = 0.7, 1.3, 0.02
 _MOST_FACTOR = 3.0
-_LEAST_GAIN, _MOST_GAIN = 0.15, 30.0
-_GAIN_UP, _GAIN_DOWN = 1.25, 0.5
-_MAX_STEP_GROWTH = 1.5
 _LEAST_ELASTICITY = 0.02
 # Prices closer than this count as equal.
 _TIE = 0.0003
@@ -74,60 +91,55 @@ class _PathShare:
     """One path's share of a flow, and the state of the controller that adjusts it."""
 
     share: float = 0.0
-    gain: float = 1.0
-    error: float = 0.0
-    echoes: int = 0
-    """The path's count of echoes when this share last changed."""
+    error: float | None = None
+    """The logarithm of the flow's mean price over this path's, at the last step."""
+    stepped_s: float = -math.inf
+    calm: float = 1.0
+    """The part of the gains that is used."""
+    steepness: float = 1.0
 
 
 @dataclass(slots=True)
 class ProportionalSplitter:
     """`auto`'s splitter: a path's share grows while its price is below the flow's mean price.
 
-    At a gain of 1 this is proportional response, which converges with no step to tune and does not
-    move traffic between equal prices. The gain grows while a share keeps moving one way, which
-    speeds up near ties, and falls when the share reverses.
+    Each path takes a step as soon as the links have answered its last one. It tells them how its
+    share will follow their price, so they allow for that and do not overshoot.
     """
 
     _shares: list[_PathShare] = field(default_factory=list)
 
     def update(self, demand: Demand, paths: Sequence[PathState], now: float) -> bool:
         live = self._live(paths)
-        total = sum(part.share for _, part in live)
-        major = (path for path, part in live if part.share >= _MINOR_SHARE * total)
-        if len(live) < 2 or any(path.answers < _ANSWERS_PER_STEP for path in major):
+        # A first echo has a price from before the path declared any rate.
+        ready = [
+            each for each in live if each[0].echoes > 1 and each[0].asked_s >= each[1].stepped_s
+        ]
+        if len(live) < 2 or not ready:
             return False
-        mean = sum(part.share * path.price / path.delivery for path, part in live) / total
+        total = sum([part.share for _, part in live])
+        mean = sum([part.share * path.price / path.delivery for path, part in live]) / total
         wanted = demand.rate_at(mean)
         # With a steep demand curve, a small change of share moves the price far.
         softness = min(1.0, _elasticity(demand.utility, wanted, mean))
-        ready = [each for each in live if each[0].echoes >= each[1].echoes + _ANSWERS_PER_STEP]
+        before = [(part.share, part.steepness) for _, part in ready]
         for path, part in ready:
-            part.echoes = path.echoes
-            error = _log_ratio(mean, path.price / path.delivery)
-            if abs(error) < _TIE or (error < 0 and part.share <= 1.5 * _LEAST_SHARE * total):
-                error, part.gain = 0.0, min(part.gain, 1.0)
-            elif part.error:
-                last_gain = part.gain
-                part.gain *= _GAIN_UP if error * part.error > 0 else _GAIN_DOWN
-                part.gain = min(max(part.gain, _LEAST_GAIN), _MOST_GAIN)
-                # When the price error jumps, cap the gain so that this step is at most
-                # _MAX_STEP_GROWTH times the last.
-                part.gain = min(
-                    part.gain, max(1.0, _MAX_STEP_GROWTH * last_gain * abs(part.error / error))
-                )
-            part.error = error
-            factor = math.exp(part.gain * softness * error)
-            part.share *= min(max(factor, 1 / _MOST_FACTOR), _MOST_FACTOR)
-        moved = sum(part.share for _, part in live)
+            part.stepped_s = now
+            room = path.equal_rate / wanted if wanted else 0.0
+            part.share += total * _step(path, part, part.share / total, mean, room, softness)
+        if before == [(part.share, part.steepness) for _, part in ready]:
+            return False
+        moved = sum([part.share for _, part in live])
         for _, part in live:
             part.share = total * max(part.share / moved, _LEAST_SHARE)
-        return any(part.error for _, part in ready)
+        return True
 
     def demands(self, demand: Demand, paths: Sequence[PathState]) -> list[Demand]:
         total = sum(part.share for _, part in self._live(paths))
         return [
-            _portion(demand, part.share / total) if path.up else Demand(demand.utility, 0.0, 0.0)
+            portion(demand, part.share / total, part.steepness)
+            if path.up
+            else Demand(demand.utility, 0.0, 0.0)
             for path, part in zip(paths, self._shares, strict=True)
         ]
 
@@ -140,11 +152,37 @@ class ProportionalSplitter:
         live = [(path, part) for path, part in zip(paths, self._shares, strict=True) if path.up]
         for path, part in live:
             part.share = part.share or path.bottleneck
+        if len(live) == 1:
+            live[0][1].steepness = 1.0
         return live
 
 
-def _portion(demand: Demand, share: float) -> Demand:
-    return Demand(Portion(demand.utility, share), share * demand.min_rate, share * demand.max_rate)
+def _step(
+    path: PathState, part: _PathShare, share: float, mean: float, room: float, softness: float
+) -> float:
+    """How much a path's share of the flow changes. `room` is its equal rate, as such a share."""
+    error = _log_ratio(mean, path.price / path.delivery)
+    last, part.error = error if part.error is None else part.error, error
+    if error < 0 and share <= 1.5 * _LEAST_SHARE:
+        part.steepness = 1.0
+        return 0.0
+    if abs(error) < _TIE:
+        return 0.0
+    if error * last > 0:
+        part.calm = min(part.calm * _CALM_UP, 1.0)
+    elif abs(error) > abs(last):
+        part.calm = max(part.calm * _CALM_DOWN, _LEAST_CALM)
+    gain, stride = part.calm * softness, max(share, min(_STRIDE, room))
+    step = gain * (_INTEGRAL_GAIN * stride * error + _PROPORTIONAL_GAIN * share * (error - last))
+    # The path's links each expect the others to move too, which already allows for part of this.
+    part.steepness = 1 + part.calm * _INTEGRAL_GAIN * (1 - share) / coupling_gain(path.congested)
+    return min(max(step, -_MOST_FALL * share), stride)
+
+
+def portion(demand: Demand, share: float, steepness: float = 1.0) -> Demand:
+    """One path's part of a flow's demand."""
+    utility = Portion(demand.utility, share, steepness)
+    return Demand(utility, share * demand.min_rate, share * demand.max_rate)
 
 
 def _log_ratio(mean: float, price: float) -> float:

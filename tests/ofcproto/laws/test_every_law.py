@@ -125,7 +125,9 @@ def test_a_split_stays_a_number_on_any_prices(name):
         splitter = algorithm.splitter()
         for step in range(20):
             paths = [
-                PathState(max(extreme(rng), 0.0), capacity(rng), up, 1.0, 2, 2 * step)
+                PathState(
+                    max(extreme(rng), 0.0), capacity(rng), up, 1.0, step, step, 2, capacity(rng)
+                )
                 for up in (True, rng.random() < 0.8, True)
             ]
             splitter.update(demand, paths, step / 10)

@@ -10,7 +10,7 @@ from ofcproto.control.pricer import Pricer
 from ofcproto.control.token_bucket import TokenBucket
 from ofcproto.laws import Algorithm, Demand, PathSample
 from ofcproto.laws.base import BestResponse, SourceLaw
-from ofcproto.laws.splitting import Portion
+from ofcproto.laws.splitting import portion
 from ofcproto.model.network import IPV4_OVERHEAD, Network
 from ofcproto.node.policing.allowance import EXCHANGE_BYTES, PathAllowance, best_response_bps
 from ofcproto.wire.packets import PROBE_HEADER_BYTES, Probe
@@ -219,8 +219,7 @@ class CircuitPolicer:
     def _declare_for_client(self, probe: Probe, echo: Probe, elapsed_s: float) -> None:
         flow, unit_bps, demand = self.flow, self.flow.unit_bps, self.flow.demand
         if (share := 1 / len(flow.circuits)) < 1:
-            portion = Portion(demand.utility, share)
-            demand = Demand(portion, share * demand.min_rate, share * demand.max_rate)
+            demand = portion(demand, share)
         law = self._stand_in = self._stand_in or flow.algorithm.source(demand)
         law.demand = demand
         law.update(
