@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from ofcproto.laws.classes import Claim, fill
 from ofcproto.laws.utilities import Demand, Utility
 
 # How much of a link's price change a source expects from each other priced link on its path.
@@ -78,8 +79,14 @@ _PROPORTIONAL_GAIN = 1.1
 _STRIDE = 0.25
 # A step gives up at most this part of a share.
 _MOST_FALL = 0.5
-# Where steps overshoot, as at a flow's maximum rate, they shrink until they no longer do.
+# A step has overshot if the error changes sign and keeps this much of its size. Steps then shrink,
+# until the error stays on one side.
+_OVERSHOT = 0.9
 _CALM_DOWN, _CALM_UP, _LEAST_CALM = 0.7, 1.3, 0.02
+# A price that is too low to hold a flow below its maximum rate counts for this much.
+_UNFELT = 0.05
+# No price slows a minimum rate, so no path is given more of one than this part of its capacity.
+_NEARLY_FULL = 0.98
 _MOST_FACTOR = 3.0
 _LEAST_ELASTICITY = 0.02
 # Prices closer than this count as equal.
@@ -98,6 +105,26 @@ class _PathShare:
     """The part of the gains that is used."""
     steepness: float = 1.0
 
+    def step(
+        self, error: float, share: float, room: float, softness: float, congested: int
+    ) -> float:
+        """The change in a `share` of the flow. `room` is the path's equal rate, as such a share."""
+        last, self.error = error if self.error is None else self.error, error
+        if error < 0 and share <= 1.5 * _LEAST_SHARE:
+            self.steepness = 1.0
+            return 0.0
+        if abs(error) < _TIE:
+            return 0.0
+        if error * last > 0:
+            self.calm = min(self.calm * _CALM_UP, 1.0)
+        elif abs(error) > _OVERSHOT * abs(last):
+            self.calm = max(self.calm * _CALM_DOWN, _LEAST_CALM)
+        # The path's links each expect the others to move too, which allows for part of this.
+        self.steepness = 1 + self.calm * _INTEGRAL_GAIN * (1 - share) / coupling_gain(congested)
+        stride = max(share, min(_STRIDE, room))
+        step = _INTEGRAL_GAIN * stride * error + _PROPORTIONAL_GAIN * share * (error - last)
+        return min(max(self.calm * softness * step, -_MOST_FALL * share), stride)
+
 
 @dataclass(slots=True)
 class ProportionalSplitter:
@@ -111,28 +138,30 @@ class ProportionalSplitter:
 
     def update(self, demand: Demand, paths: Sequence[PathState], now: float) -> bool:
         live = self._live(paths)
-        # A first echo has a price from before the path declared any rate.
-        ready = [
-            each for each in live if each[0].echoes > 1 and each[0].asked_s >= each[1].stepped_s
-        ]
-        if len(live) < 2 or not ready:
+        if len(live) < 2:
             return False
         total = sum([part.share for _, part in live])
-        mean = sum([part.share * path.price / path.delivery for path, part in live]) / total
-        wanted = demand.rate_at(mean)
+        shares = [part.share / total for _, part in live]
+        prices = [path.price / path.delivery for path, _ in live]
+        wanted = demand.rate_at(mean := _mean(prices, shares))
         # With a steep demand curve, a small change of share moves the price far.
         softness = min(1.0, _elasticity(demand.utility, wanted, mean))
-        before = [(part.share, part.steepness) for _, part in ready]
-        for path, part in ready:
-            part.stepped_s = now
-            room = path.equal_rate / wanted if wanted else 0.0
-            part.share += total * _step(path, part, part.share / total, mean, room, softness)
-        if before == [(part.share, part.steepness) for _, part in ready]:
-            return False
-        moved = sum([part.share for _, part in live])
-        for _, part in live:
-            part.share = total * max(part.share / moved, _LEAST_SHARE)
-        return True
+        errors, claims, has_changed = _errors(prices, shares, demand), [], False
+        for (path, part), share, error in zip(live, shares, errors, strict=True):
+            step, steepness = 0.0, part.steepness
+            # A first echo has a price from before the path declared any rate.
+            if path.echoes > 1 and path.asked_s >= part.stepped_s:
+                part.stepped_s = now
+                room = path.equal_rate / wanted if wanted else 0.0
+                step = part.step(error, share, room, softness, path.congested)
+            has_changed = has_changed or bool(step) or part.steepness != steepness
+            most = _NEARLY_FULL * path.bottleneck / demand.min_rate if demand.min_rate else math.inf
+            claims.append(Claim(share + step, 0.0, max(most, _LEAST_SHARE)))
+        if has_changed:
+            shares = fill(1.0, claims)
+            for (_, part), share in zip(live, shares, strict=True):
+                part.share = total * max(share / sum(shares), _LEAST_SHARE)
+        return has_changed
 
     def demands(self, demand: Demand, paths: Sequence[PathState]) -> list[Demand]:
         total = sum(part.share for _, part in self._live(paths))
@@ -157,32 +186,29 @@ class ProportionalSplitter:
         return live
 
 
-def _step(
-    path: PathState, part: _PathShare, share: float, mean: float, room: float, softness: float
-) -> float:
-    """How much a path's share of the flow changes. `room` is its equal rate, as such a share."""
-    error = _log_ratio(mean, path.price / path.delivery)
-    last, part.error = error if part.error is None else part.error, error
-    if error < 0 and share <= 1.5 * _LEAST_SHARE:
-        part.steepness = 1.0
-        return 0.0
-    if abs(error) < _TIE:
-        return 0.0
-    if error * last > 0:
-        part.calm = min(part.calm * _CALM_UP, 1.0)
-    elif abs(error) > abs(last):
-        part.calm = max(part.calm * _CALM_DOWN, _LEAST_CALM)
-    gain, stride = part.calm * softness, max(share, min(_STRIDE, room))
-    step = gain * (_INTEGRAL_GAIN * stride * error + _PROPORTIONAL_GAIN * share * (error - last))
-    # The path's links each expect the others to move too, which already allows for part of this.
-    part.steepness = 1 + part.calm * _INTEGRAL_GAIN * (1 - share) / coupling_gain(path.congested)
-    return min(max(step, -_MOST_FALL * share), stride)
-
-
 def portion(demand: Demand, share: float, steepness: float = 1.0) -> Demand:
     """One path's part of a flow's demand."""
     utility = Portion(demand.utility, share, steepness)
     return Demand(utility, share * demand.min_rate, share * demand.max_rate)
+
+
+def _mean(prices: Sequence[float], shares: Sequence[float]) -> float:
+    return sum([price * share for price, share in zip(prices, shares, strict=True)])
+
+
+def _errors(prices: Sequence[float], shares: Sequence[float], demand: Demand) -> list[float]:
+    """How much cheaper each path is than the flow's mean.
+
+    The least overload takes a price from zero to where it slows a flow at its maximum rate. Only
+    what lies above that says how large the overload is.
+    """
+    least = demand.utility.marginal(demand.max_rate) if demand.max_rate < math.inf else 0.0
+    felt = [max(price, least) for price in prices] if least < math.inf else prices
+    mean, felt_mean = _mean(prices, shares), _mean(felt, shares)
+    return [
+        max(_log_ratio(felt_mean, felt_price), _UNFELT * _log_ratio(mean, price), key=abs)
+        for price, felt_price in zip(prices, felt, strict=True)
+    ]
 
 
 def _log_ratio(mean: float, price: float) -> float:

@@ -161,6 +161,33 @@ def test_auto_reaches_the_optimum_of_a_mesh(seed):
     assert max(abs(each.error) for each in result.summary.phases[0].flows.values()) < 0.05
 
 
+@pytest.mark.parametrize("seed", [1009, 1018, 1052])
+def test_auto_settles_a_mesh_within_fifteen_round_trips(seed):
+    document = random_mesh(seed)
+    trip_s = round_trip_s(lab.parse(document))
+    result = lab.simulate(lab.parse(document | {"duration": 40 * trip_s, "sample": trip_s}))
+    assert result.summary.phases[0].settle_s < 15.5 * trip_s
+
+
+@pytest.mark.parametrize("capacities", [("5M", "5M"), ("7M", "3M")])
+@pytest.mark.parametrize(
+    "flows",
+    [
+        [flow("ab", paths=2, max_rate="8M")],
+        [flow("ab", paths=2, max_rate="9.5M")],
+        [flow("ab", paths=2, max_rate="8M"), flow("ab", max_rate="1M")],
+        [flow("ab", paths=2, max_rate="4M"), flow("ab")],
+        [flow("ab", paths=2, max_rate="4M"), flow("ab", paths=2, max_rate="4M")],
+        [flow("ab", paths=2, min_rate="7M", weight=0.1), flow("ab", weight=5)],
+    ],
+)
+def test_auto_splits_a_flow_that_is_at_a_limit(capacities, flows):
+    document = parallel(*capacities, flows=flows, sample="50ms", duration="4s")
+    for link, delay in zip(document["links"], ("2ms", "30ms"), strict=True):
+        link["emulate"] = {"delay": delay}
+    assert lab.simulate(lab.parse(document)).summary.phases[0].settle_s < 1.5
+
+
 def test_auto_does_not_flap_between_paths_of_equal_price():
     flows = [flow("ab", paths=2, weight=weight) for weight in (1, 2, 3)]
     document = parallel("10M", "10M", flows=flows, sample="50ms")
