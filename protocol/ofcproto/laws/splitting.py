@@ -73,7 +73,7 @@ class Portion(Utility):
 # An expensive path keeps this share, so that it goes on hearing its price.
 _LEAST_SHARE = 0.001
 # The gains on a path's price error and on the change of that error.
-_INTEGRAL_GAIN = 1.4
+_INTEGRAL_GAIN = 1.3
 _PROPORTIONAL_GAIN = 1.1
 # A path with a small share moves as one with this share would, if its links have room for that.
 _STRIDE = 0.25
@@ -81,7 +81,7 @@ _STRIDE = 0.25
 _MOST_FALL = 0.5
 # A step has overshot if the error changes sign and keeps this much of its size. Steps then shrink,
 # until the error stays on one side.
-_OVERSHOT = 0.9
+_OVERSHOT = 0.4
 _CALM_DOWN, _CALM_UP, _LEAST_CALM = 0.7, 1.3, 0.02
 # A price that is too low to hold a flow below its maximum rate counts for this much.
 _UNFELT = 0.05
