@@ -202,8 +202,8 @@ class Driver:
         return self._deadline_s()
 
     def _read(self, index: int) -> None:
-        machine = self._machine
-        for data, size, address, waited_s in self._sockets[index].arrivals():
+        machine, sock = self._machine, self._sockets[index]
+        for data, size, address, waited_s in sock.arrivals():
             self._advance(time.monotonic() - waited_s)
             for run in trains.split(data, size):
                 try:
@@ -213,6 +213,9 @@ class Driver:
             # Short trains wait for the end of the turn, to be joined.
             if len(data) >= trains.LONG_BYTES:
                 self._flush()
+        if sock.is_cramped and not self._halted:
+            with self.rewiring():
+                sock.widen()
 
     def _advance(self, time_s: float) -> None:
         actions = self._actions

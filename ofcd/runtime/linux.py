@@ -17,6 +17,7 @@ IS_LINUX = sys.platform == "linux"
 UDP_SEGMENT = 103
 UDP_GRO = 104
 SO_TIMESTAMP = 29
+SO_TIMESTAMPNS = 35
 SO_RXQ_OVFL = 40
 IP_PKTINFO = 8
 IPV6_RECVPKTINFO = 49
@@ -31,7 +32,7 @@ _IPV6_MTU = 24
 COUNT = struct.Struct("@I")
 TIMEVAL = struct.Struct("@ll")
 SEGMENT_SIZE = struct.Struct("@H")
-_MEMINFO = struct.Struct("@II")
+_MEMINFO = struct.Struct("@9I")
 _UCRED = struct.Struct("@iII")
 
 # The kernel's limits on one GSO send. Before Linux 6.9 it took half as many packets.
@@ -68,9 +69,14 @@ def receive_buffer_fill(sock: socket.socket) -> float:
     if IS_LINUX:
         with suppress(OSError):
             memory = sock.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size)
-            used, limit = _MEMINFO.unpack(memory)
+            used, limit, *_ = _MEMINFO.unpack(memory)
             return float(used / limit)
     return 0.0
+
+
+def receive_drops(sock: socket.socket) -> int:
+    """How many datagrams have found a socket's buffer full."""
+    return int(_MEMINFO.unpack(sock.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size))[8])
 
 
 def path_mtu(family: socket.AddressFamily, to: tuple[Any, ...]) -> int | None:
@@ -89,20 +95,26 @@ def bind_to_device(sock: socket.socket, index: int) -> None:
         raise OSError(errno.ENOPROTOOPT, "this needs Linux 5.7")
 
 
-def _deliver_to_first(sock: socket.socket) -> None:
-    """Of the sockets that share this one's address and port, let only the oldest receive."""
-    program = array.array("B", struct.pack("@HBBI", 0x06, 0, 0, 0))  # return 0
-    pointer = struct.pack("@HP", 1, program.buffer_info()[0])
+def deliver_to_first(sock: socket.socket, count: int) -> None:
+    """Of the sockets that share this one's address and port, let only so many receive: the oldest.
+
+    Each datagram goes to one of them at random.
+    """
+    # Classic BPF: load a random number, take it modulo `count`, and return that.
+    steps = [(0x20, 0xFFFF_F038), (0x94, count), (0x16, 0)]
+    program = array.array("B", b"".join(struct.pack("@HBBI", code, 0, 0, k) for code, k in steps))
+    pointer = struct.pack("@HP", len(steps), program.buffer_info()[0])
     sock.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_REUSEPORT_CBPF, pointer)
 
 
-def open_sender(main: socket.socket, device: int = 0) -> socket.socket | None:
+def open_sender(main: socket.socket, device: int = 0, receivers: int = 1) -> socket.socket | None:
     """Another socket that sends from the address and port of `main`, with a buffer of its own.
 
     It is connected to its own address, so the kernel goes on delivering to `main` both datagrams
     and ICMP errors. Linux still lets it send anywhere. SO_REUSEPORT admits only this user's
     sockets, and a second daemon still finds the port in use, as it binds without the option.
-    Connecting would fix a wildcard socket's source address, so that gets a filter instead.
+    Connecting would fix a wildcard socket's source address, so that gets a filter instead, which
+    must know how many `receivers` there are.
     """
     if not IS_LINUX:
         return None
@@ -123,7 +135,7 @@ def open_sender(main: socket.socket, device: int = 0) -> socket.socket | None:
             bind_to_device(sender, device)
         sender.bind(address := main.getsockname())
         if Address(*address[:2]).is_wildcard:
-            _deliver_to_first(sender)
+            deliver_to_first(sender, receivers)
         else:
             sender.connect(address)
     except OSError:

@@ -40,6 +40,10 @@ class ReplySources:
         self._is_ipv6 = sock.family == socket.AF_INET6
         self._asked: dict[_SocketAddress, bytes] = {}
         self._controls: dict[_SocketAddress, _Control] = {}
+        self.listen_on(sock)
+
+    def listen_on(self, sock: socket.socket) -> None:
+        """Have a socket say at which address each datagram arrived."""
         if self._is_ipv6:
             linux.enable(sock, socket.IPPROTO_IPV6, linux.IPV6_RECVPKTINFO)
         else:

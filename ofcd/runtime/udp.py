@@ -11,20 +11,25 @@ import socket
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ofcd.runtime import linux
-from ofcd.runtime.linux import COUNT, SO_RXQ_OVFL, SO_TIMESTAMP, TIMEVAL
+from ofcd.runtime.linux import COUNT, SO_RXQ_OVFL, SO_TIMESTAMP, SO_TIMESTAMPNS, TIMEVAL
 from ofcd.runtime.reply_sources import ReplySources
 from ofcproto.names import Address
 from ofcproto.wire import trains
 from ofcproto.wire.trains import Train
+
+if TYPE_CHECKING:
+    from ofcd.runtime.socket_group import SocketGroup
 
 log = logging.getLogger(__name__)
 
 SocketAddress = tuple[Any, ...]
 
 _BUFFER_BYTES = 4 * 1024 * 1024
+# A smaller buffer that gets this full is joined by more sockets.
+_CRAMPED = 0.15
 _READ_BYTES = 65_536
 _ANCILLARY_BYTES = 192
 # An arrival stamp further back than this means that the wall clock was stepped.
@@ -59,6 +64,30 @@ class _GsoLimit(NamedTuple):
     until_s: float
 
 
+def _bound_socket(
+    family: socket.AddressFamily, address: SocketAddress, device: int, shares_port: bool
+) -> socket.socket:
+    sock = socket.socket(family, socket.SOCK_DGRAM)
+    kib = os.environ.get("OFC_BUFFER_KIB", "")
+    buffer_bytes = min(int(kib), 1 << 20) * 1024 if kib.isdecimal() else _BUFFER_BYTES
+    for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):
+        with suppress(OSError):
+            sock.setsockopt(socket.SOL_SOCKET, option, buffer_bytes)
+    try:
+        if family == socket.AF_INET6:
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
+        if device:
+            linux.bind_to_device(sock, device)
+        if shares_port:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
+        sock.bind(address)
+    except OSError:
+        sock.close()
+        raise
+    sock.setblocking(False)
+    return sock
+
+
 class UdpSocket:
     """One local address and port. Sending never blocks, and one destination cannot stall another.
 
@@ -66,7 +95,8 @@ class UdpSocket:
     interface or an unanswered ARP request can fill the buffer. Any destination that finds it full
     is given a socket of its own, with the same address and port.
 
-    Set OFC_OFFLOAD=0 to do without GSO and GRO, and OFC_BUFFER_KIB to size the buffers.
+    Set OFC_OFFLOAD=0 to do without GSO and GRO, and OFC_BUFFER_KIB to size each socket's
+    buffers.
     """
 
     def __init__(
@@ -86,27 +116,17 @@ class UdpSocket:
         self._senders: dict[SocketAddress, socket.socket] = {}
         self._strays: list[Arrival] = []
         """Datagrams that reached a new sender in the moment before it was connected."""
-        self._socket = sock = socket.socket(family, socket.SOCK_DGRAM)
-        try:
-            if family == socket.AF_INET6:
-                sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
-            if device:
-                linux.bind_to_device(sock, device)
-            if shares_port:
-                self.share_port()
-            sock.bind(address)
-        except OSError:
-            sock.close()
-            raise
-        sock.setblocking(False)
-        kib = os.environ.get("OFC_BUFFER_KIB", "")
-        buffer_bytes = min(int(kib), 1 << 20) * 1024 if kib.isdecimal() else _BUFFER_BYTES
-        for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):
-            with suppress(OSError):
-                sock.setsockopt(socket.SOL_SOCKET, option, buffer_bytes)
+        self._group: SocketGroup | None = None
+        self._own_drops = 0
+        self._socket = sock = _bound_socket(family, address, device, shares_port)
+        # The kernel reports twice what it granted.
+        self._granted_bytes = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // 2
         offload = os.environ.get("OFC_OFFLOAD") != "0"
         self.gso = offload and linux.enable(sock, socket.IPPROTO_UDP, linux.UDP_SEGMENT, 0)
         self.gro = offload and linux.enable(sock, socket.IPPROTO_UDP, linux.UDP_GRO)
+        self._may_widen = self.gro and self._granted_bytes < _BUFFER_BYTES // 2
+        self.is_cramped = False
+        """Whether to call `widen`."""
         linux.enable(sock, socket.SOL_SOCKET, SO_RXQ_OVFL)
         linux.enable(sock, socket.SOL_SOCKET, SO_TIMESTAMP)
         # Nobody dials a port that the kernel chose, so such a socket always follows the routes.
@@ -123,12 +143,36 @@ class UdpSocket:
         return address
 
     def fileno(self) -> int:
-        return self._socket.fileno()
+        """What to watch for arrivals. `widen` changes it."""
+        return (self._group or self._socket).fileno()
 
     def close(self) -> None:
+        self._close_senders()
+        if self._group:
+            self._group.close()
+        self._group, self.is_cramped = None, False
+        self._socket.close()
+
+    def _close_senders(self) -> None:
         while self._senders:
             self._senders.popitem()[1].close()
-        self._socket.close()
+
+    def widen(self) -> None:
+        """Receive with several sockets from now on. If they cannot be had, go on with one."""
+        from ofcd.runtime.socket_group import SocketGroup
+
+        self.is_cramped = self._may_widen = False
+        self._close_senders()  # the receivers must be the port's oldest sockets
+        with suppress(OSError):
+            self.share_port()
+            self._group = SocketGroup(self._socket, _BUFFER_BYTES, self._bind_another)
+
+    def _bind_another(self) -> socket.socket:
+        sock = _bound_socket(self._socket.family, self.address, self._device, True)
+        linux.enable(sock, socket.IPPROTO_UDP, linux.UDP_GRO)
+        if self._sources:
+            self._sources.listen_on(sock)
+        return sock
 
     def arrivals(self) -> Iterator[Arrival]:
         """Read the waiting datagrams, but only so many that timers still run under any load.
@@ -137,7 +181,7 @@ class UdpSocket:
         """
         while self._strays:
             yield self._strays.pop(0)
-        read, parts = self._socket.recvmsg, list[bytes]()
+        read, parts = (self._group or self._socket).recvmsg, list[bytes]()
         first_size, first_sender, first_s, room = 0, (), 0.0, 0
         budget = _BYTES_PER_TURN
         while budget > 0:
@@ -151,10 +195,13 @@ class UdpSocket:
                 if kind == SO_TIMESTAMP and len(value) == TIMEVAL.size:
                     seconds, microseconds = TIMEVAL.unpack(value)
                     arrived_s = seconds + microseconds * 1e-6
+                elif kind == SO_TIMESTAMPNS:
+                    seconds, nanoseconds = TIMEVAL.unpack(value)
+                    arrived_s = seconds + nanoseconds * 1e-9
                 elif level == socket.IPPROTO_UDP:
                     size = COUNT.unpack(value)[0]
                 elif kind == SO_RXQ_OVFL:
-                    self._count_drops(COUNT.unpack(value)[0])
+                    self._own_drops = COUNT.unpack(value)[0]
                 elif self._sources:
                     self._sources.note(sender, value)
             if not (
@@ -172,6 +219,14 @@ class UdpSocket:
             parts.append(data)
             room = room - length if size and length % size == 0 else 0
             budget -= length + _READ_COST_BYTES
+        if self._group:
+            self._group.pause()
+        if (
+            drops := self._own_drops + (self._group.drops if self._group else 0)
+        ) != self.receive_drops:
+            self._count_drops(drops)
+        if self._may_widen:
+            self.is_cramped = self._fill > _CRAMPED
         if parts:
             yield self._arrival(b"".join(parts), first_size, first_sender, first_s)
 
@@ -179,7 +234,7 @@ class UdpSocket:
         if not 0 < (waited_s := time.time() - arrived_s) < _MAX_WAIT_S:
             waited_s = 0.0
         # Reading the fill costs a system call, so do it only when packets wait longer than before.
-        if waited_s > self._longest_wait_s:
+        if waited_s > self._longest_wait_s and not self._group:
             self._longest_wait_s = 1.25 * waited_s
             self._fill = max(self._fill, min(linux.receive_buffer_fill(self._socket), 0.99))
         return Arrival(data, size, sender, waited_s)
@@ -187,19 +242,15 @@ class UdpSocket:
     def take_fill(self) -> float:
         """The fullest that the buffer has been since the last call; 1 if it overflowed."""
         fill, self._fill, self._longest_wait_s = self._fill, 0.0, _TOGETHER_S
-        return fill
+        return max(fill, min(self._group.take_fill(), 0.99)) if self._group else fill
 
     def _count_drops(self, drops: int) -> None:
-        if drops == self.receive_drops:
-            return
         if not self.receive_drops:
-            # The kernel reports twice what it granted.
-            granted = self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // 2
             advice = f" Raise it with: sysctl -w net.core.rmem_max={_BUFFER_BYTES}"
             log.warning(
                 "packets came faster than they were read, and overflowed a buffer of %d KiB.%s",
-                granted // 1024,
-                advice if granted < _BUFFER_BYTES else "",
+                self._granted_bytes // 1024,
+                advice if self._granted_bytes < _BUFFER_BYTES else "",
             )
         self.receive_drops, self._fill = drops, 1.0
 
@@ -282,7 +333,8 @@ class UdpSocket:
     def _add_sender(self, to: SocketAddress) -> bool:
         if len(self._senders) >= _MAX_DESTINATIONS:
             self._senders.pop(next(iter(self._senders))).close()
-        if (sender := linux.open_sender(self._socket, self._device)) is None:
+        receivers = self._group.count if self._group else 1
+        if (sender := linux.open_sender(self._socket, self._device, receivers)) is None:
             return False
         self._senders[to] = sender
         with suppress(OSError):
