@@ -25,7 +25,7 @@ _OPTIONS = (
         type=Parsed("name", "laws.utilities.parse_utility"),
         default="log",
         show_default=True,
-        help="log, log1p, alpha or quadratic; under count also linear or piecewise.",
+        help="log, log1p, alpha or quadratic; under count or proximal also linear or piecewise.",
     ),
     click.option(
         "--alpha", type=Parsed("number", "units.parse_alpha"), help="For --utility alpha."

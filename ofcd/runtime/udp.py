@@ -28,8 +28,8 @@ log = logging.getLogger(__name__)
 SocketAddress = tuple[Any, ...]
 
 _BUFFER_BYTES = 4 * 1024 * 1024
-# A smaller buffer that gets this full is joined by more sockets.
-_CRAMPED = 0.15
+# A smaller buffer is joined by more sockets once one turn has read this share of its size.
+_CRAMPED = 0.3
 _READ_BYTES = 65_536
 _ANCILLARY_BYTES = 192
 # An arrival stamp further back than this means that the wall clock was stepped.
@@ -88,6 +88,11 @@ def _bound_socket(
     return sock
 
 
+def _granted_bytes(sock: socket.socket) -> int:
+    """The kernel reports twice the receive buffer that it granted."""
+    return sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // 2
+
+
 class UdpSocket:
     """One local address and port. Sending never blocks, and one destination cannot stall another.
 
@@ -119,8 +124,7 @@ class UdpSocket:
         self._group: SocketGroup | None = None
         self._own_drops = 0
         self._socket = sock = _bound_socket(family, address, device, shares_port)
-        # The kernel reports twice what it granted.
-        self._granted_bytes = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // 2
+        self._granted_bytes = _granted_bytes(sock)
         offload = os.environ.get("OFC_OFFLOAD") != "0"
         self.gso = offload and linux.enable(sock, socket.IPPROTO_UDP, linux.UDP_SEGMENT, 0)
         self.gro = offload and linux.enable(sock, socket.IPPROTO_UDP, linux.UDP_GRO)
@@ -183,7 +187,7 @@ class UdpSocket:
             yield self._strays.pop(0)
         read, parts = (self._group or self._socket).recvmsg, list[bytes]()
         first_size, first_sender, first_s, room = 0, (), 0.0, 0
-        budget = _BYTES_PER_TURN
+        budget, total = _BYTES_PER_TURN, 0
         while budget > 0:
             try:
                 data, ancillary, _, sender = read(_READ_BYTES, _ANCILLARY_BYTES)
@@ -219,6 +223,7 @@ class UdpSocket:
             parts.append(data)
             room = room - length if size and length % size == 0 else 0
             budget -= length + _READ_COST_BYTES
+            total += length
         if self._group:
             self._group.pause()
         if (
@@ -226,7 +231,7 @@ class UdpSocket:
         ) != self.receive_drops:
             self._count_drops(drops)
         if self._may_widen:
-            self.is_cramped = self._fill > _CRAMPED
+            self.is_cramped = total > _CRAMPED * self._granted_bytes or drops > 0
         if parts:
             yield self._arrival(b"".join(parts), first_size, first_sender, first_s)
 
@@ -246,11 +251,12 @@ class UdpSocket:
 
     def _count_drops(self, drops: int) -> None:
         if not self.receive_drops:
+            granted = _granted_bytes(self._socket)
             advice = f" Raise it with: sysctl -w net.core.rmem_max={_BUFFER_BYTES}"
             log.warning(
                 "packets came faster than they were read, and overflowed a buffer of %d KiB.%s",
-                self._granted_bytes // 1024,
-                advice if self._granted_bytes < _BUFFER_BYTES else "",
+                granted // 1024,
+                advice if granted < _BUFFER_BYTES else "",
             )
         self.receive_drops, self._fill = drops, 1.0
 

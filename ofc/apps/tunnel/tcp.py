@@ -93,5 +93,5 @@ async def expose(target: Address, access: Access, port: int | str) -> None:
         connection.accept_streams(accept)
 
     async with await listen(access, port, "stream", serve) as server:
-        log.info("exposing %s on %s", target, describe_port(port, server.node))
+        log.info("exposing %s as %s", target, describe_port(port, server.node))
         await server.serve_forever()

@@ -101,7 +101,7 @@ async def expose(target: Address, access: Access, port: int | str) -> None:
 
     server = await listen(access, port, "datagram", serve)
     async with server:
-        log.info("exposing UDP at %s on %s", target, describe_port(port, server.node))
+        log.info("exposing UDP at %s as %s", target, describe_port(port, server.node))
         await server.serve_forever()
 
 

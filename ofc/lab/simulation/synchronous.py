@@ -140,7 +140,6 @@ class SynchronousModel:
     def _path_sample(self, flow: SynchronousFlow, path: SynchronousPath) -> PathSample:
         algorithm, links, state = self._algorithm, path.links, path.state
         state.price = path.prices.add(sum([link.price for link in links]))
-        state.echoes = state.answers = flow.steps + 1
         elapsed_s = algorithm.interval_s if flow.steps else 0.0
         received = clear = 0
         if algorithm.marks:  # of the packets of the step before

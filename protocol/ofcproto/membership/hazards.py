@@ -25,7 +25,7 @@ def cut_off(old: VettedFile, new: VettedFile, signer: str, keys: Collection[byte
     if not any(_way(new.network, link) in ways for link in has):
         return (
             f"this could cut off this host: no link of {quote(name)} keeps its addresses, "
-            "interface and neighbour. Check the new ones."
+            "interface and neighbour's key. Check the new ones."
         )
     return ""
 
