@@ -69,7 +69,7 @@ class Configuration:
             if running and (network.settings != running.network.settings or name != node):
                 raise NeedsRestartError(
                     "[control], packet_size, sample and this node's name are fixed while flows "
-                    "run. They change only when the daemon restarts."
+                    "run. Restart the daemon to change them."
                 )
             private_key = private_key_of(network, file, name)
             wiring = Wiring(network, name, running, client_address)

@@ -192,7 +192,7 @@ def test_a_capture_of_real_daemons(processes):
 
     names = ["frame.kind", "frame.offset", "frame.data", "wish.weight", "notice.code", "counter"]
     rows = dissect(capture, *names, "message.type", "route.service", "train", "path")
-    assert not any("malformed" in row or "type" not in row for row in rows)
+    assert [row for row in rows if "malformed" in row or "type" not in row] == []
 
     def seen(name):
         return Counter(value for row in rows for value in row.get(name, ()))

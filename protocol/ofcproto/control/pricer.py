@@ -302,7 +302,9 @@ class Pricer:
         price, capacity_bps = self.price, max(self.capacity_bps, self.usual_bps)
         load_percent = self._load_percent
         if flow := self._flows.get(probe.circuit):
+            crowd = len(self._flows)
             if sliced := self._sliced:
+                crowd = min(crowd, sliced.crowd(flow.traffic_class))
                 price = sliced.price_of(flow.traffic_class)
                 limit_bps = self.limit_of(probe.circuit)
                 capacity_bps = min(capacity_bps, max(limit_bps, _PROBED_BPS))
@@ -319,7 +321,7 @@ class Pricer:
             flow.stamps.append((probe.number, probe.price, price, now))
             if abs(price - flow.seen_price) > _MOVING * price:
                 probe.moving = True
-            if (share_bps := capacity_bps / len(self._flows)) < probe.share_bps:
+            if (share_bps := capacity_bps / crowd) < probe.share_bps:
                 probe.share_bps = share_bps
         if price:
             probe.price += price

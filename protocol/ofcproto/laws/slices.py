@@ -107,6 +107,14 @@ class SlicedLink:
     def price_of(self, name: str) -> float:
         return part.law.price if (part := self.slices.get(name)) else 0.0
 
+    def crowd(self, name: str) -> int:
+        """How many flows the link would have if each class had as many as this one.
+
+        A flow's probes are rationed by that, so a crowded class does not slow the others' answers.
+        """
+        part = self.slices.get(name)
+        return max(len(self.slices), 1) * (part.flows if part else 1)
+
     def fullness(self, name: str) -> float:
         """What a class has declared, over its slice."""
         part = self.slices.get(name)

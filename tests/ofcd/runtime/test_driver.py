@@ -117,7 +117,8 @@ async def test_with_on_error_the_other_steps_go_on(tolerant, machine, peer, erro
     peer.send(b"still there")
     while await reply(peer) != b"still there":
         pass
-    assert len({str(error) for error in errors}) == 1
+    # Two packets of one turn are joined, and then fail in another system call.
+    assert len({str(error).split("(): ")[-1] for error in errors}) == 1
 
 
 async def test_a_poll_that_always_raises_does_not_spin(tolerant, machine, errors):
