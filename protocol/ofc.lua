@@ -6,7 +6,7 @@ ofc.prefs.packet_size = Pref.uint("Packet size", 500, "Helps to cut a train that
 
 local DEFAULT_PORT = 7400
 local DATA, PROBE, MESSAGE, HANDSHAKE, SEALED, BEAT = 0x10, 0x11, 0x13, 0x15, 0x17, 0x19
-local NODE_HANDSHAKE, PIECE = 0x1B, 0x1C
+local ACK, NODE_HANDSHAKE, PIECE = 0x14, 0x1B, 0x1C
 local END_MARKER = 0x7E
 local MAX_DEPTH = 16
 
@@ -507,7 +507,8 @@ end
 
 -- With UDP offload, a capture on the sender or the receiver shows a whole train as one datagram,
 -- and does not say where its packets end. Return the size of each.
-local function packet_size_in(raw)
+local function packet_size_in(datagram)
+    local raw = datagram:raw()
     local first = raw:byte(1)
     local function cuts_at(size)
         for at = size + 1, #raw, size do
@@ -531,6 +532,14 @@ local function packet_size_in(raw)
         end
         local usual = math.max(ofc.prefs.packet_size, 11)
         return math.min(at and at - 3 or #raw, cuts_at(usual) and usual or #raw)
+    elseif first == ACK or first == PROBE then
+        -- Control packets of one size travel together, whatever their kinds.
+        for size = first == ACK and 11 or 37, math.floor(#raw / 2) do
+            if #raw % size == 0 and (first == ACK and has_crc(datagram, size - 4)
+                or first == PROBE and cuts_at(size)) then
+                return size
+            end
+        end
     end
     return #raw
 end
@@ -558,7 +567,7 @@ function ofc.dissector(datagram, pinfo, root)
     if length == 0 then
         return 0
     end
-    local size, is_whole = packet_size_in(datagram:raw()), length == datagram:reported_len()
+    local size, is_whole = packet_size_in(datagram), length == datagram:reported_len()
     local count = math.ceil(length / size)
     pinfo.cols.protocol = "OFC"
     for at = 0, length - 1, size do

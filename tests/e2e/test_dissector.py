@@ -17,6 +17,7 @@ from ofc.lab.replay.namespaces import Namespaces
 from ofcd.runtime.keys import write_new
 from ofcproto.membership import direct
 from ofcproto.wire import packets
+from ofcproto.wire.frames import Ack
 from tests.e2e.test_replay import LONG, need_testbed
 from tests.support.documents import line
 from tests.support.processes import Running, need, wait_for, write_toml
@@ -150,6 +151,14 @@ def test_trains_are_cut_and_damage_is_named(tmp_path):
     assert [row["sequence"] for row in rows[:2]] == [["1", "2", "3"], ["1", "7", "2"]]
     assert all("malformed" in row or row["type"] == ["3"] for row in rows[2 : 2 + len(short)])
     assert all("type" in row for row in rows)
+
+
+def test_control_packets_that_were_joined_are_told_apart(tmp_path):
+    ack, report = Ack([(0, 132)], "").encode(7, reverse=True), bytes([packets.REPORT]) + bytes(15)
+    probes = [packets.Probe(circuit, echo=True, revised=True).encode() for circuit in (1, 2, 3)]
+    write_capture(tmp_path / "joined.pcap", [ack + report, b"".join(probes)])
+    rows = dissect(tmp_path / "joined.pcap", "train")
+    assert rows == [{"type": ["4", "10"], "train": ["2"]}, {"type": ["1"] * 3, "train": ["3"]}]
 
 
 def test_a_capture_of_real_daemons(processes):
