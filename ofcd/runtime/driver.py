@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Self
 
+from ofcd.runtime.scheduling import batch_policy
 from ofcd.runtime.udp import UdpSocket
 from ofcproto.wire import trains
 from ofcproto.wire.messages import Row
@@ -212,6 +213,7 @@ class Driver:
                     self.on_error(error)
             # Short trains wait for the end of the turn, to be joined.
             if len(data) >= trains.LONG_BYTES:
+                batch_policy.count(len(data))
                 self._flush()
         if sock.is_cramped and not self._halted:
             with self.rewiring():
@@ -231,6 +233,8 @@ class Driver:
     def _flush(self) -> None:
         outbox = self._machine.outbox
         for (index, address), train in trains.join(outbox) if len(outbox) > 1 else outbox:
+            if len(train.data) >= trains.LONG_BYTES:
+                batch_policy.count(len(train.data))
             try:
                 self._sockets[index].send(train, address)
             except Exception as error:

@@ -18,6 +18,7 @@ import msgspec
 import uvloop
 
 from ofcd.runtime import output
+from ofcd.runtime.scheduling import batch_policy
 from ofcproto.errors import InputError
 
 
@@ -127,4 +128,5 @@ def run(main: Callable[[Process], Coroutine[Any, Any, None]], supervised: bool) 
         await main(Process(supervised))
 
     output.start()
+    batch_policy.allow()
     uvloop.run(start())

@@ -147,7 +147,7 @@ def hop(kind: str) -> tuple[float, str]:
         with closing(Neighbours(hosts, 1, 1, kind == "ofcd")) as load:
             load.run(0.5, data=False)
             relayed_s = statistics.median(load.delay_s() for _ in range(400))
-            load.a.hub.address.endpoints = [(0, load.c.sock.address)]
+            load.a.hub.address.current = (0, load.c.sock.address)
             direct_s = statistics.median(load.delay_s() for _ in range(100))
     return (relayed_s - direct_s) * 1e6, f"{direct_s * 1e6:.0f} µs with no relay"
 
