@@ -1,6 +1,6 @@
 """Where data waits at the daemon while its link's bound holds it back."""
 
-from collections import deque
+from collections import OrderedDict, deque
 
 from ofcproto.wire.trains import Train, by_circuit
 
@@ -8,6 +8,8 @@ from ofcproto.wire.trains import Train, by_circuit
 # the price, or hear it late, come near it.
 _MOST_HELD_S = 2.0
 _MOST_HELD_BITS = (8 * 256 * 1024, 8 * 32 * 1024 * 1024)
+# A full queue is cut to this share of its limit.
+_KEPT = 7 / 8
 
 
 def most_held_bits(capacity_bps: float) -> float:
@@ -31,8 +33,8 @@ class SendQueue:
 
     def __init__(self) -> None:
         self.packets = self.size = self.dropped = 0
-        self._new: dict[int, _FlowQueue] = {}
-        self._old: dict[int, _FlowQueue] = {}
+        self._new: OrderedDict[int, _FlowQueue] = OrderedDict()
+        self._old: OrderedDict[int, _FlowQueue] = OrderedDict()
 
     def push(self, run: Train, most_size: float) -> None:
         """Beyond `most_size` bytes, the longest queue loses its oldest packets."""
@@ -44,19 +46,24 @@ class SendQueue:
         self.packets += run.packets
         self.size += len(run.data)
         while self.size > most_size:
-            queues = [*self._new.values(), *self._old.values()]
-            longest = max(queues, key=lambda flow: flow.size)
-            # Dropping a good part at once keeps this search rare.
-            target = longest.size * 7 // 8
-            while longest.size > target:
-                self.dropped += self._take(longest, longest.size - target).packets
+            self._shed(most_size * _KEPT)
+
+    def _shed(self, most_size: float) -> None:
+        """Take from the longest queues. Sorting them is slow, so one pass frees a good part."""
+        for flow in sorted([*self._new.values(), *self._old.values()], key=lambda each: -each.size):
+            kept = flow.size // 2
+            while flow.size > kept:
+                if (excess := self.size - most_size) <= 0:
+                    return
+                self.dropped += self._take(flow, min(flow.size - kept, excess)).packets
+            if self.size / (len(self._new) + len(self._old) or 1) < flow.size:
+                return  # it is still longer than most
 
     def pop(self, size: float) -> Train:
         """The next packets: at least one, and otherwise a flow's share of `size` bytes."""
         while True:
             queues = self._new or self._old
-            circuit = next(iter(queues))
-            flow = queues.pop(circuit)
+            circuit, flow = queues.popitem(last=False)
             if flow.trains:
                 # An emptied queue keeps its place for a round, or bulk would pass for a new flow.
                 self._old[circuit] = flow

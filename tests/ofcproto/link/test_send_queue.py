@@ -42,6 +42,13 @@ def test_only_the_longest_queue_loses_packets():
     assert [number for circuit, number in left if circuit == 1] == list(range(5))
 
 
+def test_a_full_queue_of_many_short_ones_frees_room_for_many_packets_at_once():
+    queue = SendQueue()
+    for circuit in range(1001):
+        queue.push(train(circuit, 1), 1000 * SIZE)
+    assert (queue.packets, queue.dropped) == (875, 126)
+
+
 @given(st.lists(st.tuples(st.integers(0, 3), st.integers(1, 9)), max_size=60))
 def test_each_flow_leaves_whole_and_in_order(steps):
     queue, pushed, left = SendQueue(), dict.fromkeys((1, 2, 3), 0), []
