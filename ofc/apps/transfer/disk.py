@@ -20,11 +20,14 @@ def write_all(file: int, data: bytes | memoryview) -> None:
             select.select([], [file], [])
 
 
-def start_writing(file: int, offset: int = 0) -> None:
-    """On Linux, start writing a file to the disk from `offset` on, so that a flush waits less."""
+def start_writing(file: int) -> None:
+    """On Linux, start writing a file to the disk, so that a flush waits less.
+
+    Only pages that are already written leave the cache, so each call covers the whole file.
+    """
     if hasattr(os, "posix_fadvise"):
         with suppress(OSError):
-            os.posix_fadvise(file, offset, 0, os.POSIX_FADV_DONTNEED)
+            os.posix_fadvise(file, 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def flush(file: int) -> None:

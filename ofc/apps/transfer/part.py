@@ -167,7 +167,7 @@ class Part:
         self._size += len(piece)
         self._note_change()
         if self._size - self._written_behind >= _WRITE_BEHIND_BYTES:
-            disk.start_writing(self.file, self._written_behind)
+            disk.start_writing(self.file)
             self._written_behind = self._size
 
     def end(self, end: End) -> None:
