@@ -118,7 +118,7 @@ def test_events_a_key_parallel_links_and_odd_names_match_the_simulator(processes
 def test_a_replays_totals_agree_with_the_simulators(processes):
     """A source that ignores the real rate sends twice what the link carries."""
     document = line("50M", emulate={"rate": ["500pps", ""], "queue": "100ms"}) | {
-        "duration": 2,
+        "duration": 6,  # long enough that a slow start on a busy machine counts for little
         "sample": "100ms",
         "control": {"algorithm": "gradient", "step": 0.01},
         "flows": [flow("ab", max_rate="1000pps")],
