@@ -224,11 +224,11 @@ class UdpSocket:
             room = room - length if size and length % size == 0 else 0
             budget -= length + _READ_COST_BYTES
             total += length
+        drops = self._own_drops
         if self._group:
             self._group.pause()
-        if (
-            drops := self._own_drops + (self._group.drops if self._group else 0)
-        ) != self.receive_drops:
+            drops += self._group.drops
+        if drops != self.receive_drops:
             self._count_drops(drops)
         if self._may_widen:
             self.is_cramped = total > _CRAMPED * self._granted_bytes or drops > 0

@@ -144,6 +144,11 @@ class Pricer:
         return len(self._flows)
 
     @property
+    def uncut_bps(self) -> float:
+        """The capacity without a passing cut, which only asks the sources to drain a queue."""
+        return max(self.capacity_bps, self.usual_bps)
+
+    @property
     def loop_s(self) -> float:
         """How long flows take to answer a price: the mean by rate, refreshed every 0.25 s."""
         if not 0 <= self._updated_s - self._loop_taken_s < _LOOP_REFRESH_S:
@@ -299,7 +304,7 @@ class Pricer:
 
     def stamp(self, probe: Probe, now: float) -> None:
         """Add this link's price to a probe, and note its capacity and load there."""
-        price, capacity_bps = self.price, max(self.capacity_bps, self.usual_bps)
+        price, capacity_bps = self.price, self.uncut_bps
         load_percent = self._load_percent
         if flow := self._flows.get(probe.circuit):
             crowd = len(self._flows)

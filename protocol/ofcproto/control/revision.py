@@ -43,7 +43,7 @@ def _stamp_of(resources: Resources, is_told: bool) -> _Stamp:
     for pricer, number in resources:
         if own := pricer.price_of(number):
             price, congested = price + own, congested + 1
-        capacity_bps = max(pricer.capacity_bps, is_told * pricer.usual_bps)
+        capacity_bps = pricer.uncut_bps if is_told else pricer.capacity_bps
         bottleneck_bps = min(bottleneck_bps, capacity_bps, pricer.limit_of(number))
         is_learnt = is_learnt or pricer.is_learnt
     return _Stamp(price, congested, bottleneck_bps, is_learnt)

@@ -70,17 +70,12 @@ class ClassScheduler:
     def held_bits(self) -> dict[str, float]:
         return {name: queue.bits for name, queue in self._queues.items()}
 
-    @property
-    def _capacity_bps(self) -> float:
-        """Without a passing cut, which is for the sources to drain the shaper's queue."""
-        return max(self._pricer.capacity_bps, self._pricer.usual_bps)
-
     def follow_pricer(self, now: float) -> None:
         """Call it after each of the pricer's updates."""
         self._shares.clear()
         if self._queues or self._pricer.classes > 1:
             # A little below the link's rate, so that what is in its buffer leaves.
-            rate_bps = (1 - SPARE) * self._capacity_bps
+            rate_bps = (1 - SPARE) * self._pricer.uncut_bps
             self._pace = self._pace or TokenBucket(rate_bps, rate_bps * _BURST_S, now)
             self._pace.set_rate(rate_bps, max(rate_bps * _BURST_S, 1.0), now)
         else:
@@ -141,7 +136,7 @@ class ClassScheduler:
 
     def _drop_excess(self) -> None:
         """The longest queue loses its oldest packets."""
-        queues, most_bits = self._queues, most_held_bits(self._capacity_bps)
+        queues, most_bits = self._queues, most_held_bits(self._pricer.uncut_bps)
         while (excess_bits := sum([queue.bits for queue in queues.values()]) - most_bits) > 0:
             longest = max(queues, key=lambda name: queues[name].bits)
             self.dropped += self._take(longest, excess_bits).train.packets

@@ -288,7 +288,7 @@ class Neighbour:
                 self._seal_and_send(train, now)
         # Handshakes are too rare to count against capacity, and pass no emulator.
         self.identity.poll(self.liveness.is_down, now)
-        for packet in self.path.poll(max(self.pricer.capacity_bps, self.pricer.usual_bps), now):
+        for packet in self.path.poll(self.pricer.uncut_bps, now):
             self._send_beat_or_report(packet, now)
         self.health.report(now)
         if self.capacity and self.capacity.take_shortfall():
@@ -394,8 +394,7 @@ class Neighbour:
         """The wait at the daemon, and in the emulated, the measured or the virtual queue."""
         capacity, shaper = self.capacity, self.shaper
         held_s = shaper.held_bits / capacity.estimator.capacity_bps if shaper and capacity else 0.0
-        usual_bps = max(self.pricer.capacity_bps, self.pricer.usual_bps)
-        turn_s = sum(self.scheduler.held_bits.values()) / usual_bps
+        turn_s = sum(self.scheduler.held_bits.values()) / self.pricer.uncut_bps
         if self.emulator and self.emulator.line:
             return held_s + turn_s + self.emulator.queue_s(now)
         virtual_s = self.pricer.backlog_bits / self.pricer.capacity_bps
