@@ -1,11 +1,11 @@
 """What a channel puts in data packets, and its acknowledgements. See protocol/channels.md."""
 
 import enum
-import itertools
+import math
 import struct
-from collections.abc import Iterable, Iterator
-from itertools import groupby, repeat
-from operator import eq, sub
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import repeat
 from typing import Annotated, NamedTuple
 
 import msgspec
@@ -13,11 +13,12 @@ from zlib_ng.zlib_ng import crc32  # zlib's, but five times as fast
 
 from ofcproto.errors import PacketError
 from ofcproto.wire.packets import ACK, DATA, END_MARKER, REVERSE, pack, serial_gap, unpack
-from ofcproto.wire.trains import Train, layout
+from ofcproto.wire.trains import MAX_PACKETS, Train, layout
 
 _STARTS = (bytes([DATA, 0]), bytes([DATA, REVERSE]))
 # Circuit, sequence number, kind, stream and offset. The CRC covers these and the data.
 _HEAD = struct.Struct("!IIBIQ")
+_HEAD_BITS = 8 * _HEAD.size
 _TAIL = struct.Struct("<IB")
 OVERHEAD_BYTES = 2 + _HEAD.size + _TAIL.size
 _MASK = 0xFFFF_FFFF
@@ -55,6 +56,10 @@ class Frame(NamedTuple):
     data: bytes = b""
 
 
+Decoded = tuple[int, int, Frame]
+"""A frame, after the sequence number of its first packet and the count of its packets."""
+
+
 def clip(text: str, most: int) -> bytes:
     """At most so many bytes of UTF-8, in whole characters."""
     return text.encode(errors="replace")[:most].decode(errors="ignore").encode()
@@ -63,47 +68,89 @@ def clip(text: str, most: int) -> bytes:
 def encode(frame: Frame, circuit: int, reverse: bool, sequence: int, room: int) -> list[Train]:
     """Cut a frame into packets of `room` bytes of data: a train, and perhaps a short packet."""
     kind, stream, offset, data = frame
-    whole, rest = divmod(len(data), room)
-    bodies = layout(f"{room}s", whole).unpack_from(data)
+    start, (whole, rest), trains = _STARTS[reverse], divmod(len(data), room), []
+
+    def head(index: int) -> bytes:
+        return _HEAD.pack(circuit, (sequence + index) & _MASK, kind, stream, offset + index * room)
+
+    if 1 < whole <= min(MAX_PACKETS, _MASK - (sequence & _MASK)):
+        trains.append(_train(start, head(0), data, room))
+    elif whole:
+        packets = [_packet(start, head(n), data[n * room : (n + 1) * room]) for n in range(whole)]
+        trains.append(Train(b"".join(packets), room + OVERHEAD_BYTES))
     if rest or not whole:
-        bodies += (data[whole * room :],)
-    count, first = len(bodies), sequence & _MASK
-    numbers: Iterable[int] = range(first, first + count)
-    if first + count > _MASK:
-        numbers = (number & _MASK for number in numbers)
-    offsets = range(offset, offset + count * room, room)
-    heads = list(map(_HEAD.pack, repeat(circuit), numbers, repeat(kind), repeat(stream), offsets))
-    parts = [_STARTS[reverse]] * (4 * count)
-    parts[1::4], parts[2::4] = heads, bodies
-    parts[3::4] = map(_TAIL.pack, map(crc32, bodies, map(crc32, heads)), repeat(END_MARKER))
-    trains = [Train(b"".join(parts[: 4 * whole]), room + OVERHEAD_BYTES)] if whole else []
-    return [*trains, Train.single(b"".join(parts[-4:]))] if count > whole else trains
+        trains.append(Train.single(_packet(start, head(whole), data[whole * room :])))
+    return trains
 
 
-def decode(run: Train) -> Iterator[tuple[int, int, Frame]]:
-    """Yield (first sequence number, packets, frame).
+def _packet(start: bytes, head: bytes, body: bytes) -> bytes:
+    return start + head + body + _TAIL.pack(crc32(body, crc32(head)), END_MARKER)
 
-    Consecutive packets of one stream are joined into one frame. Those with a bad CRC are skipped.
+
+def _train(start: bytes, head: bytes, data: bytes, room: int) -> Train:
+    """The fast path: `_packet` for each full packet of `data`, with no Python code for each."""
+    count = len(data) // room
+    heads = _heads_from(head, count, room).to_bytes(count * _HEAD.size)
+    parts = [start] * (4 * count)
+    parts[1::4] = each_head = layout(f"{_HEAD.size}s", count).unpack(heads)
+    parts[2::4] = bodies = layout(f"{room}s", count).unpack_from(data)
+    parts[3::4] = map(_TAIL.pack, map(crc32, bodies, map(crc32, each_head)), repeat(END_MARKER))
+    return Train(b"".join(parts), room + OVERHEAD_BYTES)
+
+
+def _heads_from(head: bytes, count: int, room: int) -> int:
+    """The heads of so many packets of one frame, end to end, as one number.
+
+    Copies of the first head and the steps from it are added in one operation.
     """
+    return int.from_bytes(head * count) + (_steps(room) >> _HEAD_BITS * (MAX_PACKETS - count))
+
+
+@lru_cache(maxsize=16)
+def _steps(room: int) -> int:
+    return int.from_bytes(b"".join([_HEAD.pack(0, n, 0, 0, n * room) for n in range(MAX_PACKETS)]))
+
+
+def decode(run: Train) -> list[Decoded]:
+    """The frames in a run. Packets with a bad CRC are skipped."""
     data, size = run
     if size < OVERHEAD_BYTES:
         raise PacketError
-    room, count = size - OVERHEAD_BYTES, len(data) // size
-    parts = layout(f"2x{_HEAD.size}s{room}sIx", count, "<").unpack(data)
-    bodies = parts[1::3]
-    intact = map(eq, map(crc32, bodies, map(crc32, parts[::3])), parts[2::3])
-    fields = layout(f"6xIBIQ{room + _TAIL.size}x", count).unpack(data)
-    # Counted back to the start of the run, the packets of one frame have the same numbers.
-    sequences = map(sub, fields[::4], range(count))
-    offsets = map(sub, fields[3::4], itertools.count(0, room))
-    keys = zip(intact, fields[1::4], fields[2::4], sequences, offsets, strict=True)
-    end = 0
-    for (is_intact, kind, stream, _, _), alike in groupby(keys):
-        start, end = end, end + len(list(alike))
-        step = end - start if room and kind in _SPANNING else 1
-        for at in range(start, end, step) if is_intact else ():
-            frame = Frame(kind, stream, fields[4 * at + 3], b"".join(bodies[at : at + step]))
-            yield fields[4 * at], step, frame
+    count = len(data) // size
+    if 1 < count <= MAX_PACKETS and crc32(data) == _crc_if_intact(data[:2], size, count):
+        return _decode_train(data, size - OVERHEAD_BYTES, count)
+    found = []
+    for at in range(0, len(data), size):
+        if crc32(covered := data[at + 2 : at + size - 1]) == _RESIDUE:
+            _, sequence, kind, stream, offset = _HEAD.unpack_from(covered)
+            found.append((sequence, 1, Frame(kind, stream, offset, covered[_HEAD.size : -4])))
+    return found
+
+
+@lru_cache(maxsize=1024)
+def _crc_if_intact(start: bytes, size: int, count: int) -> int:
+    """Each packet's own CRC cancels its content, so all intact trains of one shape have one CRC."""
+    return crc32(_packet(start, b"", bytes(size - len(start) - _TAIL.size)) * count)
+
+
+def _decode_train(data: bytes, room: int, count: int) -> list[Decoded]:
+    """The fast path, for intact packets. Consecutive ones of a stream are joined into one frame."""
+    parts = layout(f"2x{_HEAD.size}s{room}s{_TAIL.size}x", count).unpack(data)
+    heads, bodies, found, at = parts[::2], parts[1::2], [], 0
+    while at < count:
+        _, sequence, kind, stream, offset = _HEAD.unpack(heads[at])
+        step = _in_one_frame(heads[at:], room) if room and kind in _SPANNING else 1
+        found.append(
+            (sequence, step, Frame(kind, stream, offset, b"".join(bodies[at : at + step])))
+        )
+        at += step
+    return found
+
+
+def _in_one_frame(heads: Sequence[bytes], room: int) -> int:
+    """How many packets come before the first whose head does not follow from the others."""
+    differences = int.from_bytes(b"".join(heads)) ^ _heads_from(heads[0], len(heads), room)
+    return max(1, len(heads) - math.ceil(differences.bit_length() / _HEAD_BITS))
 
 
 class _AckBody(msgspec.Struct, array_like=True):

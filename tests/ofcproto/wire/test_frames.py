@@ -1,6 +1,7 @@
 """A channel's packets, against the vectors and against rubbish."""
 
 import json
+import random
 import zlib
 from contextlib import suppress
 from pathlib import Path
@@ -14,6 +15,7 @@ from ofcproto.errors import PacketError
 from ofcproto.wire import frames
 from ofcproto.wire.frames import Ack, Frame
 from ofcproto.wire.trains import Train
+from tests.ofcproto.wire.test_trains import packets_of
 from tests.support.channels import ChannelNet
 from tests.support.documents import line
 
@@ -63,6 +65,45 @@ def test_a_train_gives_back_all_but_its_damaged_packet(size, first, offset, dama
             heard[(sequence + index - first) % (1 << 32)] = (frame.offset + 36 * index, part)
     starts = enumerate(range(0, size, 36))
     assert heard == {n: (offset + at, data[at : at + 36]) for n, at in starts if n != lost}
+
+
+_PLACES = st.sampled_from([0, 7, (1 << 32) - 3, (1 << 32) - 1])
+
+
+def one_by_one(decoded):
+    return [
+        (
+            (sequence + n) % (1 << 32),
+            Frame(kind, stream, offset + 36 * n, data[36 * n : 36 * n + 36]),
+        )
+        for sequence, count, (kind, stream, offset, data) in decoded
+        for n in range(count)
+    ]
+
+
+@given(st.lists(st.tuples(st.sampled_from([0, 7, 8]), _PLACES, _PLACES, st.integers(1, 80)),
+                min_size=1, max_size=4), _PLACES, _PLACES, st.booleans())  # fmt: skip
+def test_the_fast_paths_agree_with_coding_packet_by_packet(shapes, circuit, first, reverse):
+    sent, packets = [], []
+    for kind, stream, offset, count in shapes:
+        frame = Frame(kind, stream, offset, random.Random(count).randbytes(36 * count))
+        (train,) = frames.encode(frame, circuit, reverse, first, 36)
+        singles = one_by_one([(first, count, frame)])
+        assert train.data == b"".join(
+            frames.encode(each, circuit, reverse, number, 36)[0].data for number, each in singles
+        )
+        sent, first = sent + singles, first + count
+        packets += packets_of(train)
+    assert one_by_one(frames.decode(Train(b"".join(packets), train.size))) == sent
+    assert [
+        each for one in packets for each in one_by_one(frames.decode(Train.single(one)))
+    ] == sent
+
+
+def test_an_intact_train_of_one_stream_is_one_frame():
+    frame = Frame(0, 9, 65_500, bytes(range(36)) * 200)
+    (train,) = frames.encode(frame, 1, True, 250, 36)
+    assert frames.decode(train) == [(250, 200, frame)]
 
 
 _NUMBERS = st.sampled_from([0, 1, 2, 5, 1 << 16, 1 << 20, (1 << 32) - 1])
