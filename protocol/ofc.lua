@@ -6,13 +6,13 @@ ofc.prefs.packet_size = Pref.uint("Packet size", 500, "Helps to cut a train that
 
 local DEFAULT_PORT = 7400
 local DATA, PROBE, MESSAGE, HANDSHAKE, SEALED, BEAT = 0x10, 0x11, 0x13, 0x15, 0x17, 0x19
-local ACK, NODE_HANDSHAKE, PIECE = 0x14, 0x1B, 0x1C
+local ACK, NODE_HANDSHAKE, PIECE, BUNDLE = 0x14, 0x1B, 0x1C, 0x1D
 local END_MARKER = 0x7E
 local MAX_DEPTH = 16
 
 local TYPES = {
     [0] = "Data", "Probe", "Notice", "Message", "Acknowledgement", "Handshake", "Answer",
-    "Sealed", "Trace", "Beat", "Report", "Node handshake", "Piece", [15] = "Membership",
+    "Sealed", "Trace", "Beat", "Report", "Node handshake", "Piece", "Bundle", [15] = "Membership",
 }
 local KINDS = { [0] = "Bytes", "Open", "End", "Window", "Stop", "Reset", "Preference", "Datagram",
     "Packet" }
@@ -109,6 +109,9 @@ field("uint8", "piece.index", "Piece")
 field("uint8", "piece.count", "Pieces")
 field("uint16", "piece.size", "Size of the packet")
 field("uint32", "piece.number", "Number of the packet")
+field("uint8", "bundle.index", "Part")
+field("uint8", "bundle.count", "Parts")
+flag("opens_bundles", "Opens bundles", 0x01)
 field("uint16", "beat.number", "Beat")
 field("uint8", "report.start", "Start of the daemon", base.HEX)
 field("uint32", "report.time", "Arrival, microseconds")
@@ -476,6 +479,17 @@ function dissect.Sealed(packet, tree)
     return string.format("session=0x%06x counter=%s len=%d", packet(1, 3):uint(), counter, size)
 end
 
+function dissect.Bundle(packet, tree)
+    local size = packet:len() - 28
+    need(size > 0, "the packet is too short")
+    add_fields(tree, packet, 1, {
+        "session", 3, "bundle.count", 1, "counter", 6, "bundle.index", 1, "tag", 16, "ciphertext", size,
+    })
+    local index, count = packet(11, 1):uint(), packet(4, 1):uint()
+    need(index < count, "there is no such part")
+    return string.format("session=0x%06x part %d of %d", packet(1, 3):uint(), index + 1, count)
+end
+
 function dissect.Trace(packet, tree)
     local items = body_of(packet, 2, packet:len(), "array", 3)
     tree:add(f.size_check, packet(1, 1))
@@ -494,7 +508,7 @@ function dissect.Trace(packet, tree)
 end
 
 function dissect.Beat(packet, tree)
-    add_fields(tree, packet, 2, { "beat.number", 2 })
+    add_fields(tree, packet, 1, { "opens_bundles", 1, "beat.number", 2 })
     return "#" .. packet(2, 2):uint()
 end
 
@@ -518,9 +532,9 @@ local function packet_size_in(datagram)
         end
         return size < #raw
     end
-    if first == SEALED then
-        -- The session, and the high half of the counter.
-        local at = raw:find(raw:sub(1, 8), 29, true)
+    if first == SEALED or first == BUNDLE then
+        -- The session, and the high half of a sealed packet's counter.
+        local at = raw:find(raw:sub(1, first == SEALED and 8 or 4), 29, true)
         return at and cuts_at(at - 1) and at - 1 or #raw
     elseif first == PIECE and #raw > 9 and raw:byte(3) > 0 then
         local size = 9 + math.ceil((raw:byte(4) * 256 + raw:byte(5)) / raw:byte(3))

@@ -25,6 +25,8 @@ Action = Callable[[float], None]
 _MAX_MISSED_TICKS = 100
 # A poll that raises may leave its deadline in the past. Without a pause the process would spin.
 _RETRY_POLL_S = 0.01
+# A train of this length is bulk data, and is worth a system call of its own.
+_LONG_BYTES = 30_000
 
 
 def _reraise(error: Exception) -> None:
@@ -212,7 +214,7 @@ class Driver:
                 except Exception as error:
                     self.on_error(error)
             # Short trains wait for the end of the turn, to be joined.
-            if len(data) >= trains.LONG_BYTES:
+            if len(data) >= _LONG_BYTES:
                 batch_policy.count(len(data))
                 self._flush()
         if sock.is_cramped and not self._halted:
@@ -233,7 +235,7 @@ class Driver:
     def _flush(self) -> None:
         outbox = self._machine.outbox
         for (index, address), train in trains.join(outbox) if len(outbox) > 1 else outbox:
-            if len(train.data) >= trains.LONG_BYTES:
+            if len(train.data) >= _LONG_BYTES:
                 batch_policy.count(len(train.data))
             try:
                 self._sockets[index].send(train, address)

@@ -90,6 +90,8 @@ def expectations():
         yield vector, {"session": int(vector["hex"][2:8], 16)}
     for index, vector in enumerate(VECTORS["pieces"]["packets"]):
         yield vector, {"piece.index": index, "piece.number": VECTORS["pieces"]["fields"]["number"]}
+    for index, vector in enumerate(VECTORS["bundle"]["packets"]):
+        yield vector, {"bundle.index": index, "bundle.count": 8, "session": 0x040506}
     for vector in VECTORS["size_checks"]:
         yield vector, {"size_check": 1, "trace.packet_size": vector["fields"][4]}
     for vector in CHANNEL_VECTORS["frames"]:

@@ -21,9 +21,11 @@ from ofcproto.crypto.noise import Initiator, KnownInitiator
 from ofcproto.crypto.session import Session
 from ofcproto.crypto.tags import ID_BYTES
 from ofcproto.errors import PacketError
+from ofcproto.wire.bundles import BundleJoiner
 from ofcproto.wire.packets import (
     ANSWER,
     ANSWER_BYTES,
+    BUNDLE,
     HANDSHAKE,
     NODE_HANDSHAKE,
     SEAL_BYTES,
@@ -141,6 +143,7 @@ class Seal:
         self._sessions: dict[bytes, _Keyed] = {}
         self._pending: dict[bytes, _Keyed] = {}
         self._initiated: dict[bytes, _Initiated] = {}
+        self._joiner = BundleJoiner()
         self._stamps: dict[bytes, int] = {}
         """The highest handshake counter seen from each run of the neighbour's daemon."""
         self._failures: dict[tuple[object, ...], TokenBucket] = {}
@@ -202,7 +205,7 @@ class Seal:
 
     # Sealed packets
 
-    def seal(self, train: Train, now: float) -> Train | None:
+    def seal(self, train: Train, now: float, bundle_limit: int = 0) -> Train | None:
         """None while there is no session: the packets are dropped, as on a link that is down."""
         if self._current is None:
             self._counters["no_session"] += train.packets
@@ -211,7 +214,7 @@ class Seal:
             return None
         if now >= self._rekey_s:
             self._want_handshake(now)
-        return self._current.session.seal(train)
+        return self._current.session.seal(train, bundle_limit)
 
     def open(self, run: Train, sender: Endpoint, is_known: bool, now: float) -> list[Train]:
         """Return the packets that are authentic and new.
@@ -219,9 +222,13 @@ class Seal:
         The others are counted only if `is_known` says that the sender's address is a neighbour's.
         """
         data, size = run
-        keyed = self._sessions.get(data[1:4]) if run.kind == SEALED else None
+        kind = run.kind
+        keyed = self._sessions.get(data[1:4]) if kind in (SEALED, BUNDLE) else None
         expected = keyed.session.expected if keyed else 0
-        if keyed and len(data) > size > SEAL_BYTES and (plain := keyed.session.open_train(run)):
+        plain: bytes | None
+        if keyed and kind == BUNDLE and size > SEAL_BYTES:
+            plain = self._open_bundles(keyed.session, run, is_known, now)
+        elif keyed and len(data) > size > SEAL_BYTES and (plain := keyed.session.open_train(run)):
             self._on_authentic(now)
         else:
             plain = self._open_each(run, sender, is_known, now)
@@ -231,6 +238,17 @@ class Seal:
             address.on_packets(run, sender, is_newest, now)
             self._schedule()
         return [Train(plain, size - SEAL_BYTES)] if plain else []
+
+    def _open_bundles(self, session: Session, run: Train, is_known: bool, now: float) -> bytes:
+        opened = []
+        for bundle in self._joiner.join(run):
+            try:
+                opened.append(session.open_bundle(bundle))
+            except PacketError as error:
+                self._counters[error.counter] += bundle.packets * is_known
+            else:
+                self._on_authentic(now)
+        return b"".join(opened)
 
     def _open_each(self, run: Train, sender: Endpoint, is_known: bool, now: float) -> bytes:
         (data, size), opened = run, []
@@ -276,7 +294,7 @@ class Seal:
         if kind and kind[0] != ANSWER and kind[0] >> 4 == SEALED >> 4:
             if not self._likely_trouble:
                 self._report_s = now + _REPORT_AFTER_S
-            is_keyed = kind[0] in (HANDSHAKE, NODE_HANDSHAKE, SEALED)
+            is_keyed = kind[0] in (HANDSHAKE, NODE_HANDSHAKE, SEALED, BUNDLE)
             self._likely_trouble = "wrong_key" if is_keyed else "no_key"
             self.trouble, self._unauthentic_s = self.trouble and self._likely_trouble, now
             self._schedule()

@@ -12,11 +12,14 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from ofcproto import limits
 from ofcproto.crypto.noise import Keys
 from ofcproto.errors import PacketError
+from ofcproto.wire import bundles
+from ofcproto.wire.bundles import Bundle
 from ofcproto.wire.packets import SEAL_BYTES, SEALED
 from ofcproto.wire.trains import Train, layout
 
 HEADER_BYTES = 12
 
+_COUNTER_MASK = (1 << 64) - 1
 _NO_DATA = repeat(None)
 _WINDOW_MASK = (1 << limits.REPLAY_WINDOW) - 1
 _LOW_BYTES = [bytes([value]) for value in range(256)]
@@ -41,13 +44,15 @@ class Session:
     def __init__(self, keys: Keys, own_id: bytes, remote_id: bytes) -> None:
         self._encrypt = AESGCM(keys.sending).encrypt
         self._decrypt = AESGCM(keys.receiving).decrypt
+        self._remote_id = remote_id
         self._next = _first_header(remote_id)
         self.expected = _first_header(own_id)
         """The header that follows the newest one opened."""
         self._missing = 0
         """Bit n is set while the packet n + 1 before the expected one may still come."""
 
-    def seal(self, train: Train) -> Train:
+    def seal(self, train: Train, bundle_limit: int = 0) -> Train:
+        """Up to `bundle_limit` packets may be sealed as one message."""
         data, size = train
         first = self._next
         if len(data) == size:
@@ -55,6 +60,9 @@ class Session:
             header = first.to_bytes(HEADER_BYTES)
             return Train.single(header + self._encrypt(header, data, None))
         count = len(data) // size
+        most = min(count, bundle_limit, bundles.MAX_PACKETS, bundles.MAX_BYTES // size)
+        if most >= bundles.LEAST_PACKETS:
+            return self._seal_bundles(train, most)
         self._next = first + count
         headers = _headers(first, count)
         parts = headers * 2
@@ -62,6 +70,15 @@ class Session:
         packets = layout(f"{size}s", count).unpack(data)
         parts[1::2] = map(self._encrypt, headers, packets, _NO_DATA)
         return Train(b"".join(parts), size + SEAL_BYTES)
+
+    def _seal_bundles(self, train: Train, most: int) -> Train:
+        data, size, strings = memoryview(train.data), train.size, []
+        for at in range(0, len(data), most * size):
+            count = len(plain := data[at : at + most * size]) // size
+            nonce = bundles.nonce(self._remote_id, count, self._next & _COUNTER_MASK)
+            self._next += count
+            strings += bundles.cut(Bundle(nonce, self._encrypt(nonce, plain, None)))
+        return Train(b"".join(strings), size + SEAL_BYTES)
 
     def open_train(self, train: Train) -> bytes | None:
         """The fast path: open a train of new, consecutive, authentic packets, or return None."""
@@ -80,15 +97,23 @@ class Session:
 
     def open(self, packet: bytes) -> bytes:
         header = packet[:HEADER_BYTES]
+        return self._open_once(header, packet[HEADER_BYTES:], int.from_bytes(header), 1)
+
+    def open_bundle(self, bundle: Bundle) -> bytes:
+        first = self.expected & ~_COUNTER_MASK | bundle.counter
+        return self._open_once(bundle.nonce, bundle.sealed, first, bundle.packets)
+
+    def _open_once(self, nonce: bytes, sealed: bytes, first: int, count: int) -> bytes:
         try:
-            plain = self._decrypt(header, packet[HEADER_BYTES:], None)
+            plain = self._decrypt(nonce, sealed, None)
         except InvalidTag:
             raise PacketError("unauthentic") from None
-        number = int.from_bytes(header)
-        if (age := self.expected - number - 1) < 0:
-            self._advance(number, 1)
-        elif self._missing >> age & 1:
-            self._missing ^= 1 << age
+        if first >= self.expected:
+            self._advance(first, count)
+            return plain
+        age, bits = self.expected - first - count, (1 << count) - 1
+        if age >= 0 and self._missing >> age & bits == bits:
+            self._missing ^= bits << age
         else:
             raise PacketError("replayed")
         return plain

@@ -69,6 +69,8 @@ class CapacityMonitor:
         """Between beats, while the link carries data."""
         self.least_gap_s = 0.0
         """For a link whose way back is too slow for more beats."""
+        self.bundle_packets = 0
+        """The most that the link has been sealing as one."""
         self.shared_queue_s = 0.0
         """The queue that shared lines are allowed, which is not this link's to drain."""
         self._line = line
@@ -211,6 +213,8 @@ class CapacityMonitor:
             return  # what was lost in an outage says nothing of the link after it
         estimator, delivery = self.estimator, self.delivery
         packets, lost = sent_bits / self.packet_bits, (sent_bits - arrived_bits) / self.packet_bits
+        if lost > 1:  # one lost part takes its whole bundle along
+            lost = max(1.0, lost - max(0, self.bundle_packets - 1))
         # Whatever a report says, no more can have arrived than was sent.
         arrived_bits = min(arrived_bits, sent_bits + self._missing_bits)
         self._missing_bits = min(

@@ -90,7 +90,7 @@ class LivenessMonitor:
         self._gap_s = min(self._gap_s, max(gap_s, self.least_gap_s))
         self.deadline_s = min(self.deadline_s, self._beat_s + self._gap_s)
 
-    def beat(self, gap_s: float, now: float) -> bytes:
+    def beat(self, gap_s: float, now: float, flags: int = 0) -> bytes:
         """Make a beat, once `deadline_s` has come. The next is due within `gap_s`."""
         self._asked_s = min(self._asked_s, now)
         rtt_s = _FIRST_RTT_S if self.rtt_s is None else self.rtt_s + _SPREADS * self._spread_s
@@ -110,7 +110,7 @@ class LivenessMonitor:
             least_s = max(_QUICK_GAP_S, self.least_gap_s / 4, self.quick_gap_s)
             quick_s = max(least_s, _LATE_S - overdue_s)
             self.deadline_s = now + min(self._gap_s, quick_s)
-        return _BEAT.pack(BEAT, 0, self._number)
+        return _BEAT.pack(BEAT, flags, self._number)
 
     def answer(self, beat: bytes, now: float) -> bytes:
         if len(beat) < _BEAT.size:

@@ -32,6 +32,7 @@ BEAT = VERSION << 4 | 9
 REPORT = VERSION << 4 | 10
 NODE_HANDSHAKE = VERSION << 4 | 11
 PIECE = VERSION << 4 | 12
+BUNDLE = VERSION << 4 | 13
 MEMBERSHIP = VERSION << 4 | 15
 
 # Byte 1.
@@ -41,6 +42,8 @@ ECHO = 0x40
 COUNT_MASK = 0x3F
 # In a trace.
 SIZE_CHECK = 0x01
+# In a beat.
+OPENS_BUNDLES = 0x01
 
 # The last byte of a probe's fixed header.
 CLOSING = 0x80

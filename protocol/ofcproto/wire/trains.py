@@ -8,18 +8,18 @@ import struct
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 from functools import lru_cache
-from itertools import groupby
+from itertools import accumulate, groupby, pairwise
 from typing import NamedTuple, TypeVar
 
 from ofcproto.errors import PacketError
 from ofcproto.limits import MAX_PACKET_BYTES
-from ofcproto.wire.packets import DATA, END_MARKER, HEADER, MIN_DATA_BYTES, PIECE, SEALED
+from ofcproto.wire.packets import BUNDLE, DATA, END_MARKER, HEADER, MIN_DATA_BYTES, PIECE, SEALED
 
 # A few system calls' worth. Longer trains would outgrow a core's cache.
 MAX_PACKETS = 256
 _MAX_CALLS = 4
-# From this length on, copying a train to join it costs more than sending it separately.
-LONG_BYTES = 30_000
+# Copying a longer train to join it costs more than the system call that it may save.
+_JOINED_BYTES = 70_000
 
 _CIRCUIT = struct.Struct("!2xI")
 _SEQUENCE_AT = 6
@@ -66,8 +66,8 @@ def layout(packet: str, count: int, order: str = "!") -> struct.Struct:
 def split(data: bytes, size: int) -> list[Train]:
     """Cut what a socket read into runs, and single other packets. Order is kept.
 
-    A run is sealed packets, pieces, or data of any circuits with the same flags. The last packet of
-    `data` may be shorter than `size`.
+    A run is sealed packets, parts of bundles, pieces, or data of any circuits with the same flags.
+    The last packet of `data` may be shorter than `size`.
     """
     if len(data) <= size or size == 0:
         return [Train(data, len(data))]
@@ -75,20 +75,22 @@ def split(data: bytes, size: int) -> list[Train]:
     if rest:
         return [*split(data[:-rest], size), Train.single(data[-rest:])]
     kinds = data[::size]
-    if size < MIN_DATA_BYTES:
+    if kinds.count(kinds[0]) < count:
+        return [run for part in _cut_at_changes(data, size, kinds) for run in split(part, size)]
+    if size < MIN_DATA_BYTES or kinds[0] not in (DATA, SEALED, BUNDLE, PIECE):
         return [Train(data[at : at + size], size) for at in range(0, len(data), size)]
-    if kinds[0] in (SEALED, PIECE) and kinds.count(kinds[0]) == count:
-        return [Train(data, size)]
-    flags, ends = data[1::size], data[size - 1 :: size]
-    if kinds.count(DATA) == flags.count(flags[0]) == ends.count(ends[0]) == count:
-        return [Train(data, size)]
-    runs, start = [], 0
-    for (kind, _, _), alike in groupby(zip(kinds, flags, ends, strict=True)):
-        end = start + size * len(list(alike))
-        step = end - start if kind == DATA else size
-        runs += [Train(data[at : at + step], size) for at in range(start, end, step)]
-        start = end
-    return runs
+    if kinds[0] == DATA:
+        flags, ends = data[1::size], data[size - 1 :: size]
+        if not flags.count(flags[0]) == ends.count(ends[0]) == count:
+            keys = zip(flags, ends, strict=True)
+            return [Train(part, size) for part in _cut_at_changes(data, size, keys)]
+    return [Train(data, size)]
+
+
+def _cut_at_changes(data: bytes, size: int, keys: Iterable[Hashable]) -> list[bytes]:
+    """Cut between any two packets whose keys differ."""
+    ends = accumulate([size * len(list(alike)) for _, alike in groupby(keys)], initial=0)
+    return [data[start:end] for start, end in pairwise(ends)]
 
 
 def circuits(run: Train) -> tuple[int, ...]:
@@ -134,7 +136,7 @@ def join(outbox: Iterable[tuple[Destination, Train]]) -> list[tuple[Destination,
     batches: list[tuple[Destination, int, list[bytes]]] = []
     latest: dict[Destination, tuple[Destination, int, list[bytes]]] = {}
     for destination, (data, size) in outbox:
-        if (batch := latest.get(destination)) and batch[1] == size and len(data) < LONG_BYTES:
+        if (batch := latest.get(destination)) and batch[1] == size and len(data) < _JOINED_BYTES:
             batch[2].append(data)
         else:
             latest[destination] = batch = (destination, size, [data])

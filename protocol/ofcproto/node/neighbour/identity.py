@@ -5,6 +5,7 @@ import secrets
 from collections.abc import MutableMapping, Sequence
 from typing import TYPE_CHECKING
 
+from ofcproto.link.bundling import BundleLimit
 from ofcproto.model.network import Link
 from ofcproto.node.counters import Counters
 from ofcproto.node.neighbour.address import NeighbourAddress
@@ -28,6 +29,7 @@ class Identity:
         self, address: NeighbourAddress, slots: MutableMapping[bytes, "Slot"], counters: Counters
     ) -> None:
         self.session: Seal | None = None
+        self.bundling = BundleLimit()
         self._address = address
         self._slots = slots
         self._counters = counters
@@ -107,7 +109,7 @@ class Identity:
 
     def seal(self, train: Train, now: float) -> Train | None:
         """None while a keyed link has no session."""
-        return self.session.seal(train, now) if self.session else train
+        return self.session.seal(train, now, self.bundling.packets) if self.session else train
 
     def poll(self, is_down: bool, now: float) -> None:
         if session := self.session:

@@ -31,7 +31,7 @@ from ofcproto.node.neighbour.identity import Identity
 from ofcproto.node.neighbour.path_size import PathSize
 from ofcproto.node.neighbour.shaper import Shaper
 from ofcproto.units import Rate
-from ofcproto.wire.packets import Probe
+from ofcproto.wire.packets import OPENS_BUNDLES, Probe
 from ofcproto.wire.state_machine import Endpoint
 from ofcproto.wire.trains import Train, by_circuit
 
@@ -226,6 +226,7 @@ class Neighbour:
 
     def on_beat(self, beat: bytes, now: float) -> None:
         report = self.liveness.answer(beat, now)
+        self.identity.bundling.on_beat(beat)
         if (line := self.downlink) and (condition := Condition.decode(beat[BEAT_BYTES:])):
             label, age_s = self.link.reverse_label, self.rtt_s + _BEAT_AGE_S
             line.hear(label, condition, age_s, now)
@@ -234,9 +235,14 @@ class Neighbour:
 
     def on_report(self, packet: bytes, now: float) -> None:
         report = self.liveness.on_report(packet, now)
+        bundling = self.identity.bundling
+        bundle_packets = bundling.packets
+        if report:
+            bundling.on_report(report)
         if not (report and self.shaper):
             return
         capacity, label = self.shaper.capacity, self.link.label
+        capacity.bundle_packets = bundle_packets
         capacity.shared_queue_s = decode_shared_queue(packet[REPORT_BYTES:])
         if line := self.uplink:
             capacity.shared_queue_s += line.allowed_queue_s(label)
@@ -321,7 +327,8 @@ class Neighbour:
                 condition = capacity.condition.encode()
         else:
             gap_s = _IN_USE_GAP_S
-        self._send_beat_or_report(self.liveness.beat(gap_s, now) + condition, now)
+        flags = OPENS_BUNDLES if self.identity.session else 0
+        self._send_beat_or_report(self.liveness.beat(gap_s, now, flags) + condition, now)
 
     # Settings
 

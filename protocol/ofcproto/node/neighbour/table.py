@@ -25,7 +25,7 @@ from ofcproto.node.neighbour.neighbour import Neighbour
 from ofcproto.node.neighbour.strangers import Strangers
 from ofcproto.timers import Timers
 from ofcproto.wire import trains
-from ofcproto.wire.packets import ANSWER, HANDSHAKE, HANDSHAKE_SIZES, NODE_HANDSHAKE, SEALED
+from ofcproto.wire.packets import ANSWER, BUNDLE, HANDSHAKE, HANDSHAKE_SIZES, NODE_HANDSHAKE, SEALED
 from ofcproto.wire.state_machine import Endpoint
 from ofcproto.wire.trains import Train
 
@@ -82,9 +82,9 @@ class NeighbourTable(dict[str, Neighbour]):
         known, kind = self.by_endpoint.get(sender), run.kind
         if not self._mask_keys:
             owners = []
-        elif kind == SEALED and len(parts := trains.by_session(run)) > 1:
+        elif kind in (SEALED, BUNDLE) and len(parts := trains.by_session(run)) > 1:
             return self._open_parts(parts, sender, now)
-        elif kind in (SEALED, ANSWER):
+        elif kind in (SEALED, BUNDLE, ANSWER):
             slot = self._slots.get(run.data[1:4])
             owners = [self[slot.link]] if slot and slot.link in self else []
         else:

@@ -1,0 +1,41 @@
+"""How many packets a keyed link may seal as one bundle.
+
+A bundle is opened only when all of it has come. So its first packet waits for its last, and one
+lost part loses the rest. Both costs are kept too small to notice, so only a fast and clean link
+sends bundles.
+"""
+
+from ofcproto.link.liveness import Report
+from ofcproto.wire.bundles import LEAST_PACKETS, MAX_PACKETS
+from ofcproto.wire.packets import OPENS_BUNDLES
+
+# A bundle holds at most this share of the packets that have arrived since the last loss.
+_LOSS_SHARE = 0.001
+# It also holds no more than the link has lately been sending in this time.
+_WAIT_S = 0.001
+
+
+class BundleLimit:
+    """Follows one link's beats and reports."""
+
+    def __init__(self) -> None:
+        self.packets = 0
+        self._clean = 0
+        self._is_offered = False
+        self._last: Report | None = None
+
+    def on_beat(self, beat: bytes) -> None:
+        """A neighbour says in each beat whether it opens bundles."""
+        self._is_offered = bool(beat[1] & OPENS_BUNDLES)
+
+    def on_report(self, report: Report) -> None:
+        last, self._last = self._last, report
+        if last is None or report.is_first or not self._is_offered:
+            self.packets = self._clean = 0
+            return
+        sent = report.sent.packets - last.sent.packets
+        is_clean = sent == report.received.packets - last.received.packets
+        self._clean = self._clean + sent if is_clean else 0
+        span_s = max(report.sent.time_s - last.sent.time_s, _WAIT_S)
+        most = int(min(_LOSS_SHARE * self._clean, _WAIT_S * sent / span_s, MAX_PACKETS))
+        self.packets = most if most >= LEAST_PACKETS else 0
