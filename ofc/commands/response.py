@@ -7,10 +7,11 @@ import click
 from ofc.commands.lab_options import out_option, seed_option
 from ofcd.runtime.console import number, print_table
 from ofcproto.errors import InputError, quote
-from ofcproto.units import format_rate, parse_number
 
 
 def _parse_steps(text: str) -> tuple[float, float]:
+    from ofcproto.units import parse_number
+
     step, comma, anchor_step = text.partition(",")
     try:
         if not comma:
@@ -45,6 +46,7 @@ def response(
     from ofc import lab
     from ofc.lab.report.response import write_response
     from ofc.lab.results import make_folder
+    from ofcproto.units import format_rate
 
     loaded = lab.load(scenario)
     responses = lab.frequency_response(loaded, [*map(_parse_steps, steps)], intervals, seed)

@@ -19,7 +19,7 @@ def read_control(table: Table) -> Control:
         algorithm = registry.find(name)
     fields = registry.parameter_fields(algorithm)
     keys = ["algorithm", "unit", *fields]
-    for key in registry.all_keys():
+    for key in registry.all_keys() if table.has_others(keys) else ():
         if key in table and key not in keys:
             raise table.error(
                 key,

@@ -34,6 +34,9 @@ class Table:
     def __contains__(self, key: str) -> bool:
         return key in self._values
 
+    def has_others(self, keys: Collection[str]) -> bool:
+        return any(key not in keys for key in self._values)
+
     def allow(self, keys: Collection[str], owner: str = "") -> None:
         for key in self._values:
             if key not in keys:

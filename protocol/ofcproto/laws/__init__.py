@@ -1,4 +1,6 @@
-"""Control laws. A new one is a module here, imported below so that it registers itself."""
+"""Control laws. Those of `papers` are loaded on first use, so that a daemon starts fast."""
+
+from typing import TYPE_CHECKING
 
 from ofcproto.laws.auto import Auto
 from ofcproto.laws.base import (
@@ -11,17 +13,27 @@ from ofcproto.laws.base import (
     Periodic,
     SourceLaw,
 )
-from ofcproto.laws.count import Count
-from ofcproto.laws.gradient import Gradient
-from ofcproto.laws.inexact import Inexact
-from ofcproto.laws.kelly import KellyDual, KellyPrimal
-from ofcproto.laws.newton import Newton
-from ofcproto.laws.poljak import Poljak
-from ofcproto.laws.proximal import Proximal
 from ofcproto.laws.registry import register
-from ofcproto.laws.rem import Rem
-from ofcproto.laws.tcp import Reno2Red, Reno2Rem, RenoRed, RenoRem, VegasDelay, VegasRem
 from ofcproto.laws.utilities import Demand
+
+if TYPE_CHECKING:
+    from ofcproto.laws.papers import (
+        Count,
+        Gradient,
+        Inexact,
+        KellyDual,
+        KellyPrimal,
+        Newton,
+        Poljak,
+        Proximal,
+        Rem,
+        Reno2Red,
+        Reno2Rem,
+        RenoRed,
+        RenoRem,
+        VegasDelay,
+        VegasRem,
+    )
 
 __all__ = [
     "Algorithm",
@@ -51,3 +63,15 @@ __all__ = [
     "VegasRem",
     "register",
 ]
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module 'ofcproto.laws' has no attribute {name!r}")
+        from ofcproto.laws import papers
+
+        return getattr(papers, name)
+
+    def __dir__() -> list[str]:
+        return __all__

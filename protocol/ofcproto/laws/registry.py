@@ -19,7 +19,9 @@ def register(name: str) -> Callable[[A], A]:
     """Make an algorithm known to this process, as `algorithm = NAME`."""
 
     def add(algorithm: A) -> A:
-        _REGISTERED[name.lower()] = algorithm
+        # A user's law may replace one that is built in, which must then be there already.
+        known = _REGISTERED if algorithm.__module__.startswith("ofcproto.laws.") else _all()
+        known[name.lower()] = algorithm
         return algorithm
 
     return add
@@ -30,21 +32,26 @@ def refuse(name: str, reason: str) -> None:
     _REFUSED[name] = reason
 
 
+def _all() -> dict[str, type[Algorithm]]:
+    importlib.import_module("ofcproto.laws.papers")
+    return _REGISTERED
+
+
 def all_keys() -> list[str]:
-    return sorted({key for known in _REGISTERED.values() for key in parameter_fields(known)})
+    return sorted({key for known in _all().values() for key in parameter_fields(known)})
 
 
 def owners_of(key: str) -> list[str]:
     """The registered algorithms that have a key in `[control]`."""
-    return [name for name, known in _REGISTERED.items() if key in parameter_fields(known)]
+    return [name for name, known in _all().items() if key in parameter_fields(known)]
 
 
 def parse_algorithm(value: object) -> str:
     """Return the usual spelling of a registered name or of `module:Name`."""
     name = value.strip() if isinstance(value, str) else quote(value)
-    if isinstance(value, str) and ":" in name:
+    if isinstance(value, str) and (":" in name or name in _REGISTERED):
         return name
-    for known in (*_REGISTERED, *_REFUSED):
+    for known in (*_all(), *_REFUSED):
         if _bare(known) == _bare(name):
             if known in _REGISTERED:
                 return known

@@ -7,7 +7,6 @@ beats shows the rate of the whole link.
 
 import enum
 import math
-import statistics
 from collections import deque
 
 from ofcproto.link.capacity import STANDING, Observation
@@ -69,7 +68,8 @@ class RivalDetector:
     @property
     def link_bps(self) -> float:
         """The rate of the whole link, as the latest bursts show it."""
-        return statistics.median_low(self._rates_bps or [0.0])
+        rates_bps = sorted(self._rates_bps) or [0.0]
+        return rates_bps[(len(rates_bps) - 1) // 2]
 
     @property
     def share_bps(self) -> float:

@@ -1,12 +1,9 @@
 """What a daemon reports about the files that it is offered."""
 
-from dataclasses import dataclass
-
 from ofcproto.errors import quote
 from ofcproto.node.events import Event
 
 
-@dataclass(frozen=True)
 class FileConflict(Event):
     """Two hosts have signed different files with the same number."""
 
@@ -25,7 +22,6 @@ class FileConflict(Event):
         )
 
 
-@dataclass(frozen=True)
 class FileRefused(Event):
     """A file has arrived that the daemon will not store."""
 

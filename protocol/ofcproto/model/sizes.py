@@ -5,7 +5,6 @@ import random
 from bisect import bisect_left
 from dataclasses import dataclass, field
 from itertools import pairwise
-from statistics import NormalDist
 
 # Each distribution's default shape, or None if it has none.
 SHAPES = {"fixed": None, "exponential": None, "lognormal": 1.0, "pareto": 1.5}
@@ -25,6 +24,8 @@ class NamedSizes:
             case "exponential":
                 return -mean * math.log1p(-share)
             case "lognormal":
+                from statistics import NormalDist  # slow to load, and daemons never need it
+
                 return mean * math.exp(shape * NormalDist().inv_cdf(share) - shape**2 / 2)
             case "pareto":
                 return mean * (shape - 1) / shape * math.pow(1 - share, -1 / shape)

@@ -5,8 +5,9 @@ Each event has a `code` for programs and a `text` for the log.
 
 import math
 from collections import deque
-from dataclasses import dataclass, field
 from typing import ClassVar
+
+import msgspec
 
 from ofcproto.errors import quote
 from ofcproto.units import format_rate
@@ -15,8 +16,7 @@ _REPEAT_GAP_S = 60.0
 _MAX_WAITING = 256
 
 
-@dataclass(frozen=True)
-class Event:
+class Event(msgspec.Struct):
     """Something that an operator should know."""
 
     code: ClassVar[str]
@@ -30,7 +30,6 @@ class Event:
         return True
 
 
-@dataclass(frozen=True)
 class LinkDown(Event):
     """A neighbour that used to answer has stopped."""
 
@@ -43,7 +42,6 @@ class LinkDown(Event):
         return f"link {quote(self.link)} is down: {self.reason}"
 
 
-@dataclass(frozen=True)
 class LinkUp(Event):
     """A link that was reported down works again."""
 
@@ -59,7 +57,6 @@ class LinkUp(Event):
         return False
 
 
-@dataclass(frozen=True)
 class LinkMoved(Event):
     """A neighbour has been found at another address."""
 
@@ -76,7 +73,6 @@ class LinkMoved(Event):
         return False
 
 
-@dataclass(frozen=True)
 class LinkTrouble(Event):
     """A link lacks an address or a device, or its packets are of the wrong size."""
 
@@ -89,7 +85,6 @@ class LinkTrouble(Event):
         return f"link {quote(self.link)}: {self.reason}"
 
 
-@dataclass(frozen=True)
 class KeyMismatch(Event):
     """The two ends of a link do not have the same key."""
 
@@ -102,7 +97,6 @@ class KeyMismatch(Event):
         return self.reason
 
 
-@dataclass(frozen=True)
 class CapacityShortfall(Event):
     """A link has long carried much less than the network file says."""
 
@@ -120,7 +114,6 @@ class CapacityShortfall(Event):
         )
 
 
-@dataclass(frozen=True)
 class FlowCapped(Event):
     """A reload has brought a cap that a running flow exceeds."""
 
@@ -133,7 +126,6 @@ class FlowCapped(Event):
         return f"{self.rule}, so the flow {quote(self.flow)} is held to that."
 
 
-@dataclass(frozen=True)
 class ClassDenied(Event):
     """A running flow asks for a class that the file does not have, or does not allow it."""
 
@@ -148,7 +140,6 @@ class ClassDenied(Event):
         return f"the flow {flow} runs in the class {name}, because {self.reason}"
 
 
-@dataclass(frozen=True)
 class PolicingOff(Event):
     """The daemon cannot work out what rate the law allows, so it trusts its clients."""
 
@@ -170,13 +161,12 @@ class PolicingOff(Event):
         return self.has_cap
 
 
-@dataclass(frozen=True)
 class InternalError(Event):
     """A law or the daemon's own code has raised an exception. The daemon carries on."""
 
     code = "internal_error"
     place: str
-    error: Exception = field(compare=False)
+    error: Exception
 
     @property
     def text(self) -> str:

@@ -18,9 +18,7 @@ from ofcproto.laws.utilities import Preference
 from ofcproto.wire.packets import FLOAT_MAX
 
 LAWS = {
-    name: law
-    for name, law in registry._REGISTERED.items()
-    if law.__module__.startswith("ofcproto.")
+    name: law for name, law in registry._all().items() if law.__module__.startswith("ofcproto.")
 }
 VARIANTS = [
     *((name, {}) for name in LAWS),
