@@ -196,7 +196,8 @@ class Driver:
         self._arm(deadline_s)
 
     def _finish_turn(self) -> float:
-        self._flush()
+        if self._machine.outbox:
+            self._flush()
         for callback in self._turn_callbacks:
             try:
                 callback()
@@ -213,9 +214,10 @@ class Driver:
                     machine.receive(run, (index, address), self.now)
                 except Exception as error:
                     self.on_error(error)
-            # Short trains wait for the end of the turn, to be joined.
-            if len(data) >= _LONG_BYTES:
+            # Short trains wait for the end of the turn, if others may come to be joined with them.
+            if is_long := len(data) >= _LONG_BYTES:
                 batch_policy.count(len(data))
+            if is_long or sock.is_quiet:
                 self._flush()
         if sock.is_cramped and not self._halted:
             with self.rewiring():

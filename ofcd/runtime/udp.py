@@ -36,6 +36,7 @@ _ANCILLARY_BYTES = 192
 _MAX_WAIT_S = 1.0
 # Datagrams that arrive within this time may be joined into one train.
 _TOGETHER_S = 0.0005
+_QUIET_BYTES = 3000
 # One turn reads for about two milliseconds. The fixed costs of an arrival and of a system call
 # are counted as the number of bytes that take as long to forward.
 _BYTES_PER_TURN = 2_000_000
@@ -115,6 +116,8 @@ class UdpSocket:
         self._device = device
         self.receive_drops = 0
         self.send_drops = 0
+        self.is_quiet = False
+        """Whether the last turn that read anything read only a packet or two."""
         self._fill, self._longest_wait_s = 0.0, _TOGETHER_S
         self._logged: set[object] = set()
         self._gso_limits: dict[SocketAddress, _GsoLimit] = {}
@@ -182,6 +185,7 @@ class UdpSocket:
         """Read the waiting datagrams, but only so many that timers still run under any load.
 
         Datagrams of one size that came together from one sender are joined, with or without GRO.
+        While the socket `is_quiet`, the first is handed over without waiting for another read.
         """
         while self._strays:
             yield self._strays.pop(0)
@@ -208,6 +212,10 @@ class UdpSocket:
                     self._own_drops = COUNT.unpack(value)[0]
                 elif self._sources:
                     self._sources.note(sender, value)
+            if self.is_quiet and not total and length:
+                total = length
+                yield self._arrival(data, size, sender, arrived_s)
+                continue
             if not (
                 0 < length <= room
                 and size == first_size
@@ -224,6 +232,8 @@ class UdpSocket:
             room = room - length if size and length % size == 0 else 0
             budget -= length + _READ_COST_BYTES
             total += length
+        if total:
+            self.is_quiet = total < _QUIET_BYTES
         drops = self._own_drops
         if self._group:
             self._group.pause()

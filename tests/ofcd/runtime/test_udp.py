@@ -187,3 +187,17 @@ def test_a_full_send_buffer_loses_nothing_and_keeps_the_address(sockets, monkeyp
         UdpSocket(socket.AF_INET, address)
     node.close()
     UdpSocket(socket.AF_INET, address).close()
+
+
+def test_a_quiet_socket_hands_over_its_first_datagram_before_it_reads_on(sockets):
+    sender, receiver = sockets(), sockets()
+
+    def lengths(count):
+        for _ in range(count):
+            sender.send(Train.single(bytes(500)), receiver.address)
+        return [len(each.data) // 500 for each in read(receiver, 500 * count)]
+
+    lengths(1)
+    assert receiver.is_quiet
+    assert lengths(20)[0] == 1
+    assert not receiver.is_quiet
