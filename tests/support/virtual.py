@@ -66,6 +66,7 @@ class Net:
         self._events = defaultdict(list)
         self._flying = []
         self._order = itertools.count()
+        self._steps = itertools.count()
         self._names = {self.address(node): node for node in self.network.nodes}
         for node in self.network.nodes:
             self.start_router(node)
@@ -213,6 +214,10 @@ class Net:
             faults = (each for each in self.events(machine.node) if each.code == "internal_error")
             if not self.expects_faults:
                 raise next(faults).error
+        if isinstance(machine, Router) and next(self._steps) % 16 == 0:
+            # A link's deadline is read only after it has been touched, which is easily forgotten.
+            links = [*machine.neighbours.values(), *machine.lines.values()]
+            assert all(machine.deadline_s <= each.deadline_s for each in links)
         for (_, receiver), sent in machine.outbox:
             if self.on_send and address not in self._names:
                 self.on_send(sent)

@@ -26,6 +26,7 @@ _STAMPS_KEPT = 64
 
 Resources = Sequence[tuple[Pricer, int]]
 """The pricers that a flow meets at one node, each with the number by which it knows the flow."""
+_Figures = tuple[float, int, float]
 
 
 class _Stamp(NamedTuple):
@@ -52,6 +53,9 @@ def _stamp_of(resources: Resources, is_told: bool) -> _Stamp:
 class _Flow:
     """One direction of one circuit, whose source takes revisions."""
 
+    __slots__ = ("echo", "expires_s", "rate_bps", "reach_s", "resources", "send", "stamps", "told",
+                 "told_s")  # fmt: skip
+
     def __init__(self) -> None:
         self.resources: Resources = ()
         self.send: Callable[[Probe, float], None]
@@ -63,7 +67,7 @@ class _Flow:
         """The price and the bottleneck that the source last heard."""
         self.told_s = -math.inf
 
-    def _figures(self, echo: Probe) -> tuple[float, int, float]:
+    def _figures(self, echo: Probe) -> _Figures:
         """The price, the number of full links and the bottleneck that an echo would have now."""
         old, new = self.stamps[echo.number], _stamp_of(self.resources, False)
         # A revision from downstream may have raised the bottleneck above what we had stamped.
@@ -75,8 +79,8 @@ class _Flow:
             min(new.bottleneck_bps, FLOAT_MAX if is_ours else echo.bottleneck_bps),
         )
 
-    def revised(self, echo: Probe) -> Probe:
-        price, congested, bottleneck_bps = self._figures(echo)
+    def revised(self, echo: Probe, figures: _Figures | None = None) -> Probe:
+        price, congested, bottleneck_bps = figures or self._figures(echo)
         return dataclasses.replace(
             echo, revised=True, price=price, congested=congested, bottleneck_bps=bottleneck_bps
         )
@@ -84,7 +88,8 @@ class _Flow:
     def revise(self, is_urgent: bool, now: float) -> None:
         if self.echo is None:
             return
-        (price, _, bottleneck_bps), (told_price, told_bps) = self._figures(self.echo), self.told
+        price, _, bottleneck_bps = figures = self._figures(self.echo)
+        told_price, told_bps = self.told
         # With no price, a source sends at the bottleneck's rate.
         new, old = (price, told_price) if price or told_price else (bottleneck_bps, told_bps)
         change = abs(new - old) / max(new, old)
@@ -95,7 +100,7 @@ class _Flow:
         gap_s = _REVISION_BITS / (_REVISION_SHARE * max(rate_bps, _REVISION_BITS))
         is_affordable = change * (now - self.told_s) > _USUAL_CHANGE * gap_s
         if change > _LEAST_CHANGE and (is_urgent or is_affordable):
-            self.tell(self.revised(self.echo), now)
+            self.tell(self.revised(self.echo, figures), now)
 
     def tell(self, echo: Probe, now: float) -> None:
         self.told, self.told_s = (echo.price, echo.bottleneck_bps), now

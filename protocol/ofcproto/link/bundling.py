@@ -7,7 +7,6 @@ sends bundles.
 
 from ofcproto.link.liveness import Report
 from ofcproto.wire.bundles import LEAST_PACKETS, MAX_PACKETS
-from ofcproto.wire.packets import OPENS_BUNDLES
 
 # A bundle holds at most this share of the packets that have arrived since the last loss.
 _LOSS_SHARE = 0.001
@@ -16,21 +15,18 @@ _WAIT_S = 0.001
 
 
 class BundleLimit:
-    """Follows one link's beats and reports."""
+    """Follows one link's reports."""
 
     def __init__(self) -> None:
         self.packets = 0
+        self.is_offered = False
+        """Whether the neighbour's latest beat said that it opens bundles."""
         self._clean = 0
-        self._is_offered = False
         self._last: Report | None = None
-
-    def on_beat(self, beat: bytes) -> None:
-        """A neighbour says in each beat whether it opens bundles."""
-        self._is_offered = bool(beat[1] & OPENS_BUNDLES)
 
     def on_report(self, report: Report) -> None:
         last, self._last = self._last, report
-        if last is None or report.is_first or not self._is_offered:
+        if last is None or report.is_first or not self.is_offered:
             self.packets = self._clean = 0
             return
         sent = report.sent.packets - last.sent.packets

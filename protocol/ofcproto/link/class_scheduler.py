@@ -47,6 +47,8 @@ class ClassScheduler:
 
     def __init__(self, pricer: Pricer, packet_bits: float) -> None:
         self.dropped = 0
+        self.is_active = False
+        """Whether data must go through `send`."""
         self._pricer = pricer
         self._packet_bits = packet_bits
         self._pace: TokenBucket | None = None
@@ -55,10 +57,6 @@ class ClassScheduler:
         self._queues: dict[str, _ClassQueue] = {}
         """Of the classes that have something waiting."""
         self._shares: dict[tuple[str, ...], dict[str, float]] = {}
-
-    @property
-    def is_active(self) -> bool:
-        return self._pace is not None
 
     @property
     def deadline_s(self) -> float:
@@ -73,7 +71,8 @@ class ClassScheduler:
     def follow_pricer(self, now: float) -> None:
         """Call it after each of the pricer's updates."""
         self._shares.clear()
-        if self._queues or self._pricer.classes > 1:
+        self.is_active = bool(self._queues) or self._pricer.classes > 1
+        if self.is_active:
             # A little below the link's rate, so that what is in its buffer leaves.
             rate_bps = (1 - SPARE) * self._pricer.uncut_bps
             self._pace = self._pace or TokenBucket(rate_bps, rate_bps * _BURST_S, now)

@@ -3,12 +3,13 @@
 import math
 import random
 from collections import defaultdict
+from collections.abc import Callable
 
 from ofcproto.control.pricer import Pricer
 from ofcproto.control.revision import Reviser
 from ofcproto.control.steering import Steering
 from ofcproto.errors import quote
-from ofcproto.link.class_scheduler import ClassScheduler
+from ofcproto.link.class_scheduler import ClassScheduler, Onward
 from ofcproto.link.load import LoadMeter
 from ofcproto.link.shared import Condition, LineMonitor
 from ofcproto.model.network import AUTO_CAPACITY, EVERYONE, Link, Network
@@ -30,9 +31,19 @@ class SharedLine:
     """One line: its price, its load and what is learnt of it."""
 
     def __init__(
-        self, network: Network, link: Link, reviser: Reviser, faults: FaultLog, rng: random.Random
+        self,
+        network: Network,
+        link: Link,
+        reviser: Reviser,
+        faults: FaultLog,
+        rng: random.Random,
+        touch: Callable[["SharedLine"], object],
     ) -> None:
+        """`touch` is called whenever the deadline may have moved."""
+        self._touch = touch
         self.link = link
+        self.is_shown = False
+        """A line that the file does not name exists only while it has been found."""
         self.pricer = Pricer(network, link, rng)
         self.scheduler = ClassScheduler(self.pricer, 8 * network.packet_size)
         """Only an uplink is given data. A downlink's queue is at its far end."""
@@ -48,11 +59,7 @@ class SharedLine:
         self.pricer.set_classes(network.class_tree)
         self.monitor.is_declared, self.monitor.estimator.ceiling_bps = is_declared, self.line.bps
         self._steering.assume(self.monitor.estimator.rate_bps, self.line.bps)
-
-    @property
-    def is_shown(self) -> bool:
-        """A line that the file does not name exists only while it has been found."""
-        return self.monitor.is_declared or bool(self.monitor.members)
+        self.is_shown = is_declared or bool(self.monitor.members)
 
     def covers(self, link: str) -> bool:
         """Whether the line is priced for the link with this label."""
@@ -67,8 +74,17 @@ class SharedLine:
             bits = self.line.cost_bits(train.size, is_data) * train.packets
             self.load.offered_bits += bits
             self.pricer.carry(bits, is_data, now)
+            self._touch(self)
+
+    def schedule(
+        self, run: Train, class_of: Callable[[int], str], onward: Onward, now: float
+    ) -> None:
+        """Pass data to `onward` in its class's turn."""
+        self._touch(self)
+        self.scheduler.send(run, self.line.cost_bits(run.size, True), class_of, onward, now)
 
     def stamp(self, probe: Probe, now: float) -> None:
+        self._touch(self)
         circuit, probe.circuit = probe.circuit, flow_number(probe)
         if self.pricer.declare(probe, now):
             self._update_price(now)
@@ -76,6 +92,7 @@ class SharedLine:
         probe.circuit = circuit
 
     def hear(self, link: str, condition: Condition, loop_s: float, now: float) -> None:
+        self._touch(self)
         self.monitor.hear(link, condition, loop_s, now)
         self._review(now)
 
@@ -86,6 +103,7 @@ class SharedLine:
                 estimator.rate_bps, estimator.capacity_bps, estimator.ceiling_bps, now
             )
         self._review_s = now + _REVIEW_S if monitor.members else math.inf
+        self.is_shown = monitor.is_declared or bool(monitor.members)
 
     @property
     def deadline_s(self) -> float:
@@ -129,12 +147,19 @@ class SharedLine:
 class LineTable(dict[str, SharedLine]):
     """A node's lines, by label: those in the file, and those that its other links might share."""
 
-    def __init__(self, reviser: Reviser, faults: FaultLog, rng: random.Random) -> None:
+    def __init__(
+        self,
+        reviser: Reviser,
+        faults: FaultLog,
+        rng: random.Random,
+        touch: Callable[[SharedLine], object],
+    ) -> None:
         self.of_link: dict[str, SharedLine] = {}
         """By the label of a link that leaves or reaches this node."""
         self._reviser = reviser
         self._faults = faults
         self._rng = rng
+        self._touch = touch
 
     def shown(self) -> list[SharedLine]:
         return [line for line in self.values() if line.is_shown]
@@ -146,7 +171,7 @@ class LineTable(dict[str, SharedLine]):
         for link, line in _lines_at(network, node).items():
             if line.label not in self:
                 self[line.label] = old.get(line.label) or SharedLine(
-                    network, line, self._reviser, self._faults, self._rng
+                    network, line, self._reviser, self._faults, self._rng, self._touch
                 )
                 self[line.label].configure(network, line, line.label in network.shared_lines)
             self.of_link[link] = self[line.label]

@@ -6,14 +6,17 @@
 - What cannot be forwarded is counted and dropped. No packet and no timer raises an exception.
 """
 
+import itertools
 import math
 import random
 from collections.abc import Callable, Mapping, Sequence
+from operator import attrgetter
 
 from ofcproto.control.cpu import CpuPricer
 from ofcproto.control.pricer import Pricer
 from ofcproto.control.revision import Reviser
 from ofcproto.errors import PacketError
+from ofcproto.link.load import measure_loads
 from ofcproto.model.network import Network
 from ofcproto.node.circuit_setup import CircuitSetup
 from ofcproto.node.circuits import CircuitTable, Side
@@ -94,7 +97,7 @@ class Router:
         self._faults = FaultLog(counters, events)
         self._socket_drops = socket_drops
         self._started_s = now
-        self._sweep_s = math.inf
+        self._swept_s, self._sweep_s = -math.inf, math.inf
         self.configure(network, reaches, keys, now, private_key)
 
     def configure(
@@ -143,9 +146,12 @@ class Router:
 
     def receive(self, run: Train, sender: Endpoint, now: float) -> None:
         try:
-            if (opened := self.neighbours.open(run, sender, now)) is not None:
-                for neighbour, inner in opened:
-                    self._from_neighbour(inner, neighbour, now)
+            if (neighbour := self.neighbours.unsealed.get(sender)) and run.kind == DATA:
+                self._data_from_neighbour(run, neighbour, now)  # there is nothing to open
+            elif (opened := self.neighbours.open(run, sender, now)) is not None:
+                for neighbour, runs in opened:
+                    for inner in runs:
+                        self._from_neighbour(inner, neighbour, now)
             elif registered := self.clients.registered.get(sender):
                 self._dispatch(run, registered[0], now)
             elif run.kind == MESSAGE and _is_loopback(sender):
@@ -157,13 +163,20 @@ class Router:
         except Exception as error:
             self._faults.record("handling a packet", error, now)
 
-    def _from_neighbour(self, run: Train, neighbour: Neighbour, now: float) -> None:
-        kind = run.kind
+    def _data_from_neighbour(self, run: Train, neighbour: Neighbour, now: float) -> None:
+        neighbour.on_data(now)
+        neighbour.count_received(run, now)
         try:
-            if kind == DATA:
-                neighbour.on_data(now)
-                self._forwarder.forward_data(run, neighbour, now)
-            elif kind == BEAT:
+            self._forwarder.forward_data(run, neighbour, now)
+        except PacketError as error:
+            self.counters[error.counter] += run.packets
+
+    def _from_neighbour(self, run: Train, neighbour: Neighbour, now: float) -> None:
+        if (kind := run.kind) == DATA:
+            self._data_from_neighbour(run, neighbour, now)
+            return
+        try:
+            if kind == BEAT:
                 neighbour.on_beat(run.data, now)
             elif kind == REPORT:
                 neighbour.on_report(run.data, now)
@@ -231,8 +244,6 @@ class Router:
         deadline_s = min(self._sweep_s, self.neighbours.timers.deadline_s)
         if self.membership:
             deadline_s = min(deadline_s, self.membership.deadline_s)
-        for line in self.lines.values():
-            deadline_s = min(deadline_s, line.deadline_s)
         return min(deadline_s, self.cpu.pricer.deadline_s) if self.cpu else deadline_s
 
     def poll(self, now: float) -> None:
@@ -244,32 +255,33 @@ class Router:
     def _run_timers(self, now: float) -> None:
         if self.cpu:
             self.cpu.poll(now)
-        for neighbour in self.neighbours.timers.take_due(now):
-            was_down = neighbour.liveness.is_down
-            neighbour.poll(now)
-            if neighbour.liveness.is_down and not was_down:
-                self._failover.on_neighbour_down(neighbour, now)
+        for due in self.neighbours.timers.take_due(now):
+            if isinstance(due, Neighbour):
+                self._poll_neighbour(due, now)
+            else:
+                due.poll(now)
         if self.membership and now >= self.membership.deadline_s:
             self.membership.poll(now)
-        for line in self.lines.values():
-            line.poll(now)
         if now >= self._sweep_s:
             self._sweep(now)
 
+    def _poll_neighbour(self, neighbour: Neighbour, now: float) -> None:
+        was_down = neighbour.liveness.is_down
+        neighbour.poll(now)
+        if neighbour.liveness.is_down and not was_down:
+            self._failover.on_neighbour_down(neighbour, now)
+
     def _sweep(self, now: float) -> None:
         """Expire soft state. Sweeps stop when there is none, so that an idle daemon sleeps."""
-        self._sweep_s = now + _SWEEP_S
+        elapsed_s, self._swept_s, self._sweep_s = now - self._swept_s, now, now + _SWEEP_S
         self.circuits.expire(now)
         self.clients.expire(now)
         self._reviser.expire(now)
         self._tracer.expire(now)
         self.policy.expire(self.circuits)
         self._failover.restore_paths(now)
-        loads = [each.load for each in self.neighbours.values()]
-        loads += [each.load for each in self.lines.values()]
-        for load in loads:
-            load.measure(now)
-        is_loaded = any(load.load_bps for load in loads)
+        links = itertools.chain(self.neighbours.values(), self.lines.values())
+        is_loaded = measure_loads(map(attrgetter("load"), links), elapsed_s)
         if not (is_loaded or self.circuits or self.clients.registered or self._tracer.pings):
             self._sweep_s = math.inf
 

@@ -52,6 +52,7 @@ class Train(NamedTuple):
         return int.from_bytes(self.data[2:6])
 
 
+@lru_cache(maxsize=256)
 def longest(size: int) -> int:
     """The most packets worth handling as one train."""
     return min(MAX_PACKETS, _MAX_CALLS * (MAX_PACKET_BYTES // size))

@@ -214,10 +214,12 @@ def test_two_neighbours_may_swap_addresses(star):
 def test_a_train_may_mix_the_packets_of_two_links(star):
     net = star()
     net.run(0.1)
-    sealed = [link(net, x).identity.seal(Train.single(b"12345"), net.now) for x in ("a>b", "c>b")]
+    sealed = [
+        link(net, x).identity.session.seal(Train.single(b"12345"), net.now) for x in ("a>b", "c>b")
+    ]
     mixed = Train(sealed[0].data + bytes([SEALED]) * sealed[0].size + sealed[1].data, 33)
     opened = net.routers["b"].neighbours.open(mixed, (0, HOME), net.now)
-    assert [(each.link.head, run.data) for each, run in opened] == [
+    assert [(each.link.head, run.data) for each, runs in opened for run in runs] == [
         ("a", b"12345"),
         ("c", b"12345"),
     ]

@@ -313,3 +313,17 @@ def test_control_packets_take_under_2_percent_of_a_2_mbit_link(both_ways):
     net.run(10)
     assert 0 < sum(sizes[PROBE]) * 8 / 10 < 0.02 * 2e6
     assert 0.97 * 2e6 < sum(sizes[DATA]) * 8 / 10 < 2e6 - sum(sizes[PROBE]) * 8 / 10
+
+
+def test_data_that_skips_opening_is_handled_as_if_it_were_opened():
+    def outcome(skips):
+        net = Net(line("10M", "2M", emulate={"delay": "5ms", "loss": 0.01}))
+        for router in () if skips else net.routers.values():
+            router.neighbours.unsealed = {}
+        sink = net.sink("c")
+        net.source("ac")
+        rates = net.received_bps(sink, 2)
+        return rates, [router.counters for router in net.routers.values()]
+
+    assert outcome(True) == outcome(False)
+    assert outcome(True)[0]["s"] > 1e6

@@ -5,7 +5,6 @@ import secrets
 from collections.abc import MutableMapping, Sequence
 from typing import TYPE_CHECKING
 
-from ofcproto.link.bundling import BundleLimit
 from ofcproto.model.network import Link
 from ofcproto.node.counters import Counters
 from ofcproto.node.neighbour.address import NeighbourAddress
@@ -20,6 +19,7 @@ if TYPE_CHECKING:
 
 # A neighbour that has a key repeats its handshake more often than this.
 _HANDSHAKE_GAP_S = 5.0
+_HANDSHAKE_KINDS = {size: kind for kind, size in HANDSHAKE_SIZES.items()}
 
 
 class Identity:
@@ -29,7 +29,6 @@ class Identity:
         self, address: NeighbourAddress, slots: MutableMapping[bytes, "Slot"], counters: Counters
     ) -> None:
         self.session: Seal | None = None
-        self.bundling = BundleLimit()
         self._address = address
         self._slots = slots
         self._counters = counters
@@ -103,13 +102,9 @@ class Identity:
                 return ()
             opened = self.session.open(run, endpoint, is_known, now)
             return [inner for plain in opened for inner in trains.split(*plain)]
-        if HANDSHAKE_SIZES.get(run.kind) == run.size:
+        if run.size in _HANDSHAKE_KINDS and run.kind == _HANDSHAKE_KINDS[run.size]:
             self._unwanted_handshake_s = now
         return (run,)
-
-    def seal(self, train: Train, now: float) -> Train | None:
-        """None while a keyed link has no session."""
-        return self.session.seal(train, now, self.bundling.packets) if self.session else train
 
     def poll(self, is_down: bool, now: float) -> None:
         if session := self.session:

@@ -15,11 +15,12 @@ from ofcproto.control.pricer import Pricer
 from ofcproto.control.revision import Reviser
 from ofcproto.control.steering import Steering
 from ofcproto.errors import quote
+from ofcproto.link.bundling import BundleLimit
 from ofcproto.link.capacity_monitor import CapacityMonitor
 from ofcproto.link.class_scheduler import ClassScheduler
 from ofcproto.link.emulator import Emulator
 from ofcproto.link.liveness import BEAT_BYTES, IDLE_GAP_S, REPORT_BYTES, LivenessMonitor
-from ofcproto.link.load import LoadMeter
+from ofcproto.link.load import IN_USE_S, LoadMeter
 from ofcproto.link.shared import Condition, decode_shared_queue, encode_shared_queue
 from ofcproto.model.network import AUTO_CAPACITY, Emulation, Link, Network
 from ofcproto.node.events import CapacityShortfall, EventQueue
@@ -28,7 +29,7 @@ from ofcproto.node.lines import SharedLine
 from ofcproto.node.neighbour.address import NeighbourAddress
 from ofcproto.node.neighbour.health import LinkHealth
 from ofcproto.node.neighbour.identity import Identity
-from ofcproto.node.neighbour.path_size import PathSize
+from ofcproto.node.neighbour.path_size import SAFE_BYTES, PathSize
 from ofcproto.node.neighbour.shaper import Shaper
 from ofcproto.units import Rate
 from ofcproto.wire.packets import OPENS_BUNDLES, Probe
@@ -67,7 +68,8 @@ class Neighbour:
         touch: Callable[["Neighbour"], object],
         now: float,
     ) -> None:
-        """`touch` is called whenever the deadline may have moved."""
+        """`touch` is called whenever the deadline may have moved. Data that passes straight through
+        does not move it."""
         self._touch = touch
         self.link = link
         self.address = address
@@ -78,6 +80,7 @@ class Neighbour:
         self.path = PathSize(link, network.packet_size, self.liveness, rng)
         self.health = LinkHealth(link, address, identity, self.liveness, self.path, events)
         self.load = LoadMeter()
+        self.bundling = BundleLimit()
         self.line = network.line(link)
         self.shaper: Shaper | None = None
         """None unless the link adapts."""
@@ -100,39 +103,39 @@ class Neighbour:
     # Sending
 
     def send_data(self, run: Train, now: float) -> None:
-        if not self.load.is_sending(now):
+        if now - self.load.sent_s >= IN_USE_S:
             self.liveness.hurry(0.0)
+            self._touch(self)
         self.load.data_s = self.load.sent_s = now
         if self.pricer.mark_probability:
             marked = [self.pricer.mark(part).data for part in by_circuit(run)]
             run = Train(b"".join(marked), run.size)
         self._count(run, True, now)
         if self.scheduler.is_active:
+            self._touch(self)
             bits = self.line.cost_bits(run.size, True)
             self.scheduler.send(run, bits, self.pricer.class_of, self._enter_uplink, now)
-        else:
+        elif self.uplink and self.uplink.is_shown:
             self._enter_uplink(run, now)
+        else:
+            self._shape(run, now)
 
     def _enter_uplink(self, run: Train, now: float) -> None:
-        if (
-            (uplink := self.uplink)
-            and uplink.scheduler.is_active
-            and uplink.covers(self.link.label)
-        ):
-            bits = uplink.line.cost_bits(run.size, True)
-            uplink.scheduler.send(run, bits, self.pricer.class_of, self._shape, now)
+        if (line := self.uplink) and line.scheduler.is_active and line.covers(self.link.label):
+            line.schedule(run, self.pricer.class_of, self._shape, now)
         else:
             self._shape(run, now)
 
     def _shape(self, run: Train, now: float) -> None:
-        self._touch(self)
-        if self.shaper:
-            self.shaper.send(run, now)
+        if self.shaper and not self.shaper.is_clear_for(run, now):
+            self._touch(self)
+            self.shaper.hold(run, now)
         else:
             self._transmit(run, True, now)
 
     def send_control(self, packet: Train, now: float, traffic_class: str = "") -> None:
         """Control packets never wait. One that belongs to a flow counts against its class."""
+        self._touch(self)
         self._count(packet, False, now)
         for each in (self, self.uplink):
             if each and each.scheduler.is_active:
@@ -148,23 +151,32 @@ class Neighbour:
         self.pricer.stamp(probe, now)
 
     def _count(self, train: Train, is_data: bool, now: float) -> None:
-        self._touch(self)
-        bits = self.line.cost_bits(train.size, is_data) * train.packets
+        if self.pricer.deadline_s == math.inf:
+            self._touch(self)
+        data, size = train
+        bits = self.line.cost_bits(size, is_data) * (len(data) // size)
         self.load.offered_bits += bits
         self.pricer.carry(bits, is_data, now)
-        if self.uplink:
+        if self.uplink and self.uplink.is_shown:
             self.uplink.carry(self.link.label, train, now)
 
     def _transmit(self, train: Train, is_data: bool, now: float) -> None:
-        self.liveness.sent_packets += train.packets
-        self.liveness.sent_bytes += len(train.data)
+        length = len(train.data)
+        self.liveness.sent_packets += length // train.size
+        self.liveness.sent_bytes += length
+        if self.emulator or self.identity.session:
+            self._touch(self)
         if self.emulator:
             self.emulator.admit(train, is_data, now)
         else:
             self._seal_and_send(train, now)
 
     def _seal_and_send(self, train: Train, now: float) -> None:
-        if sealed := self.identity.seal(self.path.fit(train), now):
+        if train.size > SAFE_BYTES:
+            train = self.path.fit(train)
+        if not (session := self.identity.session):
+            self.address.send(train)
+        elif sealed := session.seal(train, now, self.bundling.packets):
             self.address.send(sealed)
 
     def _send_beat_or_report(self, packet: bytes, now: float) -> None:
@@ -180,9 +192,10 @@ class Neighbour:
     def open(self, run: Train, sender: Endpoint, is_known: bool, now: float) -> Sequence[Train]:
         """Return what is authentic and new. `is_known` says that it came from its address."""
         self._touch(self)
-        had_session = self.identity.can_send
-        opened = self.identity.open(run, sender, is_known, now)
-        if not had_session and self.identity.can_send:
+        identity = self.identity
+        is_waiting = identity.session and not identity.can_send
+        opened = identity.open(run, sender, is_known, now)
+        if is_waiting and identity.can_send:
             self.liveness.hurry(0.0)
         return self.path.join(opened)
 
@@ -213,21 +226,24 @@ class Neighbour:
         return answers is not None
 
     def count_received(self, run: Train, now: float) -> None:
-        self.liveness.received_packets += run.packets
-        self.liveness.received_bytes += len(run.data)
-        if (line := self.downlink) and self.load.is_in_use(now):
+        length = len(run.data)
+        self.liveness.received_packets += length // run.size if length else 1
+        self.liveness.received_bytes += length
+        if (line := self.downlink) and line.is_shown and self.load.is_in_use(now):
             line.carry(self.link.reverse_label, run, now)
 
     def on_data(self, now: float) -> None:
         """Note that data has come from the neighbour."""
-        if not self.load.is_in_use(now):
+        if now - self.load.data_s >= IN_USE_S:
             self.liveness.hurry(0.0)
+            self._touch(self)
         self.load.data_s = now
 
     def on_beat(self, beat: bytes, now: float) -> None:
         report = self.liveness.answer(beat, now)
-        self.identity.bundling.on_beat(beat)
-        if (line := self.downlink) and (condition := Condition.decode(beat[BEAT_BYTES:])):
+        self.bundling.is_offered = bool(beat[1] & OPENS_BUNDLES)
+        tail = beat[BEAT_BYTES:]
+        if tail and (line := self.downlink) and (condition := Condition.decode(tail)):
             label, age_s = self.link.reverse_label, self.rtt_s + _BEAT_AGE_S
             line.hear(label, condition, age_s, now)
             report += encode_shared_queue(line.allowed_queue_s(label))
@@ -235,10 +251,9 @@ class Neighbour:
 
     def on_report(self, packet: bytes, now: float) -> None:
         report = self.liveness.on_report(packet, now)
-        bundling = self.identity.bundling
-        bundle_packets = bundling.packets
-        if report:
-            bundling.on_report(report)
+        bundle_packets = self.bundling.packets
+        if report and self.identity.session:
+            self.bundling.on_report(report)
         if not (report and self.shaper):
             return
         capacity, label = self.shaper.capacity, self.link.label

@@ -37,6 +37,7 @@ _TRY_GAP_S = (0.01, 0.25)
 _LATE_S = 0.25
 _MAX_UNANSWERED = 16
 _MARK = bytes([TRACE, SIZE_CHECK])
+_PIECE = bytes([PIECE])
 
 # Yields a size and the misses that condemn it, and is told whether it got through.
 _Check = Generator[tuple[int, int], bool, None]
@@ -100,7 +101,7 @@ class PathSize:
 
     def join(self, runs: Sequence[Train]) -> Sequence[Train]:
         """Replace the neighbour's pieces with the packets that they complete."""
-        if len(runs) == 1 and runs[0].kind != PIECE:
+        if len(runs) == 1 and not runs[0].data.startswith(_PIECE):
             return runs
         whole: list[Train] = []
         for run in runs:

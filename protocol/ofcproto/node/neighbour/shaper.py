@@ -41,14 +41,16 @@ class Shaper:
     def held_bits(self) -> float:
         return self.capacity.bits(self.queue.packets, self.queue.size)
 
-    def send(self, run: Train, now: float) -> None:
-        capacity, liveness = self.capacity, self._liveness
-        if not self.queue.packets and now < capacity.rival.burst_s:
-            packets, size = liveness.sent_packets + run.packets, liveness.sent_bytes + len(run.data)
-            if capacity.bits(packets, size) <= capacity.bound.limit_bits:
-                self._transmit(run, True, now)
-                return
-        self.queue.push(run, most_held_bits(capacity.estimator.capacity_bps) / 8)
+    def is_clear_for(self, run: Train, now: float) -> bool:
+        """Whether the run may be sent at once, without passing through here."""
+        capacity, liveness, length = self.capacity, self._liveness, len(run.data)
+        if self.queue.packets or now >= capacity.rival.burst_s:
+            return False
+        packets, size = liveness.sent_packets + length // run.size, liveness.sent_bytes + length
+        return capacity.bits(packets, size) <= capacity.bound.limit_bits
+
+    def hold(self, run: Train, now: float) -> None:
+        self.queue.push(run, most_held_bits(self.capacity.estimator.capacity_bps) / 8)
         self.release(now)
 
     def on_report(self, report: Report, is_priced: bool, is_sending: bool, now: float) -> None:

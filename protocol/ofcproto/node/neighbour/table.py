@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 # on links that are down.
 _GUESSES_PER_S = 100
 
-Opened = list[tuple[Neighbour, Train]]
+Opened = list[tuple[Neighbour, Sequence[Train]]]
 
 
 class NeighbourTable(dict[str, Neighbour]):
@@ -52,9 +52,11 @@ class NeighbourTable(dict[str, Neighbour]):
         now: float,
     ) -> None:
         self.by_endpoint: dict[Endpoint, Neighbour] = {}
-        self.timers = Timers[Neighbour]()
+        self.unsealed: dict[Endpoint, Neighbour] = {}
+        """The same without a key, and empty with one."""
+        self.timers = Timers[Neighbour | SharedLine]()
         self.strangers = Strangers(counters)
-        self.lines = LineTable(reviser, FaultLog(counters, events), rng)
+        self.lines = LineTable(reviser, FaultLog(counters, events), rng, self.timers.touch)
         self._reviser = reviser
         self.relays = True
         """Whether packets may pass from one neighbour to another."""
@@ -79,12 +81,13 @@ class NeighbourTable(dict[str, Neighbour]):
 
     def open(self, run: Train, sender: Endpoint, now: float) -> Opened | None:
         """Find who sent a run, and return what is authentic and new. None if no neighbour did."""
-        known, kind = self.by_endpoint.get(sender), run.kind
+        known = self.by_endpoint.get(sender)
         if not self._mask_keys:
-            owners = []
-        elif kind in (SEALED, BUNDLE) and len(parts := trains.by_session(run)) > 1:
+            return [(known, known.open(run, sender, True, now))] if known else None
+        kind = run.kind
+        if kind in (SEALED, BUNDLE) and len(parts := trains.by_session(run)) > 1:
             return self._open_parts(parts, sender, now)
-        elif kind in (SEALED, BUNDLE, ANSWER):
+        if kind in (SEALED, BUNDLE, ANSWER):
             slot = self._slots.get(run.data[1:4])
             owners = [self[slot.link]] if slot and slot.link in self else []
         else:
@@ -123,14 +126,14 @@ class NeighbourTable(dict[str, Neighbour]):
     ) -> Opened:
         address = neighbour.address
         before = address.current
-        opened = [(neighbour, each) for each in neighbour.open(run, sender, is_known, now)]
+        opened = neighbour.open(run, sender, is_known, now)
         if (current := address.current) and current is not before:
             is_listed = before in (*address.reach.endpoints, *address.reach.aliases)
             if before and not is_listed and self.by_endpoint.get(before) is neighbour:
                 del self.by_endpoint[before]
             self.by_endpoint[current] = neighbour
             neighbour.on_moved(before, now)
-        return opened
+        return [(neighbour, opened)]
 
     def configure(
         self,
@@ -143,7 +146,10 @@ class NeighbourTable(dict[str, Neighbour]):
     ) -> set[Neighbour]:
         """Follow the network file, and return the neighbours that it no longer has."""
         self.relays = network.options(node).relay
+        old_lines = set(self.lines.values())
         self.lines.configure(network, node)
+        for line in old_lines.difference(self.lines.values()):
+            self.timers.remove(line)
         old = dict(self)
         self.clear()
         for link in network.outgoing[node]:
@@ -194,3 +200,4 @@ class NeighbourTable(dict[str, Neighbour]):
         for each in self.values():
             self.by_endpoint |= dict.fromkeys(each.address.reach.endpoints, each)
         self.by_endpoint |= {at: each for each in self.values() if (at := each.address.current)}
+        self.unsealed = {} if self._mask_keys else self.by_endpoint
