@@ -191,11 +191,13 @@ class Neighbour:
 
     def open(self, run: Train, sender: Endpoint, is_known: bool, now: float) -> Sequence[Train]:
         """Return what is authentic and new. `is_known` says that it came from its address."""
-        self._touch(self)
         identity = self.identity
-        is_waiting = identity.session and not identity.can_send
+        if not identity.session:
+            return self.path.join(identity.open(run, sender, is_known, now))
+        self._touch(self)
+        had_session = identity.can_send
         opened = identity.open(run, sender, is_known, now)
-        if is_waiting and identity.can_send:
+        if not had_session and identity.can_send:
             self.liveness.hurry(0.0)
         return self.path.join(opened)
 
@@ -215,6 +217,7 @@ class Neighbour:
 
     def on_size_check(self, trace: bytes, now: float) -> bool:
         """False for a trace that is not one."""
+        self._touch(self)
         limit = self.path.limit
         answers = self.path.on_trace(trace)
         for packet in answers or ():
@@ -240,7 +243,10 @@ class Neighbour:
         self.load.data_s = now
 
     def on_beat(self, beat: bytes, now: float) -> None:
+        deadline_s = self.liveness.deadline_s
         report = self.liveness.answer(beat, now)
+        if self.liveness.deadline_s != deadline_s:
+            self._touch(self)
         self.bundling.is_offered = bool(beat[1] & OPENS_BUNDLES)
         tail = beat[BEAT_BYTES:]
         if tail and (line := self.downlink) and (condition := Condition.decode(tail)):
@@ -250,6 +256,7 @@ class Neighbour:
         self._send_beat_or_report(report, now)
 
     def on_report(self, packet: bytes, now: float) -> None:
+        self._touch(self)
         report = self.liveness.on_report(packet, now)
         bundle_packets = self.bundling.packets
         if report and self.identity.session:
