@@ -22,8 +22,9 @@ PLACE_BITS = 24
 _LEAST_MTU = 1280
 # A large packet is cut so that it holds up other inner flows for no longer than this.
 _LONGEST_S = 0.001
-# A packet of this many pieces is padded to fill its last. The daemons then get one train and not
-# two, which saves them more than the padding costs.
+# A flow that may send this many pieces in that time is limited by processors more than by links. It
+# pads a packet to fill its last piece, if that adds no more than one part in so many. Packets then
+# join into long trains.
 _PADDED_PIECES = 16
 
 
@@ -66,6 +67,12 @@ class PacketSender(PacketCarrier):
         for part in segments.cut(packet, headers, self._rate_bps / 8 * _LONGEST_S):
             self.queue.add(inner_flow, part, now)
 
+    def _padded(self, packet: bytes) -> bytes:
+        is_fast = self._rate_bps / 8 * _LONGEST_S > _PADDED_PIECES * self._room
+        padding = -len(packet) % self._room
+        is_cheap = padding * _PADDED_PIECES < len(packet)
+        return packet + bytes(padding) if is_fast and is_cheap else packet
+
     def drain(self) -> list[bytes]:
         """Take out all that waits. A packet that is partly sent is dropped."""
         self._packet, self._place = b"", 0
@@ -81,8 +88,7 @@ class PacketSender(PacketCarrier):
                 return None
             self._number += 1
             self._length, self._place = len(packet), 0
-            is_padded = len(packet) > _PADDED_PIECES * self._room
-            self._packet = packet + bytes(-len(packet) % self._room) if is_padded else packet
+            self._packet = self._padded(packet)
         place = self._place
         data = self._packet[place : place + most_packets * self._room]
         self._place += len(data)

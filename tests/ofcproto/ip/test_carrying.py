@@ -13,6 +13,7 @@ from ofcproto.ip.headers import IP_AT, parse
 from ofcproto.ip.receiver import MOST_HELD_BYTES, MOST_WAIT_S, PacketReceiver
 from ofcproto.ip.sender import PLACE_BITS, PacketSender, mtu_for
 from ofcproto.wire.frames import OVERHEAD_BYTES, Frame, Kind
+from ofcproto.wire.packets import DATA
 from tests.support.channels import ChannelNet, noise
 from tests.support.documents import line
 from tests.support.ip_packets import packet
@@ -56,6 +57,19 @@ def test_packets_arrive_whole_at_any_packet_size(packet_size):
     assert tunnel.offer(2e5, 1) == tunnel.arrived
     assert mtu_for(packet_size) >= 1280
     assert (mtu_for(packet_size) + IP_AT) % (packet_size - OVERHEAD_BYTES) == 0
+
+
+@pytest.mark.parametrize(("capacity", "is_padded"), [("20M", False), ("1G", True)])
+def test_only_a_fast_flow_pads_its_packets_and_only_by_a_little(capacity, is_padded):
+    tunnel, sizes = Tunnel(line(capacity, packet_size=1400)), []
+    tunnel.offer(1e6, 0.5)
+    tunnel.arrived.clear()
+    tunnel.net.on_send = lambda train: train.kind == DATA and sizes.append(train.size)
+    nearly_full = tunnel.offer(1e6, 0.02, length=2600)
+    assert (set(sizes) == {1400}) == is_padded
+    half_full = tunnel.offer(1e6, 0.02, length=2000)
+    assert sizes[-1] < 1400
+    assert tunnel.arrived == nearly_full + half_full
 
 
 def test_bonded_paths_of_unequal_delay_keep_the_order():
