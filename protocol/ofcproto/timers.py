@@ -5,6 +5,11 @@ import itertools
 import math
 from typing import Generic, Protocol, TypeVar
 
+TICK_S = 0.001
+"""The event loop's timers are this fine."""
+BURST_S = 0.0025
+"""They often take two ticks, so whatever paces packets sends bursts of up to this length."""
+
 
 class Timed(Protocol):
     """Anything that says when it must next be polled."""

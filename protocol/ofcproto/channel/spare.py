@@ -6,6 +6,7 @@ that it builds no queue.
 """
 
 from ofcproto.control.token_bucket import TokenBucket
+from ofcproto.timers import BURST_S
 
 # As many as in TCP's initial window.
 _FEW_PACKETS = 10.0
@@ -16,8 +17,6 @@ _BURST_S = 0.1
 _MOST_PACKETS = 128.0
 # A flow's announced rate follows its use over the same time, so it takes over from the bursts.
 _REFILL_S = 0.25
-# What a late timer may release at once, as in the pacer.
-_TICKS_S = 0.0025
 
 
 class SpareCredit:
@@ -36,7 +35,7 @@ class SpareCredit:
         grown = max(0.0, depth - self._size.depth) if self._size.tokens >= self._size.depth else 0.0
         self._size.set_rate(min(refill_pps, unclaimed_pps), depth, now)
         self._size.tokens += grown
-        self._peak.set_rate(unclaimed_pps, max(_FEW_PACKETS, _TICKS_S * unclaimed_pps), now)
+        self._peak.set_rate(unclaimed_pps, max(_FEW_PACKETS, BURST_S * unclaimed_pps), now)
 
     @property
     def packets(self) -> float:

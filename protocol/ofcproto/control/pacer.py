@@ -2,9 +2,8 @@
 
 import math
 
-# Timers tick every millisecond, and often take two.
-_TICK_S = 0.001
-_BURST_S = 0.0025
+from ofcproto.timers import BURST_S, TICK_S
+
 # What a late wake-up leaves unsent is given up if it cannot be made up within this time.
 _MEMORY_S = 1.0
 # Bounds the work of one turn of the loop.
@@ -32,7 +31,7 @@ class Pacer:
         if not self._rate_pps:
             return math.inf
         wait_s = (1 - self.balance) / self._rate_pps
-        return max(self._counted_s + wait_s + 1e-9, self._sent_s + _TICK_S)
+        return max(self._counted_s + wait_s + 1e-9, self._sent_s + TICK_S)
 
     def set_rate(self, rate_pps: float, now: float) -> None:
         self._earn(now)
@@ -50,7 +49,7 @@ class Pacer:
     def credit(self, now: float) -> float:
         """Return how many packets may be sent now."""
         self._earn(now)
-        burst = min(2 + self._rate_pps * _BURST_S, _MAX_BURST)
+        burst = min(2 + self._rate_pps * BURST_S, _MAX_BURST)
         if self.balance > burst:
             owed = self._owed + self.balance - burst
             self._owed = min(owed, self._catch_up * self._rate_pps * _MEMORY_S)

@@ -12,11 +12,10 @@ from dataclasses import dataclass, field
 from ofcproto.laws.auto import MAX_DRAIN, TRICKLE, AutoPrice, DeclaredDemand
 from ofcproto.laws.base import Declaration, LinkSample
 from ofcproto.laws.classes import Claim, ClassTree, fill
+from ofcproto.timers import BURST_S
 
 # Covers the rounding of declared rates to 32 bits.
 _ROUNDING = 1 + 1e-5
-# Sources send in bursts of up to this length, so a backlog of less clears by itself.
-_BURST_S = 0.0025
 # Probes come too seldom to be measured over one short interval.
 _CONTROL_SMOOTHING_S = 0.5
 
@@ -88,7 +87,8 @@ class SlicedLink:
             if self._wants[name] <= share.rate * _ROUNDING:
                 continue
             part.law, part.capped_by = old.law, share.capped_by
-            backlog = max(held.get(name, 0.0) - _BURST_S * link.capacity, 0.0)
+            # A backlog of less than one burst clears by itself.
+            backlog = max(held.get(name, 0.0) - BURST_S * link.capacity, 0.0)
             room = share.rate - demand.fixed - dues[name] - demand.drain(backlog, share.rate)
             part.law.clear(demand, room, share.rate, link)
             if demand.fixed + demand.floor > share.rate * _ROUNDING:

@@ -14,13 +14,11 @@ from ofcproto.control.pricer import Pricer
 from ofcproto.control.token_bucket import TokenBucket
 from ofcproto.laws.auto import SPARE
 from ofcproto.link.send_queue import most_held_bits
+from ofcproto.timers import BURST_S, TICK_S
 from ofcproto.wire.trains import Train, by_circuit
 
 Onward = Callable[[Train, float], None]
 
-# Timers tick every millisecond, and often take two. A longer burst would delay the other classes.
-_BURST_S = 0.0025
-_TICK_S = 0.001
 # Control packets may hold data up for this long. They do so only on a link that is all but dead.
 _MOST_DEBT_S = 0.1
 
@@ -62,7 +60,7 @@ class ClassScheduler:
     def deadline_s(self) -> float:
         if not (self._pace and self._queues):
             return math.inf
-        return max(self._pace.ready_s(1.0), self._released_s + _TICK_S)
+        return max(self._pace.ready_s(1.0), self._released_s + TICK_S)
 
     @property
     def held_bits(self) -> dict[str, float]:
@@ -75,8 +73,8 @@ class ClassScheduler:
         if self.is_active:
             # A little below the link's rate, so that what is in its buffer leaves.
             rate_bps = (1 - SPARE) * self._pricer.uncut_bps
-            self._pace = self._pace or TokenBucket(rate_bps, rate_bps * _BURST_S, now)
-            self._pace.set_rate(rate_bps, max(rate_bps * _BURST_S, 1.0), now)
+            self._pace = self._pace or TokenBucket(rate_bps, rate_bps * BURST_S, now)
+            self._pace.set_rate(rate_bps, max(rate_bps * BURST_S, 1.0), now)
         else:
             self._pace = None
 

@@ -8,10 +8,8 @@ from ofcproto.control.token_bucket import TokenBucket
 from ofcproto.link.capacity_monitor import CapacityMonitor
 from ofcproto.link.liveness import LivenessMonitor, Report
 from ofcproto.link.send_queue import SendQueue, most_held_bits
+from ofcproto.timers import BURST_S
 from ofcproto.wire.trains import Train
-
-# Timers tick every millisecond, and often take two.
-_TICK_S = 0.0025
 
 
 class Shaper:
@@ -83,11 +81,11 @@ class Shaper:
     def _release_paced(self, now: float) -> None:
         """A bound that opens all at once must not send a burst into a small buffer."""
         capacity, pace = self.capacity, self._pace
-        depth = max(capacity.pace_bps * _TICK_S, 2 * capacity.packet_bits)
+        depth = max(capacity.pace_bps * BURST_S, 2 * capacity.packet_bits)
         pace.set_rate(capacity.pace_bps, depth, now)
         pace.spend(self._send_up_to(min(self._room_bits, pace.tokens), now))
         if self.queue.packets and self._room_bits > 0:
-            self.deadline_s = max(pace.ready_s(capacity.packet_bits / 2), now + _TICK_S / 4)
+            self.deadline_s = max(pace.ready_s(capacity.packet_bits / 2), now + BURST_S / 4)
 
     def _gather(self, now: float) -> None:
         """Send a burst between two beats, once there is enough for one."""
@@ -102,7 +100,7 @@ class Shaper:
             self._send_up_to(burst_bits, now)
             self._beat(now)
             capacity.rival.sent_burst(now)
-            self.deadline_s = now + _TICK_S
+            self.deadline_s = now + BURST_S
 
     def _send_up_to(self, bits: float, now: float) -> float:
         """The last packet may go beyond `bits`. Return how many were sent."""
