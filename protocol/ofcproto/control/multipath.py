@@ -71,6 +71,8 @@ class MultipathController:
                 self._packet_size,
             )
         )
+        for controller in self.controllers:
+            controller.is_split = len(self.controllers) > 1
         self.paths.append(PathState())
         self._losses.append(_Losses())
         return len(self.paths) - 1

@@ -46,6 +46,10 @@ _MAX_IN_FLIGHT = 4096
 _FAST_CHANGE = 0.01
 _HURRY = 5.0
 _SAVINGS_PROBES = 16.0
+# A split takes many echoes to settle, where a price takes few. So a path of a split flow hurries as
+# many times as it has saved probes, and even beyond the law's limit, down to the longer of these
+# gaps. The second leaves time for the last probe's echo.
+_SPLIT_GAP_S, _SPLIT_GAP_TRIPS = 0.01, 1.2
 # While its rate changes by less than _SLOW_CHANGE it saves. The three limits on its gap are then
 # stretched: those from its budget, from the law, and from the number of flows on the link.
 _SLOW_CHANGE = 0.0005
@@ -82,6 +86,8 @@ class RateController:
         self.asked_s = -math.inf
         """When the probe that was last answered left."""
         self.deadline_s = now
+        self.is_split = False
+        """Whether the flow has other paths."""
         self.law = algorithm.source(demand)
         self._algorithm = algorithm
         self._unit_bps = unit_bps
@@ -246,15 +252,24 @@ class RateController:
         self._affordable_s = max(exchange_bits / budget_bps, link_gap_s)
         self._gap_s = next_s = self._gap(self._affordable_s, rtt_s)
         if self._algorithm.hurries:
+            # Savings grow no faster than the law probes, since a daemon polices the mean.
+            if self.is_split:
+                self._affordable_s = max(self._affordable_s, self._gap(0.0, 0.0))
             change = abs(self._declared_bps - echo.rate_bps) / (echo.rate_bps or 1.0)
             if change > _FAST_CHANGE and self._savings >= 1:
-                next_s = self._gap(self._affordable_s / _HURRY, rtt_s)
+                next_s = self._hurried_gap(rtt_s)
             elif change < _SLOW_CHANGE and not echo.moving:
                 least_s = max(_LAW_STRETCH * self._gap(0.0, rtt_s), _LINK_STRETCH * link_gap_s)
                 self._gap_s = next_s = min(max(_BUDGET_STRETCH * next_s, least_s), _MAX_GAP_S)
         if not (self.law.demand.max_rate or echo.rate_bps):
             self._gap_s = next_s = max(self._gap_s, _IDLE_GAP_S)
         self.deadline_s = self._probed_s + min(next_s, echo.lifetime_s / 2)
+
+    def _hurried_gap(self, rtt_s: float) -> float:
+        if not self.is_split:
+            return self._gap(self._affordable_s / _HURRY, rtt_s)
+        gap_s = self._affordable_s / self._savings
+        return min(self._gap(gap_s, rtt_s), max(gap_s, _SPLIT_GAP_S, _SPLIT_GAP_TRIPS * rtt_s))
 
     def _gap(self, affordable_s: float, rtt_s: float) -> float:
         return min(max(self._algorithm.probe_gap_s(affordable_s, rtt_s), MIN_GAP_S), _MAX_GAP_S)
