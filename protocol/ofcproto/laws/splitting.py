@@ -1,8 +1,10 @@
 """How a flow with several paths divides its demand among them."""
 
 import math
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import combinations
 from typing import Protocol
 
 from ofcproto.laws.classes import Claim, fill
@@ -56,8 +58,12 @@ class Portion(Utility):
 
     whole: Utility
     share: float
-    steepness: float = 1.0
-    """Links are told of a curve that is so much steeper, since the share moves with the price."""
+    mobile: float = 0.0
+    """The share of the flow that will come or go as the price moves. Links are told of a curve
+    that is so much steeper, so that they allow for it."""
+    stride: float = 0.0
+    """The curve bends like that of this share, if it is larger: a small share moves by more than
+    itself, and an exponent that said so would promise far too much at a lower price."""
 
     def marginal(self, rate: float) -> float:
         return self.whole.marginal(rate / self.share)
@@ -67,154 +73,180 @@ class Portion(Utility):
 
     def curve(self, rate: float) -> tuple[float, float, float]:
         reach, scale, exponent = self.whole.curve(rate / self.share)
-        return self.share * reach, scale, self.steepness * exponent
+        steepness = 1 + self.mobile / max(self.stride, self.share)
+        return (self.share + self.mobile) / steepness * reach, scale, steepness * exponent
 
 
 # An expensive path keeps this share, so that it goes on hearing its price.
 _LEAST_SHARE = 0.001
-# The gains on a path's price error and on the change of that error.
-_INTEGRAL_GAIN = 1.3
-_PROPORTIONAL_GAIN = 1.1
+# The gain on the gap between two paths' prices.
+_GAIN = 3.0
 # A path with a small share moves as one with this share would, if its links have room for that.
 _STRIDE = 0.25
-# A step gives up at most this part of a share.
+# A trade takes at most this part of a share.
 _MOST_FALL = 0.5
-# A step has overshot if the error changes sign and keeps this much of its size. Steps then shrink,
-# until the error stays on one side.
-_OVERSHOT = 0.4
-_CALM_DOWN, _CALM_UP, _LEAST_CALM = 0.7, 1.3, 0.02
+# A trade has overshot if the gap changes sign and keeps this much of its size. Trades then shrink,
+# until the gap stays on one side.
+_OVERSHOT = 0.2
+_CALM_DOWN, _CALM_UP, _LEAST_CALM = 0.6, 1.25, 0.05
 # A price that is too low to hold a flow below its maximum rate counts for this much.
 _UNFELT = 0.05
 # No price slows a minimum rate, so no path is given more of one than this part of its capacity.
 _NEARLY_FULL = 0.98
-_MOST_FACTOR = 3.0
+# A wider gap says little more about how far the shares have to go.
+_WIDEST_GAP = 0.4
 _LEAST_ELASTICITY = 0.02
 # Prices closer than this count as equal.
 _TIE = 0.0003
 
 
 @dataclass(slots=True)
-class _PathShare:
-    """One path's share of a flow, and the state of the controller that adjusts it."""
+class _Pair:
+    """The controller that moves share between two of a flow's paths."""
 
-    share: float = 0.0
-    error: float | None = None
-    """The logarithm of the flow's mean price over this path's, at the last step."""
-    stepped_s: float = -math.inf
+    gap: float | None = None
+    """How much cheaper the first path was at the last trade."""
+    traded_s: float = -math.inf
     calm: float = 1.0
     """The part of the gains that is used."""
-    steepness: float = 1.0
 
-    def step(
-        self, error: float, share: float, room: float, softness: float, congested: int
-    ) -> float:
-        """The change in a `share` of the flow. `room` is the path's equal rate, as such a share."""
-        last, self.error = error if self.error is None else self.error, error
-        if error < 0 and share <= 1.5 * _LEAST_SHARE:
-            self.steepness = 1.0
+    def push(self, gap: float, can_give: bool, now: float) -> float:
+        """How hard to move share to the first path. `can_give` is whether the dearer has any."""
+        last, self.gap, self.traded_s = gap if self.gap is None else self.gap, gap, now
+        if abs(gap) < _TIE or not can_give:
             return 0.0
-        if abs(error) < _TIE:
-            return 0.0
-        if error * last > 0:
+        if gap * last > 0:
             self.calm = min(self.calm * _CALM_UP, 1.0)
-        elif abs(error) > _OVERSHOT * abs(last):
+        elif abs(gap) > _OVERSHOT * abs(last):
             self.calm = max(self.calm * _CALM_DOWN, _LEAST_CALM)
-        # The path's links each expect the others to move too, which allows for part of this.
-        self.steepness = 1 + self.calm * _INTEGRAL_GAIN * (1 - share) / coupling_gain(congested)
-        stride = max(share, min(_STRIDE, room))
-        step = _INTEGRAL_GAIN * stride * error + _PROPORTIONAL_GAIN * share * (error - last)
-        return min(max(self.calm * softness * step, -_MOST_FALL * share), stride)
+        # Prices answer late, so a trade that ignored the gap's trend would swing.
+        return self.calm * _GAIN * (gap + (gap - last))
+
+
+@dataclass(slots=True)
+class _Part:
+    """One path's part of a flow. `Portion` explains `mobile` and `stride`."""
+
+    weight: float = 0.0
+    """Its share is this over the sum of the weights of the paths that are up."""
+    mobile: float = 0.0
+    stride: float = 0.0
 
 
 @dataclass(slots=True)
 class ProportionalSplitter:
-    """`auto`'s splitter: a path's share grows while its price is below the flow's mean price.
+    """`auto`'s splitter: each pair of paths trades share, from the dearer to the cheaper.
 
-    Each path takes a step as soon as the links have answered its last one. It tells them how its
-    share will follow their price, so they allow for that and do not overshoot.
+    A pair trades as soon as the links have answered its last trade on both paths. So no price is
+    acted on twice, and a path that can seldom afford a probe holds up no other pair.
     """
 
-    _shares: list[_PathShare] = field(default_factory=list)
+    _parts: list[_Part] = field(default_factory=list)
+    _pairs: defaultdict[tuple[int, int], _Pair] = field(default_factory=lambda: defaultdict(_Pair))
 
     def update(self, demand: Demand, paths: Sequence[PathState], now: float) -> bool:
-        live = self._live(paths)
-        if len(live) < 2:
+        before = self._shares(paths)
+        # A first echo has a price from before the path declared any rate.
+        due = [
+            (a, b)
+            for a, b in combinations([index for index in before if paths[index].echoes > 1], 2)
+            if min(paths[a].asked_s, paths[b].asked_s) >= self._pairs[a, b].traded_s
+        ]
+        if not due:
             return False
-        total = sum([part.share for _, part in live])
-        shares = [part.share / total for _, part in live]
-        prices = [path.price / path.delivery for path, _ in live]
-        wanted = demand.rate_at(mean := _mean(prices, shares))
+        prices = {index: paths[index].price / paths[index].delivery for index in before}
+        mean = sum([prices[index] * share for index, share in before.items()])
+        wanted = demand.rate_at(mean)
         # With a steep demand curve, a small change of share moves the price far.
         softness = min(1.0, _elasticity(demand.utility, wanted, mean))
-        errors, claims, has_changed = _errors(prices, shares, demand), [], False
-        for (path, part), share, error in zip(live, shares, errors, strict=True):
-            step, steepness = 0.0, part.steepness
-            # A first echo has a price from before the path declared any rate.
-            if path.echoes > 1 and path.asked_s >= part.stepped_s:
-                part.stepped_s = now
-                room = path.equal_rate / wanted if wanted else 0.0
-                step = part.step(error, share, room, softness, path.congested)
-            has_changed = has_changed or bool(step) or part.steepness != steepness
-            most = _NEARLY_FULL * path.bottleneck / demand.min_rate if demand.min_rate else math.inf
-            claims.append(Claim(share + step, 0.0, max(most, _LEAST_SHARE)))
-        if has_changed:
-            shares = fill(1.0, claims)
-            for (_, part), share in zip(live, shares, strict=True):
-                part.share = total * max(share / sum(shares), _LEAST_SHARE)
-        return has_changed
+        strides = {
+            index: max(share, min(_STRIDE, paths[index].equal_rate / wanted if wanted else 0.0))
+            for index, share in before.items()
+        }
+        shares = dict(before)
+        for a, b in due:
+            gap = _gap(prices[a], prices[b], demand)
+            push = self._pairs[a, b].push(gap, not _is_least(before[b if gap > 0 else a]), now)
+            # The more of its bottleneck a path fills, the further a trade moves its price.
+            filled = sum([min(before[i] * wanted / paths[i].bottleneck, 1.0) for i in (a, b)])
+            step = softness * strides[a] * strides[b] * push / (1 + filled)
+            step = min(max(step, -_MOST_FALL * shares[a]), _MOST_FALL * shares[b])
+            shares[a] += step
+            shares[b] -= step
+        if shares == before:
+            return False
+        self._assign(shares, strides, demand, paths)
+        return True
 
     def demands(self, demand: Demand, paths: Sequence[PathState]) -> list[Demand]:
-        total = sum(part.share for _, part in self._live(paths))
+        shares = self._shares(paths)
         return [
-            portion(demand, part.share / total, part.steepness)
-            if path.up
+            portion(demand, shares[index], part.mobile if len(shares) > 1 else 0.0, part.stride)
+            if index in shares
             else Demand(demand.utility, 0.0, 0.0)
-            for path, part in zip(paths, self._shares, strict=True)
+            for index, part in enumerate(self._parts)
         ]
 
     def start_from(self, rates: Sequence[float]) -> None:
-        self._shares = [_PathShare(max(rate, _LEAST_SHARE * sum(rates))) for rate in rates]
+        self._parts = [_Part(max(rate, _LEAST_SHARE * sum(rates))) for rate in rates]
 
-    def _live(self, paths: Sequence[PathState]) -> list[tuple[PathState, _PathShare]]:
-        """A path starts with a share in proportion to its capacity, and keeps it while down."""
-        self._shares += [_PathShare() for _ in paths[len(self._shares) :]]
-        live = [(path, part) for path, part in zip(paths, self._shares, strict=True) if path.up]
-        for path, part in live:
-            part.share = part.share or path.bottleneck
-        if len(live) == 1:
-            live[0][1].steepness = 1.0
-        return live
+    def _assign(
+        self,
+        shares: dict[int, float],
+        strides: dict[int, float],
+        demand: Demand,
+        paths: Sequence[PathState],
+    ) -> None:
+        """Keep the shares within their bounds, and say how each will follow its price."""
+        total = sum([self._parts[index].weight for index in shares])
+        claims = [Claim(share, 0.0, _most_share(paths[i], demand)) for i, share in shares.items()]
+        fitted = fill(1.0, claims)
+        for index, fit in zip(shares, fitted, strict=True):
+            share = max(fit / sum(fitted), _LEAST_SHARE)
+            mobile = 0.0 if _is_least(share) else (1 - share) * max(strides[index], share)
+            self._parts[index] = _Part(total * share, mobile, strides[index])
+
+    def _shares(self, paths: Sequence[PathState]) -> dict[int, float]:
+        """Of the paths that are up. A path starts by its room, and keeps its weight while down."""
+        self._parts += [_Part() for _ in paths[len(self._parts) :]]
+        live = {index: self._parts[index] for index, path in enumerate(paths) if path.up}
+        for index, part in live.items():
+            part.weight = part.weight or paths[index].equal_rate or paths[index].bottleneck
+        total = sum([part.weight for part in live.values()])
+        return {index: part.weight / total for index, part in live.items()}
 
 
-def portion(demand: Demand, share: float, steepness: float = 1.0) -> Demand:
+def portion(demand: Demand, share: float, mobile: float = 0.0, stride: float = 0.0) -> Demand:
     """One path's part of a flow's demand."""
-    utility = Portion(demand.utility, share, steepness)
+    utility = Portion(demand.utility, share, mobile, stride)
     return Demand(utility, share * demand.min_rate, share * demand.max_rate)
 
 
-def _mean(prices: Sequence[float], shares: Sequence[float]) -> float:
-    return sum([price * share for price, share in zip(prices, shares, strict=True)])
+def _is_least(share: float) -> bool:
+    return share <= 1.5 * _LEAST_SHARE
 
 
-def _errors(prices: Sequence[float], shares: Sequence[float], demand: Demand) -> list[float]:
-    """How much cheaper each path is than the flow's mean.
+def _most_share(path: PathState, demand: Demand) -> float:
+    most = _NEARLY_FULL * path.bottleneck / demand.min_rate if demand.min_rate else math.inf
+    return max(most, _LEAST_SHARE)
+
+
+def _gap(price: float, other: float, demand: Demand) -> float:
+    """How much cheaper a price is than another, as the logarithm of their ratio.
 
     The least overload takes a price from zero to where it slows a flow at its maximum rate. Only
     what lies above that says how large the overload is.
     """
     least = demand.utility.marginal(demand.max_rate) if demand.max_rate < math.inf else 0.0
-    felt = [max(price, least) for price in prices] if least < math.inf else prices
-    mean, felt_mean = _mean(prices, shares), _mean(felt, shares)
-    return [
-        max(_log_ratio(felt_mean, felt_price), _UNFELT * _log_ratio(mean, price), key=abs)
-        for price, felt_price in zip(prices, felt, strict=True)
-    ]
+    least = least if least < math.inf else 0.0
+    felt = _log_ratio(max(other, least), max(price, least))
+    return max(felt, _UNFELT * _log_ratio(other, price), key=abs)
 
 
-def _log_ratio(mean: float, price: float) -> float:
-    if not (mean and price):
-        return math.copysign(math.log(_MOST_FACTOR), mean - price) if mean or price else 0.0
-    return min(max(math.log(mean / price), -math.log(_MOST_FACTOR)), math.log(_MOST_FACTOR))
+def _log_ratio(above: float, below: float) -> float:
+    if not (above and below):
+        return math.copysign(_WIDEST_GAP, above - below) if above or below else 0.0
+    return min(max(math.log(above) - math.log(below), -_WIDEST_GAP), _WIDEST_GAP)
 
 
 def _elasticity(utility: Utility, rate: float, price: float) -> float:

@@ -169,6 +169,25 @@ def test_auto_settles_a_mesh_within_fifteen_round_trips(seed):
     assert result.summary.phases[0].settle_s < 15.5 * trip_s
 
 
+@pytest.mark.parametrize(("seed", "trips"), [(2021, 15), (2209, 15), (2357, 15), (2143, 30)])
+def test_auto_settles_a_hard_mesh_and_stays_there(seed, trips):
+    document = random_mesh(seed)
+    trip_s = round_trip_s(lab.parse(document))
+    result = lab.simulate(lab.parse(document | {"duration": 100 * trip_s, "sample": trip_s}))
+    (phase,) = result.summary.phases
+    assert phase.settle_s < (trips + 0.5) * trip_s
+    assert max(abs(each.error) for each in phase.flows.values()) < 0.04
+
+
+@pytest.mark.parametrize("rivals", [0, 5])
+def test_auto_settles_a_flow_with_the_most_paths(rivals):
+    capacities = [f"{10 + 3 * index}M" for index in range(16)]
+    flows = [flow("ab", paths=[["a", f"b:l{3 * index}"]]) for index in range(rivals)]
+    flows.append(flow("ab", paths=16, weight=10))
+    document = parallel(*capacities, flows=flows, sample="20ms", duration="1s")
+    assert lab.simulate(lab.parse(document)).summary.phases[0].settle_s < 0.3
+
+
 @pytest.mark.parametrize("capacities", [("5M", "5M"), ("7M", "3M")])
 @pytest.mark.parametrize(
     "flows",
