@@ -4,6 +4,7 @@ Needs iperf3 and socat. Name some parts to run only those. See `measuring.compar
 """
 
 import json
+import math
 import signal
 import statistics
 import subprocess
@@ -114,7 +115,7 @@ def cost(
             hub.wait()
             last = json.loads((hosts.folder / "b.stats").read_text().splitlines()[-1])
             remark += f", {last['missed_updates']} of {last['updates']} price updates missed"
-    return used_s / received * 1e6, remark
+    return used_s / received * 1e6 if received else math.inf, remark
 
 
 def transit() -> None:
