@@ -218,6 +218,9 @@ class Net:
             # A link's deadline is read only after it has been touched, which is easily forgotten.
             links = [*machine.neighbours.values(), *machine.lines.values()]
             assert all(machine.deadline_s <= each.deadline_s for each in links)
+            for each in machine.circuits.values():
+                parts = each.upstream, each.downstream, each.old_path, each.policer
+                assert each.treatment == parts
         for (_, receiver), sent in machine.outbox:
             if self.on_send and address not in self._names:
                 self.on_send(sent)

@@ -93,9 +93,9 @@ class CircuitSetup:
         route = circuit.route
         listener = self._clients.listeners.get(route.port)
         if listener and listener.payload_kind == route.payload_kind:
-            circuit.downstream = listener.client
+            circuit.set_downstream(listener.client)
             return
-        circuit.downstream = None
+        circuit.set_downstream(None)
         place = describe_port(route.port, self._node)
         if isinstance(route.port, str):
             text = f"{place} is not running. Start ofc up there, or see what it has logged."
@@ -135,7 +135,6 @@ class CircuitSetup:
         circuit.traffic_class = self._policy.class_of(route)
         if old:
             circuit.inherit(old, now)
-            circuit.policer = None if onward else old.policer
         return circuit
 
 

@@ -1,6 +1,8 @@
 """The circuit table, which says where each packet goes next. Entries expire without probes."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple
 
 from ofcproto.errors import PacketError
@@ -23,6 +25,12 @@ class _OldPath(NamedTuple):
     upstream: Side
     downstream: Side | None
     until_s: float
+
+
+@lru_cache(maxsize=256)
+def _interned(*parts: Hashable) -> Hashable:
+    """Equal tuples become one object, which is compared without being read from memory."""
+    return parts
 
 
 @dataclass(slots=True)
@@ -72,6 +80,29 @@ class Circuit:
     """`Probe.hold` of the latest probe, forward and in reverse."""
     last_echo: Probe | None = None
     """The latest that went to a local client."""
+    treatment: Hashable = field(init=False)
+    """Equal for circuits that are forwarded alike, so that their packets can stay in one train.
+    It follows from the two sides, the policer and the old path. Only methods may change those."""
+
+    def __post_init__(self) -> None:
+        self._note_treatment()
+
+    def _note_treatment(self) -> None:
+        parts = self.upstream, self.downstream, self.old_path, self.policer
+        # The cache must not keep clients alive, so it is for relayed circuits alone.
+        self.treatment = _interned(*parts) if self.is_relayed and not self.old_path else parts
+
+    @property
+    def is_relayed(self) -> bool:
+        return 0 < self.hop < len(self.route.hops) - 1
+
+    def set_downstream(self, downstream: Side | None) -> None:
+        self.downstream = downstream
+        self._note_treatment()
+
+    def set_policer(self, policer: CircuitPolicer | None) -> None:
+        self.policer = policer
+        self._note_treatment()
 
     def keep_until(self, expires_s: float) -> None:
         if expires_s > self.expires_s:
@@ -80,9 +111,10 @@ class Circuit:
     def inherit(self, old: "Circuit", now: float) -> None:
         """Take over from the entry that this circuit had before its route changed."""
         self.expires_s, self.declared_bps, self.closed = old.expires_s, old.declared_bps, old.closed
-        self.last_probe, self.policer, self.old_path = old.last_probe, old.policer, old.old_path
+        self.last_probe, self.old_path = old.last_probe, old.old_path
         if (old.upstream, old.route.hops) != (self.upstream, self.route.hops):
             self.old_path = _OldPath(old.upstream, old.downstream, now + _OLD_PATH_S)
+        self.set_policer(None if self.is_relayed else old.policer)
 
 
 class CircuitTable(dict[int, Circuit]):
@@ -114,6 +146,7 @@ class CircuitTable(dict[int, Circuit]):
 
     def remove_through(self, gone: set[Neighbour]) -> None:
         """Forget other nodes' circuits over links that no longer exist."""
+        _interned.cache_clear()  # it would keep their keys in memory
         for circuit in list(self.values()):
             if not circuit.flow and (circuit.upstream in gone or circuit.downstream in gone):
                 del self[circuit.number]
@@ -121,7 +154,7 @@ class CircuitTable(dict[int, Circuit]):
     def remove_relayed(self) -> None:
         """Forget the circuits that neither start nor end here."""
         for circuit in list(self.values()):
-            if 0 < circuit.hop < len(circuit.route.hops) - 1:
+            if circuit.is_relayed:
                 del self[circuit.number]
 
     def expire(self, now: float) -> None:

@@ -21,9 +21,8 @@ from ofcproto.wire.holds import note_hold
 from ofcproto.wire.packets import REVERSE, Notice, Probe
 from ofcproto.wire.trains import Train
 
-# Circuits that agree in these are forwarded alike, so their packets can stay in one train.
-_treatment_of = attrgetter("upstream", "downstream", "old_path", "policer")
-_UNKNOWN = SimpleNamespace(upstream=None, downstream=None, old_path=None, policer=None)
+_treatment_of = attrgetter("treatment")
+_UNKNOWN = SimpleNamespace(treatment=None)
 
 
 class Forwarder:

@@ -144,7 +144,7 @@ class Policy:
         if (policer := self.policers.get(flow)) is None:
             policer = self.policers[flow] = FlowPolicer(self._network, demand, now)
         if (old := circuit.policer) is None or old.flow is not policer:
-            circuit.policer = CircuitPolicer(policer, len(circuit.body), now)
+            circuit.set_policer(CircuitPolicer(policer, len(circuit.body), now))
             if old:
                 old.flow.circuits.remove(old)
         policer.change_demand(demand, now)
