@@ -178,7 +178,8 @@ class Connection:
                 self.closed.set()
 
     def _warn_of_silence(self) -> None:
-        if self.silent_s < max(SILENCE_WARNING_S, self.channel.longest_silence_s):
+        silent_s = self.silent_s
+        if silent_s < SILENCE_WARNING_S or silent_s < self.channel.longest_silence_s:
             self._warned_of_silence = False
         elif not self._warned_of_silence:
             self._warned_of_silence = True

@@ -37,6 +37,8 @@ _MAX_WAIT_S = 1.0
 # Datagrams that arrive within this time may be joined into one train.
 _TOGETHER_S = 0.0005
 _QUIET_BYTES = 3000
+# A datagram this short is a beat or a report, which seldom has company. A hub gets many.
+_LONE_BYTES = 48
 # One turn reads for about two milliseconds. The fixed costs of an arrival and of a system call
 # are counted as the number of bytes that take as long to forward.
 _BYTES_PER_TURN = 2_000_000
@@ -185,11 +187,13 @@ class UdpSocket:
         """Read the waiting datagrams, but only so many that timers still run under any load.
 
         Datagrams of one size that came together from one sender are joined, with or without GRO.
-        While the socket `is_quiet`, the first is handed over without waiting for another read.
+        While the socket `is_quiet`, the first is handed over without waiting for another read. If
+        that is a beat which has just come, any others are left for the event loop to announce.
         """
         while self._strays:
             yield self._strays.pop(0)
-        read, parts = (self._group or self._socket).recvmsg, list[bytes]()
+        read = (self._group or self._socket).recvmsg
+        parts: list[bytes] = []
         first_size, first_sender, first_s, room = 0, (), 0.0, 0
         budget, total = _BYTES_PER_TURN, 0
         while budget > 0:
@@ -214,7 +218,9 @@ class UdpSocket:
                     self._sources.note(sender, value)
             if self.is_quiet and not total and length:
                 total = length
-                yield self._arrival(data, size, sender, arrived_s)
+                yield (first := self._arrival(data, size, sender, arrived_s))
+                if length <= _LONE_BYTES and 0 < first.waited_s < _TOGETHER_S and not self._group:
+                    break
                 continue
             if not (
                 0 < length <= room

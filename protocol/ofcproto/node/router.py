@@ -51,6 +51,8 @@ from ofcproto.wire.state_machine import Endpoint
 from ofcproto.wire.trains import Train
 
 _SWEEP_S = 0.5
+# Without a key, these packets and data need not be opened. They are neither handshakes nor pieces.
+_NOTHING_TO_OPEN = frozenset({BEAT, REPORT, PROBE, ACK})
 
 
 class Router:
@@ -146,15 +148,18 @@ class Router:
 
     def receive(self, run: Train, sender: Endpoint, now: float) -> None:
         try:
-            if (neighbour := self.neighbours.unsealed.get(sender)) and run.kind == DATA:
-                self._data_from_neighbour(run, neighbour, now)  # there is nothing to open
+            neighbour, kind = self.neighbours.unsealed.get(sender), run.kind
+            if neighbour and kind == DATA:
+                self._data_from_neighbour(run, neighbour, now)
+            elif neighbour and kind in _NOTHING_TO_OPEN:
+                self._from_neighbour(run, neighbour, now)
             elif (opened := self.neighbours.open(run, sender, now)) is not None:
                 for neighbour, runs in opened:
                     for inner in runs:
                         self._from_neighbour(inner, neighbour, now)
             elif registered := self.clients.registered.get(sender):
                 self._dispatch(run, registered[0], now)
-            elif run.kind == MESSAGE and _is_loopback(sender):
+            elif kind == MESSAGE and _is_loopback(sender):
                 self._dispatch(run, self.clients.client_at(sender), now)
             elif not (self.membership and self.membership.answer_direct(run, sender, now)):
                 self.neighbours.strangers.count(sender, run.packets, now)

@@ -201,3 +201,19 @@ def test_a_quiet_socket_hands_over_its_first_datagram_before_it_reads_on(sockets
     assert receiver.is_quiet
     assert lengths(20)[0] == 1
     assert not receiver.is_quiet
+
+
+@pytest.mark.parametrize(("fresh_s", "is_left"), [(10.0, True), (1e-9, False)])
+def test_a_beat_ends_a_quiet_turn_unless_it_has_waited(sockets, monkeypatch, fresh_s, is_left):
+    monkeypatch.setattr(udp, "_TOGETHER_S", fresh_s)
+    monkeypatch.setattr(udp, "_MAX_WAIT_S", 10.0)
+    sender, receiver = sockets(), sockets()
+    sender.send(Train.single(b"beat"), receiver.address)
+    read(receiver, 4)
+    for packet in (b"beat", bytes(500)):
+        sender.send(Train.single(packet), receiver.address)
+    time.sleep(0.05)
+    first_turn = packets_of(receiver.arrivals())
+    assert first_turn == [b"beat"] + [bytes(500)] * (not is_left)
+    if is_left:
+        assert packets_of(read(receiver, 500)) == [bytes(500)]
