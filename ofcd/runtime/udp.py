@@ -16,8 +16,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from ofcd.runtime import linux
 from ofcd.runtime.linux import COUNT, SO_RXQ_OVFL, SO_TIMESTAMP, SO_TIMESTAMPNS, TIMEVAL
 from ofcd.runtime.reply_sources import ReplySources
+from ofcproto.link.liveness import BEAT_BYTES
 from ofcproto.names import Address
 from ofcproto.wire import trains
+from ofcproto.wire.packets import SEAL_BYTES
 from ofcproto.wire.trains import Train
 
 if TYPE_CHECKING:
@@ -37,8 +39,8 @@ _MAX_WAIT_S = 1.0
 # Datagrams that arrive within this time may be joined into one train.
 _TOGETHER_S = 0.0005
 _QUIET_BYTES = 3000
-# A datagram this short is a beat or a report, which seldom has company. A hub gets many.
-_LONE_BYTES = 48
+# An idle link's beat, plain or sealed, seldom has company. A hub gets many.
+_LONE_LENGTHS = (BEAT_BYTES, BEAT_BYTES + SEAL_BYTES)
 # One turn reads for about two milliseconds. The fixed costs of an arrival and of a system call
 # are counted as the number of bytes that take as long to forward.
 _BYTES_PER_TURN = 2_000_000
@@ -219,7 +221,7 @@ class UdpSocket:
             if self.is_quiet and not total and length:
                 total = length
                 yield (first := self._arrival(data, size, sender, arrived_s))
-                if length <= _LONE_BYTES and 0 < first.waited_s < _TOGETHER_S and not self._group:
+                if length in _LONE_LENGTHS and 0 < first.waited_s < _TOGETHER_S and not self._group:
                     break
                 continue
             if not (
