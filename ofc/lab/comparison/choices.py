@@ -31,7 +31,8 @@ class Rival:
     """As the user wrote it."""
     scenario: Scenario
     optima: Sequence[Optimum]
-    is_searched: bool = False
+    searches: Sequence[Sequence[str]] = ()
+    """For each search in turn, the parameters that it scales together."""
     labels_step: bool = False
     """The law has no default step, so its label says which one it got."""
 
@@ -39,7 +40,8 @@ class Rival:
     def steps(self) -> dict[str, float]:
         """The parameters that set how fast the law moves, such as `step`, `gain` and `step_up`."""
         algorithm = self.scenario.network.control.algorithm
-        values = {key: getattr(algorithm, key) for key in _step_keys(type(algorithm))}
+        keys = [*_step_keys(type(algorithm)), *_marked_keys(type(algorithm))]
+        values = {key: getattr(algorithm, key) for key in keys}
         return {k: float(v) for k, v in values.items() if type(v) in (int, float) and v > 0}
 
     @property
@@ -47,13 +49,16 @@ class Rival:
         return f"{self.choice}:step={self.steps['step']}" if self.labels_step else self.choice
 
     def scaled(self, factor: float) -> "Rival":
-        """The same with every step multiplied, and rounded so that a user can type it."""
+        """The same with the next search's parameters multiplied, and rounded for typing."""
         if factor == 1:
             return self
-        steps = {key: float(f"{value * factor:.3g}") for key, value in self.steps.items()}
+        steps = {key: float(f"{self.steps[key] * factor:.3g}") for key in self.searches[0]}
         control = self.scenario.network.control
         algorithm = dataclasses.replace(control.algorithm, **steps)
         return dataclasses.replace(self, scenario=self.scenario.with_algorithm(algorithm))
+
+    def after_search(self, factor: float) -> "Rival":
+        return dataclasses.replace(self.scaled(factor), searches=self.searches[1:])
 
 
 @dataclass(frozen=True)
@@ -69,6 +74,11 @@ class Plan:
 def _step_keys(law: type[Algorithm]) -> list[str]:
     names = (field.name for field in dataclasses.fields(law))
     return [name for name in names if name.partition("_")[0] in ("step", "gain")]
+
+
+def _marked_keys(law: type[Algorithm]) -> list[str]:
+    """The other parameters that must suit the network's scale, by the law's own word."""
+    return [field.name for field in dataclasses.fields(law) if field.metadata.get("searched")]
 
 
 def plan(scenario: Scenario, choices: Sequence[str | Algorithm], seed: int, search: bool) -> Plan:
@@ -133,6 +143,7 @@ def _read_choice(scenario: Scenario, choice: str, optima: Sequence[Optimum], sea
     if control.unit != scenario.network.control.unit:
         raise InputError(f"--algorithms {quote(choice)}: unit changes the problem. Leave it out.")
     rival = Rival(choice, scenario.with_algorithm(control.algorithm), optima)
-    return dataclasses.replace(
-        rival, is_searched=is_searched and bool(rival.steps), labels_step="step" in lacking
-    )
+    free = rival.steps.keys() - given.keys() if is_searched else set()
+    groups = [*([key] for key in _marked_keys(law)), _step_keys(law)]
+    searches = [keys for group in groups if (keys := [key for key in group if key in free])]
+    return dataclasses.replace(rival, searches=searches, labels_step="step" in lacking)

@@ -51,11 +51,12 @@ class Comparison:
 def run(plan: Plan, jobs: int | None, bar: ProgressBar) -> Comparison:
     bar.expect(len(plan.rivals))
     with WorkerPool(jobs) as pool:
-        costs = _search(plan, pool, bar)
-        rivals = [
-            rival.scaled(2 ** search.best_of(tried)) if tried else rival
-            for rival, tried in zip(plan.rivals, costs, strict=True)
-        ]
+        rivals, trials = list(plan.rivals), [0] * len(plan.rivals)
+        while any(rival.searches for rival in rivals):
+            for index, costs in enumerate(_search(rivals, plan, pool, bar)):
+                if costs:
+                    rivals[index] = rivals[index].after_search(2 ** search.best_of(costs))
+                    trials[index] += len(costs)
         results: dict[int, Result] = {}
         tasks = [Task(plan.folder, _simulate, rival, plan.seed) for rival in rivals]
         for index, value in pool.run(enumerate(tasks)):
@@ -64,16 +65,18 @@ def run(plan: Plan, jobs: int | None, bar: ProgressBar) -> Comparison:
             results[index] = value
             bar.advance()
     ordered = [results[index] for index in range(len(rivals))]
-    return Comparison(list(map(_score, rivals, ordered, map(len, costs))), ordered)
+    return Comparison(list(map(_score, rivals, ordered, trials)), ordered)
 
 
-def _search(plan: Plan, pool: WorkerPool, bar: ProgressBar) -> list[dict[float, search.Cost]]:
-    """For each rival, the cost of every trial. All the searches advance together."""
-    costs: list[dict[float, search.Cost]] = [{} for _ in plan.rivals]
+def _search(
+    rivals: list[Rival], plan: Plan, pool: WorkerPool, bar: ProgressBar
+) -> list[dict[float, search.Cost]]:
+    """For each rival's next search, the cost of every trial. All advance together."""
+    costs: list[dict[float, search.Cost]] = [{} for _ in rivals]
     while tasks := [
         ((index, exponent), Task(plan.folder, _try_step, rival, 2**exponent, plan.seed))
-        for index, rival in enumerate(plan.rivals)
-        if rival.is_searched
+        for index, rival in enumerate(rivals)
+        if rival.searches
         for exponent in search.next_trials(costs[index])
     ]:
         bar.expect(len(tasks))

@@ -1,6 +1,6 @@
 """Newton-like scaling. Low and Lapsley's section III names the idea; this equation is ours."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ofcproto.laws.base import LinkSample, Periodic
 from ofcproto.laws.registry import register
@@ -31,7 +31,8 @@ class Newton(Periodic):
     """Gradient projection with each link's step scaled by an estimate of the Hessian's diagonal."""
 
     step: float = 1.0
-    least_slope: float = 4.0
+    # Until a slope has been measured, this sets how fast the price moves.
+    least_slope: float = field(default=4.0, metadata={"searched": True})
 
     def link(self) -> NewtonPrice:
         return NewtonPrice(self.step, self.least_slope)

@@ -48,6 +48,16 @@ def test_a_badly_tuned_rival_gets_a_step_that_works(step):
     assert again.summary.phases[0].settle_s == searched.worst_settle_s
 
 
+def test_newton_also_gets_a_least_slope_that_suits_the_network():
+    # Prices are so low here that the default slope is a thousand times too small.
+    scenario = lab.parse(SHARED | {"flows": [flow("ab", weight=0.001)] * 2})
+    searched, given = lab.compare(scenario, ["newton", "newton:least_slope=4"]).scores
+    assert searched.steps["least_slope"] > 100
+    assert searched.worst_settle_s < 5
+    assert given.steps["least_slope"] == 4
+    assert 0 < given.steps_tried < searched.steps_tried
+
+
 @pytest.mark.parametrize("best", [-17.25, -3.5, 0, 0.75, 4, 11])
 def test_the_search_finds_the_bottom_of_a_valley(best):
     costs = {}
