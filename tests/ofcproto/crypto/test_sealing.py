@@ -105,6 +105,8 @@ def test_a_packet_opens_once_if_it_is_within_the_window(many_sealed, arrivals):
 @pytest.mark.parametrize("restarted", ["", "a", "b", "ab"])
 def test_through_a_relay_that_records_replays_and_alters(restarted, monkeypatch):
     rng, secret = random.Random(restarted), b"attack at dawn. " * 20_000
+    # Every run of eight bytes in it. Shorter ones turn up in ciphertext by chance.
+    excerpts = [secret[at : at + 8] for at in range(16)]
     made, opened, recorded = [], [], {"a": [], "b": []}
 
     def cut(train):
@@ -125,7 +127,7 @@ def test_through_a_relay_that_records_replays_and_alters(restarted, monkeypatch)
 
     def relay(sender, receiver, packet):
         assert packet[0] in (HANDSHAKE, ANSWER, SEALED)
-        assert b"dawn" not in packet
+        assert not any(excerpt in packet for excerpt in excerpts)
         recorded[sender].append(packet)
         altered = bytearray(packet)
         altered[rng.randrange(len(packet))] ^= 1 << rng.randrange(8)
