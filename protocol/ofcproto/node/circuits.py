@@ -97,8 +97,9 @@ class Circuit:
         return 0 < self.hop < len(self.route.hops) - 1
 
     def set_downstream(self, downstream: Side | None) -> None:
-        self.downstream = downstream
-        self._note_treatment()
+        if downstream is not self.downstream:  # the last hop calls this for every probe
+            self.downstream = downstream
+            self._note_treatment()
 
     def set_policer(self, policer: CircuitPolicer | None) -> None:
         self.policer = policer
