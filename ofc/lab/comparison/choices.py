@@ -81,6 +81,14 @@ def _marked_keys(law: type[Algorithm]) -> list[str]:
     return [field.name for field in dataclasses.fields(law) if field.metadata.get("searched")]
 
 
+def _searches(law: type[Algorithm], free: set[str]) -> list[list[str]]:
+    """Of the `free` parameters, each marked one alone, and then the steps together."""
+    searches = [[key] for key in _marked_keys(law) if key in free]
+    if steps := [key for key in _step_keys(law) if key in free]:
+        searches.append(steps)
+    return searches
+
+
 def plan(scenario: Scenario, choices: Sequence[str | Algorithm], seed: int, search: bool) -> Plan:
     if not 1 <= len(choices) <= MAX_CHOICES:
         raise InputError(
@@ -143,7 +151,5 @@ def _read_choice(scenario: Scenario, choice: str, optima: Sequence[Optimum], sea
     if control.unit != scenario.network.control.unit:
         raise InputError(f"--algorithms {quote(choice)}: unit changes the problem. Leave it out.")
     rival = Rival(choice, scenario.with_algorithm(control.algorithm), optima)
-    free = rival.steps.keys() - given.keys() if is_searched else set()
-    groups = [*([key] for key in _marked_keys(law)), _step_keys(law)]
-    searches = [keys for group in groups if (keys := [key for key in group if key in free])]
+    searches = _searches(law, rival.steps.keys() - given.keys()) if is_searched else []
     return dataclasses.replace(rival, searches=searches, labels_step="step" in lacking)
