@@ -17,7 +17,7 @@ from ofcd.runtime.readiness import notify
 from ofcd.runtime.running import running_beside
 from ofcd.statistics import Statistics
 from ofcd.timetable import schedule_plan
-from ofcproto.control.cpu import CpuPricer
+from ofcproto.congestion.processor import CpuPricer
 from ofcproto.errors import quote
 from ofcproto.names import Address
 from ofcproto.node.counters import Counters

@@ -17,7 +17,6 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from ofcd.runtime.resolver import listening_addresses
-from ofcproto.control.pricer import ClassLoad
 from ofcproto.errors import RunError
 from ofcproto.names import Address
 from ofcproto.node.counters import CARRIED
@@ -25,6 +24,7 @@ from ofcproto.node.explanation import Explanation, explain
 from ofcproto.node.lines import SharedLine
 from ofcproto.node.neighbour import Neighbour
 from ofcproto.node.router import Router
+from ofcproto.pricing.pricer import ClassLoad
 
 _MAX_CONNECTIONS = 16
 _MAX_REQUEST_BYTES = 8192

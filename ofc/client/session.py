@@ -11,7 +11,7 @@ from ofcd.runtime.process import Process
 from ofcd.runtime.udp import UdpSocket
 from ofcproto.client.events import ClientEvent, ClientWarning
 from ofcproto.client.registration import Client
-from ofcproto.control.cpu import CpuPricer
+from ofcproto.congestion.processor import CpuPricer
 from ofcproto.wire.messages import Row, Welcome
 
 log = logging.getLogger(__name__)

@@ -17,14 +17,14 @@ from hosts import Hosts
 from ofcd.runtime.keys import read_keys
 from ofcd.runtime.udp import UdpSocket
 from ofcproto.config.reader import read_scenario
-from ofcproto.control.rate_controller import RateController
-from ofcproto.control.revision import Reviser
 from ofcproto.errors import PacketError
+from ofcproto.flow.rate_controller import RateController
 from ofcproto.laws.utilities import Preference
 from ofcproto.model.network import route_body
 from ofcproto.node.counters import new_counters
 from ofcproto.node.events import EventQueue
 from ofcproto.node.neighbour import NeighbourTable, Reach
+from ofcproto.pricing.revision import Reviser
 from ofcproto.wire import trains
 from ofcproto.wire.packets import (
     BEAT,

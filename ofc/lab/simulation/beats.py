@@ -7,14 +7,14 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
-from ofcproto.control.pricer import Pricer
-from ofcproto.control.revision import Reviser
-from ofcproto.control.steering import Steering
 from ofcproto.errors import PacketError
 from ofcproto.link.capacity_monitor import CapacityMonitor
 from ofcproto.link.liveness import IDLE_GAP_S, LivenessMonitor
 from ofcproto.link.send_queue import most_held_bits
 from ofcproto.model.network import LineRate
+from ofcproto.pricing.pricer import Pricer
+from ofcproto.pricing.revision import Reviser
+from ofcproto.pricing.steering import Steering
 
 # While data waits at the daemon, the price follows it this often.
 _HOLDING_STEP_S = 0.005

@@ -14,8 +14,8 @@ from ofc.lab.simulation.traced import WINDOW_S
 from ofc.lab.timing import Timing, alone_s
 from ofc.lab.traces import MAX_ROWS
 from ofcproto import limits
-from ofcproto.control.rate_controller import MIN_GAP_S, PROBE_SHARE
 from ofcproto.errors import InputError
+from ofcproto.flow.rate_controller import MIN_GAP_S, PROBE_SHARE
 from ofcproto.model.capacities import Capacities
 from ofcproto.model.scenario import Scenario
 

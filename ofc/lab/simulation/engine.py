@@ -29,13 +29,13 @@ from ofc.lab.simulation.transfer import Transfer
 from ofc.lab.sizes import size_bits
 from ofc.lab.totals import QueueDelays
 from ofc.lab.traces import Traces
-from ofcproto.control.multipath import MultipathController
-from ofcproto.control.rate_controller import CLOSING_PROBES, ECHO_BYTES, RECEIPT_GAP_S
-from ofcproto.control.revision import Reviser
+from ofcproto.flow.multipath import MultipathController
+from ofcproto.flow.rate_controller import CLOSING_PROBES, ECHO_BYTES, RECEIPT_GAP_S
 from ofcproto.limits import TICK_S
 from ofcproto.model.capacities import all_resources
 from ofcproto.model.network import Network
 from ofcproto.model.scenario import CapacityEvent, Flow, Impairment, PreferenceEvent, Scenario
+from ofcproto.pricing.revision import Reviser
 from ofcproto.wire.packets import PROBE_HEADER_BYTES, Probe
 
 # A rate change waits for the next probe if it is below this share, or the probe is due this soon.

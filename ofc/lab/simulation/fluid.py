@@ -8,10 +8,10 @@ from collections import defaultdict
 from ofc.lab.simulation.beats import Beats
 from ofc.lab.simulation.traced import TracedQueue
 from ofc.lab.timing import HOP_S
-from ofcproto.control.pricer import Pricer
-from ofcproto.control.revision import Reviser
 from ofcproto.model.network import AUTO_CAPACITY, Link, Network
 from ofcproto.model.scenario import CapacityEvent, Impairment
+from ofcproto.pricing.pricer import Pricer
+from ofcproto.pricing.revision import Reviser
 
 
 class FluidLink:

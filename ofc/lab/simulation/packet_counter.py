@@ -3,7 +3,7 @@
 import random
 
 from ofc.lab.simulation.fluid import FluidLink
-from ofcproto.control.marking import binomial
+from ofcproto.pricing.marking import binomial
 from ofcproto.wire.packets import Receipt, pack
 
 

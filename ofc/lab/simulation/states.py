@@ -8,8 +8,8 @@ from ofc.lab.simulation.fluid import FluidLink
 from ofc.lab.simulation.packet_counter import PacketCounter
 from ofc.lab.simulation.transfer import Transfer
 from ofcproto.averages import TimeMean
-from ofcproto.control.multipath import MultipathController
-from ofcproto.control.rate_controller import RateController
+from ofcproto.flow.multipath import MultipathController
+from ofcproto.flow.rate_controller import RateController
 from ofcproto.model.capacities import resources_of
 from ofcproto.model.network import Network, Path, route_body
 from ofcproto.model.scenario import Flow

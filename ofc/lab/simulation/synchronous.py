@@ -10,8 +10,6 @@ from collections.abc import Mapping, Sequence
 
 from ofc.lab.optimum import rtt_of, unit_pps
 from ofcproto.averages import LatestMean
-from ofcproto.control.marking import Marker
-from ofcproto.control.noise import Noise
 from ofcproto.errors import InputError, quote
 from ofcproto.laws import Declaration, LinkSample, PathSample
 from ofcproto.laws.base import MAX_FULLNESS, MAX_PRICE, Clocked, combine
@@ -19,6 +17,8 @@ from ofcproto.laws.splitting import PathState
 from ofcproto.model.capacities import all_resources
 from ofcproto.model.network import Link, Network
 from ofcproto.model.scenario import Flow, Initial, Phase
+from ofcproto.pricing.marking import Marker
+from ofcproto.pricing.noise import Noise
 from ofcproto.units import format_time
 
 

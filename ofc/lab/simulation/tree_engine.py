@@ -9,10 +9,10 @@ from collections.abc import Mapping, Sequence
 from ofc.lab.simulation.engine import Engine
 from ofc.lab.simulation.states import FlowState, PathState, RateMeter
 from ofc.lab.trees import Outages
-from ofcproto.control.junction import Junction
 from ofcproto.model.network import Path
 from ofcproto.model.scenario import Flow, Scenario
 from ofcproto.model.trees import tree_body
+from ofcproto.pricing.junction import Junction
 from ofcproto.wire.packets import Probe
 
 

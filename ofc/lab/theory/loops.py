@@ -10,7 +10,7 @@ import numpy as np
 from ofc.lab.optimum import Optimum
 from ofc.lab.timing import HOP_S, Timing
 from ofc.lab.traces import Floats
-from ofcproto.control.rate_controller import RateController
+from ofcproto.flow.rate_controller import RateController
 from ofcproto.laws import Demand, Inexact, Rem
 from ofcproto.laws.base import Clocked
 from ofcproto.model.network import Link, Path, route_body

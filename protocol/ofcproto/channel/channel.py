@@ -21,8 +21,8 @@ from ofcproto.channel.states import TRANSITIONS, ChannelState, Trigger
 from ofcproto.channel.subflow import Subflow
 from ofcproto.client.idle_timer import IdleTimer
 from ofcproto.client.registration import CONNECT_S
-from ofcproto.control.rate_controller import CLOSING_PROBES
 from ofcproto.errors import InputError, PacketError
+from ofcproto.flow.rate_controller import CLOSING_PROBES
 from ofcproto.laws import Algorithm
 from ofcproto.laws.utilities import Preference
 from ofcproto.names import printable

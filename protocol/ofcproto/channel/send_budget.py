@@ -7,8 +7,8 @@ It also has spare credit, which it may use without asking.
 import math
 
 from ofcproto.channel.spare import SpareCredit
-from ofcproto.control.multipath import MultipathController
-from ofcproto.control.pacer import Pacer
+from ofcproto.flow.multipath import MultipathController
+from ofcproto.flow.pacer import Pacer
 from ofcproto.laws import Algorithm, Demand
 from ofcproto.laws.utilities import Preference
 from ofcproto.model.network import IPV4_OVERHEAD

@@ -5,8 +5,8 @@ send a few packets unannounced. On a path that has no price it may send a whole 
 that it builds no queue.
 """
 
-from ofcproto.control.token_bucket import TokenBucket
 from ofcproto.timers import BURST_S
+from ofcproto.token_bucket import TokenBucket
 
 # As many as in TCP's initial window.
 _FEW_PACKETS = 10.0

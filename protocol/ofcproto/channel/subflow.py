@@ -10,7 +10,7 @@ from collections.abc import Callable
 from ofcproto.channel.acks import AckScheduler
 from ofcproto.channel.retransmission import LossRecovery
 from ofcproto.client.sequence_tracker import SequenceTracker
-from ofcproto.control.rate_controller import RateController
+from ofcproto.flow.rate_controller import RateController
 from ofcproto.wire import frames
 from ofcproto.wire.frames import Ack, Frame
 from ofcproto.wire.packets import Probe, Receipt, pack

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from msgspec import structs
 
 from ofcproto.client.events import ClientEvent, ClientWarning, WarningCode
-from ofcproto.control.cpu import CpuPricer
+from ofcproto.congestion.processor import CpuPricer
 from ofcproto.errors import InputError, PacketError, RunError
 from ofcproto.laws.utilities import CAPPABLE, Preference
 from ofcproto.names import Address, describe_port, printable

@@ -12,11 +12,11 @@ from ofcproto.client.events import ClientWarning, WarningCode
 from ofcproto.client.filler import FillerPath
 from ofcproto.client.idle_timer import IdleTimer
 from ofcproto.client.registration import CONNECT_S, SILENCE_WARNING_S, Opener
-from ofcproto.control.multipath import MultipathController
-from ofcproto.control.pacer import Pacer
-from ofcproto.control.rate_controller import CLOSING_PROBES, RECEIPT_GAP_S, RateController
-from ofcproto.control.stalls import StallMeter
 from ofcproto.errors import PacketError, RunError
+from ofcproto.flow.multipath import MultipathController
+from ofcproto.flow.pacer import Pacer
+from ofcproto.flow.rate_controller import CLOSING_PROBES, RECEIPT_GAP_S, RateController
+from ofcproto.flow.stalls import StallMeter
 from ofcproto.laws import Algorithm, Demand
 from ofcproto.names import printable
 from ofcproto.wire.messages import Open, Row, Settings

@@ -14,13 +14,13 @@ from collections.abc import Callable, MutableMapping, Sequence
 from typing import Protocol, TypeVar
 
 from ofcproto import limits
-from ofcproto.control.token_bucket import TokenBucket
 from ofcproto.crypto.credentials import STAMP, Credential, Offer, SharedKey
 from ofcproto.crypto.runs import RunLog
 from ofcproto.crypto.session import HEADER_BYTES, Session
 from ofcproto.crypto.slots import MAX_PACKETS, Initiated, Keyed, Slot, SlotTable
 from ofcproto.crypto.tags import ID_BYTES
 from ofcproto.errors import PacketError
+from ofcproto.token_bucket import TokenBucket
 from ofcproto.wire.bundles import BundleJoiner
 from ofcproto.wire.packets import (
     ANSWER,

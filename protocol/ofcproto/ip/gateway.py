@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Callable, Iterable
 
-from ofcproto.control.token_bucket import TokenBucket
 from ofcproto.errors import PacketError
 from ofcproto.ip import icmp, mss
 from ofcproto.ip.classifier import Classifier
@@ -12,6 +11,7 @@ from ofcproto.ip.routes import Owners, UdpEnd
 from ofcproto.ip.sender import mtu_for
 from ofcproto.model.ip import UDP, IpAddress, address_of, number_of
 from ofcproto.model.network import Network
+from ofcproto.token_bucket import TokenBucket
 
 _ANSWERS_PER_S = 20.0
 ANSWER_BURST = 20.0

@@ -2,7 +2,6 @@
 
 import math
 
-from ofcproto.control.steering import Steering
 from ofcproto.laws.auto import HEADROOM
 from ofcproto.link.bound import InFlightBound
 from ofcproto.link.capacity import CapacityEstimator, Observation
@@ -13,6 +12,7 @@ from ofcproto.link.loss import LossMeter, Verdict
 from ofcproto.link.rival import BURST_PACKETS, RivalDetector, State
 from ofcproto.link.shared import Condition
 from ofcproto.model.network import LineRate
+from ofcproto.pricing.steering import Steering
 
 # A beat with its headers. Beats take this share of the link, with no less than this time between
 # them: while it carries what its file says, and while it is short of that.

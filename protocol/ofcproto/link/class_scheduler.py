@@ -10,12 +10,12 @@ from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ofcproto.control.pricer import Pricer
-from ofcproto.control.stalls import StallMeter
-from ofcproto.control.token_bucket import TokenBucket
+from ofcproto.flow.stalls import StallMeter
 from ofcproto.laws.auto import SPARE
 from ofcproto.link.send_queue import most_held_bits
+from ofcproto.pricing.pricer import Pricer
 from ofcproto.timers import BURST_S, TICK_S
+from ofcproto.token_bucket import TokenBucket
 from ofcproto.wire.trains import Train, by_circuit
 
 Onward = Callable[[Train, float], None]

@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from ofcproto.control.token_bucket import TokenBucket
 from ofcproto.crypto.keys import KEY_BYTES, public_key_of
 from ofcproto.errors import PacketError
 from ofcproto.membership import direct
@@ -15,6 +14,7 @@ from ofcproto.membership.history import key_id
 from ofcproto.membership.messages import CHUNK_BYTES, FETCH, JOIN, Chunk
 from ofcproto.membership.tokens import Issuer, Terms
 from ofcproto.membership.vetting import VettedFile
+from ofcproto.token_bucket import TokenBucket
 
 # A reply costs two X25519 operations. These bound what one asker can cost, and still let the
 # largest file through in five seconds.

@@ -11,14 +11,14 @@ from typing import ClassVar, Literal, NamedTuple
 
 from msgspec import structs
 
-from ofcproto.control.junction import Junction
-from ofcproto.control.revision import Reviser
 from ofcproto.errors import PacketError, Unroutable, quote
 from ofcproto.laws import Algorithm
 from ofcproto.model.hops import Hops, node_of
 from ofcproto.model.trees import pack_tree, unpack_tree
 from ofcproto.node.clients import LocalClient
 from ofcproto.node.neighbour import Neighbour
+from ofcproto.pricing.junction import Junction
+from ofcproto.pricing.revision import Reviser
 from ofcproto.wire.packets import Notice, Probe, Route, TreeReceipt, unpack
 from ofcproto.wire.trains import Train
 

@@ -8,9 +8,7 @@ from itertools import repeat
 from operator import attrgetter
 from types import SimpleNamespace
 
-from ofcproto.control.cpu import CpuPricer
-from ofcproto.control.pricer import Pricer
-from ofcproto.control.revision import Reviser
+from ofcproto.congestion.processor import CpuPricer
 from ofcproto.errors import PacketError, Unroutable
 from ofcproto.node.circuit_setup import CircuitSetup
 from ofcproto.node.circuits import Circuit, CircuitTable, Side
@@ -18,6 +16,8 @@ from ofcproto.node.counters import Counters
 from ofcproto.node.fork import Fork, WayBack
 from ofcproto.node.lines import flow_number
 from ofcproto.node.neighbour import Neighbour
+from ofcproto.pricing.pricer import Pricer
+from ofcproto.pricing.revision import Reviser
 from ofcproto.wire import trains
 from ofcproto.wire.holds import note_hold
 from ofcproto.wire.packets import REVERSE, Notice, Probe

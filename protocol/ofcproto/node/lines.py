@@ -5,9 +5,6 @@ import random
 from collections import defaultdict
 from collections.abc import Callable
 
-from ofcproto.control.pricer import Pricer
-from ofcproto.control.revision import Reviser
-from ofcproto.control.steering import Steering
 from ofcproto.errors import quote
 from ofcproto.link.class_scheduler import ClassScheduler, Onward
 from ofcproto.link.load import LoadMeter
@@ -15,6 +12,9 @@ from ofcproto.link.shared import Condition, LineMonitor
 from ofcproto.model.network import AUTO_CAPACITY, EVERYONE, Link, Network
 from ofcproto.names import fold
 from ofcproto.node.faults import FaultLog
+from ofcproto.pricing.pricer import Pricer
+from ofcproto.pricing.revision import Reviser
+from ofcproto.pricing.steering import Steering
 from ofcproto.wire.packets import DATA, Probe
 from ofcproto.wire.trains import Train
 

@@ -12,9 +12,7 @@ import random
 from collections.abc import Callable, Mapping, Sequence
 from operator import attrgetter
 
-from ofcproto.control.cpu import CpuPricer
-from ofcproto.control.pricer import Pricer
-from ofcproto.control.revision import Reviser
+from ofcproto.congestion.processor import CpuPricer
 from ofcproto.errors import PacketError
 from ofcproto.link.load import measure_loads
 from ofcproto.model.network import Network
@@ -34,6 +32,8 @@ from ofcproto.node.registration import Registrar
 from ofcproto.node.routing import PathSelector
 from ofcproto.node.status import status_page
 from ofcproto.node.tracer import Tracer
+from ofcproto.pricing.pricer import Pricer
+from ofcproto.pricing.revision import Reviser
 from ofcproto.wire import messages
 from ofcproto.wire.packets import (
     ACK,

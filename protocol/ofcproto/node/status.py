@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from itertools import islice
 from typing import TypeVar
 
-from ofcproto.control.pricer import ClassLoad, Pricer
 from ofcproto.crypto.keys import fingerprint
 from ofcproto.laws.classes import ClassTree
 from ofcproto.model.hops import node_of
@@ -18,6 +17,7 @@ from ofcproto.node.counters import Counters
 from ofcproto.node.explanation import Explanation, explain
 from ofcproto.node.lines import SharedLine
 from ofcproto.node.neighbour import Neighbour, NeighbourTable
+from ofcproto.pricing.pricer import ClassLoad, Pricer
 from ofcproto.wire.messages import PAGE_ROWS, DeviceState, Row, Status
 
 T = TypeVar("T")

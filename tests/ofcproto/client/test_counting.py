@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ofcproto.client.sequence_tracker import SequenceTracker
-from ofcproto.control.pacer import Pacer
+from ofcproto.flow.pacer import Pacer
 from ofcproto.link import emulator
 from ofcproto.model.network import Emulation, LineRate
 from ofcproto.units import Rate

@@ -8,10 +8,10 @@ import pytest
 from ofcproto.channel.preference import decode_preference, encode_preference
 from ofcproto.config.reader import read_scenario
 from ofcproto.config.writer import network_document
-from ofcproto.control.marking import binomial, with_marks
 from ofcproto.errors import InputError, PacketError
 from ofcproto.laws import registry
 from ofcproto.laws.utilities import Preference
+from ofcproto.pricing.marking import binomial, with_marks
 from ofcproto.wire import trains
 from ofcproto.wire.packets import MARK, PROBE
 from tests.support.channels import ChannelNet

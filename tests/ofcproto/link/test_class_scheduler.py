@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ofcproto.config.reader import read_scenario
-from ofcproto.control.pricer import Pricer
 from ofcproto.laws.auto import SPARE
 from ofcproto.link.class_scheduler import ClassScheduler
+from ofcproto.pricing.pricer import Pricer
 from ofcproto.wire.packets import Probe
 from tests.ofcproto.link.test_send_queue import contents, train
 from tests.support.documents import line

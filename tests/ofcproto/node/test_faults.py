@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ofcproto.config.reader import read_scenario
-from ofcproto.control.pricer import Pricer
+from ofcproto.pricing.pricer import Pricer
 from ofcproto.wire.messages import Ping
 from tests.support.documents import PACKET_BITS, line
 from tests.support.virtual import Net

@@ -12,9 +12,6 @@ import random
 from collections.abc import Callable, Sequence
 from typing import ClassVar, Literal
 
-from ofcproto.control.pricer import Pricer
-from ofcproto.control.revision import Reviser
-from ofcproto.control.steering import Steering
 from ofcproto.errors import quote
 from ofcproto.link.bundling import BundleLimit
 from ofcproto.link.capacity_monitor import CapacityMonitor
@@ -32,6 +29,9 @@ from ofcproto.node.neighbour.health import LinkHealth
 from ofcproto.node.neighbour.identity import Identity
 from ofcproto.node.neighbour.path_size import SAFE_BYTES, PathSize
 from ofcproto.node.neighbour.shaper import Shaper
+from ofcproto.pricing.pricer import Pricer
+from ofcproto.pricing.revision import Reviser
+from ofcproto.pricing.steering import Steering
 from ofcproto.units import Rate
 from ofcproto.wire.packets import OPENS_BUNDLES, Probe
 from ofcproto.wire.state_machine import Endpoint

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable
 
-from ofcproto.control.steering import Steering
-from ofcproto.control.token_bucket import TokenBucket
 from ofcproto.link.capacity_monitor import CapacityMonitor
 from ofcproto.link.liveness import LivenessMonitor, Report
 from ofcproto.link.send_queue import SendQueue, most_held_bits
+from ofcproto.pricing.steering import Steering
 from ofcproto.timers import BURST_S
+from ofcproto.token_bucket import TokenBucket
 from ofcproto.wire.trains import Train
 
 

@@ -11,8 +11,6 @@ from functools import partial
 from typing import TYPE_CHECKING
 from weakref import WeakValueDictionary
 
-from ofcproto.control.revision import Reviser
-from ofcproto.control.token_bucket import TokenBucket
 from ofcproto.crypto.tags import apply_mask, link_names, link_tag
 from ofcproto.model.network import Network
 from ofcproto.names import fold
@@ -24,7 +22,9 @@ from ofcproto.node.neighbour.address import NeighbourAddress, Reach
 from ofcproto.node.neighbour.identity import Identity
 from ofcproto.node.neighbour.neighbour import Neighbour
 from ofcproto.node.neighbour.strangers import Strangers
+from ofcproto.pricing.revision import Reviser
 from ofcproto.timers import Timers
+from ofcproto.token_bucket import TokenBucket
 from ofcproto.wire import trains
 from ofcproto.wire.packets import ANSWER, BUNDLE, HANDSHAKE, HANDSHAKE_SIZES, NODE_HANDSHAKE, SEALED
 from ofcproto.wire.state_machine import Endpoint

@@ -6,13 +6,13 @@ the links. The daemon then declares for it, with the law's own source.
 
 import math
 
-from ofcproto.control.pricer import Pricer
-from ofcproto.control.token_bucket import TokenBucket
 from ofcproto.laws import Algorithm, Demand, PathSample
 from ofcproto.laws.base import BestResponse, SourceLaw
 from ofcproto.laws.splitting import portion
 from ofcproto.model.network import IPV4_OVERHEAD, Network
 from ofcproto.node.policing.allowance import EXCHANGE_BYTES, PathAllowance, best_response_bps
+from ofcproto.pricing.pricer import Pricer
+from ofcproto.token_bucket import TokenBucket
 from ofcproto.wire.packets import PROBE_HEADER_BYTES, Probe
 from ofcproto.wire.trains import Train
 

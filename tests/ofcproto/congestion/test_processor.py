@@ -3,8 +3,8 @@
 import pytest
 
 from ofcproto.config.reader import read_scenario
-from ofcproto.control.cpu import CpuPricer
-from ofcproto.control.rate_controller import RateController
+from ofcproto.congestion.processor import CpuPricer
+from ofcproto.flow.rate_controller import RateController
 from ofcproto.laws.utilities import Preference
 from tests.support.documents import PACKET_BITS, line
 

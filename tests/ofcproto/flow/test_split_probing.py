@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import pytest
 
-from ofcproto.control.multipath import MultipathController
+from ofcproto.flow.multipath import MultipathController
 from ofcproto.laws import Auto
 from ofcproto.laws.utilities import Preference
 

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ofcproto.control.token_bucket import TokenBucket
+from ofcproto.token_bucket import TokenBucket
 
 
 def test_a_burst_is_followed_by_the_rate():

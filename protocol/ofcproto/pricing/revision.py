@@ -11,7 +11,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ofcproto.control.pricer import Pricer
+from ofcproto.pricing.pricer import Pricer
 from ofcproto.wire.packets import FLOAT_MAX, Probe
 
 _LEAST_CHANGE = 0.01

@@ -7,7 +7,7 @@ up again at its next echo. With one path, all of this is just its controller.
 import math
 from collections.abc import Sequence
 
-from ofcproto.control.rate_controller import RateController
+from ofcproto.flow.rate_controller import RateController
 from ofcproto.laws import Algorithm, Demand
 from ofcproto.laws.splitting import PathState, Splitter
 from ofcproto.wire.packets import Probe, Receipt, unpack

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable
 
-from ofcproto.control.pricer import Pricer
-from ofcproto.control.revision import Reviser
+from ofcproto.pricing.pricer import Pricer
+from ofcproto.pricing.revision import Reviser
 
 # Starved flows probe seldom, which must not slow their recovery.
 _MOST_LOOP_S = 0.5

@@ -8,12 +8,12 @@ import math
 import random
 from contextlib import suppress
 
-from ofcproto.control.pricer import Pricer
 from ofcproto.errors import InputError
 from ofcproto.laws import registry
 from ofcproto.laws.auto import Auto
 from ofcproto.laws.classes import ClassTree
 from ofcproto.model.network import Control, Link, Network
+from ofcproto.pricing.pricer import Pricer
 from ofcproto.units import Rate
 from ofcproto.wire.messages import Settings
 from ofcproto.wire.packets import Probe

@@ -13,13 +13,13 @@ from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from ofcproto.averages import LatestMean
-from ofcproto.control.marking import Marker, with_marks
-from ofcproto.control.noise import Noise
 from ofcproto.laws import Declaration, LinkSample
 from ofcproto.laws.base import combine
 from ofcproto.laws.classes import DEFAULT_CLASS, ClassTree
 from ofcproto.laws.slices import SlicedLink, control_rate
 from ofcproto.model.network import EVERYONE, Link, Network
+from ofcproto.pricing.marking import Marker, with_marks
+from ofcproto.pricing.noise import Noise
 from ofcproto.wire.holds import Cause, Resource, hold_code
 from ofcproto.wire.packets import FLOAT_MAX, MARK, Probe
 from ofcproto.wire.trains import Train

@@ -6,10 +6,10 @@ import random
 import pytest
 
 from ofcproto.config.reader import read_scenario
-from ofcproto.control.pricer import Pricer
-from ofcproto.control.rate_controller import RateController
+from ofcproto.flow.rate_controller import RateController
 from ofcproto.laws import Gradient
 from ofcproto.laws.utilities import Preference
+from ofcproto.pricing.pricer import Pricer
 from ofcproto.wire.packets import Probe
 from tests.support.documents import GRADIENT, PACKET_BITS, line
 

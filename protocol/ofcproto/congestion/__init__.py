@@ -1,0 +1,1 @@
+"""Learns the rate of a link, a shared line or a processor."""

@@ -1,1 +1,0 @@
-"""The control loop: links set prices, and sources set their rates from them."""
