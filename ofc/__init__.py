@@ -1,4 +1,4 @@
-"""The OFC client library. docs/library.md describes it."""
+"""The OFC client library. docs/reference/library.md describes it."""
 
 import importlib
 from typing import TYPE_CHECKING

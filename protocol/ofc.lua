@@ -1,5 +1,5 @@
 -- A Wireshark dissector for OFC, version 1. README.md and channels.md beside it are the
--- specification, and docs/wireshark.md says how to use it.
+-- specification, and docs/internals/design.md says how to use it.
 
 local ofc = Proto("ofc", "Optimization Flow Control")
 ofc.prefs.packet_size = Pref.uint("Packet size", 500, "Helps to cut a train that mixes circuits")

@@ -26,7 +26,7 @@ class _CommonOptions(TypedDict, total=False):
 
 
 class ServerOptions(_CommonOptions, total=False):
-    """The keyword arguments of a server. docs/library.md describes them."""
+    """The keyword arguments of a server. docs/reference/library.md describes them."""
 
     allow: str | Collection[str]
 

@@ -1,4 +1,4 @@
-"""The lab: solves, simulates and compares scenarios. docs/python.md describes these names."""
+"""The lab: solves, simulates and compares scenarios. docs/lab/sweeps.md describes these names."""
 
 from ofc.lab.api import (
     compare,

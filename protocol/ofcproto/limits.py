@@ -1,4 +1,4 @@
-"""Bounds on input and on tables. docs/network-file.md lists them for users."""
+"""Bounds on input and on tables. docs/reference/network-file.md lists them for users."""
 
 FILE_BYTES = 4 * 1024 * 1024
 NODES = 4096

@@ -13,7 +13,7 @@ from measuring import print_table
 from ofc.lab.scenarios import locate
 from ssh_hosts import SshHosts, trouble
 
-# By phase: each flow's packets a second, and its path's price. See docs/algorithms.md.
+# By phase: each flow's packets a second, and its path's price. See docs/lab/algorithms.md.
 REFERENCE = [(400, 24.94), (200, 49.75), (400 / 3, 74.44), (200, 49.75), (400, 24.94)]
 
 

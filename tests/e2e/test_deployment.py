@@ -1,4 +1,4 @@
-"""docs/deployment.md, word for word, on three hosts that are fresh namespaces.
+"""docs/guide/deployment.md, word for word, on three hosts that are fresh namespaces.
 
 Each has its own network, processes, host name, /etc and /run. OFC is installed already, and
 tests/support/systemctl.py stands in for systemd.
@@ -17,7 +17,7 @@ from tests.support.nat import ROUTER, Internet
 from tests.support.processes import children_of, need, strict_json, wait_for
 
 ROOT = Path(__file__).parents[2]
-PAGE = (ROOT / "docs" / "deployment.md").read_text()
+PAGE = (ROOT / "docs/guide/deployment.md").read_text()
 # OFC_INSTALLED may name a folder that scripts/install has filled, to test that instead.
 BIN = Path(os.environ.get("OFC_INSTALLED", Path(sys.executable).parents[1])) / "bin"
 UNSHARE = ("unshare", "--mount", "--uts", "--pid", "--kill-child", "--mount-proc")

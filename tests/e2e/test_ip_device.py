@@ -14,7 +14,7 @@ from tests.support.sites import Sites
 
 pytestmark = pytest.mark.slow
 
-PAGE = (Path(__file__).parents[2] / "docs" / "ip.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/guide/ip.md").read_text()
 WITHOUT_PRIVILEGE = ("setpriv", "--bounding-set=-net_admin", "--inh-caps=-net_admin")
 
 

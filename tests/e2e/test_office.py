@@ -1,4 +1,4 @@
-"""docs/office.md, run as it is written, with each host in a folder and on an address of its own."""
+"""docs/guide/office.md, run as it is written. Each host has its own folder and address."""
 
 import os
 import re
@@ -12,7 +12,7 @@ import pytest
 from tests.support.processes import free_ports, status, wait_for
 from tests.support.servers import echo_server, exchange
 
-PAGE = Path(__file__).parents[2] / "docs" / "office.md"
+PAGE = Path(__file__).parents[2] / "docs/guide/office.md"
 LOOPBACK = {"office": "127.0.0.1", "north": "127.0.0.2", "south": "127.0.0.3"}
 # A here-document is one command.
 COMMAND = re.compile(r"^[^#\n].*<<'END'\n(?s:.*?)^END$|^[^#\n].*", re.M)

@@ -1,4 +1,4 @@
-"""Admission and routing of calls. The names here are public; docs/calls.md shows them."""
+"""Admission and routing of calls. The names here are public; docs/lab/calls.md shows them."""
 
 from ofc.lab.calls.api import save, simulate, solve
 from ofc.lab.calls.bound import Bound

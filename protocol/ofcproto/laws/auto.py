@@ -1,4 +1,4 @@
-"""`auto`: each link sets the price that would just fill it. docs/auto.md gives the reasons.
+"""`auto`: each link sets the price that would just fill it. docs/internals/auto.md says why.
 
 A source declares its rate and the shape of its demand curve. A link remembers which of its prices
 each source last received, so it can predict every flow's rate at any other price, however long the

@@ -120,7 +120,7 @@ class CountedRate(SourceLaw):
 @register("count")
 @dataclass(frozen=True, kw_only=True)
 class Count(Clocked):
-    """Rate control from the number of congested links. docs/algorithms.md lists the parameters."""
+    """Rate control from the number of congested links. docs/lab/algorithms.md has its keys."""
 
     source_keys = ("step_up", "step_down")
     interval_s: float = 0.00025

@@ -1,4 +1,4 @@
-"""`auto` on a link that carries several classes. docs/classes.md gives the reasons.
+"""`auto` on a link that carries several classes. docs/guide/classes.md gives the reasons.
 
 Each class's flows have declared their demand curves, so the link knows what the class would take
 if the link were free. It divides its capacity by those wants, and then prices each class's slice

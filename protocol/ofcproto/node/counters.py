@@ -1,4 +1,4 @@
-"""What a daemon has done with packets. docs/commands.md explains each count."""
+"""What a daemon has done with packets. docs/guide/monitoring.md explains each count."""
 
 Counters = dict[str, int]
 

@@ -18,7 +18,7 @@ _UNUSED = 0.8
 
 
 class Explanation(NamedTuple):
-    """What holds a flow at its rate. docs/classes.md lists the values of `held_by`."""
+    """What holds a flow at its rate. docs/guide/classes.md lists the values of `held_by`."""
 
     held_by: str
     held_at: str | None = None

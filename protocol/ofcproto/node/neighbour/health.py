@@ -72,7 +72,7 @@ class LinkHealth:
         self._reported_trouble: object = ("", None, None)
 
     def state(self, now: float) -> str:
-        """One word, which docs/commands.md explains."""
+        """One word, which docs/guide/monitoring.md explains."""
         liveness, path = self._liveness, self._path
         if self._identity.clash(now):
             return "clash"
