@@ -1,64 +1,26 @@
-"""Asks a running daemon for its state, and lays it out."""
+"""Lays out a running daemon's state."""
 
 import json
 import shutil
 import sys
 import time
-from contextlib import closing
 from typing import TYPE_CHECKING, Any
 
 from ofcd.runtime.console import make_table, number
-from ofcd.runtime.query import DaemonQuery
+from ofcd.runtime.query import fetch as fetch
 from ofcd.status_flows import class_table, flow_table, rule_table
-from ofcproto.client.registration import no_daemon
 from ofcproto.errors import RunError, escape
 from ofcproto.names import Address
 from ofcproto.units import format_rate
-from ofcproto.wire import messages
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
 
-FORMAT = 1
-_TRIES = 10
-_WAIT_S = 0.2
 # As often as a daemon measures its load.
 _WATCH_S = 0.5
 # A narrower terminal does without the links' queues and counts of flows.
 _WIDE_COLUMNS = 104
 _LINES = {"declared": "shared line", "found": "shared line, found", None: "-"}
-
-
-def fetch(address: Address) -> dict[str, Any]:
-    pages: list[messages.Status] = []
-    with closing(DaemonQuery(address)) as asker:
-        while not pages or pages[-1].more:
-            page = _ask(asker, len(pages) * messages.PAGE_ROWS)
-            if page is None:
-                raise no_daemon(address)
-            pages.append(page)
-    return {
-        "format": FORMAT,
-        **pages[0].summary,
-        "links": [row for page in pages for row in page.links],
-        "flows": [row for page in pages for row in page.flows],
-        "classes": [row for page in pages for row in page.classes],
-        "listeners": [row for page in pages for row in page.listeners],
-        "strangers": pages[0].strangers,
-        "device": pages[0].device,
-        "device_problems": pages[0].device_problems,
-        "rules": [row for page in pages for row in page.rules],
-        "sockets": [address for page in pages for address in page.sockets],
-        "counters": pages[0].counters,
-    }
-
-
-def _ask(asker: DaemonQuery, offset: int) -> messages.Status | None:
-    for _ in range(_TRIES):
-        for reply, _ in asker.ask(messages.Query(offset), _WAIT_S):
-            if isinstance(reply, messages.Status) and reply.offset == offset:
-                return reply
-    return None
 
 
 def _rate(bps: float | None, absent: str) -> str:
@@ -110,6 +72,15 @@ def _remarks(status: dict[str, Any]) -> list[str]:
     return lines
 
 
+def _member_table(status: dict[str, Any]) -> "list[RenderableType]":
+    """Nothing if it would only repeat the table of links."""
+    if not any(row["ip"] or row["via"] or row["state"] == "no_path" for row in status["members"]):
+        return []
+    keys = "node", "state", "via", "ip", "subnets"
+    rows = ([row[key] or "-" for key in keys] for row in status["members"])
+    return [make_table(["member", *keys[1:]], rows)]
+
+
 def _layout(status: dict[str, Any]) -> "RenderableType":
     from rich.console import Group
     from rich.text import Text
@@ -137,7 +108,7 @@ def _layout(status: dict[str, Any]) -> "RenderableType":
             f"at a price of {number(status['processor_price'])}"
         )
     remarks = [Text(escape(line)) for line in _remarks(status)]
-    tables = *class_table(status), *rule_table(status), *flow_table(status)
+    tables = *_member_table(status), *class_table(status), *rule_table(status), *flow_table(status)
     return Group(header, links, *remarks, *tables)
 
 

@@ -1,15 +1,24 @@
 """Short exchanges with the local daemon, for commands that need no event loop."""
 
+import math
 import select
 import time
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import closing, suppress
+from typing import Any
+
+from msgspec import structs
 
 from ofcd.runtime.resolver import reach_daemon
+from ofcproto.client.registration import no_daemon
 from ofcproto.errors import PacketError
 from ofcproto.names import Address
 from ofcproto.wire import messages, trains
 from ofcproto.wire.trains import Train
+
+STATUS_FORMAT = 1
+_TRIES = 10
+_WAIT_S = 0.2
 
 
 class DaemonQuery:
@@ -34,3 +43,28 @@ class DaemonQuery:
                 for run in trains.split(data, size) if sender == self._daemon else ():
                     with suppress(PacketError):
                         yield messages.decode(run.data), took_s
+
+
+def fetch(address: Address, members: bool = True, most_rows: float = math.inf) -> dict[str, Any]:
+    """The daemon's status. Its tables may stop after `most_rows`, except that of the links."""
+    status: dict[str, Any] = {"format": STATUS_FORMAT}
+    with closing(DaemonQuery(address)) as asker:
+        query = messages.Query(0, members)
+        while page := _ask(asker, query):
+            for key, part in structs.asdict(page).items():
+                if not query.offset and key not in ("offset", "more"):
+                    status |= part if key == "summary" else {key: part}
+                elif isinstance(part, list) and key != "device_problems":  # every page has those
+                    status[key] += part
+            query = messages.Query(query.offset + messages.PAGE_ROWS, members)
+            if not page.more or (query.offset >= most_rows and not page.links):
+                return status
+    raise no_daemon(address)
+
+
+def _ask(asker: DaemonQuery, query: messages.Query) -> messages.Status | None:
+    for _ in range(_TRIES):
+        for reply, _ in asker.ask(query, _WAIT_S):
+            if isinstance(reply, messages.Status) and reply.offset == query.offset:
+                return reply
+    return None

@@ -225,13 +225,13 @@ class Router:
     def _on_message(self, message: messages.Message, client: LocalClient, now: float) -> None:
         match message:
             case messages.Query():
-                client.reply(self._status(message.offset, now))
+                client.reply(self._status(message, now))
             case messages.Ping():
                 self._tracer.on_ping(message, client, self.network, now)
             case _:
                 self._registrar.on_request(message, client, now)
 
-    def _status(self, offset: int, now: float) -> messages.Status:
+    def _status(self, query: messages.Query, now: float) -> messages.Status:
         summary: messages.Row = {
             "node": self.node,
             "algorithm": self.network.control.name,
@@ -243,7 +243,7 @@ class Router:
             "uptime_s": now - self._started_s,
         }
         page = status_page(
-            summary, self.read_counters(), self.neighbours, self.circuits, self.clients, offset,
+            summary, self.read_counters(), self.neighbours, self.circuits, self.clients, query,
             now, self.pricers, self.network, self._sockets(),
         )  # fmt: skip
         if self.membership:

@@ -16,9 +16,10 @@ from ofcproto.node.clients import ClientTable
 from ofcproto.node.counters import Counters
 from ofcproto.node.explanation import Explanation, explain
 from ofcproto.node.lines import SharedLine
+from ofcproto.node.members import answering, member_row, network_row
 from ofcproto.node.neighbour import Neighbour, NeighbourTable
 from ofcproto.pricing.pricer import ClassLoad, Pricer
-from ofcproto.wire.messages import PAGE_ROWS, DeviceState, Row, Status
+from ofcproto.wire.messages import PAGE_ROWS, DeviceState, Query, Row, Status
 
 T = TypeVar("T")
 
@@ -29,12 +30,14 @@ def status_page(
     neighbours: NeighbourTable,
     circuits: CircuitTable,
     clients: ClientTable,
-    offset: int,
+    query: Query,
     now: float,
     pricers: Iterable[Pricer],
     network: Network,
     sockets: Sequence[Address],
 ) -> Status:
+    offset, here = query.offset, str(summary["node"])
+
     def page(rows: Iterable[T]) -> Iterable[T]:
         return islice(rows, offset, offset + PAGE_ROWS)
 
@@ -42,10 +45,12 @@ def status_page(
     links = neighbours.with_lines()
     device = listener.device if (listener := clients.listeners.get(IP_PORT)) else None
     tree, rules = network.class_tree, network.match_rules if device else []
-    longest = max(map(len, (links, circuits, clients.listeners, loads, rules, sockets)))
+    nodes, all_links = (network.nodes, network.links) if query.members else ({}, {})
+    up = answering(neighbours, now) if offset < len(nodes) else set()
+    tables = links, circuits, clients.listeners, loads, rules, sockets, nodes, all_links
     return Status(
         offset=offset,
-        more=longest > offset + PAGE_ROWS,
+        more=max(map(len, tables)) > offset + PAGE_ROWS,
         summary=summary,
         counters=dict(counters),
         links=[link_row(link, now) for link in page(links)],
@@ -56,6 +61,8 @@ def status_page(
         device_problems=[printable(text) for text in device.problems] if device else [],
         rules=[_rule_row(*each, device) for each in page(rules)] if device else [],
         sockets=[str(address) for address in page(sockets)],
+        members=[member_row(name, network, here, up) for name in page(nodes)],
+        network=[network_row(link, network) for link in page(all_links.values())],
         listeners=[
             {"port": port, "service": printable(listener.payload_kind)}
             for port, listener in page(clients.listeners.items())

@@ -166,6 +166,8 @@ class Query(Message, frozen=True):
     """Asks for the daemon's status, from row `offset` of its tables."""
 
     offset: Number = 0
+    members: bool = False
+    """Whether to add the tables of the whole network, which may be long."""
 
 
 class Ping(Message, frozen=True):
@@ -249,6 +251,8 @@ class Status(Message, frozen=True):
     rules: list[Row] = []
     sockets: list[str] = []
     """Where each UDP socket of the daemon is bound, as HOST:PORT."""
+    members: list[Row] = []
+    network: list[Row] = []
 
 
 _ANY = (
