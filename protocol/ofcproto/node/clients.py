@@ -12,11 +12,15 @@ from ofcproto.wire.trains import Train
 class LocalClient:
     """One socket of a local program. Like a neighbour, it can be either side of a circuit."""
 
-    __slots__ = ("__weakref__", "_outbox", "endpoint")
+    __slots__ = ("__weakref__", "_outbox", "endpoint", "is_policed")
     is_local: ClassVar[Literal[True]] = True
 
-    def __init__(self, endpoint: Endpoint, outbox: list[tuple[Endpoint, Train]]) -> None:
+    def __init__(
+        self, endpoint: Endpoint, outbox: list[tuple[Endpoint, Train]], is_policed: bool = True
+    ) -> None:
         self.endpoint = endpoint
+        self.is_policed = is_policed
+        """False only for the daemon's own clients."""
         self._outbox = outbox
 
     def send_data(self, run: Train, now: float) -> None:

@@ -176,6 +176,15 @@ class Router:
         except Exception as error:
             self._faults.record("handling a packet", error, now)
 
+    def receive_from(self, client: LocalClient, run: Train, now: float) -> None:
+        """Take a run from a client in this process."""
+        try:
+            self._dispatch(run, client, now)
+        except PacketError as error:
+            self.counters[error.counter] += run.packets
+        except Exception as error:
+            self._faults.record("handling a packet", error, now)
+
     def _data_from_neighbour(self, run: Train, neighbour: Neighbour, now: float) -> None:
         neighbour.on_data(now)
         neighbour.count_received(run, now)
