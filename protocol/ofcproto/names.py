@@ -3,6 +3,7 @@
 import ipaddress
 import re
 import unicodedata
+from contextlib import suppress
 from typing import NamedTuple
 
 from ofcproto import limits
@@ -17,6 +18,7 @@ IP_PORT = "/ip"
 EVERYONE = "*"
 """Stands for every node: in a list of those allowed, and at the far end of a shared line."""
 
+_HOST_NAME = re.compile(rb"(?!.{254})\w[\w-]*(\.\w[\w-]*)*")
 _NUMBER = re.compile(r"[-+]?[\d_.]+")
 
 
@@ -49,6 +51,15 @@ def parse_place_name(value: object) -> str:
     if ":" in name or ">" in name:
         raise InputError(f'{quote(name)} has ":" or ">", which separate names. Leave them out.')
     return name
+
+
+def host_name(name: str) -> str:
+    """The name as DNS spells it, or "" if DNS has no spelling that means this name alone."""
+    with suppress(UnicodeError):
+        spelt = (name := fold(name)).encode("idna")
+        if _HOST_NAME.fullmatch(spelt) and name in (spelt.decode(), spelt.decode("idna")):
+            return spelt.decode()
+    return ""
 
 
 def parse_hop(value: str) -> str:

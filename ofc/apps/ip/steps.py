@@ -182,6 +182,9 @@ def _rules(table: int, version: int, routing: Routing) -> Iterator[Rule]:
     for source in routing.lan_sources:
         if source.version == version:
             yield skip(table + _ADDRESS_OR_PORT, source=source)
+    for to in routing.direct:
+        if to.version == version:
+            yield skip(table + _ADDRESS_OR_PORT, to=to, is_local=False)
     # When an attached network goes, its rule finds no route, and the device takes over at once.
     for to, length in sorted(routing.attached, key=str):
         if to.version == version:

@@ -1,21 +1,24 @@
-"""The keys of a network file that are about IP traffic: `ip`, `subnets` and `match`."""
+"""The keys of a network file that are about IP traffic: addresses, rules, exits and names."""
 
 import ipaddress
 from collections.abc import Callable, Mapping
-from itertools import pairwise
-from typing import NamedTuple, TypeVar
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
 
 from ofcproto import limits
-from ofcproto.config.table import Table
+from ofcproto.config.table import Table, parse_flag, parse_text, parse_word
 from ofcproto.errors import InputError, quote, suggest
 from ofcproto.model import ip
-from ofcproto.model.ip import IpAddress, MatchRule, Subnet
+from ofcproto.model.ip import AllowRule, IpAddress, MatchRule, Subnet
 from ofcproto.model.network import Network
-from ofcproto.names import fold, parse_port
+from ofcproto.model.nodes import NodeOptions
+from ofcproto.names import EVERYONE, fold, host_name, parse_place_name, parse_port
 from ofcproto.units import parse_integer
 
 T = TypeVar("T")
 
+SITE_KEYS = ("exit", "internet_via", "internet_fallback", "internet_bypass", "allow")
 _RULE_KEYS = ("protocol", "port", "dscp", "subnet")
 _UNROUTABLE = [
     ipaddress.ip_network(text)
@@ -72,7 +75,12 @@ def _parse_subnet(value: object) -> Subnet:
 
 
 def _parse_routed_subnet(value: object) -> Subnet:
-    _check_routable(subnet := _parse_subnet(value), value)
+    if not (subnet := _parse_subnet(value)).prefixlen:
+        raise InputError(
+            f"{quote(value)} cannot be routed as a subnet. For the internet, give this node "
+            "exit = true, and name it as internet_via in the nodes that use it."
+        )
+    _check_routable(subnet, value)
     return subnet
 
 
@@ -107,12 +115,12 @@ def _parse_ports(value: object) -> range:
 
 def read_rules(table: Table) -> tuple[MatchRule, ...]:
     """The `match` of a class: one rule, or a list of them."""
-    written = table.get("match", lambda value: value if isinstance(value, list) else [value], [])
-    place = f"{table.place}.match"
-    return tuple(
-        _read_rule(Table(each, f"{place}[{index}]", _RULE_KEYS))
-        for index, each in enumerate(written)
-    )
+    return tuple(map(_read_rule, _rule_tables(table, "match", _RULE_KEYS)))
+
+
+def _rule_tables(table: Table, key: str, keys: tuple[str, ...]) -> list[Table]:
+    written = table.get(key, lambda value: value if isinstance(value, list) else [value], [])
+    return [Table(each, f"{table.place}.{key}[{at}]", keys) for at, each in enumerate(written)]
 
 
 def _read_rule(table: Table) -> MatchRule:
@@ -125,18 +133,60 @@ def _read_rule(table: Table) -> MatchRule:
     for key in _RULE_KEYS:
         if key in table and not getattr(rule, f"{key}s"):
             raise table.error(key, "the list is empty, so nothing would match. Add a value.")
-    if rule == MatchRule():
+    if rule == MatchRule() and "from" not in table:
         raise table.error("", "the rule is empty. Give it a protocol, port, dscp or subnet.")
     if rule.ports and rule.protocols and ip.WITH_PORTS.isdisjoint(rule.protocols):
         raise table.error("port", "this protocol has no ports, so nothing would match. Remove it.")
     return rule
 
 
-class _Claim(NamedTuple):
-    span: range
-    node: str
-    key: str
-    text: str
+def with_site_keys(options: NodeOptions, table: Table, names: Mapping[str, str]) -> NodeOptions:
+    """Add a node's keys for exits and access. `names` has every node, by its folded name."""
+
+    def parse_node(value: object) -> str:
+        if fold(name := parse_place_name(value)) not in names:
+            raise InputError(f"no node is called {quote(name)}. {suggest(name, names.values())}")
+        return names[fold(name)]
+
+    def read_allow(rule: Table) -> AllowRule:
+        parse = _one_or_more(lambda value: EVERYONE if value == EVERYONE else parse_node(value))
+        if not (callers := rule.get("from", parse, (EVERYONE,))):
+            raise rule.error("from", "the list is empty, so nothing would match. Add a node.")
+        return AllowRule(() if EVERYONE in callers else callers, _read_rule(rule))
+
+    if len(rules := _rule_tables(table, "allow", ("from", *_RULE_KEYS))) > limits.MATCH_RULES:
+        raise table.error("allow", f"there are over {limits.MATCH_RULES} rules. Use fewer.")
+    for key in ("internet_fallback", "internet_bypass"):
+        if key in table and "internet_via" not in table:
+            raise table.error(key, "this goes with internet_via. Add that, or remove this.")
+    parse_fallback = partial(parse_word, words=("direct", "block"))
+    return replace(
+        options,
+        is_exit=table.get("exit", parse_flag, False),
+        internet_via=table.get("internet_via", parse_node, ""),
+        internet_fallback=table.get("internet_fallback", parse_fallback, "direct"),
+        internet_bypass=table.get("internet_bypass", _one_or_more(_parse_subnet), ()),
+        allow=tuple(map(read_allow, rules)) if "allow" in table else None,
+    )
+
+
+def parse_domain(value: object) -> str:
+    if not (domain := host_name(parse_text(value).strip("."))):
+        raise InputError(f'expected letters, digits and dashes, such as "ofc", not {quote(value)}.')
+    return domain
+
+
+def _check_exit(top: Table, network: Network, node: str) -> None:
+    place, via = f"nodes.{node}.internet_via", network.options(node).internet_via
+    if not network.options(via).is_exit:
+        raise top.error(place, f"{quote(via)} is not an exit. Give it exit = true, or name one.")
+    chain = {node: via}
+    while via and via not in chain:
+        chain[via] = network.options(via).internet_via
+        via = chain[via]
+    if via == node:
+        circle = " > ".join(map(quote, [*chain, node]))
+        raise top.error(place, f"the exits form a circle: {circle}. Remove one internet_via.")
 
 
 def check_ip(top: Table, network: Network) -> None:
@@ -145,27 +195,31 @@ def check_ip(top: Table, network: Network) -> None:
         raise top.error(
             "classes", f"there are {count} match rules, over the limit of {limits.MATCH_RULES}."
         )
-    claims = []
+    claims: dict[Subnet, tuple[str, str]] = {}
     for node, options in network.node_options.items():
-        if options.subnets and not options.ips:
+        uses = {
+            "subnets": options.subnets,
+            "exit": options.is_exit,
+            "internet_via": options.internet_via,
+            "allow": options.allow is not None,
+        }
+        if not options.ips and (key := next(filter(uses.get, uses), None)):
             raise top.error(
-                f"nodes.{node}.subnets",
-                'subnets are reached through the IP device. Add an ip, such as ip = "10.77.0.1".',
+                f"nodes.{node}.{key}",
+                'this needs the IP device. Add an ip, such as ip = "10.77.0.1".',
             )
-        claims += [_Claim(ip.span_of(s), node, "subnets", str(s)) for s in options.subnets]
-        claims += [
-            _Claim(ip.span_of(ipaddress.ip_network(address)), node, "ip", str(address))
-            for address in options.ips
-            if not any(address in subnet for subnet in options.subnets)
-        ]
-    claims.sort(key=lambda claim: (claim.span.start, -claim.span.stop))
-    for before, claim in pairwise(claims):
-        if claim.span.start < before.span.stop:
-            raise top.error(
-                f"nodes.{claim.node}.{claim.key}",
-                f"{claim.text} overlaps {before.text}, in the {before.key} of "
-                f"{quote(before.node)}. Give each address to one node, once.",
-            )
+        if options.internet_via:
+            _check_exit(top, network, node)
+        for at, prefix in enumerate(options.prefixes):
+            claim = node, "subnets" if at < len(options.subnets) else "ip"
+            # One prefix may lie inside another, since the longer one wins.
+            if (first := claims.setdefault(prefix, claim))[0] != node:
+                text = prefix if prefix.num_addresses > 1 else prefix[0]
+                raise top.error(
+                    f"nodes.{node}.{claim[1]}",
+                    f"{text} is also in the {first[1]} of {quote(first[0])}. "
+                    "Give each address or subnet to one node.",
+                )
     owners = {each: node for node, options in network.node_options.items() for each in options.ips}
     for link in network.links.values() if owners else ():
         if (end := network.ends(link)[0]) and end.ip and (owner := owners.get(end.ip)):

@@ -4,7 +4,7 @@ from contextlib import suppress
 from functools import partial
 
 from ofcproto import limits
-from ofcproto.config.ip import parse_ips, parse_subnets
+from ofcproto.config.ip import SITE_KEYS, parse_ips, parse_subnets, with_site_keys
 from ofcproto.config.table import Table, parse_flag
 from ofcproto.crypto.keys import parse_public_key
 from ofcproto.errors import InputError, quote, suggest
@@ -27,7 +27,7 @@ def read_nodes(top: Table) -> tuple[dict[str, Address | None], dict[str, NodeOpt
             "nodes", f"there are {len(written)}, over the limit of {limits.NODES}. Use fewer."
         )
     addresses: dict[str, Address | None] = {}
-    options: dict[str, NodeOptions] = {}
+    tables: dict[str, Table] = {}
     names: dict[str, str] = {}
     owners: dict[Address, str] = {}
     for key, value in written.items():
@@ -40,9 +40,8 @@ def read_nodes(top: Table) -> tuple[dict[str, Address | None], dict[str, NodeOpt
                     "Rename one."
                 )
         if isinstance(value, dict):
-            table = _node_table(value, name)
+            table = tables[name] = _node_table(value, name)
             address = table.get("address", _parse_address, None)
-            options[name] = _read_options(table)
         else:
             with top.at(place):
                 address = _parse_address(value)
@@ -50,6 +49,9 @@ def read_nodes(top: Table) -> tuple[dict[str, Address | None], dict[str, NodeOpt
             with top.at(place):
                 claim_address(owners, address, name)
         names[fold(name)], addresses[name] = name, address
+    options = {
+        name: with_site_keys(_read_options(table), table, names) for name, table in tables.items()
+    }
     _check_keys_differ(top, options)
     return addresses, options
 
@@ -57,7 +59,7 @@ def read_nodes(top: Table) -> tuple[dict[str, Address | None], dict[str, NodeOpt
 def _node_table(value: dict[str, object], name: str) -> Table:
     table = Table(value, f"nodes.{name}", None)
     try:
-        table.allow(_NODE_KEYS)
+        table.allow((*_NODE_KEYS, *SITE_KEYS))
     except InputError as error:
         # TOML reads `a.example.org = "host"` as a table inside a table.
         raise InputError(f"{error} Put a name that has dots in quotes.") from None

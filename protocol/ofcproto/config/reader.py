@@ -25,7 +25,7 @@ from ofcproto.units import (
 _TOP_KEYS = ("format", "description", "duration", "sample", "packet_size", "key_file",
              "control", "caps", "nodes", "links", "flows", "events", "calls", "admission",
              "ssh", "classes", "workloads", "initial", "lock_step", "services",
-             "signing_key", "speed", "routing", "tick")  # fmt: skip
+             "signing_key", "domain", "speed", "routing", "tick")  # fmt: skip
 
 
 def read_scenario(

@@ -8,7 +8,7 @@ from ofcproto import limits
 from ofcproto.config.caps import read_caps
 from ofcproto.config.classes import with_classes
 from ofcproto.config.control import read_control, read_link_control
-from ofcproto.config.ip import check_ip
+from ofcproto.config.ip import check_ip, parse_domain
 from ofcproto.config.nodes import check_lines, claim_address, parse_capacity, read_nodes
 from ofcproto.config.schedules import Opener, Schedules
 from ofcproto.config.services import read_services
@@ -55,6 +55,7 @@ def read_network(top: Table, opener: Opener | None = None) -> Network:
         key_file=top.get("key_file", _parse_path, None),
         signing_key=top.get("signing_key", _parse_signing_key, None),
         speed=top.get("speed", partial(parse_number, low=1e-3, high=1e4), 1.0),
+        domain=top.get("domain", parse_domain, ""),
     )
     if bare.is_keyed and bare.packet_size > (most := limits.MAX_PACKET_BYTES - SEAL_BYTES):
         raise top.error("packet_size", f"a key adds {SEAL_BYTES} bytes. Use at most {most}.")

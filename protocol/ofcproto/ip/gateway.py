@@ -82,9 +82,8 @@ class Gateway:
             self._write(answer)
 
     def _is_broadcast(self, address: int) -> bool:
-        ip = address_of(address)
-        if ip.version == 4 and (subnet := self._owners.subnet_of(ip)):
-            return subnet.num_addresses > 2 and ip == subnet.broadcast_address
+        if (subnet := self._owners.subnet_of(address)) and subnet.version == 4:
+            return subnet.num_addresses > 2 and address == int(subnet.broadcast_address)
         return address == _LIMITED_BROADCAST
 
     def incoming(self, sender: str, packet: bytes) -> None:

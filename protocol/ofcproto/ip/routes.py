@@ -7,18 +7,21 @@ address that the host has inside another node's subnet.
 
 import bisect
 import ipaddress
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 from ofcproto.errors import quote
-from ofcproto.model.ip import IpAddress, Subnet, number_of, span_of
+from ofcproto.model.ip import IPV6_BIT, IpAddress, Subnet, number_of, span_of
 from ofcproto.model.network import Network
 from ofcproto.model.routes import shortest_paths
 from ofcproto.names import Address
 
 # Unless the file gives a number. Each path costs probes, whether or not it is needed.
 _MAX_PATHS = 4
+_END_OF_ADDRESSES = 2 * IPV6_BIT + 1
+
+T = TypeVar("T")
 
 
 class HostAddress(NamedTuple):
@@ -38,28 +41,38 @@ class UdpEnd(NamedTuple):
     port: int
 
 
-class Owners:
-    """Which node each address belongs to. The file's checks keep the nodes' subnets apart."""
+class Prefixes(Generic[T]):
+    """Finds the value of the longest prefix that holds an address."""
+
+    def __init__(self, values: Mapping[Subnet, T], default: T) -> None:
+        self._starts, self._values = [0], [default]
+        around = [(_END_OF_ADDRESSES, default)]
+        spans = sorted(
+            ((span_of(prefix), value) for prefix, value in values.items()),
+            key=lambda each: (each[0].start, -each[0].stop),
+        )
+        for span, value in [*spans, (range(_END_OF_ADDRESSES - 1, 0), default)]:
+            while around[-1][0] <= span.start:
+                self._starts.append(around.pop()[0])
+                self._values.append(around[-1][1])
+            around.append((span.stop, value))
+            self._starts.append(span.start)
+            self._values.append(value)
+
+    def of(self, address: int) -> T:
+        return self._values[bisect.bisect(self._starts, address) - 1]
+
+
+class Owners(Prefixes[str]):
+    """Which node each address belongs to, or "" if none has it."""
 
     def __init__(self, network: Network) -> None:
-        self.nodes: dict[Subnet, str] = {}
-        for node, options in network.node_options.items():
-            lone = [ip for ip in options.ips if not any(ip in each for each in options.subnets)]
-            subnets = [*options.subnets, *map(ipaddress.ip_network, lone)]
-            self.nodes |= dict.fromkeys(subnets, node)
-        self._subnets = sorted(self.nodes, key=lambda subnet: span_of(subnet).start)
-        self._starts = [span_of(subnet).start for subnet in self._subnets]
-        self._stops = [span_of(subnet).stop for subnet in self._subnets]
-        self._names = [self.nodes[subnet] for subnet in self._subnets]
-
-    def of(self, address: int) -> str:
-        """The node that has the address, or "" if none does."""
-        at = bisect.bisect(self._stops, address)
-        return self._names[at] if at < len(self._names) and self._starts[at] <= address else ""
-
-    def subnet_of(self, ip: IpAddress) -> Subnet | None:
-        address = number_of(ip)
-        return self._subnets[bisect.bisect(self._stops, address)] if self.of(address) else None
+        options = network.node_options.items()
+        self.nodes = {prefix: node for node, each in options for prefix in each.prefixes}
+        super().__init__(self.nodes, "")
+        subnets: dict[Subnet, Subnet | None] = {s: s for _, each in options for s in each.subnets}
+        self.subnet_of = Prefixes(subnets, None).of
+        """The longest of the file's `subnets` that holds an address, or None."""
 
 
 @dataclass
@@ -70,6 +83,8 @@ class Routing:
     """Each with the source address to prefer, if the device has none of its family."""
     attached: set[tuple[Subnet, int]] = field(default_factory=set)
     """Destinations that an attached network wins, with the length of that network's prefix."""
+    direct: list[Subnet] = field(default_factory=list)
+    """Destinations inside the routes that are left to the host's own routes."""
     lan_sources: list[Subnet] = field(default_factory=list)
     """The host's addresses in other nodes' subnets. Packets for them come by the LAN, and no node
     would accept the answers from this one."""
@@ -88,7 +103,7 @@ def plan_routing(
     """`sockets` are those that the daemon has listed, and `resolved` its neighbours' names."""
     owners, routing = Owners(network), Routing()
     up = sorted((each for each in host if each.is_up), key=lambda each: number_of(each.ip))
-    families = {ip.version for ip in network.options(node).ips}
+    families = {ip.version for ip in network.options(node).device_ips}
     sources = {
         each.ip.version: each.ip
         for each in reversed(up)
@@ -96,8 +111,11 @@ def plan_routing(
     }
     for name, options in network.node_options.items():
         if name != node:
-            for subnet in (*options.subnets, *map(ipaddress.ip_network, options.ips)):
+            for subnet in options.prefixes:
                 routing.routes[subnet] = sources.get(subnet.version)
+    for own in network.options(node).subnets:
+        if any(own[0] in far and far.prefixlen < own.prefixlen for far in routing.routes):
+            routing.direct += _without(own, routing.routes)
     _yield_to_attached(routing, owners, node, up)
     routing.daemon_sources = daemon_sources(network, node, {each.ip for each in host}, sockets)
     # A node that dials lists its port only once it runs, but where it dials is known before.
@@ -112,23 +130,25 @@ def _yield_to_attached(
     routing: Routing, owners: Owners, node: str, host: Iterable[HostAddress]
 ) -> None:
     clashes: dict[tuple[Subnet, str], str] = {}
+    longest = Prefixes[Subnet | None]({each: each for each in owners.nodes}, None).of
     sources: dict[int, list[Subnet]] = {4: [], 6: []}
     for ip, attached, interface, _ in host:
-        if (far := owners.subnet_of(ip)) and owners.nodes[far] != node:
+        if (far := longest(number_of(ip))) and owners.nodes[far] != node:
             sources[ip.version].append(ipaddress.ip_network(ip))
             clashes.setdefault(
                 (far, interface),
                 f"{ip} on {interface} is in {far}, which belongs to {quote(owners.nodes[far])}. "
                 "Packets from or for that address do not take the device.",
             )
-        far = owners.subnet_of(attached.network_address)
-        if not far or owners.nodes[far] == node or attached.prefixlen < far.prefixlen:
+        far = longest(number_of(attached[0]))
+        while far and far.prefixlen > attached.prefixlen:
+            far = _around(far, owners.nodes)
+        if not far or owners.nodes[far] == node:
             continue
         # The kernel delivers to the host's own address before it reads any of our rules.
         is_own_address = attached.num_addresses == 1 and ip in attached
         if not is_own_address:
-            longer = [route for route in routing.routes if route.prefixlen > attached.prefixlen]
-            parts = _without(attached, longer)
+            parts = _without(attached, routing.routes)
             routing.attached.update((part, attached.prefixlen) for part in parts)
             clashes[far, interface] = (
                 f"{interface} is attached to {attached}, and {far} belongs to "
@@ -140,11 +160,19 @@ def _yield_to_attached(
     routing.clashes = [f"{text} {advice}" for text in clashes.values()]
 
 
-def _without(subnet: Subnet, smaller: list[Subnet]) -> Iterator[Subnet]:
-    if not (inside := [each for each in smaller if each.network_address in subnet]):
+def _around(prefix: Subnet, prefixes: Collection[Subnet]) -> Subnet | None:
+    wider = (prefix.supernet(bits) for bits in range(1, prefix.prefixlen + 1))
+    return next((each for each in wider if each in prefixes), None)
+
+
+def _without(subnet: Subnet, routes: Iterable[Subnet]) -> Iterator[Subnet]:
+    """The parts of a subnet that no longer route takes from it."""
+    inside = [each for each in routes if each.prefixlen > subnet.prefixlen and each[0] in subnet]
+    if not inside:
         yield subnet
-    elif subnet not in inside:
-        for half in subnet.subnets():
+        return
+    for half in subnet.subnets():
+        if half not in inside:
             yield from _without(half, inside)
 
 

@@ -96,7 +96,7 @@ def set_signing_key(text: str, key: bytes) -> str:
 
 
 def remove_node(text: str, name: str) -> str:
-    """Remove a node with its links, cap and services, and its rights to other services."""
+    """Remove a node with its links, cap and services, its rights at others, and their use of it."""
     document = _Document(text)
     paths = [path for key in ("nodes", "caps", "ssh") for path in document.naming((), key, name)]
     for link in document.under((), "links"):
@@ -108,6 +108,31 @@ def remove_node(text: str, name: str) -> str:
         else:
             paths += document.naming(service, "listen", name)
             paths += document.naming(service, "allow", name)
+    closed = []
+    for node in set(document.under((), "nodes")).difference(paths):
+        # A node that blocks must not be sent the direct way unasked, so its file stays in error.
+        blocks = document.naming(node, "internet_fallback", "block")
+        if document.naming(node, "internet_via", name) and not blocks:
+            paths += [each for each in document.children(node) if _is_internet_key(each)]
+        for allow in document.keys(node, "allow"):
+            rules = document.children(allow) if isinstance(document.at(allow), list) else [allow]
+            found = [path for rule in rules for path in _rights_of(document, rule, name)]
+            paths += found
+            if found == rules != []:
+                closed.append(str(node[-1]))
     for path in paths:
         document.editor.delete(path)
-    return document.editor.text
+    text = document.editor.text
+    for node_name in closed:  # with no `allow` at all, everything would be allowed
+        text = set_node_keys(text, node_name, {"allow": []})
+    return text
+
+
+def _is_internet_key(path: KeyPath) -> bool:
+    return _plain(str(path[-1])).startswith("internet_")
+
+
+def _rights_of(document: _Document, rule: KeyPath, name: str) -> list[KeyPath]:
+    """Where an `allow` rule names a node, or the whole rule if it names no other."""
+    named = document.naming(rule, "from", name)
+    return [rule] if named and set(document.under(rule, "from")) <= set(named) else named

@@ -55,3 +55,16 @@ class MatchRule:
             "subnet": list(self.subnets),
         }
         return ", ".join(f"{key} {' or '.join(map(str, v))}" for key, v in keys.items() if v)
+
+
+@dataclass(frozen=True)
+class AllowRule:
+    """One entry of a node's `allow`. Its ports are those that are opened, and not the caller's."""
+
+    callers: tuple[str, ...] = ()
+    """The nodes that may open it. With none, every node may."""
+    match: MatchRule = MatchRule()
+
+    def __str__(self) -> str:
+        callers = f"from {' or '.join(self.callers) or 'any node'}"
+        return ", ".join(filter(None, (callers, str(self.match))))

@@ -217,6 +217,8 @@ class Network:
     """By the folded form of their names."""
     speed: float = 1.0
     """The seconds that pass for the law in each of the host's."""
+    domain: str = ""
+    """Each node with an `ip` is NAME.DOMAIN on the others."""
 
     def options(self, node: str) -> NodeOptions:
         return self.node_options.get(node) or NodeOptions()
