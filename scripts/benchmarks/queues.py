@@ -3,7 +3,7 @@
 import bisect
 import math
 import random
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 SLOT_BYTES = 1500
@@ -46,6 +46,26 @@ class Queue:
         return self.rate_bps * (end_s - start_s)
 
 
+class Impaired(Queue):
+    """A queue before a path that loses packets, and whose delay changes. Both go by the time."""
+
+    def __init__(
+        self,
+        *queue: Any,
+        loss: Callable[[float], float] = lambda _: 0.0,
+        delay_s: Callable[[float], float] = lambda _: 0.0,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(*queue)
+        self._loss, self._delay_s, self._rng = loss, delay_s, random.Random(seed)
+
+    def serve(self, size: int, now: float) -> float | None:
+        wait_s = super().serve(size, now)
+        if wait_s is None or self._rng.random() < self._loss(now + wait_s):
+            return None
+        return wait_s + self._delay_s(now + wait_s)
+
+
 def slots(rates: Iterable[tuple[float, float]], seed: int | None = None) -> list[float]:
     """Delivery times for (rate, duration) pairs: evenly spaced, or with a seed at random."""
     rng, times_s, credit, now = random.Random(seed), [], 1.0, 0.0
@@ -68,3 +88,19 @@ def radio(mean_bps: float, duration_s: float, seed: int, step_s: float = 0.1) ->
         rates.append((0, rng.uniform(0.2, 1.5)) if is_out else (mean_bps * math.exp(level), step_s))
         total_s += rates[-1][1]
     return slots(rates, seed)
+
+
+def satellite(mean_bps: float, duration_s: float, seed: int, buffer_s: float = 0.5) -> Queue:
+    """Like Starlink: every 15 s there is a short gap, and then another rate and least delay."""
+    rng, rates, delays_s = random.Random(seed), list[tuple[float, float]](), []
+    first_s = rng.uniform(1, 15)
+    for span_s in [first_s] + [15.0] * math.ceil(duration_s / 15):
+        rate_bps, gap_s = mean_bps * rng.uniform(0.5, 1.5), rng.uniform(0.03, 0.15)
+        rates += [(rate_bps * rng.uniform(0.8, 1.2), (span_s - gap_s) / 50) for _ in range(50)]
+        rates.append((0, gap_s))
+        delays_s.append(rng.uniform(0, 0.02))
+
+    def delay_s(time_s: float) -> float:
+        return delays_s[int((time_s - first_s) // 15) + 1]
+
+    return Impaired(mean_bps, buffer_s, slots(rates, seed), delay_s=delay_s)

@@ -4,6 +4,7 @@ import random
 from collections import Counter
 from typing import NamedTuple
 
+from ofcproto.node.status import link_row
 from ofcproto.wire.packets import DATA, HEADER
 from tests.support.documents import line
 from tests.support.virtual import Net
@@ -21,10 +22,13 @@ class Figures(NamedTuple):
 
 
 class Shaped:
-    """A network in which what goes from one node to another may pass a `Queue` and a delay."""
+    """A network in which what goes from one node to another may pass a `Queue` and a delay.
 
-    def __init__(self, document, queues, delay_s=0.01, seed=0):
-        self.net = net = Net(document, seed)
+    `queues` is by sender and receiver, as in "ab", and then "1" for a second, parallel link.
+    """
+
+    def __init__(self, document, queues, delay_s=0.01, seed=0, kind=Net):
+        self.net = net = kind(document, seed)
         self.queues, self.delay_s = queues, delay_s
         self.loss = self.jitter_s = self.extra_s = 0.0
         self.silent = False
@@ -43,13 +47,17 @@ class Shaped:
     def neighbour(self):
         return self.net.routers["a"].neighbours["a>b"]
 
+    def shown_lines(self):
+        """The uplinks and downlinks in a's status."""
+        return [link_row(each, self.net.now) for each in self.net.routers["a"].lines.shown()]
+
     def _note(self, train):
         for at in range(2, len(train.data), train.size) if train.kind == DATA else ():
             self._left_s[train.data[at : at + 8]] = self.net.now
 
     def _carry(self, sender, receiver, packet):
         now, size, rng = self.net.now, len(packet) + WIRE_BYTES, self._rng
-        queue, wait_s = self.queues.get(sender + receiver), 0.0
+        queue, wait_s = self.queues.get(f"{sender}{receiver}{self.net.socket or ''}"), 0.0
         if queue:
             if queue.rival:
                 queue.rival.run(queue.serve, now)
@@ -68,14 +76,17 @@ class Shaped:
         return shaped + sum(router.counters["policed"] for router in routers)
 
     def measure(self, duration_s, queue=None):
-        queue, start_s, dropped = (
-            queue or self.queue,
-            self.net.now,
-            self._dropped(),
-        )
+        return self.measure_each(duration_s, queue or self.queue)[0]
+
+    def measure_each(self, duration_s, *queues):
+        start_s, dropped = self.net.now, self._dropped()
         self.net.run(duration_s)
-        log = [entry[1:] for entry in self._log if entry[0] is queue]
+        figures = [self._figures(queue, start_s, dropped) for queue in queues]
         self._log = [entry for entry in self._log if entry[2] + (entry[4] or 0) > self.net.now]
+        return figures
+
+    def _figures(self, queue, start_s, dropped):
+        log = [entry[1:] for entry in self._log if entry[0] is queue]
         self.bits, bits, waits_s, sent = Counter(), 0, [], self._dropped() - dropped
         for packet, time_s, left_s, wait_s in log:
             if wait_s is not None and start_s < time_s + wait_s <= self.net.now:

@@ -58,12 +58,16 @@ class _Cued(Source):
 class StallingNet(Net):
     """As with real sockets, a packet waits for a stopped process, and keeps its arrival time."""
 
-    def __init__(self, document, seed, together=True, model=Stalls):
+    def __init__(self, document, seed, together=True, model=Stalls, only=None):
+        """`only` names a daemon, if no other process is to be stopped."""
         seeds = itertools.repeat(seed) if together else itertools.count(1000 * seed)
         self._stalls = defaultdict(lambda: model(next(seeds)))
         self._waiting = defaultdict(list)
         self._behind_s = 0.0
         super().__init__(document, seed)
+        if only:
+            self._stalls = defaultdict(lambda: Stalls(seed, share=0))
+            self._stalls[self.address(only)] = model(seed)
 
     def start(self, ends, name="s", class_="", **wishes):
         source = self.source(ends, name=name, kind=_Cued, class_=class_, **wishes)

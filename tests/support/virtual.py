@@ -45,13 +45,15 @@ class Net:
     """`tamper(sender, receiver, packet)` may return the (delay, packet) pairs to deliver instead.
 
     It sees only what passes between daemons. If any node has an address in the document, those
-    that have none must dial.
+    that have none must dial. Parallel links have sockets 0, 1 and so on, in the file's order.
     """
 
     def __init__(self, document, seed=0, clock_offsets=None):
         self.network = read_scenario(document).network
         self.now = 0.0
         self.tamper = None
+        self.socket = 0
+        """The one that the packet shown to `tamper` has left by."""
         self.on_send = None
         """Is shown each train that a client sends."""
         self.expects_faults = False
@@ -77,12 +79,10 @@ class Net:
     def _configuration(self, node, network, keys):
         network = network or self.network
         is_lab = not any(network.nodes.values())
-        neighbours = {
-            link.label: Reach(
-                [(0, self.address(link.head))] if is_lab or network.nodes[link.head] else []
-            )
-            for link in network.outgoing[node]
-        }
+        sockets, neighbours = defaultdict(itertools.count), {}
+        for link in network.outgoing[node]:
+            endpoint = next(sockets[link.head]), self.address(link.head)
+            neighbours[link.label] = Reach([endpoint] if is_lab or network.nodes[link.head] else [])
         keys = keys or ([KEY] if network.key_file else [])
         private_key = network.options(node).public_key and private_key_of(node)
         return network, neighbours, keys, self.now + self._offsets.get(node, 0), private_key
@@ -152,7 +152,7 @@ class Net:
 
     def inject(self, node, packet, sender):
         """Hand a router one datagram."""
-        self._fly(0.0, sender, self.address(node), trains.Train.single(packet))
+        self._fly(0.0, (0, sender), self.address(node), trains.Train.single(packet))
         self.run(0.0)
 
     def received_bps(self, sink, duration_s):
@@ -174,6 +174,13 @@ class Net:
             self._flying, (self.now + delay_s, next(self._order), sender, receiver, train)
         )
 
+    def call_at(self, time_s, action):
+        heapq.heappush(self._flying, (max(time_s, self.now), next(self._order), None, None, action))
+
+    def wake(self, address):
+        """Poll a machine that an action of `call_at` has changed."""
+        self._fly(0.0, None, address, None)
+
     def run(self, duration_s):
         end_s = self.now + duration_s
         deadlines = {address: self._deadline_s(address) for address in self._machines}
@@ -186,6 +193,9 @@ class Net:
                 return
             if arrival_s <= deadline_s:
                 self.now, _, sender, address, train = heapq.heappop(self._flying)
+                if address is None:
+                    train()
+                    continue
                 self._step(address, train, sender)
             else:
                 self.now = max(self.now, deadline_s + 1e-9)
@@ -205,7 +215,7 @@ class Net:
                 machine.poll(now)
             else:
                 for run in trains.split(*train):
-                    machine.receive(run, (0, sender), now)
+                    machine.receive(run, sender, now)
         except OfcError as error:
             self.failures[machine] = (self.now, error)
             self.kill(machine)
@@ -221,7 +231,7 @@ class Net:
             for each in machine.circuits.values():
                 parts = each.upstream, each.downstream, each.old_path, each.policer
                 assert each.treatment == parts
-        for (_, receiver), sent in machine.outbox:
+        for (self.socket, receiver), sent in machine.outbox:
             if self.on_send and address not in self._names:
                 self.on_send(sent)
             source = address
@@ -231,6 +241,7 @@ class Net:
                     self.elsewhere.append((receiver, sent.data))
                     continue
                 receiver = inside
+            source = self.socket, source
             if self.tamper and address in self._names and receiver in self._names:
                 for at in range(0, len(sent.data), sent.size):
                     packet = sent.data[at : at + sent.size]

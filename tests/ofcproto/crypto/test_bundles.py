@@ -174,7 +174,7 @@ class LossyNet(Net):
         self.receiver, self.sender = self.sink("b"), self.source("ab")
 
     def _fly(self, delay_s, sender, receiver, train):
-        if (sender, receiver) == (self.address("a"), self.address("b")):
+        if (sender, receiver) == ((0, self.address("a")), self.address("b")):
             self.kinds[train.kind] += train.packets
             kept = [each for each in packets_of(train) if self._chance.random() >= self.loss]
             self.dropped += train.packets - len(kept)

@@ -141,7 +141,7 @@ def race(net, originals_arrive=True):
     def tamper(sender, _, packet):
         if sender != "a":
             return None
-        net._fly(0.0, ATTACKER, net.address("b"), Train.single(packet))
+        net._fly(0.0, (0, ATTACKER), net.address("b"), Train.single(packet))
         copied.append(packet)
         return [(0.01, packet)] * originals_arrive
 
@@ -256,7 +256,9 @@ class Relay:
 
     def _deliver(self, node, packet):
         """It has a port for each node."""
-        self.net._fly(1e-4, (ATTACKER[0], ord(node)), self.net.address(node), Train.single(packet))
+        self.net._fly(
+            1e-4, (0, (ATTACKER[0], ord(node))), self.net.address(node), Train.single(packet)
+        )
 
     def share_of_time(self, duration_s):
         """For how much of the time either end led to the relay."""
