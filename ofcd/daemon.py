@@ -18,10 +18,10 @@ from ofcd.runtime.running import running_beside
 from ofcd.statistics import Statistics
 from ofcd.timetable import schedule_plan
 from ofcproto.congestion.processor import CpuPricer
+from ofcproto.counters import Counters
 from ofcproto.errors import quote
+from ofcproto.events import Event, EventQueue, InternalError
 from ofcproto.names import Address
-from ofcproto.node.counters import Counters
-from ofcproto.node.events import Event, EventQueue, InternalError
 from ofcproto.node.faults import FaultLog
 from ofcproto.node.router import Router
 

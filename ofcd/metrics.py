@@ -17,9 +17,9 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from ofcd.runtime.resolver import listening_addresses
+from ofcproto.counters import CARRIED
 from ofcproto.errors import RunError
 from ofcproto.names import Address
-from ofcproto.node.counters import CARRIED
 from ofcproto.node.explanation import Explanation, explain
 from ofcproto.node.lines import SharedLine
 from ofcproto.node.neighbour import Neighbour
@@ -41,7 +41,7 @@ _LINK_GAUGES: dict[str, tuple[str, _Reading]] = {
 }
 # Shared lines have none of these.
 _NEIGHBOUR_GAUGES: dict[str, tuple[str, Callable[[Neighbour, float], float | None]]] = {
-    "round_trip_seconds": ("To the neighbour and back.", lambda n, _: n.liveness.rtt_s),
+    "round_trip_seconds": ("To the neighbour and back.", lambda n, _: n.keepalive.rtt_s),
     "up": ("1 if the neighbour answers.", lambda n, now: n.health.state(now) == "up"),
     "sealed": ("1 if the link has an encrypted session.", lambda n, _: bool(n.identity.key)),
 }

@@ -154,7 +154,7 @@ class Reloader:
 
     def _rewire(self) -> None:
         old, neighbours = self.configuration, self._router.neighbours
-        down = [label for label, each in neighbours.items() if each.liveness.is_down]
+        down = [label for label, each in neighbours.items() if each.keepalive.is_down]
         if not (wiring := old.wiring.retry(down)):
             return
         for note in sorted(wiring.notes - old.wiring.notes):

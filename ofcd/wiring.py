@@ -21,7 +21,7 @@ from ofcd.socket_table import Local, SocketTable, device_index
 from ofcproto.errors import InputError, RunError, quote
 from ofcproto.model.network import IPV6_OVERHEAD, Link, Network
 from ofcproto.names import DEFAULT_UDP_PORT, Address
-from ofcproto.node.neighbour import Reach
+from ofcproto.peer.endpoint import Candidates
 from ofcproto.wire.state_machine import Endpoint
 
 # How long a start or a reload waits for the resolver. Later answers are applied when they come.
@@ -54,7 +54,7 @@ class Wiring:
 
         `client_address` is for a node that has no address. A retry neither blocks nor refuses.
         """
-        self.neighbours: dict[str, Reach] = {}
+        self.neighbours: dict[str, Candidates] = {}
         self.notes: set[str] = set()
         """What the operator should know, that is no link's problem."""
         self._file, self._node, self._is_retry = network, node, is_retry
@@ -130,7 +130,7 @@ class Wiring:
 
     # Links
 
-    def _connect(self, link: Link) -> Reach:
+    def _connect(self, link: Link) -> Candidates:
         near, far = self._file.ends(link)
         if not self._file.is_keyed:
             _check_fixed(link, near, far)
@@ -157,12 +157,12 @@ class Wiring:
                     "the other only IPv6. Give the link addresses of one kind."
                 )
         except _Missing as missing:
-            return Reach((), {}, problem or str(missing))
+            return Candidates((), {}, problem or str(missing))
         main = {local.at.version: index for local, index in reversed(sockets.items())}
         self._main[link.label] = main
         is_pinned = link.interface or link.addresses
         redials = self._redials(link, sockets, remotes)
-        return Reach(endpoints, main if is_pinned else None, problem, redials=redials)
+        return Candidates(endpoints, main if is_pinned else None, problem, redials=redials)
 
     def _redials(
         self, link: Link, locals_: Iterable[Local], remotes: Sequence[Resolved]
@@ -263,7 +263,7 @@ class Wiring:
             )
         self._taken.add((local, remote))
 
-    def _aliases(self, reach: Reach) -> list[Endpoint]:
+    def _aliases(self, reach: Candidates) -> list[Endpoint]:
         """What is sent to a wildcard socket arrives at a more specific one, if there is one."""
         bound = self._table.bound
         by_index = {index: local for local, index in bound.items()}

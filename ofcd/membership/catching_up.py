@@ -44,7 +44,7 @@ async def _keep_asking(router: Router, spreader: Spreader, file: Path, asker: As
         await asyncio.sleep(gap_s)
         held = spreader.file
         links = [each for each in router.neighbours.values() if held.has_member(each.link.head)]
-        silent = [each.link.head for each in links if each.liveness.is_down]
+        silent = [each.link.head for each in links if each.keepalive.is_down]
         if links and not silent:
             gap_s, turns = _GAP_S, itertools.count()
             continue

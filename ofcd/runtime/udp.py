@@ -18,10 +18,10 @@ from ofcd.runtime import linux
 from ofcd.runtime.linux import COUNT, SO_RXQ_OVFL, SO_TIMESTAMP, SO_TIMESTAMPNS, TIMEVAL
 from ofcd.runtime.reading import READ_BYTES, read_datagram
 from ofcd.runtime.reply_sources import ReplySources
-from ofcproto.link.liveness import BEAT_BYTES
 from ofcproto.names import Address
 from ofcproto.wire import trains
 from ofcproto.wire.packets import SEAL_BYTES
+from ofcproto.wire.reports import BEAT_BYTES
 from ofcproto.wire.trains import Train, Unfragmented
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ from functools import partial
 
 from hosts import Hosts, cpu_s, link
 from measuring import compare
-from ofcproto.link.liveness import IDLE_GAP_S, LivenessMonitor
+from ofcproto.peer.keepalive import IDLE_GAP_S, KeepAlive
 from ofcproto.wire.packets import BEAT
 
 WARM_UP_S = 3
@@ -38,7 +38,7 @@ def hub(idle_links: int) -> tuple[float, str]:
         for number in range(idle_links):
             leaf = stack.enter_context(socket.socket(type=socket.SOCK_DGRAM))
             leaf.bind(("127.0.0.1", 0))
-            selector.register(leaf, selectors.EVENT_READ, LivenessMonitor(random.Random(), 0.0))
+            selector.register(leaf, selectors.EVENT_READ, KeepAlive(random.Random(), 0.0))
             hosts.addresses[f"n{number}"] = f"127.0.0.1:{leaf.getsockname()[1]}"
             links.append({"between": ["b", f"n{number}"], "capacity": 1e7})
         hosts.network(links, only="")

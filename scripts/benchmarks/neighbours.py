@@ -17,13 +17,14 @@ from hosts import Hosts
 from ofcd.runtime.keys import read_keys
 from ofcd.runtime.udp import UdpSocket
 from ofcproto.config.reader import read_scenario
+from ofcproto.counters import new_counters
 from ofcproto.errors import PacketError
+from ofcproto.events import EventQueue
 from ofcproto.flow.rate_controller import RateController
 from ofcproto.laws.utilities import Preference
 from ofcproto.model.network import route_body
-from ofcproto.node.counters import new_counters
-from ofcproto.node.events import EventQueue
-from ofcproto.node.neighbour import NeighbourTable, Reach
+from ofcproto.node.neighbour import NeighbourTable
+from ofcproto.peer.endpoint import Candidates
 from ofcproto.pricing.revision import Reviser
 from ofcproto.wire import trains
 from ofcproto.wire.packets import (
@@ -56,7 +57,7 @@ class End:
             self.outbox, new_counters(), EventQueue(), Reviser(), random.Random(), 0.0
         )
         table.configure(
-            network, node, {f"{node}>b": Reach([(0, hub)])}, keys, None, time.monotonic()
+            network, node, {f"{node}>b": Candidates([(0, hub)])}, keys, None, time.monotonic()
         )
         self.hub = table[f"{node}>b"]
         # The load must not fall when this process stalls, as it would behind a daemon's bound.

@@ -15,8 +15,8 @@ from ofcproto.config.reader import read_scenario
 from ofcproto.crypto.keys import format_public_key, public_key_of
 from ofcproto.errors import OfcError
 from ofcproto.laws.utilities import Preference
-from ofcproto.node.neighbour import Reach
 from ofcproto.node.router import Router
+from ofcproto.peer.endpoint import Candidates
 from ofcproto.wire import trains
 from ofcproto.wire.messages import Open
 
@@ -82,7 +82,9 @@ class Net:
         sockets, neighbours = defaultdict(itertools.count), {}
         for link in network.outgoing[node]:
             endpoint = next(sockets[link.head]), self.address(link.head)
-            neighbours[link.label] = Reach([endpoint] if is_lab or network.nodes[link.head] else [])
+            neighbours[link.label] = Candidates(
+                [endpoint] if is_lab or network.nodes[link.head] else []
+            )
         keys = keys or ([KEY] if network.key_file else [])
         private_key = network.options(node).public_key and private_key_of(node)
         return network, neighbours, keys, self.now + self._offsets.get(node, 0), private_key

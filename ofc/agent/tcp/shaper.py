@@ -20,7 +20,7 @@ from ofc.agent.tcp.layout import DEVICE, FIRST_PORT, LINKS_FILE, Layout
 from ofcd.runtime import loader
 from ofcd.runtime.driver import Driver
 from ofcd.runtime.process import Plan, Process, json_line
-from ofcproto.link.emulator import Emulator
+from ofcproto.egress.emulator import Emulator
 from ofcproto.model.capacities import all_resources
 from ofcproto.model.network import LineRate, Link, Network
 from ofcproto.units import Rate, parse_rate

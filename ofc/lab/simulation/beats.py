@@ -1,4 +1,4 @@
-"""Runs the daemon's own liveness and capacity monitors over a fluid link."""
+"""Runs the daemon's own keep-alive and capacity monitor over a fluid link."""
 
 import heapq
 import math
@@ -9,9 +9,9 @@ from dataclasses import replace
 
 from ofcproto.errors import PacketError
 from ofcproto.link.capacity_monitor import CapacityMonitor
-from ofcproto.link.liveness import IDLE_GAP_S, LivenessMonitor
 from ofcproto.link.send_queue import most_held_bits
 from ofcproto.model.network import LineRate
+from ofcproto.peer.keepalive import IDLE_GAP_S, KeepAlive
 from ofcproto.pricing.pricer import Pricer
 from ofcproto.pricing.revision import Reviser
 from ofcproto.pricing.steering import Steering
@@ -58,7 +58,7 @@ class Beats:
         self.sent_bits = 0.0
         self.held_bits = 0.0
         """The data that waits at the daemon."""
-        self._near, self._far = LivenessMonitor(rng, 0.0), LivenessMonitor(rng, 0.0)
+        self._near, self._far = KeepAlive(rng, 0.0), KeepAlive(rng, 0.0)
         self._packet_size = line.packet_size
         self._reports: list[tuple[float, bytes]] = []
         self.set_line(line, known)

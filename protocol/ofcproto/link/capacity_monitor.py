@@ -7,12 +7,12 @@ from ofcproto.link.bound import InFlightBound
 from ofcproto.link.capacity import CapacityEstimator, Observation
 from ofcproto.link.delay import QueueMeter
 from ofcproto.link.delivery import DeliveryMeter
-from ofcproto.link.liveness import Counters, Report
 from ofcproto.link.loss import LossMeter, Verdict
 from ofcproto.link.rival import BURST_PACKETS, RivalDetector, State
 from ofcproto.link.shared import Condition
 from ofcproto.model.network import LineRate
 from ofcproto.pricing.steering import Steering
+from ofcproto.wire.reports import Counters, Report
 
 # A beat with its headers. Beats take this share of the link, with no less than this time between
 # them: while it carries what its file says, and while it is short of that.

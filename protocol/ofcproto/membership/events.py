@@ -1,8 +1,8 @@
 """What a daemon reports about the files that it is offered."""
 
 from ofcproto.errors import quote
+from ofcproto.events import Event
 from ofcproto.membership.history import VersionId
-from ofcproto.node.events import Event
 
 
 class FileConflict(Event):

@@ -13,6 +13,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from ofcproto.events import Event
 from ofcproto.membership import messages
 from ofcproto.membership.download import Download
 from ofcproto.membership.events import FileConflict, FileRefused, ForkHeld
@@ -20,7 +21,6 @@ from ofcproto.membership.history import VersionId
 from ofcproto.membership.messages import Chunk, Holding, Offer, Want
 from ofcproto.membership.signed import Rank
 from ofcproto.membership.vetting import VettedFile
-from ofcproto.node.events import Event
 from ofcproto.node.neighbour import Neighbour, NeighbourTable
 from ofcproto.wire.trains import Train
 
@@ -193,7 +193,7 @@ class Spreader:
         return self.file.has_member(neighbour.link.head)
 
     def _can_send(self, neighbour: Neighbour) -> bool:
-        is_up = neighbour.identity.can_send and not neighbour.liveness.is_down
+        is_up = neighbour.identity.can_send and not neighbour.keepalive.is_down
         return is_up and self._is_member(neighbour)
 
     @property

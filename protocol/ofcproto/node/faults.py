@@ -1,7 +1,7 @@
 """Keeps an exception in one law, link or packet from stopping the daemon."""
 
-from ofcproto.node.counters import Counters
-from ofcproto.node.events import EventQueue, InternalError
+from ofcproto.counters import Counters
+from ofcproto.events import EventQueue, InternalError
 
 
 class FaultLog:

@@ -94,7 +94,7 @@ class Fork:
                 self._lose(index, Notice(probe.circuit, error.counter, error.text), now)
                 continue
             if not peer.is_local:
-                if peer.liveness.is_down:
+                if peer.keepalive.is_down:
                     problem = peer.health.problem(now)
                     notice = Notice(probe.circuit, "down", problem, peer.link.label)
                     self._lose(index, notice, now)

@@ -9,10 +9,10 @@ from operator import attrgetter
 from types import SimpleNamespace
 
 from ofcproto.congestion.processor import CpuPricer
+from ofcproto.counters import Counters
 from ofcproto.errors import PacketError, Unroutable
 from ofcproto.node.circuit_setup import CircuitSetup
 from ofcproto.node.circuits import Circuit, CircuitTable, Side
-from ofcproto.node.counters import Counters
 from ofcproto.node.fork import Fork, WayBack
 from ofcproto.node.lines import flow_number
 from ofcproto.node.neighbour import Neighbour
@@ -108,7 +108,7 @@ class Forwarder:
             onward.spread(probe, circuit.route, back, now)
             return None
         _send_probe(circuit, onward, probe, now)
-        is_stuck = is_outward and not onward.is_local and onward.liveness.is_down
+        is_stuck = is_outward and not onward.is_local and onward.keepalive.is_down
         return circuit if is_stuck else None
 
     def _pass_echo(self, circuit: Circuit, onward: Side | Fork, echo: Probe, now: float) -> None:

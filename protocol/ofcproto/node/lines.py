@@ -7,11 +7,11 @@ from collections.abc import Callable
 
 from ofcproto.errors import quote
 from ofcproto.link.class_scheduler import ClassScheduler, Onward
-from ofcproto.link.load import LoadMeter
 from ofcproto.link.shared import Condition, LineMonitor
 from ofcproto.model.network import AUTO_CAPACITY, EVERYONE, Link, Network
 from ofcproto.names import fold
 from ofcproto.node.faults import FaultLog
+from ofcproto.peer.load import LoadMeter
 from ofcproto.pricing.pricer import Pricer
 from ofcproto.pricing.revision import Reviser
 from ofcproto.pricing.steering import Steering

@@ -8,6 +8,7 @@ import msgspec
 
 from ofcproto import limits
 from ofcproto.errors import InputError, quote
+from ofcproto.events import ClassDenied, EventQueue, FlowCapped, PolicingOff
 from ofcproto.laws.classes import DEFAULT_CLASS
 from ofcproto.laws.utilities import CAPPABLE, Demand, Preference
 from ofcproto.model.classes import Cap
@@ -15,7 +16,6 @@ from ofcproto.model.hops import Hops, link_labels, node_of
 from ofcproto.model.network import Network
 from ofcproto.names import IP_PORT, fold
 from ofcproto.node.circuits import Circuit, CircuitTable
-from ofcproto.node.events import ClassDenied, EventQueue, FlowCapped, PolicingOff
 from ofcproto.node.policing import CircuitPolicer, FlowPolicer
 from ofcproto.node.tree_routing import far_nodes
 from ofcproto.units import format_rate

@@ -13,25 +13,26 @@ from collections.abc import Callable, Mapping, Sequence
 from operator import attrgetter
 
 from ofcproto.congestion.processor import CpuPricer
+from ofcproto.counters import Counters, new_counters
 from ofcproto.errors import PacketError
-from ofcproto.link.load import measure_loads
+from ofcproto.events import Event, EventQueue
 from ofcproto.model.network import Network
 from ofcproto.names import Address
 from ofcproto.node.circuit_setup import CircuitSetup
 from ofcproto.node.circuits import CircuitTable, Side
 from ofcproto.node.clients import ClientTable, LocalClient
-from ofcproto.node.counters import Counters, new_counters
-from ofcproto.node.events import Event, EventQueue
 from ofcproto.node.failover import Failover
 from ofcproto.node.faults import FaultLog
 from ofcproto.node.forwarding import Forwarder
 from ofcproto.node.membership import Membership
-from ofcproto.node.neighbour import Neighbour, NeighbourTable, Reach
+from ofcproto.node.neighbour import Neighbour, NeighbourTable
 from ofcproto.node.policy import Policy
 from ofcproto.node.registration import Registrar
 from ofcproto.node.routing import PathSelector
 from ofcproto.node.status import status_page
 from ofcproto.node.tracer import Tracer
+from ofcproto.peer.endpoint import Candidates
+from ofcproto.peer.load import measure_loads
 from ofcproto.pricing.pricer import Pricer
 from ofcproto.pricing.revision import Reviser
 from ofcproto.wire import messages
@@ -63,7 +64,7 @@ class Router:
         self,
         network: Network,
         node: str,
-        reaches: Mapping[str, Reach],
+        reaches: Mapping[str, Candidates],
         now: float,
         rng: random.Random,
         keys: Sequence[bytes] = (),
@@ -110,7 +111,7 @@ class Router:
     def configure(
         self,
         network: Network,
-        reaches: Mapping[str, Reach],
+        reaches: Mapping[str, Candidates],
         keys: Sequence[bytes],
         now: float,
         private_key: bytes | None = None,
@@ -288,9 +289,9 @@ class Router:
             self._sweep(now)
 
     def _poll_neighbour(self, neighbour: Neighbour, now: float) -> None:
-        was_down = neighbour.liveness.is_down
+        was_down = neighbour.keepalive.is_down
         neighbour.poll(now)
-        if neighbour.liveness.is_down and not was_down:
+        if neighbour.keepalive.is_down and not was_down:
             self._failover.on_neighbour_down(neighbour, now)
 
     def _sweep(self, now: float) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from itertools import islice
 from typing import TypeVar
 
+from ofcproto.counters import Counters
 from ofcproto.crypto.keys import fingerprint
 from ofcproto.laws.classes import ClassTree
 from ofcproto.model.hops import node_of
@@ -13,7 +14,6 @@ from ofcproto.model.trees import receivers_of
 from ofcproto.names import IP_PORT, Address, printable
 from ofcproto.node.circuits import Circuit, CircuitTable
 from ofcproto.node.clients import ClientTable
-from ofcproto.node.counters import Counters
 from ofcproto.node.explanation import Explanation, explain
 from ofcproto.node.lines import SharedLine
 from ofcproto.node.members import answering, member_row, network_row
@@ -89,7 +89,7 @@ def link_row(link: Neighbour | SharedLine, now: float) -> Row:
 
 
 def _neighbour_row(neighbour: Neighbour, now: float) -> Row:
-    key, rtt_s = neighbour.identity.key, neighbour.liveness.rtt_s
+    key, rtt_s = neighbour.identity.key, neighbour.keepalive.rtt_s
     return {
         "address": str(neighbour.address),
         "state": neighbour.health.state(now),

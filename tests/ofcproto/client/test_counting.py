@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ofcproto.client.sequence_tracker import SequenceTracker
+from ofcproto.egress import emulator
 from ofcproto.flow.pacer import Pacer
-from ofcproto.link import emulator
 from ofcproto.model.network import Emulation, LineRate
 from ofcproto.units import Rate
 from ofcproto.wire import trains

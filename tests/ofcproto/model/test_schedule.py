@@ -7,8 +7,8 @@ import pytest
 from ofcproto.config.reader import read_scenario
 from ofcproto.config.schedules import parse_trace
 from ofcproto.config.writer import network_document, trace_files
+from ofcproto.egress.emulator import Emulator
 from ofcproto.errors import InputError
-from ofcproto.link.emulator import Emulator
 from ofcproto.wire.trains import Train
 from tests.support.documents import line
 

@@ -46,7 +46,7 @@ def test_a_law_that_raises_keeps_its_price_and_spares_other_links():
 def test_a_link_whose_timer_keeps_failing_neither_spins_nor_stops_the_others():
     net = Net(line("400pps", "400pps"))
     net.expects_faults = True
-    net.routers["b"].neighbours["b>c"].liveness.beat = fail
+    net.routers["b"].neighbours["b>c"].keepalive.beat = fail
     sink = net.sink("a")
     net.source("ba")
     net.run(1)

@@ -3,7 +3,7 @@
 import pytest
 
 from ofcproto.model.network import IPV4_OVERHEAD, IPV6_OVERHEAD
-from ofcproto.node.neighbour import Reach
+from ofcproto.peer.endpoint import Candidates
 from tests.support.documents import line
 from tests.support.virtual import Net, with_node_keys
 
@@ -22,7 +22,7 @@ def test_the_last_of_a_names_addresses_is_tried_too(top, dead):
     net = Net(line("1M", **top))
     for label in ("a>b", "b>a"):
         silent = [(0, (f"203.0.113.{n}", 7400)) for n in range(dead)]
-        set_reach(net, label, Reach([*silent, (0, net.address(label[2]))]))
+        set_reach(net, label, Candidates([*silent, (0, net.address(label[2]))]))
     net.run(8)
     sink, _ = net.sink("b"), net.source("ab")
     net.run(2)
@@ -41,5 +41,5 @@ def test_the_overhead_is_that_of_the_address_in_use():
 def test_a_neighbour_that_dialled_is_not_left_on_a_closed_socket(replacement):
     net = Net(with_node_keys(line("1M"), dialling="a"))
     net.run(1)
-    set_reach(net, "b>a", Reach(closed={0: replacement}))
+    set_reach(net, "b>a", Candidates(closed={0: replacement}))
     assert link(net, "b>a").address.current == (replacement and (replacement, net.address("a")))

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from ofcproto import limits
 from ofcproto.config.reader import read_scenario
 from ofcproto.errors import InputError
-from ofcproto.link.liveness import BEAT_BYTES
 from ofcproto.wire import messages, trains
 from ofcproto.wire.packets import BEAT, DATA, PROBE, Probe
+from ofcproto.wire.reports import BEAT_BYTES
 from tests.support.documents import GRADIENT, PACKET_BITS, line
 from tests.support.virtual import Net
 

@@ -9,8 +9,8 @@ from ofcproto.channel.states import ChannelState
 from ofcproto.client.gate import AllowList
 from ofcproto.config.reader import read_scenario
 from ofcproto.errors import InputError
+from ofcproto.events import EventQueue
 from ofcproto.node.amending import check_amendment
-from ofcproto.node.events import EventQueue
 from ofcproto.node.policy import Policy
 from ofcproto.wire.messages import Amend, FlowChange, Listen, Open
 from ofcproto.wire.packets import PROBE, Probe, Route

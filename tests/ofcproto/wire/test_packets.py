@@ -15,9 +15,9 @@ from ofcproto.crypto.credentials import NodeKeys, SharedKey
 from ofcproto.crypto.handshake import Seal
 from ofcproto.crypto.keys import parse_keys, parse_public_key, public_key_of
 from ofcproto.errors import PacketError
-from ofcproto.link.liveness import LivenessMonitor
-from ofcproto.node.neighbour.address import NeighbourAddress, Reach
-from ofcproto.node.neighbour.path_size import PathSize
+from ofcproto.peer.endpoint import Candidates, PeerEndpoint
+from ofcproto.peer.keepalive import KeepAlive
+from ofcproto.peer.path_mtu import PathMtu
 from ofcproto.wire import messages, pieces, trains
 from ofcproto.wire.packets import (
     HEADER,
@@ -97,7 +97,7 @@ def test_trace_vectors(vector):
 def test_beat_vectors():
     beat, report = (bytes.fromhex(vector["hex"]) for vector in VECTORS["beats"])
     fields = VECTORS["beats"][1]["fields"]
-    watch = LivenessMonitor(SimpleNamespace(getrandbits={8: fields["start"], 16: 257}.get), 0.0)
+    watch = KeepAlive(SimpleNamespace(getrandbits={8: fields["start"], 16: 257}.get), 0.0)
     watch.received_packets, watch.received_bytes = fields["packets"], fields["bytes"]
     assert (watch.beat(1.0, 0.0), watch.answer(beat, fields["time_us"] / 1e6)) == (beat, report)
 
@@ -107,7 +107,7 @@ def converse(credentials, given):
     outbox, seals, peer = [], [], (0, ("192.0.2.1", 7400))
     for credential, role in zip(credentials, ("initiator", "responder"), strict=True):
         entropy = {8: given["start"], 3: given["responder_id"], 32: given[f"{role}_secret"]}.get
-        address = NeighbourAddress(Reach([peer]), outbox)
+        address = PeerEndpoint(Candidates([peer]), outbox)
         seals.append(Seal("", [credential], address, {}, entropy, {}, 0.0))
     near, far = seals
     near.poll(0.0)
@@ -152,7 +152,7 @@ def test_piece_vectors():
 def test_size_check_vectors():
     request, answer = (bytes.fromhex(each["hex"]) for each in VECTORS["size_checks"])
     link = read_scenario(line("1M")).network.links["b>a"]
-    path = PathSize(link, 1400, None, SimpleNamespace(getrandbits=lambda _: 0))
+    path = PathMtu(link, 1400, None, SimpleNamespace(getrandbits=lambda _: 0))
     assert (path.on_trace(request), path.far_packet_size) == ([answer], 500)
 
 

@@ -2,7 +2,7 @@
 
 A packet leaves through these parts in turn: the load meter and the pricer count it, the schedulers
 of the link and its uplink hold it until its class's turn, the shaper holds it if too much is in
-flight, the liveness monitor numbers it, the emulator delays it if there is one, it is cut if the
+flight, the keep-alive numbers it, the emulator delays it if there is one, it is cut if the
 path is too narrow, the identity seals it, and the address sends it.
 """
 
@@ -12,28 +12,29 @@ import random
 from collections.abc import Callable, Sequence
 from typing import ClassVar, Literal
 
+from ofcproto.egress.emulator import Emulator
 from ofcproto.errors import quote
-from ofcproto.link.bundling import BundleLimit
+from ofcproto.events import CapacityShortfall, EventQueue
 from ofcproto.link.capacity_monitor import CapacityMonitor
 from ofcproto.link.class_scheduler import ClassScheduler
-from ofcproto.link.emulator import Emulator
-from ofcproto.link.liveness import BEAT_BYTES, IDLE_GAP_S, REPORT_BYTES, LivenessMonitor
-from ofcproto.link.load import IN_USE_S, LoadMeter
 from ofcproto.link.shared import Condition, decode_shared_queue, encode_shared_queue
 from ofcproto.model.network import AUTO_CAPACITY, IPV6_OVERHEAD, Emulation, Link, Network
-from ofcproto.node.events import CapacityShortfall, EventQueue
 from ofcproto.node.faults import FaultLog
 from ofcproto.node.lines import SharedLine
-from ofcproto.node.neighbour.address import NeighbourAddress, Reach
-from ofcproto.node.neighbour.health import LinkHealth
-from ofcproto.node.neighbour.identity import Identity
-from ofcproto.node.neighbour.path_size import SAFE_BYTES, PathSize
 from ofcproto.node.neighbour.shaper import Shaper
+from ofcproto.peer.bundling import BundleLimit
+from ofcproto.peer.endpoint import Candidates, PeerEndpoint
+from ofcproto.peer.health import LinkHealth
+from ofcproto.peer.identity import Identity
+from ofcproto.peer.keepalive import IDLE_GAP_S, KeepAlive
+from ofcproto.peer.load import IN_USE_S, LoadMeter
+from ofcproto.peer.path_mtu import SAFE_BYTES, PathMtu
 from ofcproto.pricing.pricer import Pricer
 from ofcproto.pricing.revision import Reviser
 from ofcproto.pricing.steering import Steering
 from ofcproto.units import Rate
 from ofcproto.wire.packets import OPENS_BUNDLES, Probe
+from ofcproto.wire.reports import BEAT_BYTES, REPORT_BYTES
 from ofcproto.wire.state_machine import Endpoint
 from ofcproto.wire.trains import Train, Unfragmented, by_circuit
 
@@ -62,7 +63,7 @@ class Neighbour:
         self,
         network: Network,
         link: Link,
-        address: NeighbourAddress,
+        address: PeerEndpoint,
         identity: Identity,
         events: EventQueue,
         faults: FaultLog,
@@ -79,9 +80,9 @@ class Neighbour:
         self.identity = identity
         self.pricer = Pricer(network, link, rng)
         self.scheduler = ClassScheduler(self.pricer, 8 * network.packet_size)
-        self.liveness = LivenessMonitor(rng, now)
-        self.path = PathSize(link, network.packet_size, self.liveness, rng, identity.counters)
-        self.health = LinkHealth(link, address, identity, self.liveness, self.path, events)
+        self.keepalive = KeepAlive(rng, now)
+        self.path = PathMtu(link, network.packet_size, self.keepalive, rng, identity.counters)
+        self.health = LinkHealth(link, address, identity, self.keepalive, self.path, events)
         self.load = LoadMeter()
         self.bundling = BundleLimit()
         self.line = network.line(link)
@@ -108,7 +109,7 @@ class Neighbour:
 
     def send_data(self, run: Train, now: float) -> None:
         if now - self.load.sent_s >= IN_USE_S:
-            self.liveness.hurry(0.0)
+            self.keepalive.hurry(0.0)
             self._touch(self)
         self.load.data_s = self.load.sent_s = now
         if self.pricer.mark_probability:
@@ -166,8 +167,8 @@ class Neighbour:
 
     def _transmit(self, train: Train, is_data: bool, now: float) -> None:
         length = len(train.data)
-        self.liveness.sent_packets += length // train.size
-        self.liveness.sent_bytes += length
+        self.keepalive.sent_packets += length // train.size
+        self.keepalive.sent_bytes += length
         if self.emulator or self.identity.session:
             self._touch(self)
         if self.emulator:
@@ -197,7 +198,7 @@ class Neighbour:
         """Return what is authentic and new. `is_known` says that it came from its address."""
         identity = self.identity
         if not identity.session:
-            if self.liveness.is_down:
+            if self.keepalive.is_down:
                 self.address.on_heard(sender)
                 self._follow_ip_version()
             return self.path.join(identity.open(run, sender, is_known, now))
@@ -205,14 +206,14 @@ class Neighbour:
         had_session, had_candidate = identity.can_send, self.address.candidate
         opened = identity.open(run, sender, is_known, now)
         if not had_session and identity.can_send:
-            self.liveness.hurry(0.0)
+            self.keepalive.hurry(0.0)
         elif self.address.candidate and not had_candidate:
-            self.liveness.hurry(_OLD_PATH_GAP_S)
+            self.keepalive.hurry(_OLD_PATH_GAP_S)
         return self.path.join(opened)
 
     def on_moved(self, before: Endpoint | None, now: float) -> None:
         """The neighbour is at another address. With a new port alone, the path is the same."""
-        self.liveness.hurry(0.0)
+        self.keepalive.hurry(0.0)
         self._follow_ip_version()
         if before and (current := self.address.current) and current[1] != before[1]:
             self.health.on_moved(now)
@@ -244,22 +245,22 @@ class Neighbour:
 
     def count_received(self, run: Train, now: float) -> None:
         length = len(run.data)
-        self.liveness.received_packets += length // run.size if length else 1
-        self.liveness.received_bytes += length
+        self.keepalive.received_packets += length // run.size if length else 1
+        self.keepalive.received_bytes += length
         if (line := self.downlink) and line.is_shown and self.load.is_in_use(now):
             line.carry(self.link.reverse_label, run, now)
 
     def on_data(self, now: float) -> None:
         """Note that data has come from the neighbour."""
         if now - self.load.data_s >= IN_USE_S:
-            self.liveness.hurry(0.0)
+            self.keepalive.hurry(0.0)
             self._touch(self)
         self.load.data_s = now
 
     def on_beat(self, beat: bytes, now: float) -> None:
-        deadline_s = self.liveness.deadline_s
-        report = self.liveness.answer(beat, now)
-        if self.liveness.deadline_s != deadline_s:
+        deadline_s = self.keepalive.deadline_s
+        report = self.keepalive.answer(beat, now)
+        if self.keepalive.deadline_s != deadline_s:
             self._touch(self)
         self.bundling.is_offered = bool(beat[1] & OPENS_BUNDLES)
         tail = beat[BEAT_BYTES:]
@@ -271,7 +272,7 @@ class Neighbour:
 
     def on_report(self, packet: bytes, now: float) -> None:
         self._touch(self)
-        report = self.liveness.on_report(packet, now)
+        report = self.keepalive.on_report(packet, now)
         bundle_packets = self.bundling.packets
         if report and self.identity.session:
             self.bundling.on_report(report)
@@ -289,13 +290,13 @@ class Neighbour:
 
     @property
     def rtt_s(self) -> float:
-        return self.liveness.rtt_s or 0.0
+        return self.keepalive.rtt_s or 0.0
 
     # Timers
 
     @property
     def deadline_s(self) -> float:
-        deadline_s = min(self.pricer.deadline_s, self.liveness.deadline_s, self.path.deadline_s)
+        deadline_s = min(self.pricer.deadline_s, self.keepalive.deadline_s, self.path.deadline_s)
         if self.scheduler.is_active:
             deadline_s = min(deadline_s, self.scheduler.deadline_s)
         if self.shaper:
@@ -320,7 +321,7 @@ class Neighbour:
     def _run_timers(self, now: float) -> None:
         if now >= self.pricer.deadline_s:
             self._update_price(now)
-        if now >= self.liveness.deadline_s:
+        if now >= self.keepalive.deadline_s:
             self._beat(now)
         self.scheduler.release(now)
         if self.shaper and now >= self.shaper.deadline_s:
@@ -329,7 +330,7 @@ class Neighbour:
             for train in self.emulator.release(now):
                 self._seal_and_send(train, now)
         # Handshakes are too rare to count against capacity, and pass no emulator.
-        self.identity.poll(self.liveness.is_down, now)
+        self.identity.poll(self.keepalive.is_down, now)
         for packet in self.path.poll(self.pricer.uncut_bps, now):
             self._send_beat_or_report(packet, now)
         self.health.report(now)
@@ -350,7 +351,7 @@ class Neighbour:
 
     def _beat(self, now: float) -> None:
         outgoing, condition = self._network.outgoing, b""
-        if self.liveness.is_down and not self.identity.session:
+        if self.keepalive.is_down and not self.identity.session:
             self.address.try_next()
         if self.shaper and (self.shaper.queue.packets or self.pricer.price):
             # A link that holds its flows back needs reports to recover, however little it sends.
@@ -366,7 +367,7 @@ class Neighbour:
         else:
             gap_s = _IN_USE_GAP_S
         flags = OPENS_BUNDLES if self.identity.session else 0
-        self._send_beat_or_report(self.liveness.beat(gap_s, now, flags) + condition, now)
+        self._send_beat_or_report(self.keepalive.beat(gap_s, now, flags) + condition, now)
 
     # Settings
 
@@ -381,7 +382,7 @@ class Neighbour:
         elif self.shaper is None:
             capacity = CapacityMonitor(network.line(link), known=not link.is_auto)
             self.shaper = Shaper(
-                capacity, self.liveness, self._steering, self._transmit, self._beat, now
+                capacity, self.keepalive, self._steering, self._transmit, self._beat, now
             )
         self.set_capacity(link.capacity)
         emulation = link.emulation
@@ -391,7 +392,7 @@ class Neighbour:
         elif emulation != Emulation():
             self.emulator = Emulator(emulation, limit, self._rng)
 
-    def set_reach(self, reach: Reach, now: float) -> None:
+    def set_reach(self, reach: Candidates, now: float) -> None:
         if self.address.set_reach(reach):
             self._touch(self)
             self.identity.restart(now)
@@ -403,13 +404,13 @@ class Neighbour:
         network, link, self._is_ipv6 = self._network, self.link, self.address.is_ipv6
         if self._is_ipv6 and link.overhead is None:
             link = dataclasses.replace(link, overhead=IPV6_OVERHEAD)
-        self.line = self.path.with_pieces(network.line(link, capacity))
+        self.line = self.path.with_fragments(network.line(link, capacity))
         back = network.line(network.links[self.link.reverse_label])
         slower_bps = min(math.inf if way.rate.in_packets else way.bps for way in (self.line, back))
-        self.liveness.least_gap_s = min(_BEAT_BITS / (_BEAT_SHARE * slower_bps), IDLE_GAP_S)
+        self.keepalive.min_gap_s = min(_BEAT_BITS / (_BEAT_SHARE * slower_bps), IDLE_GAP_S)
         if self.capacity:
             self.capacity.set_line(self.line, known=capacity != AUTO_CAPACITY)
-            self.capacity.least_gap_s = self.liveness.least_gap_s
+            self.capacity.least_gap_s = self.keepalive.min_gap_s
         rate_bps = self.capacity.estimator.rate_bps if self.capacity else self.line.bps
         self._steering.assume(rate_bps, self.line.bps)
 

@@ -4,11 +4,12 @@ import math
 from collections.abc import Callable
 
 from ofcproto.link.capacity_monitor import CapacityMonitor
-from ofcproto.link.liveness import LivenessMonitor, Report
 from ofcproto.link.send_queue import SendQueue, most_held_bits
+from ofcproto.peer.keepalive import KeepAlive
 from ofcproto.pricing.steering import Steering
 from ofcproto.timers import BURST_S
 from ofcproto.token_bucket import TokenBucket
+from ofcproto.wire.reports import Report
 from ofcproto.wire.trains import Train
 
 
@@ -18,7 +19,7 @@ class Shaper:
     def __init__(
         self,
         capacity: CapacityMonitor,
-        liveness: LivenessMonitor,
+        keepalive: KeepAlive,
         steering: Steering,
         transmit: Callable[[Train, bool, float], None],
         beat: Callable[[float], None],
@@ -27,7 +28,7 @@ class Shaper:
         self.queue = SendQueue()
         self.deadline_s = math.inf
         self.capacity = capacity
-        self._liveness = liveness
+        self._keepalive = keepalive
         self._steering = steering
         self._transmit = transmit
         self._beat = beat
@@ -41,10 +42,10 @@ class Shaper:
 
     def is_clear_for(self, run: Train, now: float) -> bool:
         """Whether the run may be sent at once, without passing through here."""
-        capacity, liveness, length = self.capacity, self._liveness, len(run.data)
+        capacity, keepalive, length = self.capacity, self._keepalive, len(run.data)
         if self.queue.packets or now >= capacity.rival.burst_s:
             return False
-        packets, size = liveness.sent_packets + length // run.size, liveness.sent_bytes + length
+        packets, size = keepalive.sent_packets + length // run.size, keepalive.sent_bytes + length
         return capacity.bits(packets, size) <= capacity.bound.limit_bits
 
     def hold(self, run: Train, now: float) -> None:
@@ -54,9 +55,9 @@ class Shaper:
     def on_report(self, report: Report, is_priced: bool, is_sending: bool, now: float) -> None:
         capacity, is_wanted = self.capacity, is_priced or self.queue.packets > 0
         capacity.update(report, self._sent_bits, is_wanted, self._steering.loop_s, now)
-        self._liveness.quick_gap_s = capacity.quick_gap_s
+        self._keepalive.quick_gap_s = capacity.quick_gap_s
         if is_sending:  # the bound counts on the next beat leaving within the new gap
-            self._liveness.hurry(capacity.gap_s)
+            self._keepalive.hurry(capacity.gap_s)
         self.release(now)
 
     def release(self, now: float) -> None:
@@ -72,7 +73,7 @@ class Shaper:
 
     @property
     def _sent_bits(self) -> float:
-        return self.capacity.bits(self._liveness.sent_packets, self._liveness.sent_bytes)
+        return self.capacity.bits(self._keepalive.sent_packets, self._keepalive.sent_bytes)
 
     @property
     def _room_bits(self) -> float:

@@ -11,17 +11,17 @@ from functools import partial
 from typing import TYPE_CHECKING
 from weakref import WeakValueDictionary
 
+from ofcproto.counters import Counters
 from ofcproto.crypto.tags import apply_mask, link_names, link_tag
+from ofcproto.events import EventQueue
 from ofcproto.model.network import Network
 from ofcproto.names import fold
-from ofcproto.node.counters import Counters
-from ofcproto.node.events import EventQueue
 from ofcproto.node.faults import FaultLog
 from ofcproto.node.lines import LineTable, SharedLine
-from ofcproto.node.neighbour.address import NeighbourAddress, Reach
-from ofcproto.node.neighbour.identity import Identity
 from ofcproto.node.neighbour.neighbour import Neighbour
-from ofcproto.node.neighbour.strangers import Strangers
+from ofcproto.peer.endpoint import Candidates, PeerEndpoint
+from ofcproto.peer.identity import Identity
+from ofcproto.peer.strangers import Strangers
 from ofcproto.pricing.revision import Reviser
 from ofcproto.timers import Timers
 from ofcproto.token_bucket import TokenBucket
@@ -119,7 +119,7 @@ class NeighbourTable(dict[str, Neighbour]):
                 return tagged
         if kind != HANDSHAKE or is_known or not self._guesses.take(1, 1, now):
             return []
-        down = [each for each in self.values() if each.liveness.is_down]
+        down = [each for each in self.values() if each.keepalive.is_down]
         return down and self._rng.sample(down, 1 + self._guesses.take(1, len(down) - 1, now))
 
     def _on_move(self, neighbour: Neighbour, before: Endpoint | None, now: float) -> None:
@@ -135,7 +135,7 @@ class NeighbourTable(dict[str, Neighbour]):
         self,
         network: Network,
         node: str,
-        reaches: Mapping[str, Reach],
+        reaches: Mapping[str, Candidates],
         keys: Sequence[bytes],
         private_key: bytes | None,
         now: float,
@@ -153,7 +153,7 @@ class NeighbourTable(dict[str, Neighbour]):
                 neighbour.configure(network, link, now)
                 neighbour.set_reach(reaches[link.label], now)
             else:
-                address = NeighbourAddress(reaches[link.label], self._outbox)
+                address = PeerEndpoint(reaches[link.label], self._outbox)
                 identity = Identity(address, self._slots, self._counters)
                 faults = FaultLog(self._counters, self._events)
                 neighbour = Neighbour(
@@ -184,7 +184,7 @@ class NeighbourTable(dict[str, Neighbour]):
             self.timers.remove(gone)
         return set(old.values())
 
-    def set_reaches(self, reaches: Mapping[str, Reach], now: float) -> None:
+    def set_reaches(self, reaches: Mapping[str, Candidates], now: float) -> None:
         """Follow a change of this host's sockets, or of a name's addresses, and nothing else."""
         for label, neighbour in self.items():
             neighbour.set_reach(reaches[label], now)

@@ -6,12 +6,18 @@ cannot be caused by a stall of this process.
 
 import math
 import random
-import struct
-from typing import NamedTuple
 
 from ofcproto import limits
 from ofcproto.errors import PacketError
-from ofcproto.wire.packets import BEAT, REPORT, serial_gap
+from ofcproto.wire.packets import serial_gap
+from ofcproto.wire.reports import (
+    Counters,
+    Report,
+    decode_report,
+    encode_beat,
+    encode_report,
+    unwrap,
+)
 
 IDLE_GAP_S = 1.0
 
@@ -22,47 +28,17 @@ _QUICK_GAP_S = 0.025
 _UNANSWERED = 12
 # On an unsteady link, a report is overdue only after so many times its usual lateness.
 _SPREADS = 4.0
-_MOST_SPREAD_S = 0.25
+_MAX_SPREAD_S = 0.25
 # A neighbour that has never answered may be far away, or about to start.
 _FIRST_RTT_S = 0.5
 _DOWN_GAP_S = 0.25
 _LONG_DOWN_S = 30.0
 # After this many impossible reports in a row, our own record is taken to be wrong, and restarts.
-_MOST_NONSENSE = 3
+_MAX_NONSENSE = 3
 _REORDERING_KEPT = 0.98
-_MOST_DRIFT = 0.01
-_TICK_S = 0.002
-
-_BEAT = struct.Struct("!BBH")
-_REPORT = struct.Struct("!BBHIII")
-BEAT_BYTES, REPORT_BYTES = _BEAT.size, _REPORT.size
-"""Without what may follow them about shared lines."""
-_MASK = 0xFFFF_FFFF
 
 
-class Counters(NamedTuple):
-    """The packets and bytes that had passed one end of a link by a given time."""
-
-    time_s: float
-    packets: int
-    size: int
-
-
-class Report(NamedTuple):
-    """What one report tells. `received` uses the neighbour's clock, and counts from any origin."""
-
-    sent: Counters
-    received: Counters
-    rtt_s: float
-    is_first: bool
-    """Whether the clock and the counts have a new origin, unlike those of the last report."""
-    skipped: int = 0
-    """How many beats since the last report were never answered."""
-    reordering_s: float = 0.0
-    """By how much beats or reports have lately overtaken each other."""
-
-
-class LivenessMonitor:
+class KeepAlive:
     """Sends one neighbour beats, answers its beats, and declares the link up or down."""
 
     def __init__(self, rng: random.Random, now: float) -> None:
@@ -71,7 +47,7 @@ class LivenessMonitor:
         self.rtt_s: float | None = None
         self.heard_s = -math.inf
         self.deadline_s = now
-        self.least_gap_s = 0.0
+        self.min_gap_s = 0.0
         """The shortest time between beats, for a link that is too slow for the usual rate."""
         self.quick_gap_s = 0.0
         """Keeps the beats that follow an overdue one from filling a link that has faded."""
@@ -87,7 +63,7 @@ class LivenessMonitor:
 
     def hurry(self, gap_s: float) -> None:
         """Send the next beat no later than `gap_s` after the last."""
-        self._gap_s = min(self._gap_s, max(gap_s, self.least_gap_s))
+        self._gap_s = min(self._gap_s, max(gap_s, self.min_gap_s))
         self.deadline_s = min(self.deadline_s, self._beat_s + self._gap_s)
 
     def beat(self, gap_s: float, now: float, flags: int = 0) -> bytes:
@@ -102,49 +78,40 @@ class LivenessMonitor:
         self._beats[self._number] = Counters(now, self.sent_packets, self.sent_bytes)
         if len(self._beats) > limits.BEATS:
             del self._beats[next(iter(self._beats))]
-        self._beat_s, self._gap_s = now, max(gap_s, self.least_gap_s)
+        self._beat_s, self._gap_s = now, max(gap_s, self.min_gap_s)
         if self.is_down:
             wait_s = _DOWN_GAP_S if now - self._down_s < _LONG_DOWN_S else gap_s
-            self.deadline_s = now + max(wait_s, _DOWN_GAP_S, self.least_gap_s)
+            self.deadline_s = now + max(wait_s, _DOWN_GAP_S, self.min_gap_s)
         else:
-            least_s = max(_QUICK_GAP_S, self.least_gap_s / 4, self.quick_gap_s)
-            quick_s = max(least_s, _LATE_S - overdue_s)
+            min_s = max(_QUICK_GAP_S, self.min_gap_s / 4, self.quick_gap_s)
+            quick_s = max(min_s, _LATE_S - overdue_s)
             self.deadline_s = now + min(self._gap_s, quick_s)
-        return _BEAT.pack(BEAT, flags, self._number)
+        return encode_beat(flags, self._number)
 
     def answer(self, beat: bytes, now: float) -> bytes:
-        if len(beat) < _BEAT.size:
-            raise PacketError
+        received = Counters(now, self.received_packets, self.received_bytes)
+        report = encode_report(beat, self._start, received)
         if self.is_down or self.rtt_s is None:
             self.hurry(_DOWN_GAP_S / 4)
-        return _REPORT.pack(
-            REPORT,
-            self._start,
-            _BEAT.unpack_from(beat)[2],
-            round(now * 1e6) & _MASK,
-            self.received_packets & _MASK,
-            self.received_bytes & _MASK,
-        )
+        return report
 
     def on_report(self, report: bytes, now: float) -> Report | None:
         """Read a report. Return None if a later one has already arrived."""
-        if len(report) < _REPORT.size:
-            raise PacketError
-        _, start, number, time_us, packets, size = _REPORT.unpack_from(report)
+        start, number, time_us, packets, size = raw = decode_report(report)
         if (sent := self._beats.pop(number, None)) is None:
             raise PacketError("bad_report")
         rtt_s, last = now - sent.time_s, self._last
         # A beat that waited out an outage must not make the next one seem normal.
         self.rtt_s = rtt_s if self.rtt_s is None else min(rtt_s, 0.9 * self.rtt_s + 0.1 * rtt_s)
-        self._spread_s += (min(rtt_s - self.rtt_s, _MOST_SPREAD_S) - self._spread_s) / 16
+        self._spread_s += (min(rtt_s - self.rtt_s, _MAX_SPREAD_S) - self._spread_s) / 16
         self.is_down, self.heard_s, self._unanswered, self._asked_s = False, now, 0, math.inf
         self.deadline_s = self._beat_s + self._gap_s
-        if last and start == self._far_start and self._nonsense < _MOST_NONSENSE:
+        if last and start == self._far_start and self._nonsense < _MAX_NONSENSE:
             if sent <= last.sent:  # the two beats around a burst leave at one time
                 self._reordering_s = max(self._reordering_s, rtt_s - last.rtt_s)
                 return None
             self._nonsense += 1
-            received = self._follow(last, sent, rtt_s, time_us, packets, size)
+            received = unwrap(raw, last, sent, Counters(now, self.sent_packets, self.sent_bytes))
             if received.packets < last.received.packets:
                 self._nonsense = 0
                 return None
@@ -155,24 +122,3 @@ class LivenessMonitor:
             self._last = Report(sent, Counters(time_us / 1e6, packets, size), rtt_s, True)
         self._far_start, self._nonsense, self._reported = start, 0, number
         return self._last
-
-    def _follow(
-        self, last: Report, sent: Counters, rtt_s: float, time_us: int, packets: int, size: int
-    ) -> Counters:
-        """Unwrap a report's numbers, and refuse what cannot be true."""
-        before, gap_s = last.received, sent.time_s - last.sent.time_s
-        expected_us = round((before.time_s + gap_s) * 1e6)
-        shift_s = serial_gap(time_us, expected_us, 32) / 1e6
-        packets, size = serial_gap(packets, before.packets, 32), serial_gap(size, before.size, 32)
-        # Packets may be repeated on the way, and may overtake a beat or fall behind one.
-        most_packets = 4 * (self.sent_packets - last.sent.packets) + limits.REPLAY_WINDOW
-        if (
-            abs(shift_s) > max(rtt_s, last.rtt_s) + _MOST_DRIFT * gap_s + _TICK_S
-            or abs(packets) > most_packets
-            or (packets < 0 and gap_s + shift_s > _TICK_S)
-            or (packets > 0 and gap_s + shift_s < -_TICK_S)
-            or not (0 <= size / packets <= limits.MAX_PACKET_BYTES if packets else size == 0)
-            or size > 4 * (self.sent_bytes - last.sent.size) + 64 * limits.MAX_PACKET_BYTES
-        ):
-            raise PacketError("bad_report")
-        return Counters(expected_us / 1e6 + shift_s, before.packets + packets, before.size + size)

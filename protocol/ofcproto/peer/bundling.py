@@ -5,8 +5,8 @@ lost part loses the rest. Both costs are kept too small to notice, so only a fas
 sends bundles.
 """
 
-from ofcproto.link.liveness import Report
 from ofcproto.wire.bundles import LEAST_PACKETS, MAX_PACKETS
+from ofcproto.wire.reports import Report
 
 # A bundle holds at most this share of the packets that have arrived since the last loss.
 _LOSS_SHARE = 0.001

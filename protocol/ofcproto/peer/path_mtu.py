@@ -16,8 +16,8 @@ from typing import Any
 
 import msgspec
 
-from ofcproto.link.liveness import LivenessMonitor
 from ofcproto.model.network import LineRate, Link
+from ofcproto.peer.keepalive import KeepAlive
 from ofcproto.wire import pieces
 from ofcproto.wire.packets import PIECE, SIZE_CHECK, TRACE, Count, Hops, Number, pack, unpack
 from ofcproto.wire.trains import Train, Unfragmented
@@ -58,14 +58,14 @@ def _gap_s(size: int, bps: float, bounds: tuple[float, float]) -> float:
     return min(max(8 * size / bps, bounds[0]), bounds[1])
 
 
-class PathSize:
+class PathMtu:
     """What one direction of a link carries. Sizes are of packets before they are sealed."""
 
     def __init__(
         self,
         link: Link,
         packet_size: int,
-        liveness: LivenessMonitor,
+        keepalive: KeepAlive,
         rng: random.Random,
         counters: dict[str, int] | None = None,
     ) -> None:
@@ -79,7 +79,7 @@ class PathSize:
         self.deadline_s = math.inf
         self._has_answered = False
         self._hops = (link.tail, link.hop)
-        self._liveness = liveness
+        self._keepalive = keepalive
         self._number = rng.getrandbits(32)
         self._cutter = pieces.Cutter(self._number)
         self._joiner = pieces.Joiner(counters)
@@ -94,7 +94,7 @@ class PathSize:
         self._next_try_s = -math.inf
 
     @property
-    def can_cut(self) -> bool:
+    def can_fragment(self) -> bool:
         return self.far_packet_size is not None
 
     def fit(self, train: Train) -> Train:
@@ -103,24 +103,24 @@ class PathSize:
             return train
         if train.data.startswith(_MARK):
             # For a neighbour that cannot join pieces, fragments are better than nothing.
-            return Unfragmented(*train) if self.can_cut or not self._has_answered else train
+            return Unfragmented(*train) if self.can_fragment or not self._has_answered else train
         self._is_wanted, self._largest = True, max(self._largest, train.size)
-        if self.limit and train.size > self.limit and self.can_cut:
+        if self.limit and train.size > self.limit and self.can_fragment:
             return self._cutter.cut(train, self.limit)
         return train
 
-    def join(self, runs: Sequence[Train]) -> Sequence[Train]:
+    def join(self, trains: Sequence[Train]) -> Sequence[Train]:
         """Replace the neighbour's pieces with the packets that they complete."""
-        if len(runs) == 1 and not runs[0].data.startswith(_PIECE):
-            return runs
+        if len(trains) == 1 and not trains[0].data.startswith(_PIECE):
+            return trains
         whole: list[Train] = []
-        for run in runs:
-            whole += self._joiner.join(run) if run.kind == PIECE else [run]
+        for train in trains:
+            whole += self._joiner.join(train) if train.kind == PIECE else [train]
         return whole
 
-    def with_pieces(self, line: LineRate) -> LineRate:
+    def with_fragments(self, line: LineRate) -> LineRate:
         """The line, with the headers that cutting adds to a full packet."""
-        if not (self.limit and self.limit < self.packet_size and self.can_cut):
+        if not (self.limit and self.limit < self.packet_size and self.can_fragment):
             return line
         count, size = pieces.plan(self.packet_size, self.limit)
         extra = count * size - self.packet_size + (count - 1) * (line.overhead + line.seal_bytes)
@@ -134,7 +134,7 @@ class PathSize:
         """Return the packets to send. It must be called with each beat, and at `deadline_s`."""
         # Lost packets lower the learnt capacity, which must not slow the search for their cause.
         self._peak_bps = capacity_bps = max(self._peak_bps, capacity_bps)
-        if self._liveness.is_down or (rtt_s := self._liveness.rtt_s) is None:
+        if self._keepalive.is_down or (rtt_s := self._keepalive.rtt_s) is None:
             self._check, self.deadline_s = None, math.inf
             self.check_again()
             return []

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from ofcproto.config.reader import read_scenario
 from ofcproto.errors import PacketError
 from ofcproto.node.neighbour import Neighbour
-from ofcproto.node.neighbour.address import NeighbourAddress
 from ofcproto.node.status import link_row
+from ofcproto.peer.endpoint import PeerEndpoint
 from ofcproto.wire import pieces, trains
 from ofcproto.wire.packets import PIECE, SEAL_BYTES, SIZE_CHECK, TRACE
 from ofcproto.wire.trains import Train
@@ -114,7 +114,7 @@ def test_a_released_neighbour_gets_no_pieces_and_the_fault_is_named(monkeypatch)
 def test_a_host_that_fragments_has_a_limit_if_the_neighbour_joins_pieces(
     monkeypatch, top, is_released
 ):
-    on_size_check, send = Neighbour.on_size_check, NeighbourAddress.send
+    on_size_check, send = Neighbour.on_size_check, PeerEndpoint.send
 
     def answer(self, *arguments):
         return not (is_released and self.link.tail == "b") and on_size_check(self, *arguments)
@@ -124,7 +124,7 @@ def test_a_host_that_fragments_has_a_limit_if_the_neighbour_joins_pieces(
             send(self, train)
 
     monkeypatch.setattr(Neighbour, "on_size_check", answer)
-    monkeypatch.setattr(NeighbourAddress, "send", send_or_refuse)
+    monkeypatch.setattr(PeerEndpoint, "send", send_or_refuse)
     net = Net(line("1M", packet_size=1400, **top))
     if is_released:
         net.routers["b"].neighbours["b>a"].path.poll = lambda *_: []

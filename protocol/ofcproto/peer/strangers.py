@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from ofcproto.counters import Counters
 from ofcproto.names import Address
-from ofcproto.node.counters import Counters
 from ofcproto.wire.messages import Row
 from ofcproto.wire.state_machine import Endpoint
 

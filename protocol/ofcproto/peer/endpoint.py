@@ -21,7 +21,7 @@ from ofcproto.wire.trains import Train
 # How long the original of a copied packet has to arrive from the current address.
 _GRACE_S = 0.1
 # The wait doubles up to this while one address leaves its challenges unanswered.
-_LONGEST_WAIT_S = 2.0
+_MAX_WAIT_S = 2.0
 # When originals arrive after their copies, the grace grows to cover the gap, for this long.
 _OUTRUN_S = 60.0
 # After a move, the old address is challenged at these times, and forgotten at the last.
@@ -30,7 +30,7 @@ _CHECKS_S = (0.0, 0.25, 0.75, 1.75, 3.75, 6.0)
 _MAX_FORMER = 4
 
 
-class Reach(NamedTuple):
+class Candidates(NamedTuple):
     """How this host can reach one neighbour, given its file, its resolver and its devices."""
 
     endpoints: Sequence[Endpoint] = ()
@@ -51,10 +51,10 @@ def address_of(endpoint: Endpoint) -> Address:
     return Address(*endpoint[1][:2])
 
 
-class NeighbourAddress:
+class PeerEndpoint:
     """The address that a link's packets are sent to, and the evidence for another."""
 
-    def __init__(self, reach: Reach, outbox: list[tuple[Endpoint, Train]]) -> None:
+    def __init__(self, reach: Candidates, outbox: list[tuple[Endpoint, Train]]) -> None:
         self.reach = reach
         self.current = next(iter(reach.endpoints), None)
         self.on_move: Callable[[Endpoint | None, float], None] = lambda before, now: None
@@ -76,7 +76,7 @@ class NeighbourAddress:
     def __str__(self) -> str:
         return str(address_of(self.current)) if self.current else ""
 
-    def set_reach(self, reach: Reach) -> bool:
+    def set_reach(self, reach: Candidates) -> bool:
         """Follow a new file or a new answer from the resolver. Return whether it changes anything.
 
         Otherwise the neighbour stays where it was last found.
@@ -152,7 +152,7 @@ class NeighbourAddress:
         if sender in self.former or (self.candidate and sender == self.current):
             if not is_newest:
                 trail_s = now - self._candidate_s
-                self._grace_s = min(max(self._grace_s, 2 * trail_s), _LONGEST_WAIT_S)
+                self._grace_s = min(max(self._grace_s, 2 * trail_s), _MAX_WAIT_S)
                 self._outrun_s = now
             self._forget_candidate()
             if sender in self.former:
@@ -208,7 +208,7 @@ class NeighbourAddress:
         if now >= self._challenge_s and self._proven:
             self._move(self._proven, _CHECKS_S, now)
         elif now >= self._challenge_s and self.candidate:
-            self._challenge_s, self._wait_s = math.inf, min(2 * self._wait_s, _LONGEST_WAIT_S)
+            self._challenge_s, self._wait_s = math.inf, min(2 * self._wait_s, _MAX_WAIT_S)
             due.append(self.candidate)
         if self._checks_s and now >= self._checks_s[0]:
             self._checks_s = [each for each in self._checks_s if each > now]

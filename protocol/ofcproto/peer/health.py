@@ -3,9 +3,7 @@
 import math
 
 from ofcproto.errors import quote
-from ofcproto.link.liveness import LivenessMonitor
-from ofcproto.model.network import Link
-from ofcproto.node.events import (
+from ofcproto.events import (
     EventQueue,
     KeyMismatch,
     LinkDown,
@@ -14,9 +12,11 @@ from ofcproto.node.events import (
     LinkUp,
     NodeClash,
 )
-from ofcproto.node.neighbour.address import NeighbourAddress
-from ofcproto.node.neighbour.identity import Identity
-from ofcproto.node.neighbour.path_size import PathSize
+from ofcproto.model.network import Link
+from ofcproto.peer.endpoint import PeerEndpoint
+from ofcproto.peer.identity import Identity
+from ofcproto.peer.keepalive import KeepAlive
+from ofcproto.peer.path_mtu import PathMtu
 from ofcproto.wire.packets import SEAL_BYTES
 
 # A link that flaps is reported this often at most. The last report is always the true state.
@@ -55,16 +55,16 @@ class LinkHealth:
     def __init__(
         self,
         link: Link,
-        address: NeighbourAddress,
+        address: PeerEndpoint,
         identity: Identity,
-        liveness: LivenessMonitor,
-        path: PathSize,
+        keepalive: KeepAlive,
+        path: PathMtu,
         events: EventQueue,
     ) -> None:
         self._link = link
         self._address = address
         self._identity = identity
-        self._liveness = liveness
+        self._keepalive = keepalive
         self._path = path
         self._events = events
         self._reported_down = False
@@ -73,18 +73,18 @@ class LinkHealth:
 
     def state(self, now: float) -> str:
         """One word, which docs/guide/monitoring.md explains."""
-        liveness, path = self._liveness, self._path
+        keepalive, path = self._keepalive, self._path
         if self._identity.clash(now):
             return "clash"
-        if mismatch := self._identity.mismatch(liveness.heard_s, now):
+        if mismatch := self._identity.mismatch(keepalive.heard_s, now):
             return mismatch
-        if liveness.is_down:
+        if keepalive.is_down:
             return "down"
-        if liveness.rtt_s is None:
+        if keepalive.rtt_s is None:
             return "waiting"
         if path.far_packet_size not in (None, path.packet_size):
             return "wrong_packet_size"
-        is_lost = path.found and path.found < path.packet_size and not path.can_cut
+        is_lost = path.found and path.found < path.packet_size and not path.can_fragment
         return "too_large" if is_lost else "up"
 
     @property
@@ -108,7 +108,7 @@ class LinkHealth:
 
     def remark(self, now: float) -> str:
         """The problem, or else what makes a working link slower."""
-        is_cutting = self._path.found and self._path.can_cut
+        is_cutting = self._path.found and self._path.can_fragment
         return self.problem(now) or self._fill(_IN_PIECES if is_cutting else "")
 
     def _fill(self, text: str) -> str:
@@ -132,17 +132,17 @@ class LinkHealth:
 
     def report(self, now: float) -> None:
         """Add an event if there is news."""
-        label, liveness = self._link.label, self._liveness
+        label, keepalive = self._link.label, self._keepalive
         if self._identity.clash(now):
             self._events.add_limited(NodeClash(label, self.problem(now)), label, now)
-        elif self._identity.mismatch(liveness.heard_s, now):
+        elif self._identity.mismatch(keepalive.heard_s, now):
             self._events.add_limited(KeyMismatch(label, self.problem(now)), label, now)
-        has_started = liveness.rtt_s is not None
-        has_changed = liveness.is_down != self._reported_down
+        has_started = keepalive.rtt_s is not None
+        has_changed = keepalive.is_down != self._reported_down
         if has_changed and has_started and now - self._reported_s >= _REPORT_GAP_S:
-            self._reported_down, self._reported_s = liveness.is_down, now
+            self._reported_down, self._reported_s = keepalive.is_down, now
             self._events.add(
-                LinkDown(label, self.problem(now)) if liveness.is_down else LinkUp(label)
+                LinkDown(label, self.problem(now)) if keepalive.is_down else LinkUp(label)
             )
         self._report_trouble(now)
 

@@ -5,9 +5,9 @@ import secrets
 from collections.abc import MutableMapping, Sequence
 from typing import TYPE_CHECKING
 
+from ofcproto.counters import Counters
 from ofcproto.model.network import Link
-from ofcproto.node.counters import Counters
-from ofcproto.node.neighbour.address import NeighbourAddress, address_of
+from ofcproto.peer.endpoint import PeerEndpoint, address_of
 from ofcproto.wire import trains
 from ofcproto.wire.packets import HANDSHAKE_SIZES, NODE_HANDSHAKE
 from ofcproto.wire.state_machine import Endpoint
@@ -27,7 +27,7 @@ class Identity:
     """With a key, the link's handshakes and sessions. With none, packets pass as they are."""
 
     def __init__(
-        self, address: NeighbourAddress, slots: MutableMapping[bytes, "Slot"], counters: Counters
+        self, address: PeerEndpoint, slots: MutableMapping[bytes, "Slot"], counters: Counters
     ) -> None:
         self.session: Seal | None = None
         self._address = address
