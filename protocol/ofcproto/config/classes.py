@@ -5,14 +5,14 @@ from functools import partial
 
 from ofcproto import limits
 from ofcproto.config.ip import read_rules
-from ofcproto.config.table import Table
+from ofcproto.config.table import Table, parse_flag
 from ofcproto.errors import InputError, quote, suggest
 from ofcproto.model.classes import BUILT_IN_CLASSES, TrafficClass
 from ofcproto.model.network import Network
 from ofcproto.names import fold, parse_name
 from ofcproto.units import format_rate, parse_rate, parse_weight
 
-_CLASS_KEYS = ("weight", "min_rate", "max_rate", "parent", "match")
+_CLASS_KEYS = ("weight", "min_rate", "max_rate", "parent", "match", "redundant")
 
 
 def with_classes(top: Table, network: Network) -> Network:
@@ -56,6 +56,7 @@ def _read_class(name: str, table: Table, names: dict[str, str]) -> TrafficClass:
         table.get("max_rate", parse_rate, None),
         table.get("parent", parent, ""),
         read_rules(table),
+        table.get("redundant", parse_flag, None),
     )
 
 

@@ -58,8 +58,9 @@ def _class(each: TrafficClass, speed: float) -> dict[str, Any]:
         "min_rate": each.min_rate and rate_text(each.min_rate, speed),
         "max_rate": each.max_rate and rate_text(each.max_rate, speed),
         "parent": each.parent,
+        "redundant": each.redundant,
     }
-    return {key: value for key, value in table.items() if value}
+    return {key: value for key, value in table.items() if value or value is False}
 
 
 def trace_files(network: Network) -> dict[str, bytes]:

@@ -17,6 +17,8 @@ class TrafficClass:
     max_rate: Rate | None = None
     parent: str = ""
     match: tuple[MatchRule, ...] = ()
+    redundant: bool | None = None
+    """Whether each packet goes on two paths. None follows the parent."""
 
     def __str__(self) -> str:
         parts = (
@@ -24,6 +26,7 @@ class TrafficClass:
             self.min_rate and f"at least {self.min_rate}",
             self.max_rate and f"at most {self.max_rate}",
             self.parent and f"within {self.parent}",
+            self.redundant is not None and ("redundant" if self.redundant else "not redundant"),
             self.match and f"for IP packets with {'; or '.join(map(str, self.match))}",
         )
         return ", ".join(part for part in parts if part)

@@ -337,6 +337,16 @@ class Network:
         classes = (BUILT_IN_CLASSES | self.classes).items()
         return ClassTree({k: each.rule(self.packet_size, self.unit_bps) for k, each in classes})
 
+    def is_redundant(self, traffic_class: str) -> bool:
+        """Whether each packet of a class goes on two paths."""
+        return traffic_class in self._redundant_classes
+
+    @cached_property
+    def _redundant_classes(self) -> set[str]:
+        said = {k: each.redundant for k, each in self.classes.items() if each.redundant is not None}
+        lineages = self.class_tree.lineage.items()
+        return {k for k, up in lineages if next((said[each] for each in up if each in said), False)}
+
     @cached_property
     def match_rules(self) -> list[tuple[str, MatchRule]]:
         """Each rule with its class, in the order of the file."""

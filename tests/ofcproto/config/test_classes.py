@@ -42,6 +42,21 @@ def test_a_written_network_reads_back_the_same():
     assert faster.class_tree.rules == network.class_tree.rules
 
 
+def test_redundancy_is_inherited_unless_a_child_says_otherwise():
+    classes = {
+        "high": {"redundant": True},
+        "calls": {"parent": "high"},
+        "video": {"parent": "calls", "redundant": False},
+        "slides": {"parent": "video"},
+    }
+    network = read(classes=classes).network
+    for each in (network, read_scenario(network_document(network)).network):
+        assert set(filter(each.is_redundant, each.class_tree.rules)) == {"high", "calls"}
+    assert str(network.classes["high"]) == "weight 100, redundant"
+    with pytest.raises(InputError, match=r"^classes.high.redundant: "):
+        read(classes={"high": {"redundant": 2}})
+
+
 def test_a_cap_gives_its_first_class_and_allows_their_descendants():
     flows = [
         flow("ab"),
