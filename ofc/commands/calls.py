@@ -10,13 +10,15 @@ from pathlib import Path
 import click
 
 from ofc.lab import calls
-from ofc.lab.calls import Bound, CallResult, wording
+from ofc.lab.calls import Bound, CallResult
 from ofc.lab.calls.results import holds_calls
 from ofc.lab.calls.simulation import CallSimulation
 from ofc.lab.calls.summary import FORMAT, notes
-from ofc.lab.look import DEFAULT_LOOK, Look
+from ofc.lab.report import call_wording as wording
+from ofc.lab.report import viewer
 from ofc.lab.report.wording import span
-from ofc.lab.results import make_folder
+from ofc.lab.results.display import DEFAULT_LOOK, Look
+from ofc.lab.results.folder import make_folder
 from ofcd.runtime.console import number, print_table
 from ofcproto.errors import RunError
 from ofcproto.model.network import hops_of
@@ -145,10 +147,9 @@ def report(folder: Path, look: Look) -> None:
 
 
 def _present(result: CallResult, folder: Path, look: Look = DEFAULT_LOOK) -> None:
-    from ofc.lab.calls.report import write_report  # matplotlib is slow to import
 
     summary = result.summary
-    write_report(result, folder, look)
+    viewer.write(result, folder, look)
     print_table(
         wording.CLASS_HEADERS,
         (row for p in summary.phases for row in wording.class_rows(summary, p, _ROWS_PER_PHASE)),

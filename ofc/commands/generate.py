@@ -67,7 +67,7 @@ def _count(flag: str, default: int, text: str, least: int = 1) -> Callable[[Comm
 
 
 def _write(shape: str, sizes: list[int], out: Path | None, overwrite: bool, **given: Any) -> None:
-    from ofc.lab import topologies
+    from ofc.lab.scenarios import topologies
 
     source_of = click.get_current_context().get_parameter_source
     for flag, name in (("--size", "size_bytes"), ("--duration", "duration_s")):

@@ -18,9 +18,9 @@ from ofcd.runtime.console import Parsed, print_table
 from ofcproto.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from ofc.lab.look import Look
-    from ofc.lab.replay import Replay
-    from ofc.lab.results import Result
+    from ofc.lab.replays import Replay
+    from ofc.lab.results.display import Look
+    from ofc.lab.results.result import Result
     from ofc.lab.simulation import Simulation
 
 log = logging.getLogger(__name__)
@@ -92,7 +92,7 @@ def simulate(scenario: str, seed: int, out: Path | None, lock_step: bool) -> Non
 def replay(scenario: str, on: str, speed: float, seed: int, out: Path | None) -> None:
     """Play SCENARIO (three-sources by default) on real daemons, and compare it with theory."""
     from ofc import lab
-    from ofc.lab.replay import Replay
+    from ofc.lab.replays import Replay
 
     run = Replay(loaded := lab.load(scenario), on, speed, seed)
     log.info("replaying %s on %s, which takes %.3g s", loaded.name, on, loaded.duration_s / speed)
@@ -106,8 +106,8 @@ def _conduct(
 ) -> None:
     """Play a run with its progress shown, and keep its results however it ends."""
     from ofc.commands.progress import Progress
-    from ofc.lab.look import Look
-    from ofc.lab.results import make_folder
+    from ofc.lab.results.display import Look
+    from ofc.lab.results.folder import make_folder
 
     folder = make_folder(out, run.scenario.name)
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
@@ -152,9 +152,9 @@ def scenarios(name: str | None) -> None:
 def report(folder: Path, overlay: tuple[Path, ...], width: str | None, titles: bool) -> None:
     """Print the results in DIR, and draw their pictures and page again."""
     from ofc.commands import calls
-    from ofc.lab.look import Look
     from ofc.lab.report import write_overlay
-    from ofc.lab.results import Result
+    from ofc.lab.results.display import Look
+    from ofc.lab.results.result import Result
 
     look = Look.of(width, titles)
     if overlay and (other := next(filter(calls.holds_calls, (folder, *overlay)), None)):

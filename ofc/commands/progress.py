@@ -11,7 +11,7 @@ from rich.progress_bar import ProgressBar
 from rich.text import Text
 
 from ofc.lab.optimum import Optimum
-from ofc.lab.replay import Replay
+from ofc.lab.replays import Replay
 from ofc.lab.report import wording
 from ofc.lab.simulation import Simulation
 from ofcd.runtime import output

@@ -52,9 +52,9 @@ def response(
 ) -> None:
     """Plot the frequency response of proximal on SCENARIO, beside that measured under noise."""
     from ofc import lab
-    from ofc.lab.look import Look
     from ofc.lab.report.response import HEADERS, rows, write_response
-    from ofc.lab.results import make_folder
+    from ofc.lab.results.display import Look
+    from ofc.lab.results.folder import make_folder
 
     loaded, look = lab.load(scenario), Look.of(width, titles)
     responses = lab.frequency_response(loaded, [*map(_parse_steps, steps)], intervals, seed)

@@ -6,9 +6,12 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from statistics import fmean
 
-from ofc.lab.attraction import best_step, regions_bps
-from ofc.lab.completions import ideal_times_s
-from ofc.lab.diagnosis import (
+from ofc.lab.optimum import Optimum, play_ideal, safe_step
+from ofc.lab.report.wording import class_held_by, span
+from ofc.lab.results.completions import ideal_times_s
+from ofc.lab.theory.attraction import best_step, regions_bps
+from ofc.lab.theory.bounds import step_bound
+from ofc.lab.theory.diagnosis import (
     delay_note,
     minimum_note,
     price_note,
@@ -17,9 +20,6 @@ from ofc.lab.diagnosis import (
     step_note,
     utility_note,
 )
-from ofc.lab.optimum import Optimum, play_ideal, safe_step
-from ofc.lab.report.wording import class_held_by, span
-from ofc.lab.theory.bounds import step_bound
 from ofcd.runtime.console import number, print_table
 from ofcproto.laws import Proximal
 from ofcproto.model.capacities import resources_of

@@ -66,7 +66,7 @@ def _cell(step: float | None) -> str:
 
 
 def _notes(found: "Stability") -> Iterator[str]:
-    from ofc.lab.theory.stability import AGREEMENT
+    from ofc.lab.dynamics.stability import AGREEMENT
 
     yield from found.notes
     linear, simulated = found.linear_step, found.simulated_step

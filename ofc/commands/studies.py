@@ -86,10 +86,10 @@ def compare(
     """Simulate SCENARIO under each algorithm at its best step, and make one table and report."""
     from ofc import lab
     from ofc.lab import comparison
-    from ofc.lab.look import Look
-    from ofc.lab.progress_bar import ProgressBar
+    from ofc.lab.jobs.progress_bar import ProgressBar
     from ofc.lab.report import wording, write_comparison
-    from ofc.lab.results import make_folder
+    from ofc.lab.results.display import Look
+    from ofc.lab.results.folder import make_folder
 
     look = Look.of(width, titles)
     choices = [part for each in (*algorithms, *more) for part in each.split(",")]
@@ -156,9 +156,10 @@ def sweep(
     carries on where it stopped.
     """
     from ofc.lab import sweeps
-    from ofc.lab.documents import ScenarioDocument
-    from ofc.lab.look import Look
+    from ofc.lab.report import write_sweep
+    from ofc.lab.results.display import Look
     from ofc.lab.scenarios import locate
+    from ofc.lab.scenarios.documents import ScenarioDocument
 
     look = Look.of(width, titles)
     document = ScenarioDocument.of_file(locate(scenario))
@@ -171,7 +172,8 @@ def sweep(
     folder = out or (released if released.exists() else own)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        swept = sweeps.run(grid, folder, jobs=jobs, progress=True, look=look)
+        swept = sweeps.run(grid, folder, jobs=jobs, progress=True)
+        write_sweep(swept, folder, look)
     except KeyboardInterrupt:
         raise RunError(
             f"the sweep was interrupted. Its finished runs are in {folder}, "

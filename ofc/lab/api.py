@@ -9,79 +9,66 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ofc.lab import comparison, documents, optimum, scenarios, sweeps, weights
-from ofc.lab.arguments import plain, plain_algorithm, plain_seed
+from ofc.lab import comparison, optimum, sweeps, weights
 from ofc.lab.comparison import Comparison
-from ofc.lab.documents import ScenarioDocument
-from ofc.lab.look import Look
+from ofc.lab.dynamics.stability import Method, Stability, find_stability
+from ofc.lab.jobs.progress_bar import ProgressBar
 from ofc.lab.optimum import Optimum
-from ofc.lab.progress_bar import ProgressBar
-from ofc.lab.replay import Replay
-from ofc.lab.results import Result, make_folder
+from ofc.lab.replays import Replay
+from ofc.lab.results.display import Displayed, Look, Viewer
+from ofc.lab.results.folder import make_folder, save
+from ofc.lab.results.result import Result
+from ofc.lab.scenarios.arguments import plain, plain_algorithm, plain_seed
+from ofc.lab.scenarios.documents import ScenarioLike, document_of, loaded
 from ofc.lab.simulation import Simulation
 from ofc.lab.sweeps import Sweep
-from ofc.lab.theory.stability import Method, Stability, find_stability
 from ofc.lab.weights import Weighting
-from ofcproto.config.text import read_toml
 from ofcproto.errors import RunError
 from ofcproto.laws import Algorithm
-from ofcproto.model.scenario import Scenario
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def load(scenario: str | os.PathLike[str]) -> Scenario:
-    """Read a scenario file, or a shipped scenario by its name."""
-    path = scenarios.locate(os.fspath(scenario))
-    return documents.remember(scenarios.load(path), path.absolute())
+def _viewer() -> Viewer:
+    from ofc.lab.report import viewer  # matplotlib is slow to import
+
+    return viewer
 
 
-def parse(document: str | Mapping[str, object], name: str = "scenario") -> Scenario:
-    """Read a scenario from the text of a file, or from a dict with the same keys."""
-    tables = read_toml(document.encode(), []) if isinstance(document, str) else plain(document)
-    source = ScenarioDocument(name, tables, Path.cwd())
-    return documents.remember(source.read(), source)
+Displayed.viewer = _viewer
 
 
-def _loaded(scenario: Scenario | Mapping[str, object] | str | os.PathLike[str]) -> Scenario:
-    if isinstance(scenario, Mapping):
-        return parse(scenario)
-    return scenario if isinstance(scenario, Scenario) else load(scenario)
-
-
-def solve(scenario: Scenario | Mapping[str, object] | str | os.PathLike[str]) -> list[Optimum]:
+def solve(scenario: ScenarioLike) -> list[Optimum]:
     """The optimal rates and prices of each phase."""
-    return optimum.solve(_loaded(scenario))
+    return optimum.solve(loaded(scenario))
 
 
 def find_weights(
-    scenario: Scenario | Mapping[str, object] | str | os.PathLike[str],
+    scenario: ScenarioLike,
     rates: Mapping[str, str | float] | None = None,
     *,
     at_s: float | None = None,
 ) -> list[Weighting]:
     """The weights that make `rates`, or else the max-min fair rates, each phase's optimum."""
-    return weights.find_weights(_loaded(scenario), plain(rates), plain(at_s))
+    return weights.find_weights(loaded(scenario), plain(rates), plain(at_s))
 
 
 def simulate(
-    scenario: Scenario | Mapping[str, object] | str | os.PathLike[str],
+    scenario: ScenarioLike,
     *,
     algorithm: Algorithm | None = None,
     seed: int = 0,
     lock_step: bool = False,
 ) -> Result:
     """Run a scenario on a virtual clock. `algorithm` takes the place of the scenario's own."""
-    loaded = _loaded(scenario)
-    loaded = dataclasses.replace(loaded, lock_step=loaded.lock_step or lock_step)
-    if algorithm:
-        loaded = loaded.with_algorithm(plain_algorithm(algorithm))
-    return Simulation(loaded, plain_seed(seed)).run()
+    chosen = loaded(scenario, algorithm)
+    chosen = dataclasses.replace(chosen, lock_step=chosen.lock_step or lock_step)
+    return Simulation(chosen, plain_seed(seed)).run()
 
 
 def replay(
-    scenario: Scenario | Mapping[str, object] | str | os.PathLike[str],
+    scenario: ScenarioLike,
     *,
     algorithm: Algorithm | None = None,
     on: str = "loopback",
@@ -93,12 +80,9 @@ def replay(
 
     It waits for the end, and needs no event loop or signal handler of its own.
     """
-    loaded = _loaded(scenario)
-    if algorithm:
-        loaded = loaded.with_algorithm(plain_algorithm(algorithm))
-    run = Replay(loaded, on, plain(speed), plain_seed(seed))
+    run = Replay(loaded(scenario, algorithm), on, plain(speed), plain_seed(seed))
     with tempfile.TemporaryDirectory(prefix="ofc-") as scratch:
-        result = run.run(make_folder(Path(scratch if out is None else out), loaded.name))
+        result = run.run(make_folder(Path(scratch if out is None else out), run.scenario.name))
     if out is not None:
         save(result, out)
     if result.summary.error:
@@ -109,7 +93,7 @@ def replay(
 
 
 def stability(
-    scenario: Scenario | Mapping[str, object] | str | os.PathLike[str],
+    scenario: ScenarioLike,
     *,
     algorithm: Algorithm | None = None,
     only: Method | None = None,
@@ -117,27 +101,8 @@ def stability(
     progress: bool | None = None,
 ) -> Stability:
     """The critical step under the scenario's delays, as `ofc stability` finds it."""
-    loaded = _loaded(scenario)
-    if algorithm:
-        loaded = loaded.with_algorithm(plain_algorithm(algorithm))
     with ProgressBar("phases", progress) as bar:
-        return find_stability(loaded, only, plain_seed(seed), bar)
-
-
-def save(
-    result: Result,
-    folder: str | os.PathLike[str],
-    *,
-    width: str | float | None = None,
-    titles: bool = True,
-) -> None:
-    """Write the files that `ofc simulate --out` writes. `width` and `titles` are the figures'."""
-    from ofc.lab.report import write_report  # matplotlib is slow to import
-
-    look = Look.of(width, titles)
-    made = make_folder(Path(folder), result.summary.scenario)
-    result.save(made)
-    write_report(result, made, look)
+        return find_stability(loaded(scenario, algorithm), only, plain_seed(seed), bar)
 
 
 def overlay(
@@ -151,13 +116,13 @@ def overlay(
 
     A mapping's keys are the names in the legend.
     """
-    from ofc.lab.report import notebook
+    from ofc.lab.report import viewer
 
-    return notebook.plot_runs(runs, figure, Look.of(width, titles))
+    return viewer.plot_runs(runs, figure, Look.of(width, titles))
 
 
 def compare(
-    scenario: Scenario | Mapping[str, object] | str | os.PathLike[str],
+    scenario: ScenarioLike,
     algorithms: str | Sequence[str | Algorithm],
     *,
     seed: int = 0,
@@ -169,11 +134,11 @@ def compare(
     progress: bool | None = None,
 ) -> Comparison:
     """Simulate a scenario under each algorithm, as `ofc compare` does. `out` gets the files."""
-    loaded = _loaded(scenario)
+    scenario = loaded(scenario)
     given = algorithms.split(",") if isinstance(algorithms, str) else algorithms
     choices = [each if isinstance(each, str) else plain_algorithm(each) for each in given]
-    plan = comparison.plan(loaded, choices, plain_seed(seed), search, plain(seeds), tune)
-    folder = None if out is None else make_folder(Path(out), loaded.name)
+    plan = comparison.plan(scenario, choices, plain_seed(seed), search, plain(seeds), tune)
+    folder = None if out is None else make_folder(Path(out), scenario.name)
     with ProgressBar("simulations", progress) as bar:
         compared = comparison.run(plan, jobs, bar)
     if folder:
@@ -184,7 +149,7 @@ def compare(
 
 
 def sweep(
-    scenario: Scenario | Mapping[str, object] | str | os.PathLike[str],
+    scenario: ScenarioLike,
     vary: Mapping[str, Iterable[object]] | None = None,
     *,
     seeds: int | Iterable[int] = 1,
@@ -199,13 +164,12 @@ def sweep(
     `out` gets the files, and lets a sweep that was stopped resume. Runs go to `executor` if there
     is one, and otherwise to `jobs` processes, by default one for each core.
     """
-    if isinstance(scenario, Mapping):
-        document = ScenarioDocument("scenario", plain(scenario), Path.cwd())
-    elif isinstance(scenario, Scenario):
-        document = documents.recall(scenario)
-    else:
-        document = ScenarioDocument.of_file(scenarios.locate(os.fspath(scenario)))
     # A Dask client is not an executor, but it has one.
     executor = getattr(executor, "get_executor", lambda: executor)()
-    grid = sweeps.Grid(document, list((vary or {}).items()), seeds, max_runs)
-    return sweeps.run(grid, None if out is None else Path(out), executor, jobs, progress)
+    grid = sweeps.Grid(document_of(scenario), list((vary or {}).items()), seeds, max_runs)
+    swept = sweeps.run(grid, None if out is None else Path(out), executor, jobs, progress)
+    if out is not None:
+        from ofc.lab.report import write_sweep
+
+        write_sweep(swept, Path(out))
+    return swept

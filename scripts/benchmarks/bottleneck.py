@@ -22,7 +22,7 @@ import tomli_w
 from hosts import Hosts
 from measuring import percentile, print_table
 from ofc import lab
-from ofc.lab.replay.namespaces import Namespaces
+from ofc.lab.replays.namespaces import Namespaces
 
 RATE_BPS = 20e6
 HEADERS = ["Case", "Utilisation", "Queue, median", "Queue, 95th percentile", "Loss", "Weights 1:3"]

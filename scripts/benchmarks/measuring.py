@@ -11,7 +11,7 @@ from unittest.mock import patch
 import numpy as np
 
 from ofc.lab import Result, Scenario
-from ofc.lab.replay import Replay
+from ofc.lab.replays import Replay
 
 Measure = Callable[[], tuple[float, str]]
 """Returns a figure and a remark."""

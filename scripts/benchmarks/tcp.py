@@ -10,7 +10,7 @@ from pathlib import Path
 
 from measuring import print_table
 from ofc import lab
-from ofc.lab.replay import Replay
+from ofc.lab.replays import Replay
 
 
 def run(name: str, trace: Path) -> list[str]:

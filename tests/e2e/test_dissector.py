@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from ofc import lab
-from ofc.lab.replay.namespaces import Namespaces
+from ofc.lab.replays.namespaces import Namespaces
 from ofcd.runtime.keys import write_new
 from ofcproto.membership import direct
 from ofcproto.wire import packets

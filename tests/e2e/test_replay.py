@@ -11,9 +11,9 @@ from pathlib import Path
 import pytest
 
 from ofc import lab
-from ofc.lab.replay import runner
-from ofc.lab.replay.namespaces import Namespaces
-from ofc.lab.replay.testbed import Loopback
+from ofc.lab.replays import runner
+from ofc.lab.replays.namespaces import Namespaces
+from ofc.lab.replays.testbed import Loopback
 from tests.support.documents import PACKET_BITS, PAPER, flow, line
 from tests.support.processes import children_of, is_running, need, strict_json, wait_for, write_toml
 

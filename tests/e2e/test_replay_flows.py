@@ -5,7 +5,7 @@ import os
 import pytest
 
 from ofc import lab
-from ofc.lab.replay import Replay
+from ofc.lab.replays import Replay
 from tests.e2e.test_replay import need_testbed
 from tests.support.documents import flow, line
 from tests.support.processes import need

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ofc.lab.traces import Floats
+from ofc.lab.optimum.problem import Floats
 
 Integers = NDArray[np.int64]
 

@@ -12,7 +12,8 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import OptimizeResult, linprog
 
-from ofc.lab.traces import Floats
+from ofc.lab.optimum.problem import Floats
+from ofc.lab.scenarios.documents import ScenarioLike, loaded
 from ofcproto.errors import InputError, RunError
 from ofcproto.model.calls import CallClass, Calls
 from ofcproto.model.network import Path
@@ -82,7 +83,9 @@ def phases(scenario: Scenario) -> Iterator[CallPhase]:
         yield CallPhase(start_s, end_s, active, capacities)
 
 
-def solve(scenario: Scenario) -> list[Bound]:
+def solve(scenario: ScenarioLike) -> list[Bound]:
+    """The bound on revenue in each phase, and the routing probabilities that approach it."""
+    scenario = loaded(scenario)
     return [_solve(phase, scenario.network.unit_bps) for phase in phases(scenario)]
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from ofc.lab.calls.bound import CallPhase
 from ofc.lab.calls.routing import Routes
 from ofc.lab.calls.steps import AdaptiveSteps
-from ofc.lab.traces import Floats
+from ofc.lab.optimum.problem import Floats
 from ofcproto.laws.best_split import split
 from ofcproto.model.calls import Admission
 

@@ -10,8 +10,8 @@ import msgspec
 
 from ofc.lab.calls.summary import FORMAT, CallSummary
 from ofc.lab.calls.traces import CallTraces
-from ofc.lab.look import Look
-from ofc.lab.results import Header, decode_summary, reading, write_files
+from ofc.lab.results.display import Displayed
+from ofc.lab.results.folder import Header, decode_summary, reading, write_files
 from ofcproto.config.text import decode
 from ofcproto.errors import InputError
 
@@ -29,7 +29,7 @@ def holds_calls(folder: Path) -> bool:
 
 
 @dataclass(frozen=True)
-class CallResult:
+class CallResult(Displayed):
     """A finished run of calls: its summary, and the time series behind it."""
 
     summary: CallSummary
@@ -38,19 +38,11 @@ class CallResult:
     def __repr__(self) -> str:
         return f"<CallResult of {self.summary.scenario}, with seed {self.summary.seed}>"
 
-    def _repr_html_(self) -> str:
-        from ofc.lab.calls import report  # matplotlib is slow to import
-
-        return report.notebook_html(self)
-
     def plot(
         self, figure: str = "revenue", *, width: str | float | None = None, titles: bool = True
     ) -> "Figure":
         """The figure "revenue" or "routing"."""
-        from ofc.lab.calls import figures
-        from ofc.lab.report import notebook
-
-        return notebook.choose(figures.of(self), figure, Look.of(width, titles))
+        return self._plot(figure, width, titles)
 
     def save(self, folder: Path) -> None:
         rows = {name: series.csv_rows() for name, series in zip(_FILES, self.traces, strict=True)}

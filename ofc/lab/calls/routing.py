@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ofc.lab.traces import Floats
+from ofc.lab.optimum.problem import Floats
 from ofcproto.model.calls import CallClass
 
 

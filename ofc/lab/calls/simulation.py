@@ -14,7 +14,9 @@ from ofc.lab.calls.results import CallResult
 from ofc.lab.calls.routing import Routes
 from ofc.lab.calls.summary import measured_edges_s, summarise
 from ofc.lab.calls.traces import check_size, traces_of
-from ofc.lab.traces import Floats
+from ofc.lab.optimum.problem import Floats
+from ofc.lab.scenarios.arguments import plain_seed
+from ofc.lab.scenarios.documents import ScenarioLike, loaded
 from ofcproto.errors import InputError
 from ofcproto.model.scenario import Scenario
 
@@ -25,6 +27,11 @@ MAX_IN_PROGRESS = 5_000_000
 # Bounds the memory that one batch of arrivals takes.
 _BATCH = 50_000
 _LOGNORMAL_SIGMA = 1.0
+
+
+def simulate(scenario: ScenarioLike, *, seed: int = 0) -> CallResult:
+    """Play every call, while the probabilities are learnt from prices."""
+    return CallSimulation(loaded(scenario), plain_seed(seed)).run()
 
 
 class CallSimulation:

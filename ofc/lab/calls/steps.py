@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ofc.lab.traces import Floats
+from ofc.lab.optimum.problem import Floats
 
 # Windows after which a step has halved.
 _HALVING = 40

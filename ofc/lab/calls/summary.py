@@ -12,7 +12,7 @@ from ofc.lab.calls.accumulator import CallAccumulator
 from ofc.lab.calls.bound import Bound, calls_of
 from ofc.lab.calls.routing import Routes
 from ofc.lab.calls.traces import paths_of
-from ofc.lab.traces import Floats
+from ofc.lab.optimum.problem import Floats
 from ofcproto.errors import quote
 from ofcproto.model.scenario import Scenario
 from ofcproto.units import format_time

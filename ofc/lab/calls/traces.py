@@ -9,7 +9,7 @@ import numpy as np
 from ofc.lab.calls.accumulator import CallAccumulator
 from ofc.lab.calls.bound import calls_of
 from ofc.lab.calls.routing import Routes
-from ofc.lab.traces import MAX_ROWS, Series
+from ofc.lab.results.traces import MAX_ROWS, Series
 from ofcproto.errors import InputError
 from ofcproto.model.network import hops_of
 from ofcproto.model.scenario import Scenario

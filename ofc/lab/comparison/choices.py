@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ofc.lab.arguments import describe_algorithm
-from ofc.lab.documents import folder_of, importing_from
-from ofc.lab.intervals import with_scaled_interval
 from ofc.lab.optimum import Optimum, safe_step, solve
+from ofc.lab.scenarios.arguments import describe_algorithm
+from ofc.lab.scenarios.documents import folder_of, importing_from
+from ofc.lab.scenarios.timing import with_scaled_interval
 from ofc.lab.simulation import Simulation
 from ofc.lab.theory.bounds import step_bound
 from ofcproto.config.control import read_control

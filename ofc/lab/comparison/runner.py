@@ -8,13 +8,20 @@ import numpy as np
 from ofc.lab.comparison import search
 from ofc.lab.comparison.choices import Rival
 from ofc.lab.comparison.study import Study
-from ofc.lab.look import Look
-from ofc.lab.measures import Estimate, Values, measure, measured_phases, steady_phases, used_links
-from ofc.lab.progress_bar import ProgressBar
-from ofc.lab.results import Result
+from ofc.lab.jobs.progress_bar import ProgressBar
+from ofc.lab.jobs.workers import Failure, Task, WorkerPool
+from ofc.lab.results.display import Displayed
+from ofc.lab.results.measures import (
+    Estimate,
+    Values,
+    measure,
+    measured_phases,
+    steady_phases,
+    used_links,
+)
+from ofc.lab.results.result import Result
+from ofc.lab.results.summary import samples_within
 from ofc.lab.simulation import Simulation
-from ofc.lab.summary import samples_within
-from ofc.lab.workers import Failure, Task, WorkerPool
 from ofcproto.errors import RunError
 
 if TYPE_CHECKING:
@@ -68,7 +75,7 @@ class Score:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Comparison(Displayed):
     """Each algorithm's score and, in the same order, its full result."""
 
     scores: list[Score]
@@ -76,18 +83,11 @@ class Comparison:
     """With the first seed."""
     tune: str = "settling"
 
-    def _repr_html_(self) -> str:
-        from ofc.lab.report import notebook  # matplotlib is slow to import
-
-        return notebook.comparison_html(self)
-
     def plot(
         self, figure: str = "compare", *, width: str | float | None = None, titles: bool = True
     ) -> "Figure":
         """One of the figures that `ofc compare` writes, by the name of its files."""
-        from ofc.lab.report import comparison, notebook
-
-        return notebook.choose(comparison.figures(self), figure, Look.of(width, titles))
+        return self._plot(figure, width, titles)
 
 
 def run(plan: Study, jobs: int | None, bar: ProgressBar) -> Comparison:

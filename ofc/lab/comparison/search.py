@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ofc.lab.measures import measure, measured_phases
-from ofc.lab.results import Result
+from ofc.lab.results.measures import measure, measured_phases
+from ofc.lab.results.result import Result
 
 Cost = tuple[float, float]
 """Less is better, and the second number breaks ties."""

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ofc.lab.comparison import choices
 from ofc.lab.comparison.search import GOALS
-from ofc.lab.physical import with_physical_rates
+from ofc.lab.scenarios.physical import with_physical_rates
 from ofcproto.errors import InputError, quote, suggest
 from ofcproto.laws import Algorithm
 from ofcproto.model.scenario import Scenario

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ofc.lab.optimum.instants import Allocation, Instants
 from ofc.lab.optimum.solver import Optimum, check_solvable, solve_phases
-from ofc.lab.sizes import size_bits
+from ofc.lab.scenarios.sizes import size_bits
 from ofcproto.errors import InputError, quote
 from ofcproto.model.scenario import Flow, Phase, Scenario
 from ofcproto.units import format_time

@@ -21,8 +21,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import Formatter, LogLocator, MaxNLocator, NullFormatter
 from matplotlib.transforms import offset_copy
 
-from ofc.lab.look import DEFAULT_LOOK, Look
-from ofc.lab.results import replacing
+from ofc.lab.results.display import DEFAULT_LOOK, Look
+from ofc.lab.results.folder import replacing
 
 # Okabe and Ito's palette, which readers with any kind of colour vision can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7B6F00", "#666666")

@@ -7,7 +7,7 @@ from ofc.lab.report import canvas, sums
 from ofc.lab.report.canvas import COLOURS, DOTTED, FAINT, INK, Entries
 from ofc.lab.report.figures import time_axis
 from ofc.lab.report.wording import caption
-from ofc.lab.results import Result
+from ofc.lab.results.result import Result
 from ofcproto.units import format_rate, rate_scale
 
 _MOST_LINKS = 3

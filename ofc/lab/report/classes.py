@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
+from ofc.lab.optimum.problem import Floats
 from ofc.lab.report import canvas, explorer, figures, page, wording
 from ofc.lab.report.canvas import COLOURS, DASHED, INK, Entries
-from ofc.lab.results import Result
-from ofc.lab.summary import PhaseSummary
-from ofc.lab.traces import Floats
+from ofc.lab.results.result import Result
+from ofc.lab.results.summary import PhaseSummary
 from ofcd.runtime.console import number
 
 HEADERS = ("phase", "link", "class", ">optimal rate", ">measured", ">optimal price", "held by")

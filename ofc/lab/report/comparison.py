@@ -8,13 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ofc.lab.comparison import Comparison, Score
+from ofc.lab.optimum.problem import Floats
 from ofc.lab.report import canvas, explorer, page, wording, workloads
 from ofc.lab.report.canvas import COLOURS, DOTTED, FAINT
 from ofc.lab.report.explorer import Chart, Layer
 from ofc.lab.report.figures import optimal_series, time_axis
-from ofc.lab.results import Result
-from ofc.lab.summary import SETTLED_WITHIN
-from ofc.lab.traces import Floats
+from ofc.lab.results.result import Result
+from ofc.lab.results.summary import SETTLED_WITHIN
 from ofcproto.units import rate_scale
 
 # More scores than this in one table would not fit the page.

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ofc.lab.measures import MEASURES
+from ofc.lab.results.measures import MEASURES
 from ofc.lab.sweeps import Sweep
 from ofc.lab.sweeps.grid import show
 from ofc.lab.sweeps.table import Row, estimate

@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ofc.lab.optimum.problem import Floats
 from ofc.lab.report import canvas, figures
 from ofc.lab.report.canvas import COLOURS, DASHED, DOTTED, INK, Entries
 from ofc.lab.report.wording import caption
-from ofc.lab.results import Result
-from ofc.lab.summary import samples_within
-from ofc.lab.traces import Floats
+from ofc.lab.results.result import Result
+from ofc.lab.results.summary import samples_within
 
 # Below this share of the values that it is the difference of, an excess is rounding error.
 _ROUNDING = 1e-13

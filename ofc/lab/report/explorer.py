@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ofc.lab.optimum.problem import Floats
 from ofc.lab.report import page
 from ofc.lab.report.canvas import COLOURS
 from ofc.lab.report.packing import pack_numbers, placeholder
-from ofc.lab.traces import Floats
 
 # A group of charts over time averages consecutive samples until it is within all three limits.
 _MOST_POINTS_PER_CURVE = 20_000

@@ -8,13 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ofc.lab.measures import used_links
+from ofc.lab.optimum.problem import Floats
 from ofc.lab.report import canvas, sums
 from ofc.lab.report.canvas import COLOURS, DASHED, DOTTED, FAINT, INK, Entries
 from ofc.lab.report.wording import caption
-from ofc.lab.results import Result
-from ofc.lab.summary import SETTLED_WITHIN, SIGNALS, Summary
-from ofc.lab.traces import Floats
+from ofc.lab.results.measures import used_links
+from ofc.lab.results.result import Result
+from ofc.lab.results.summary import SETTLED_WITHIN, SIGNALS, Summary
 from ofcproto.units import format_time, rate_scale
 
 _OPTIMUM = (Line2D([], [], color=INK, linewidth=1, linestyle=DASHED), "optimum")

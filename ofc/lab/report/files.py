@@ -6,7 +6,6 @@ from pathlib import Path
 import msgspec
 
 from ofc.lab.comparison import Comparison
-from ofc.lab.look import DEFAULT_LOOK, Look
 from ofc.lab.report import (
     canvas,
     capacities,
@@ -24,8 +23,10 @@ from ofc.lab.report import (
     workloads,
 )
 from ofc.lab.report.curves import Curves
-from ofc.lab.results import Result, replacing
-from ofc.lab.summary import FORMAT
+from ofc.lab.results.display import DEFAULT_LOOK, Look
+from ofc.lab.results.folder import replacing
+from ofc.lab.results.result import Result
+from ofc.lab.results.summary import FORMAT
 from ofc.lab.sweeps import Sweep
 
 

@@ -9,12 +9,12 @@ from matplotlib.axis import Axis
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
+from ofc.lab.optimum.problem import Floats
 from ofc.lab.report import canvas, page
 from ofc.lab.report.canvas import COLOURS
 from ofc.lab.report.curves import Curves
 from ofc.lab.report.packing import pack_numbers, placeholder
 from ofc.lab.sweeps.runs import OUTCOMES, worst_outcome
-from ofc.lab.traces import Floats
 
 # For each of OUTCOMES.
 _COLOURS = ("#e0e0e0", "#9a9a9a", COLOURS[0], COLOURS[4], "#8c1d00")

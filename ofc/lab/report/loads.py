@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from ofc.lab.report import canvas, figures
 from ofc.lab.report.canvas import DASHED, INK, Entries
 from ofc.lab.report.wording import caption
-from ofc.lab.results import Result
+from ofc.lab.results.result import Result
 
 _MOST_LINKS = 4
 

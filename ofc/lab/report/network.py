@@ -10,14 +10,14 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.path import Path
 
-from ofc.lab.measures import used_links
+from ofc.lab.optimum.problem import Floats
 from ofc.lab.report import canvas, page, sums, wording
 from ofc.lab.report.canvas import COLOURS, INK
 from ofc.lab.report.packing import pack_numbers, placeholder
 from ofc.lab.report.topology import CURVE_POINTS, Topology
-from ofc.lab.results import Result
-from ofc.lab.summary import LinkSummary, PhaseSummary, Summary
-from ofc.lab.traces import Floats
+from ofc.lab.results.measures import used_links
+from ofc.lab.results.result import Result
+from ofc.lab.results.summary import LinkSummary, PhaseSummary, Summary
 from ofcd.runtime.console import number
 
 # A larger network is drawn without the links that no flow uses.

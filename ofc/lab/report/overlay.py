@@ -7,11 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ofc.lab.measures import used_links
 from ofc.lab.report import canvas, figures, sums, wording, workloads
 from ofc.lab.report.canvas import COLOURS, DASHED, INK
-from ofc.lab.results import Result
-from ofc.lab.traces import Series
+from ofc.lab.results.measures import used_links
+from ofc.lab.results.result import Result
+from ofc.lab.results.traces import Series
 from ofcproto.errors import InputError, quote
 from ofcproto.model.network import describe_parameters
 

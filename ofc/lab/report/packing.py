@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 from zlib_ng import zlib_ng
 
-from ofc.lab.traces import Floats
+from ofc.lab.optimum.problem import Floats
 
 # Below the largest 32-bit float, even after rounding.
 _LARGEST = 1e38

@@ -9,12 +9,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ofc.lab.look import DEFAULT_LOOK, Look
+from ofc.lab.dynamics.response import Response
 from ofc.lab.report import canvas, explorer, page
 from ofc.lab.report.explorer import Chart, Layer
 from ofc.lab.report.files import write_page
-from ofc.lab.response import Response
-from ofc.lab.results import replacing
+from ofc.lab.results.display import DEFAULT_LOOK, Look
+from ofc.lab.results.folder import replacing
 from ofcd.runtime.console import number
 from ofcproto.units import format_rate
 

@@ -5,13 +5,14 @@ import warnings
 
 import numpy as np
 
-from ofc.lab.measures import used_links
+from ofc.lab.optimum.problem import Floats
 from ofc.lab.report.explorer import Chart, Group, Layer
 from ofc.lab.report.figures import optimal_series, rate_unit
 from ofc.lab.report.wording import route
-from ofc.lab.results import Result
-from ofc.lab.summary import SIGNALS, Summary
-from ofc.lab.traces import Floats, Series, path_name
+from ofc.lab.results.measures import used_links
+from ofc.lab.results.result import Result
+from ofc.lab.results.summary import SIGNALS, Summary
+from ofc.lab.results.traces import Series, path_name
 
 _PERCENTILES = {"highest": 100, "90th pct.": 90, "median": 50, "10th pct.": 10, "lowest": 0}
 

@@ -14,8 +14,8 @@ from ofc.lab.report import (
     workloads,
 )
 from ofc.lab.report.canvas import COLOURS, Picture
-from ofc.lab.results import Result
-from ofc.lab.summary import PhaseSummary, Summary
+from ofc.lab.results.result import Result
+from ofc.lab.results.summary import PhaseSummary, Summary
 from ofcd.runtime.console import number
 from ofcproto.units import format_rate, format_time
 

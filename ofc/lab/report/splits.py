@@ -5,8 +5,8 @@ from matplotlib.figure import Figure
 from ofc.lab.report import canvas, figures
 from ofc.lab.report.canvas import COLOURS, DASHED, DOTTED, INK, Entries
 from ofc.lab.report.wording import caption, route
-from ofc.lab.results import Result
-from ofc.lab.traces import path_name
+from ofc.lab.results.result import Result
+from ofc.lab.results.traces import path_name
 
 _MOST_FLOWS = 4
 

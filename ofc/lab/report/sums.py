@@ -7,10 +7,11 @@ from collections.abc import Mapping, Sequence
 import msgspec
 import numpy as np
 
-from ofc.lab.pooling import row_name
-from ofc.lab.results import Result
-from ofc.lab.summary import PhaseSummary, Summary
-from ofc.lab.traces import Floats, Series
+from ofc.lab.optimum.problem import Floats
+from ofc.lab.results.pooling import row_name
+from ofc.lab.results.result import Result
+from ofc.lab.results.summary import PhaseSummary, Summary
+from ofc.lab.results.traces import Series
 
 
 def _sum_names(summary: Summary) -> set[str]:

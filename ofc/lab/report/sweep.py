@@ -9,14 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ofc.lab.look import Look
-from ofc.lab.measures import Measure
+from ofc.lab.jobs.workers import Failure, Task, WorkerPool
 from ofc.lab.report import canvas, explorer, heat_map, page
 from ofc.lab.report.canvas import COLOURS
 from ofc.lab.report.curves import Curves
 from ofc.lab.report.explorer import Chart, Layer
+from ofc.lab.results.display import Look
+from ofc.lab.results.measures import Measure
 from ofc.lab.sweeps import Sweep, summary_table
-from ofc.lab.workers import Failure, Task, WorkerPool
 from ofcproto.errors import RunError
 
 _MOST_ROWS = 1000

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import cdist
 
-from ofc.lab.traces import Floats
+from ofc.lab.optimum.problem import Floats
 
 # In a label, this stands for the far end of a node's shared line.
 _ANYWHERE = "*"

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from ofc.lab.measures import used_links
 from ofc.lab.report import page, wording
-from ofc.lab.summary import Summary
+from ofc.lab.results.measures import used_links
+from ofc.lab.results.summary import Summary
 
 _MOST_ROWS = 1000
 

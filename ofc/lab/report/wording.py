@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from ofc.lab.comparison import Comparison, Score
-from ofc.lab.summary import SIGNALS, PhaseSummary, Summary
+from ofc.lab.results.summary import SIGNALS, PhaseSummary, Summary
 from ofcd.runtime.console import number
 from ofcproto.model.network import describe_parameters
 from ofcproto.units import format_rate, format_time

@@ -8,12 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from ofc.lab.completions import WorkloadTotals
+from ofc.lab.optimum.problem import Floats
 from ofc.lab.report import canvas, wording
 from ofc.lab.report.canvas import COLOURS, INK
 from ofc.lab.report.explorer import Chart, Group, Layer
-from ofc.lab.summary import Summary
-from ofc.lab.traces import Floats
+from ofc.lab.results.completions import WorkloadTotals
+from ofc.lab.results.summary import Summary
 from ofcd.runtime.console import number
 from ofcproto.units import format_size
 

@@ -3,92 +3,60 @@
 Probes and echoes are events that cross each link in turn. Data is a fluid, known by its rate. A
 release is an event that carries a path's latest rate down the path. Every probe is one, and a rate
 that changes between probes gets a release of its own.
-
-Over a link with an emulated rate, loss or jitter, data parts from the release, which may be delayed
-or lost by itself. A link with a queue passes on what each path delivered in the last short window.
-That delays the data, so a link that flows with a size cross uses windows only while data waits.
 """
 
 import gc
 import heapq
 import itertools
 import math
-import random
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from ofc.lab.simulation.flow_queue import FlowQueue
+from ofc.lab.results.traces import Traces
+from ofc.lab.scenarios.sizes import size_bits
+from ofc.lab.simulation.data_plane import DataPlane
 from ofc.lab.simulation.flow_recorder import FlowRecorder
-from ofc.lab.simulation.fluid import FluidLink
 from ofc.lab.simulation.packet_counter import PacketCounter
-from ofc.lab.simulation.states import FlowState, PathState, QueueState
+from ofc.lab.simulation.states import FlowState, PathState
 from ofc.lab.simulation.transfer import Transfer
-from ofc.lab.sizes import size_bits
-from ofc.lab.totals import QueueDelays
-from ofc.lab.traces import Traces
 from ofcproto.flow.multipath import MultipathController
 from ofcproto.flow.rate_controller import CLOSING_PROBES, ECHO_BYTES, RECEIPT_GAP_S
 from ofcproto.limits import TICK_S
-from ofcproto.model.capacities import all_resources
-from ofcproto.model.network import Network
-from ofcproto.model.scenario import CapacityEvent, Flow, Impairment, PreferenceEvent, Scenario
+from ofcproto.model.scenario import CapacityEvent, Flow, PreferenceEvent, Scenario
 from ofcproto.pricing.revision import Reviser
 from ofcproto.wire.packets import PROBE_HEADER_BYTES, Probe
 
 # A rate change waits for the next probe if it is below this share, or the probe is due this soon.
 _SIGNIFICANT_CHANGE = 0.002
 _SOON_S = 0.004
-_NEGLIGIBLE = 1e-5
 # A flow's state has cycles, so its memory is freed each time that so many flows are over.
 _COLLECT_FLOWS = 10_000
 
 
-class Engine:
-    """Holds the simulated links and flows, and runs their events in time order."""
+class Engine(DataPlane):
+    """Runs the flows' sources, probes and echoes, and records each sample."""
 
     def __init__(self, scenario: Scenario, seed: int, windows_s: Mapping[str, float]) -> None:
-        """`windows_s` says how often each queue passes data on."""
         self.traces = Traces.of(scenario, may_pool=True)
-        self.now = 0.0
-        self._network: Network = scenario.network
+        super().__init__(scenario, seed, windows_s)
         tick_scale = self._network.control.algorithm.tick_scale
         self._receipt_gap_s, self._soon_s = RECEIPT_GAP_S * tick_scale, _SOON_S * tick_scale
-        self._rng = random.Random(seed)
-        self._events: list[tuple[float, int, Callable[..., None], tuple[Any, ...]]] = []
-        self._order = itertools.count()
-        impairments = list(scenario.impairments())
-        changing = {change.link for change in impairments}
-        self._links = {
-            label: FluidLink(self._network, link, self._rng, label in changing)
-            for label, link in all_resources(self._network).items()
-        }
-        for label, link in self._network.links.items():
-            self._links[label].reverse = self._links[link.reverse_label]
         for label, price in scenario.initial.prices.items():
             self._links[label].pricer.start_from(price)
         self._initial_rates_bps = scenario.initial.rates_bps
-        timed = {label for flow in scenario.flows if flow.size_bytes for label in flow.labels}
-        self._queues = {
-            link: QueueState(window_s, label in timed and not link.is_traced)
-            for label, window_s in windows_s.items()
-            for link in [self._links[label]]
-        }
         self._totals = np.zeros((len(self._links), 2))
         self._sampled = self._retired = 0
         self._circuits = itertools.count()
         self._recorder = FlowRecorder(self.traces, self._network.sample_s)
         self._ends_s: dict[str, float] = {}
-        self._flows: dict[str, FlowState] = {}
-        """The listed flows, and those of the workloads from their arrival until they are over."""
         for flow in scenario.listed_flows:
             self._add(flow)
         for event in scenario.events:
             if isinstance(event, CapacityEvent | PreferenceEvent):
                 self._at(event.at_s, self._apply, event)
-        for change in impairments:
+        for change in scenario.impairments():
             self._at(change.at_s, self._impair, change)
         for source in self._flows.values():
             # No two hosts act at the very same instant. A flow with a size is timed from its start,
@@ -101,13 +69,6 @@ class Engine:
                 self._at(flow.start_s, self._arrive, flow)
 
     @property
-    def queue_delays(self) -> QueueDelays:
-        for link, queue in self._queues.items():
-            if queue.is_bypassed:
-                link.end_window(self.now, waited=False)
-        return {label: link.queue_delays for label, link in self._links.items()}
-
-    @property
     def ends_s(self) -> dict[str, float]:
         """When each flow with a size was complete, if that was before its stop."""
         return self._ends_s | {
@@ -116,9 +77,6 @@ class Engine:
             if source.transfer and source.transfer.receipt(self.now)[1]
             if source.end_s < source.flow.stop_s
         }
-
-    def _at(self, time_s: float, action: Callable[..., None], *arguments: Any) -> None:
-        heapq.heappush(self._events, (time_s, next(self._order), action, arguments))
 
     def run_sample(self) -> None:
         """Run to the end of the next sample, and record it."""
@@ -158,22 +116,6 @@ class Engine:
         if source.senders[0].running:
             source.multipath.change_demand(source.preference.demand(self._network.unit_bps))
             self._apply_rates(source)
-
-    def _impair(self, change: Impairment) -> None:
-        link = self._links[change.link]
-        before_s = self._onward_delay_s(link)
-        link.impair(change, self.now)
-        after_s = self._onward_delay_s(link)
-        for sender in (each for source in self._flows.values() for each in source.stretches):
-            if link not in sender.out:
-                continue
-            hop = sender.out.index(link)
-            # A longer delay leaves a gap in the data, and a shorter one makes it overlap.
-            if (passed_bps := sender.passed_bps[hop]) and after_s != before_s:
-                self._send_change(sender, hop, -passed_bps, before_s)
-                self._send_change(sender, hop, passed_bps, after_s)
-            if not link.has_queue or self._queues[link].is_bypassed:
-                self._pass_unqueued(sender, hop)
 
     def _start(self, source: FlowState) -> None:
         network, algorithm = self._network, source.flow.algorithm(self._network)
@@ -297,132 +239,6 @@ class Engine:
         event = (now + delay_s, next(self._order), action, (sender, hop, release, rate_bps, probe))
         heapq.heappush(self._events, event)
 
-    def _set_inflow(self, sender: PathState, hop: int, rate_bps: float) -> None:
-        change_bps = rate_bps - sender.rates_bps[hop]
-        if abs(change_bps) <= _NEGLIGIBLE * rate_bps:
-            return
-        now, link = self.now, sender.out[hop]
-        link.advance(now)
-        link.inflow_bps = max(0.0, link.inflow_bps + change_bps)
-        sender.rates_bps[hop] = rate_bps
-        if link.reviser and link.deadline_s < link.timer_s:
-            self._arm(link)
-        if link.has_queue:
-            self._enter_queue(link, sender, hop)
-
-    def _enter_queue(self, link: FluidLink, sender: PathState, hop: int) -> None:
-        queue, rate_bps = self._queues[link], sender.rates_bps[hop]
-        if rate_bps:
-            queue.crossing[sender, hop] = None
-        else:
-            del queue.crossing[sender, hop]
-        if queue.is_bypassed:
-            self._pass_unqueued(sender, hop)
-            self._watch_queue(link)
-            return
-        if not queue.is_running:
-            self._start_windows(link, queue)
-        queue.data.set_inflow((sender, hop), rate_bps, self.now)
-
-    def _start_windows(self, link: FluidLink, queue: QueueState) -> None:
-        queue.is_running = True
-        self._at(self.now + queue.window_s, self._serve, link, queue)
-
-    def _watch_queue(self, link: FluidLink) -> None:
-        """Stop data from cutting through a link at which it has to wait."""
-        queue = self._queues.get(link)
-        if queue and queue.is_bypassed and not link.has_room():
-            link.end_window(self.now, waited=False)
-            self._start_windows(link, queue)
-            for sender, hop in queue.crossing:
-                self._pass_on(sender, hop, 0.0, 0.0, link.delay_s)
-                queue.data.set_inflow((sender, hop), sender.rates_bps[hop], self.now)
-
-    def _end_windows(self, link: FluidLink, queue: QueueState) -> None:
-        """Let the last window's data leave, and new data cut through."""
-        last_s = self._onward_delay_s(link) + queue.window_s
-        for sender, hop in queue.leaving:
-            self._pass_on(sender, hop, 0.0, 0.0, last_s)
-        queue.is_running, queue.leaving, queue.data = False, {}, FlowQueue()
-        for sender, hop in queue.crossing:
-            self._pass_unqueued(sender, hop)
-
-    def _send_change(self, sender: PathState, hop: int, change_bps: float, delay_s: float) -> None:
-        sender.changes_in_flight[hop] += 1
-        self._at(self.now + delay_s, self._carry, sender, hop, change_bps)
-
-    def _carry(self, sender: PathState, hop: int, change_bps: float) -> None:
-        """A change of a path's rate reaches a link's far end. Changes may overtake each other."""
-        sender.changes_in_flight[hop] -= 1
-        rate_bps = max(0.0, sender.arriving_bps[hop] + change_bps)
-        if not sender.changes_in_flight[hop]:  # rounding must not add up
-            rate_bps = sender.passed_bps[hop]
-        sender.arriving_bps[hop] = rate_bps
-        hop += 1
-        if hop == len(sender.out):
-            self._receive(sender, rate_bps)
-            return
-        self._set_inflow(sender, hop, rate_bps)
-        if not sender.out[hop].has_queue:
-            self._pass_unqueued(sender, hop)
-
-    def _pass_unqueued(self, sender: PathState, hop: int) -> None:
-        link, rate_bps = sender.out[hop], sender.rates_bps[hop]
-        passed_bps = rate_bps * link.passing
-        self._pass_on(sender, hop, passed_bps, rate_bps - passed_bps, link.delay_s)
-
-    def _serve(self, link: FluidLink, queue: QueueState) -> None:
-        """Pass on what left a queue in the window that has just ended, over the next window."""
-        window_s = queue.window_s
-        queue.data.enqueue(*link.end_window(self.now), self.now)
-        leaving = queue.data.dequeue(link.backlog_bits)
-        delay_s = self._onward_delay_s(link)
-        changes = dict.fromkeys(queue.leaving, (0.0, 0.0)) | leaving
-        for (sender, hop), (passed_bits, lost_bits) in changes.items():
-            self._pass_on(sender, hop, passed_bits / window_s, lost_bits / window_s, delay_s)
-        queue.leaving = leaving
-        # A window's loss is counted while its data leaves, so that window must run to its end.
-        if queue.cuts_through and not any(lost_bits for _, lost_bits in leaving.values()):
-            # On a link that is shorter than a window, the last one overlaps the new data.
-            overlap_bits = sum([passed_bits for passed_bits, _ in leaving.values()])
-            if link.has_room(overlap_bits / window_s if link.delay_s < window_s else 0.0):
-                self._end_windows(link, queue)
-                return
-        queue.is_running = bool(leaving) or not queue.data.is_idle
-        if queue.is_running:
-            self._at(self.now + window_s, self._serve, link, queue)
-
-    def _onward_delay_s(self, link: FluidLink) -> float:
-        """A queue's window has delayed the data already, so it counts towards the link's delay."""
-        queue = self._queues.get(link)
-        if queue is None or queue.is_bypassed:
-            return link.delay_s
-        return max(0.0, link.delay_s - queue.window_s)
-
-    def _pass_on(
-        self, sender: PathState, hop: int, passed_bps: float, lost_bps: float, delay_s: float
-    ) -> None:
-        if abs(passed_bps - sender.passed_bps[hop]) > _NEGLIGIBLE * passed_bps:
-            self._send_change(sender, hop, passed_bps - sender.passed_bps[hop], delay_s)
-            sender.passed_bps[hop] = passed_bps
-        if lost_bps != sender.lost_bps[hop]:
-            sender.lost_bps[hop] = lost_bps
-            sender.meter.lost.set(sum(sender.lost_bps), self.now)
-            if (source := sender.source).is_split:
-                source.meter.lost.set(
-                    sum([sum(each.lost_bps) for each in source.senders]), self.now
-                )
-            if source.transfer:
-                source.transfer.lost.set(source.meter.lost.value or 0.0, self.now)
-
-    def _receive(self, sender: PathState, rate_bps: float) -> None:
-        sender.meter.received.set(rate_bps, self.now)
-        if (source := sender.source).is_split:
-            total_bps = sum([each.meter.received.value or 0.0 for each in source.senders])
-            source.meter.received.set(total_bps, self.now)
-        if source.transfer:
-            source.transfer.receive(source.meter.received.value or 0.0, self.now)
-
     def _deliver(
         self,
         sender: PathState,
@@ -511,21 +327,6 @@ class Engine:
                 and change_bps > _SIGNIFICANT_CHANGE * sender.released_bps
             ):
                 self._release(sender, None)
-
-    def _arm(self, link: FluidLink) -> None:
-        link.timer_s = max(link.deadline_s, self.now)
-        if link.timer_s < math.inf:
-            self._at(link.timer_s, self._tick, link, link.timer_s)
-
-    def _tick(self, link: FluidLink, due_s: float) -> None:
-        if due_s == link.timer_s:
-            if self.now >= link.pricer.deadline_s:
-                link.update_price(self.now)
-            elif link.reviser:
-                link.advance(self.now)
-            if link.has_queue:
-                self._watch_queue(link)
-            self._arm(link)
 
     def _record(self, end_s: float) -> None:
         sample, sample_s = self._sampled, self._network.sample_s

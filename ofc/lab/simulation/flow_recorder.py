@@ -4,9 +4,9 @@ from collections import defaultdict
 from collections.abc import Iterable
 from statistics import fmean
 
-from ofc.lab.pooling import Pool, row_name
+from ofc.lab.results.pooling import Pool, row_name
+from ofc.lab.results.traces import LOST_COLUMN, SWING_COLUMN, Series, Traces, path_name
 from ofc.lab.simulation.states import FlowState
-from ofc.lab.traces import LOST_COLUMN, SWING_COLUMN, Series, Traces, path_name
 
 _COLUMNS = ("allowed_bps", "received_bps", LOST_COLUMN, "price")
 

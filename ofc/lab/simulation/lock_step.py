@@ -4,10 +4,10 @@ import math
 from collections import defaultdict
 
 from ofc.lab.optimum import Optimum, solve_phase
+from ofc.lab.results.totals import QueueDelays
+from ofc.lab.results.traces import LOST_COLUMN, SWING_COLUMN, Traces, path_name
 from ofc.lab.simulation.cost import MAX_STEPS
 from ofc.lab.simulation.synchronous import SynchronousModel, clocked
-from ofc.lab.totals import QueueDelays
-from ofc.lab.traces import LOST_COLUMN, SWING_COLUMN, Traces, path_name
 from ofcproto.averages import TimeMean
 from ofcproto.errors import InputError
 from ofcproto.laws.proximal import Proximal, ProximalRate, ProximalSplitter

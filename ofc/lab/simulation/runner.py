@@ -6,14 +6,13 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from ofc.lab import optimum
-from ofc.lab.intervals import interval_notes, with_scaled_interval
-from ofc.lab.results import Result
+from ofc.lab.results.result import Result
+from ofc.lab.results.summarise import summarise
+from ofc.lab.scenarios.timing import Timing, interval_notes, with_scaled_interval
 from ofc.lab.simulation.cost import check_cost, check_memory, expected_ends_s, queue_windows_s
 from ofc.lab.simulation.engine import Engine
 from ofc.lab.simulation.lock_step import LockStepEngine
 from ofc.lab.simulation.tree_engine import TreeEngine
-from ofc.lab.summary import summarise
-from ofc.lab.timing import Timing
 from ofcproto.errors import InputError, quote
 from ofcproto.limits import TICK_S
 from ofcproto.model.scenario import Scenario

@@ -6,9 +6,9 @@ as it does a path, and the daemons' own junction joins them. The source's stretc
 
 from collections.abc import Mapping, Sequence
 
+from ofc.lab.results.trees import Outages
 from ofc.lab.simulation.engine import Engine
 from ofc.lab.simulation.states import FlowState, PathState, RateMeter
-from ofc.lab.trees import Outages
 from ofcproto.model.network import Path
 from ofcproto.model.scenario import Flow, Scenario
 from ofcproto.model.trees import tree_body

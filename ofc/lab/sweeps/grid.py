@@ -16,8 +16,8 @@ from typing import Any
 
 import cloudpickle
 
-from ofc.lab.arguments import describe_algorithm, plain, plain_algorithm
-from ofc.lab.documents import ScenarioDocument, importing_from
+from ofc.lab.scenarios.arguments import describe_algorithm, plain, plain_algorithm
+from ofc.lab.scenarios.documents import ScenarioDocument, importing_from
 from ofc.lab.sweeps import keys, released
 from ofcproto.config.control import parameter_parser
 from ofcproto.errors import InputError, quote, suggest

@@ -8,8 +8,8 @@ from typing import Any, Self
 
 import msgspec
 
-from ofc.lab.measures import Values
-from ofc.lab.results import replacing
+from ofc.lab.results.folder import replacing
+from ofc.lab.results.measures import Values
 from ofc.lab.sweeps.runs import Run
 from ofcproto.errors import InputError, RunError
 

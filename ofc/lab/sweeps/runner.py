@@ -6,14 +6,13 @@ from concurrent.futures import Executor
 from contextlib import nullcontext
 from pathlib import Path
 
-from ofc.lab.look import DEFAULT_LOOK, Look
-from ofc.lab.progress_bar import ProgressBar
-from ofc.lab.results import make_folder
+from ofc.lab.jobs.progress_bar import ProgressBar
+from ofc.lab.jobs.workers import Failure, Task, WorkerPool, run_on
+from ofc.lab.results.folder import make_folder
 from ofc.lab.sweeps import runs
 from ofc.lab.sweeps.grid import Grid
 from ofc.lab.sweeps.journal import Journal
 from ofc.lab.sweeps.table import Outcomes, Sweep
-from ofc.lab.workers import Failure, Task, WorkerPool, run_on
 from ofcproto.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -25,7 +24,6 @@ def run(
     executor: Executor | None = None,
     jobs: int | None = None,
     progress: bool | None = None,
-    look: Look = DEFAULT_LOOK,
 ) -> Sweep:
     """However this ends, `folder` has a row for each finished run. Failed runs are tried again."""
     outcomes: dict[tuple[int, int], runs.Run | Failure] = {}
@@ -57,10 +55,6 @@ def run(
                 journal.sort()
     for note in sweep.completion_notes:
         log.warning("%s", note)
-    if folder:
-        from ofc.lab.report import write_sweep  # matplotlib is slow to import
-
-        write_sweep(sweep, folder, look)
     return sweep
 
 

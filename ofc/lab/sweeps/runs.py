@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 from ofc.lab.calls.simulation import CallSimulation
 from ofc.lab.calls.summary import CallSummary
-from ofc.lab.measures import Values, finite, measure, used_links
+from ofc.lab.results.measures import Values, finite, measure, used_links
+from ofc.lab.results.summary import Summary
 from ofc.lab.simulation import Simulation
-from ofc.lab.summary import Summary
 from ofcproto.model.scenario import Scenario
 
 Run = dict[str, float | str | None]

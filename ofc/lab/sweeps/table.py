@@ -8,14 +8,14 @@ from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from ofc.lab.look import Look
-from ofc.lab.measures import MEASURES, Estimate
-from ofc.lab.physical import NOTABLE_OVERLOAD, OVERLOAD_ADVICE
-from ofc.lab.results import replacing
+from ofc.lab.jobs.workers import Failure
+from ofc.lab.results.display import Displayed
+from ofc.lab.results.folder import replacing
+from ofc.lab.results.measures import MEASURES, Estimate
+from ofc.lab.results.traces import csv_name
+from ofc.lab.scenarios.physical import NOTABLE_OVERLOAD, OVERLOAD_ADVICE
 from ofc.lab.sweeps.grid import Grid, show
 from ofc.lab.sweeps.runs import OUTCOMES, Run
-from ofc.lab.traces import csv_name
-from ofc.lab.workers import Failure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,7 +29,7 @@ Outcomes = Mapping[tuple[int, int], Run | Failure]
 
 
 @dataclass(frozen=True)
-class Sweep:
+class Sweep(Displayed):
     """The table of `sweep.csv`. `pandas.DataFrame(sweep.rows)` makes a frame of it."""
 
     scenario: str
@@ -134,14 +134,7 @@ class Sweep:
         self, figure: str = "sweep", *, width: str | float | None = None, titles: bool = True
     ) -> "Figure":
         """`figure` is "sweep", "heatmap", or the column of one measure."""
-        from ofc.lab.report import notebook
-
-        return notebook.plot_sweep(self, figure, Look.of(width, titles))
-
-    def _repr_html_(self) -> str:
-        from ofc.lab.report import notebook
-
-        return notebook.sweep_html(self)
+        return self._plot(figure, width, titles)
 
     def by_point(self) -> dict[tuple[str, ...], list[Row]]:
         """The rows of each point, whose values are given as they would be typed."""

@@ -8,11 +8,11 @@ by 2d + 1.
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ofc.lab.attraction import best_step
 from ofc.lab.optimum import Optimum
+from ofc.lab.theory.attraction import best_step
 from ofc.lab.theory.loops import Loop, loops_of
 from ofcproto.errors import quote
-from ofcproto.laws import Inexact, Proximal
+from ofcproto.laws import Gradient, Inexact, Proximal
 from ofcproto.model.scenario import Scenario
 from ofcproto.units import format_time
 
@@ -44,9 +44,7 @@ def step_bound(scenario: Scenario, optima: Sequence[Optimum]) -> StepBound | Non
         k for o, _ in bounded for flow in o.phase.flows for path in flow.resources for k in path
     }
     laws = [algorithm.changed(link.control) for link in used]
-    steps = [
-        each.step if isinstance(each, Inexact | Proximal) else each.gradient_step for each in laws
-    ]
+    steps = [each.step for each in laws if isinstance(each, Gradient | Inexact | Proximal)]
     interval_s = min(each.link_interval_s(1) for each in laws)
     slowest = [
         (max(loops, key=lambda loop: loop.delay(interval_s)), bound)
@@ -60,7 +58,7 @@ def step_bound(scenario: Scenario, optima: Sequence[Optimum]) -> StepBound | Non
         as_run = None if loop.delay(interval_s) else as_run
     delay = loop.delay(interval_s)
     return StepBound(
-        max(filter(None, steps)),
+        max(steps),
         min(bound for _, bound in bounded),
         as_run,
         delay,
@@ -76,7 +74,7 @@ def _in_lock_step(scenario: Scenario, optimum: Optimum) -> float | None:
         return min(bounds) if optimum.crowding else None
     if isinstance(algorithm, Inexact):
         return (best := best_step(scenario.network, [optimum])) and 2 * best
-    return algorithm.gradient_step and optimum.safe_step
+    return optimum.safe_step if isinstance(algorithm, Gradient) else None
 
 
 def _cause(loop: Loop, delay: int, interval_s: float) -> str:

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ofc.lab.attraction import regions_bps
 from ofc.lab.optimum import Optimum, demand_of, live_part, solve_phase
 from ofc.lab.optimum.problem import Demands, Floats
+from ofc.lab.theory.attraction import regions_bps
 from ofcproto.laws import BestResponse, Demand
 from ofcproto.laws.utilities import Piecewise
 from ofcproto.model.network import Network

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ofc.lab.optimum import Optimum
+from ofc.lab.optimum.problem import Floats
 from ofc.lab.theory.loops import Loop, loops_of
-from ofc.lab.traces import Floats
 from ofcproto.errors import InputError, quote
 from ofcproto.laws import Gradient, Inexact, KellyDual, KellyPrimal, Proximal, Rem
 from ofcproto.laws.utilities import CURVED

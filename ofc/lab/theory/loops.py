@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ofc.lab.optimum import Optimum
-from ofc.lab.timing import HOP_S, Timing
-from ofc.lab.traces import Floats
+from ofc.lab.optimum.problem import Floats
+from ofc.lab.scenarios.timing import HOP_S, Timing
 from ofcproto.flow.rate_controller import RateController
 from ofcproto.laws import Demand, Inexact, Rem
 from ofcproto.laws.base import Clocked

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from ofc.lab.traces import Floats
+from ofc.lab.optimum.problem import Floats
 from ofc.lab.weights.allocation import NEAR, Unattainable, is_at_maximum
 from ofcproto.errors import quote
 from ofcproto.model.scenario import Phase

@@ -296,7 +296,7 @@ class Algorithm(ABC):
         """The share by which a source may exceed its rate, to make up for a late timer."""
         return 0.2
 
-    # Read only by the lab, to solve a scenario and to judge a run.
+    # What the sources maximise, which decides the optimum.
 
     def implied_demand(self, demand: Demand, rtt_s: float, unit_pps: float) -> Demand:
         """What a source maximises in effect, if its law ignores the flow's utility."""
@@ -305,32 +305,7 @@ class Algorithm(ABC):
     @property
     def heeds_utility(self) -> bool:
         """False if the law ignores the flow's utility, and `implied_demand` replaces it."""
-        return True
-
-    @property
-    def has_prices(self) -> bool:
-        """Whether what the links signal can be compared with the optimal prices."""
-        return self.along_path != "least"
-
-    @property
-    def oscillates(self) -> bool:
-        """Whether rates swing by design, as in a sawtooth, so that a run is judged by its means."""
-        return False
-
-    @property
-    def watches_queue(self) -> bool:
-        """Whether a run's report plots the backlog."""
-        return False
-
-    @property
-    def price_range(self) -> tuple[float, float]:
-        """The lowest and highest optimal path price for which these parameters work."""
-        return 0.0, math.inf
-
-    @property
-    def gradient_step(self) -> float | None:
-        """The step, if Low and Lapsley's Theorem 1 bounds it."""
-        return None
+        return type(self).implied_demand is Algorithm.implied_demand
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -171,21 +171,3 @@ class Count(Clocked):
     @property
     def terms(self) -> str:
         return f"mark_share {self.mark_share!r}" if self.mark_share else ""
-
-    @property
-    def has_prices(self) -> bool:
-        return False
-
-    @property
-    def oscillates(self) -> bool:
-        # Rates fall for as long as the backlog or the summed excess is high, and then climb again.
-        return self.backlog_target > 0 or self.measures_load or self.mark_share > 0
-
-    @property
-    def watches_queue(self) -> bool:
-        return True
-
-    @property
-    def price_range(self) -> tuple[float, float]:
-        # Beyond this a rate rises faster than it falls, and links are overloaded on average.
-        return 0.0, self.step_down / self.step_up

@@ -26,7 +26,3 @@ class Gradient(Periodic):
 
     def link(self) -> GradientPrice:
         return GradientPrice(self.step)
-
-    @property
-    def gradient_step(self) -> float:
-        return self.step

@@ -75,9 +75,5 @@ class Inexact(Clocked):
         return "random" if self.error == "marking" else None
 
     @property
-    def price_range(self) -> tuple[float, float]:
-        return 0.0, 1.0
-
-    @property
     def terms(self) -> str:
         return f"error {self.error}"

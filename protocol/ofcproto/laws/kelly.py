@@ -15,7 +15,7 @@ from ofcproto.laws.utilities import Demand
 # capacity.
 _SEED = 0.001
 # Keeps the penalty finite on a link that is far over capacity.
-_MAX_LOG_PENALTY = 50.0
+MAX_LOG_PENALTY = 50.0
 
 
 @dataclass(slots=True)
@@ -29,7 +29,7 @@ class Penalty:
     def update(self, link: LinkSample) -> None:
         fullness = link.load / link.capacity
         power = self.steepness * math.log(fullness) if fullness > 0 else -math.inf
-        self.price = self.full_price * math.exp(min(power, _MAX_LOG_PENALTY))
+        self.price = self.full_price * math.exp(min(power, MAX_LOG_PENALTY))
 
 
 class PayingRate(SourceLaw):
@@ -66,14 +66,6 @@ class KellyPrimal(Periodic):
     def source(self, demand: Demand) -> PayingRate:
         return PayingRate(demand, self)
 
-    @property
-    def price_range(self) -> tuple[float, float]:
-        # The load is then within 5% of capacity, and the loop's gain is below 1.
-        spread = math.exp(min(0.05 * self.steepness, _MAX_LOG_PENALTY))
-        return self.full_price / spread, min(
-            self.full_price * spread, 1 / self.step / self.steepness
-        )
-
 
 @dataclass(slots=True)
 class SupplyPrice:
@@ -106,7 +98,3 @@ class KellyDual(Stepped, Periodic):
 
     def link(self) -> SupplyPrice:
         return SupplyPrice(self)
-
-    @property
-    def price_range(self) -> tuple[float, float]:
-        return max(20 * self.softness, self.least_stable_price), math.inf

@@ -67,7 +67,3 @@ class Poljak(Clocked):
 
     def check_utility(self, name: str) -> None:
         """Any concave utility will do."""
-
-    @property
-    def has_prices(self) -> bool:
-        return False

@@ -68,11 +68,3 @@ class Rcp(Clocked):
     @property
     def along_path(self) -> AlongPath:
         return "least"
-
-    @property
-    def heeds_utility(self) -> bool:
-        return False
-
-    @property
-    def watches_queue(self) -> bool:
-        return True

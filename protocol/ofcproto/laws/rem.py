@@ -93,15 +93,5 @@ class Rem(Stepped, Clocked):
         return self.marking
 
     @property
-    def watches_queue(self) -> bool:
-        return True
-
-    @property
-    def price_range(self) -> tuple[float, float]:
-        # The estimate needs a few marked and a few unmarked packets in each window.
-        scale = 1 / math.log(self.base)
-        return 4 / self.window * scale, math.log1p(self.window / 2) * scale
-
-    @property
     def terms(self) -> str:
         return f"base {self.base!r}"

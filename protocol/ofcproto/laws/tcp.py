@@ -32,14 +32,6 @@ class Tcp(Clocked):
     def implied_demand(self, demand: Demand, rtt_s: float, unit_pps: float) -> Demand:
         return replace(demand, utility=self.utility(self.round_trip_s(rtt_s), unit_pps))
 
-    @property
-    def heeds_utility(self) -> bool:
-        return False
-
-    @property
-    def watches_queue(self) -> bool:
-        return True
-
 
 class RenoRate(SourceLaw):
     """Additive increase, multiplicative decrease: one more packet a round trip, half on a mark."""
@@ -82,10 +74,6 @@ class Reno(Tcp):
     @property
     def marks(self) -> Marks | None:
         return "even" if self.feedback == "marks" else None
-
-    @property
-    def oscillates(self) -> bool:
-        return self.feedback == "marks"
 
     @property
     def terms(self) -> str:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ofc import lab
-from ofc.lab.replay import Replay
+from ofc.lab.replays import Replay
 from ofcproto.laws import Poljak
 from tests.support.documents import PACKET_BITS, flow, line
 

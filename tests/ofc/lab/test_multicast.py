@@ -3,8 +3,8 @@
 import pytest
 
 from ofc import lab
-from ofc.lab.replay.launch_plan import sink_title
-from ofc.lab.replay.recorder import Recorder
+from ofc.lab.replays.launch_plan import sink_title
+from ofc.lab.replays.recorder import Recorder
 from ofcproto.config.reader import read_scenario
 from ofcproto.errors import InputError
 

@@ -1,14 +1,15 @@
 import csv
 import json
+import pickle
 from html.parser import HTMLParser
 
 import numpy as np
 import pytest
 
 from ofc import lab
-from ofc.lab.replay.recorder import Recorder
-from ofc.lab.summary import summarise
-from ofc.lab.traces import SWING_COLUMN, Traces
+from ofc.lab.replays.recorder import Recorder
+from ofc.lab.results.summarise import summarise
+from ofc.lab.results.traces import SWING_COLUMN, Traces
 from ofcproto.laws import Gradient, RenoRed
 from tests.support.documents import flow, line
 from tests.support.processes import invoke
@@ -203,3 +204,22 @@ def test_a_folder_keeps_the_optimum_of_each_path(tmp_path, is_old):
     loaded = lab.Result.load(tmp_path)
     for lane, rate_bps in enumerate((8e5, 2e6)):
         assert loaded.path("s", lane)["optimal_bps"] == pytest.approx([rate_bps] * 4)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "results.Result",
+        "summary.Summary",
+        "class_summary.ClassSummary",
+        "completions.WorkloadTotals",
+        "totals.Totals",
+        "traces.Traces",
+        "response.Response",
+        "theory.convergence.Convergence",
+        "theory.stability.Stability",
+    ],
+)
+def test_a_pickle_of_an_earlier_release_finds_its_classes(name):
+    module, _, kind = name.rpartition(".")
+    assert pickle.loads(f"cofc.lab.{module}\n{kind}\n.".encode()).__name__ == kind

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import pytest
 
 from ofc import lab
-from ofc.lab.theory import stability
-from ofc.lab.timing import Timing
+from ofc.lab.dynamics import stability
+from ofc.lab.scenarios.timing import Timing
 from ofcproto.laws import Periodic
 from tests.support.documents import flow, line
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from ofc import lab
-from ofc.lab.replay.recorder import Recorder
+from ofc.lab.replays.recorder import Recorder
+from ofc.lab.results.summarise import summarise
+from ofc.lab.results.traces import LOST_COLUMN
 from ofc.lab.simulation import Simulation
-from ofc.lab.summary import summarise
-from ofc.lab.traces import LOST_COLUMN
 from tests.support.documents import flow, line
 from tests.support.processes import write_toml
 

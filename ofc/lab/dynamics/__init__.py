@@ -1,0 +1,1 @@
+"""How a law behaves near its optimum, in its linearised model and in the simulator."""

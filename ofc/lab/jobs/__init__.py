@@ -1,0 +1,1 @@
+"""Runs many simulations at once, and shows how far they have got."""

@@ -1,0 +1,60 @@
+"""Gives every node and link of a scenario an address on real hosts."""
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+
+from ofc.agent.messages import Hello
+from ofc.lab.replays.testbed import placed
+from ofcproto.errors import InputError, RunError, quote
+from ofcproto.model.network import Network
+from ofcproto.names import Address, parse_address
+
+
+def on_hosts(network: Network, hellos: Mapping[str, Hello]) -> Network:
+    """Keep the file's addresses that other hosts can reach. Elsewhere take the one ssh used."""
+    pairs = [there for there, _ in network.two_way_links()]
+    nodes = {node: old for node, old in network.nodes.items() if old and not old.is_loopback}
+    wires = {
+        link.label: link.addresses
+        for link in pairs
+        if link.addresses and not any(end.is_loopback for end in link.addresses)
+    }
+    taken = defaultdict[str, set[int]](set)
+    for node, address in nodes.items():
+        taken[hellos[node].host].add(address.port)
+    for label, ends in wires.items():
+        for node, end in zip(
+            (network.links[label].tail, network.links[label].head), ends, strict=True
+        ):
+            taken[hellos[node].host].add(end.port)
+
+    def free(node: str, host: str) -> Address:
+        hello = hellos[node]
+        if not (port := next((p for p in hello.free_ports if p not in taken[hello.host]), None)):
+            raise RunError(f"the host of {quote(node)} needs too many ports. Spread the nodes out.")
+        taken[hello.host].add(port)
+        return Address(host, port)
+
+    one_host = len({hello.host for hello in hellos.values()}) == 1
+    for node in network.nodes:
+        if node not in nodes:
+            nodes[node] = free(node, _reached_at(node, hellos[node], one_host))
+    parallel = Counter[frozenset[str]]()
+    for link in pairs:
+        if link.label not in wires:
+            parallel[joined := frozenset((link.tail, link.head))] += 1
+            if parallel[joined] > 1:
+                near, far = (free(node, nodes[node].host) for node in (link.tail, link.head))
+                wires[link.label] = (near, far)
+    return placed(network, {node: nodes[node] for node in network.nodes}, wires)
+
+
+def _reached_at(node: str, hello: Hello, one_host: bool) -> str:
+    if hello.address:
+        address = parse_address(f"[{hello.address}]" if ":" in hello.address else hello.address)
+        if one_host or not address.is_loopback:
+            return address.host
+    raise InputError(
+        f"nodes.{node}: ssh did not reach its host at an address that the others can use. "
+        'Write one, as "HOST:PORT".'
+    )
