@@ -10,9 +10,9 @@ from itertools import accumulate
 from pathlib import Path
 
 from ofc.lab.optimum import Ideal
+from ofc.lab.results.traces import MAX_ROWS
+from ofc.lab.scenarios.timing import Timing, alone_s
 from ofc.lab.simulation.traced import WINDOW_S
-from ofc.lab.timing import Timing, alone_s
-from ofc.lab.traces import MAX_ROWS
 from ofcproto import limits
 from ofcproto.errors import InputError
 from ofcproto.flow.rate_controller import MIN_GAP_S, PROBE_SHARE
