@@ -21,8 +21,9 @@ from tests.support.processes import (
 ROOT = Path(__file__).parents[2]
 
 
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.S)
+def blocks(page, language, after=""):
+    text = (ROOT / page).read_text()
+    return re.findall(rf"```{language}\n(.*?)```", text[text.index(after) :], re.S)
 
 
 def test_the_example_scenario():
@@ -61,7 +62,7 @@ def test_the_readme_by_hand(processes):
 
 def test_the_notebook_example(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec(blocks("docs/lab/sweeps.md", "python")[0], {})
+    exec(blocks("docs/lab/sweeps.md", "python", after="# The lab in a notebook")[0], {})
     assert "'s3'" in capsys.readouterr().out
     assert lab.Result.load("results/auto").summary.algorithm == "auto"
 
@@ -79,7 +80,8 @@ def test_the_library_examples(processes, pair, index, output):
 @pytest.fixture
 def own_law(processes):
     (folder := processes.folder / "laws").mkdir()
-    (folder / "mylaw.py").write_text(blocks("docs/lab/sweeps.md", "python")[1])
+    law = blocks("docs/lab/sweeps.md", "python", after="# Your own law")[0]
+    (folder / "mylaw.py").write_text(law)
     control = {
         "algorithm": "mylaw:Scaled",
         "gain": 0.5,

@@ -141,7 +141,7 @@ class ProximalCoordinator:
 @register("proximal")
 @dataclass(frozen=True, kw_only=True)
 class Proximal(Clocked):
-    """Lin and Shroff's multipath algorithm. docs/guide/lines.md lists the parameters."""
+    """Lin and Shroff's multipath algorithm. docs/lab/algorithms.md has its keys."""
 
     source_keys = ("anchor_step", "stiffness")
     interval_s: float = 0.1
