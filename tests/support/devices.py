@@ -7,18 +7,8 @@ import heapq
 import itertools
 from functools import partial
 
-from ofcproto.channel.acceptor import Acceptor
-from ofcproto.channel.connector import Connector
-from ofcproto.channel.reasons import FINISHED
-from ofcproto.channel.states import ChannelState
-from ofcproto.ip.gateway import Gateway
 from ofcproto.ip.headers import IP_AT
-from ofcproto.ip.receiver import PacketReceiver
-from ofcproto.ip.routes import path_count
-from ofcproto.ip.sender import PacketSender, mtu_for
-from ofcproto.laws.utilities import Preference
-from ofcproto.names import IP_PORT
-from ofcproto.wire.messages import Listen, Open
+from ofcproto.ip.sender import mtu_for
 from tests.support.bottleneck import Shaped
 from tests.support.ip_packets import with_ips
 
@@ -87,84 +77,10 @@ class Tunnel(_Path):
         self.shaped = Shaped(document, queues, delay_s, seed)
         net = self.shaped.net
         super().__init__(net, mtu_for(net.network.packet_size))
-        self._devices = {node: Device(net, node, partial(self._arrive, node, 0.0)) for node in "ab"}
+        self._devices = {node: net.device(node) for node in "ab"}
+        for node, device in self._devices.items():
+            device.on_packet = partial(self._arrive, node, 0.0)
         net.run(1)
 
     def send(self, node, packet):
         self._devices[node].send(packet)
-
-
-class Device:
-    """A node's IP device. `send` gives it a packet, and it calls `write` with those that arrive.
-
-    Only this class knows how the device is built. It does what `ofc up` does.
-    """
-
-    IDLE_S = 10.0
-
-    def __init__(self, net, node, write):
-        self._net, self._node, self._daemon = net, node, (0, net.address(node))
-        self._gateway = Gateway(net.network, node, write, net.now)
-        self._flows = {}
-        net._attach(_Listener(self._daemon, self._gateway, net.network.control.algorithm, net.now))
-
-    def send(self, packet):
-        net = self._net
-        if not (found := self._gateway.outgoing(packet, net.now)):
-            return
-        key = to, traffic_class = found[:2]
-        if key not in self._flows or self._flows[key].is_closed:
-            request = Open(
-                net._rng.getrandbits(32),
-                f"ip-{traffic_class}",
-                to,
-                IP_PORT,
-                "log",
-                1.0,
-                payload_kind="ip",
-                paths=path_count(net.network, self._node, to),
-                traffic_class=traffic_class,
-            )
-            sender = PacketSender(net.network.packet_size, 0, self._gateway.counters)
-            flow = self._flows[key] = net._attach(_Flow(self._daemon, request, sender, net))
-            flow.address = next(reversed(net._machines))
-        flow = self._flows[key]
-        flow.used_s = net.now
-        flow.sender.add(*found[2:], net.now)
-        net.wake(flow.address)
-
-
-class _Flow(Connector):
-    def __init__(self, daemon, request, sender, net):
-        super().__init__(daemon, request, 15.0, net.now)
-        self.sender, self.used_s, self.is_closed = sender, net.now, False
-        self._net, self._is_attached = net, False
-
-    def receive(self, run, sender, now):
-        super().receive(run, sender, now)
-        if self.welcome and not self.channel:
-            self.start(self._net.network.control.algorithm, Preference(), now)
-        if not self._is_attached and self.channel and self.channel.state is ChannelState.OPEN:
-            self.sender.attach(self.channel)
-            self._is_attached = True
-
-    def poll(self, now):
-        if self.channel and (self.channel.closed or now > self.used_s + Device.IDLE_S):
-            self.channel.abandon(FINISHED, now)
-            self.is_closed = True
-            self._net.kill(self)
-        else:
-            super().poll(now)
-
-
-class _Listener(Acceptor):
-    def __init__(self, daemon, gateway, algorithm, now):
-        super().__init__(daemon, Listen(IP_PORT, "ip"), lambda _: algorithm, 15.0, now)
-        self._gateway = gateway
-
-    def _accept(self, number, probe, route, now):
-        if channel := super()._accept(number, probe, route, now):
-            deliver = partial(self._gateway.incoming, route.hops[0])
-            counters = self._gateway.counters
-            channel.carrier = PacketReceiver(channel.room, channel.subflows, deliver, counters)
-        return channel

@@ -14,6 +14,8 @@ from ofcproto.client.source import Source, State
 from ofcproto.config.reader import read_scenario
 from ofcproto.crypto.keys import format_public_key, public_key_of
 from ofcproto.errors import OfcError
+from ofcproto.host import Host
+from ofcproto.ip.tunnel import DeviceFacts
 from ofcproto.laws.utilities import Preference
 from ofcproto.node.router import Router
 from ofcproto.peer.endpoint import Candidates
@@ -41,6 +43,19 @@ def with_node_keys(document, dialling=(), only=None):
     return document | {"nodes": nodes}
 
 
+class Device:
+    """A node's IP device. Set `on_packet` to be given what would go into `received`."""
+
+    def __init__(self, net, node, tunnel):
+        self.tunnel, self.received = tunnel, []
+        self.on_packet = self.received.append
+        self._net, self._node = net, node
+
+    def send(self, packet):
+        address = self._net.address(self._node)
+        self._net._fly(0.0, None, address, packet)
+
+
 class Net:
     """`tamper(sender, receiver, packet)` may return the (delay, packet) pairs to deliver instead.
 
@@ -59,6 +74,8 @@ class Net:
         self.expects_faults = False
         self.failures = {}
         self.routers = {}
+        self.hosts = {}
+        self._devices = {}
         self.elsewhere = []
         """The (address, packet) pairs that daemons have sent to where nobody is."""
         self._public = {}
@@ -100,6 +117,14 @@ class Net:
         )
         self._machines[self.address(node)] = self.routers[node]
 
+    def device(self, node):
+        """Give a node an IP device. A restarted node has none."""
+        router = self.routers[node]
+        self.hosts[node] = self._machines[self.address(node)] = host = Host(router, self._rng)
+        tunnel = host.attach(DeviceFacts("ofc0"), self.now + self._offsets.get(node, 0))
+        self._devices[host] = Device(self, node, tunnel)
+        return self._devices[host]
+
     def reload(self, node, document=None, keys=()):
         network = document and read_scenario(document).network
         self.routers[node].configure(*self._configuration(node, network, keys))
@@ -109,6 +134,8 @@ class Net:
         """All that a node's daemon has reported since it started."""
         router = self.routers[node]
         self._events[router] += iter(router.next_event, None)
+        if (host := self.hosts.get(node)) and host.tunnel:
+            self._events[router] += iter(host.tunnel.events.next, None)
         return self._events[router]
 
     def warnings(self, node):
@@ -120,7 +147,11 @@ class Net:
         return not (router.circuits or router.clients.registered or router.clients.listeners)
 
     def kill(self, machine):
-        self._machines = {key: each for key, each in self._machines.items() if each is not machine}
+        self._machines = {
+            key: each
+            for key, each in self._machines.items()
+            if machine not in (each, getattr(each, "router", None))
+        }
 
     def _attach(self, client):
         self._machines["127.0.0.1", 1024 + next(self._order)] = client
@@ -215,12 +246,20 @@ class Net:
         try:
             if train is None:
                 machine.poll(now)
+            elif sender is None:
+                if machine in self._devices:
+                    machine.send_packets([train], now)
             else:
                 for run in trains.split(*train):
                     machine.receive(run, sender, now)
         except OfcError as error:
             self.failures[machine] = (self.now, error)
             self.kill(machine)
+        if device := self._devices.get(machine):
+            packets, device.tunnel.to_device[:] = device.tunnel.to_device.copy(), []
+            for packet in packets:
+                device.on_packet(packet)
+            machine = machine.router
         if isinstance(machine, Router) and machine.counters["internal_error"]:
             # A router survives its own exceptions, which must not hide them from a test.
             faults = (each for each in self.events(machine.node) if each.code == "internal_error")

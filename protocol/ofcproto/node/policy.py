@@ -16,6 +16,7 @@ from ofcproto.model.hops import Hops, link_labels, node_of
 from ofcproto.model.network import Network
 from ofcproto.names import IP_PORT, fold
 from ofcproto.node.circuits import Circuit, CircuitTable
+from ofcproto.node.clients import LocalClient
 from ofcproto.node.policing import CircuitPolicer, FlowPolicer
 from ofcproto.node.tree_routing import far_nodes
 from ofcproto.units import format_rate
@@ -197,7 +198,9 @@ class Policy:
 
     def police(self, circuit: Circuit, flow: Hashable, wish: Wish, now: float) -> None:
         """Give a circuit its policer. Call it when one with a local client is new or changed."""
-        if not self.is_policing:
+        client = circuit.upstream if circuit.flow else circuit.downstream
+        if not self.is_policing or (isinstance(client, LocalClient) and not client.is_policed):
+            circuit.set_policer(None)
             return
         demand = self._demand(wish)
         if (policer := self.policers.get(flow)) is None:

@@ -71,7 +71,10 @@ class Registrar:
         return Refusal("full", f"node {quote(self._node)} is at its limit of {limit}.", circuit)
 
     def _open(self, request: Open, client: LocalClient, now: float) -> Message:
-        table = self._circuits
+        table, device = self._circuits, self._clients.listeners.get(request.port)
+        if device and client.is_policed and not device.client.is_policed:
+            text = "this node's IP packets come only from its device. Is another ofc up running?"
+            return Refusal("bad_request", text, request.circuit)
         flow = first.flow if (first := table.get(request.circuit)) else None
         if not (flow and (flow.client, flow.request) == (client, request) and table.is_whole(flow)):
             try:
@@ -120,7 +123,7 @@ class Registrar:
                 self._check_names(request)
             except InputError as error:
                 return Refusal("bad_request", str(error))
-        if holder and holder.client is not client:
+        if holder and holder.client is not client and client.is_policed:
             if holder.challenged_s is None:
                 holder.challenged_s = now
             if now - holder.challenged_s < CHALLENGE_S:
