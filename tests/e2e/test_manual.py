@@ -36,6 +36,17 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target), f"{target.name} has no heading #{anchor}"
 
 
+def test_the_pages_that_code_and_scenarios_name_exist():
+    others = ("configs/*.toml", "protocol/*.lua", "scripts/**/*.py")
+    missing = [
+        f"{path.relative_to(ROOT)} names {page}"
+        for path in (*SOURCE, *(path for pattern in others for path in ROOT.glob(pattern)))
+        for page in re.findall(r"docs/[\w/-]+\.md", path.read_text())
+        if not (ROOT / page).exists()
+    ]
+    assert not missing
+
+
 def commands_in_help(name, command):
     """Each command that --help lists, with the options that its own --help lists."""
     if isinstance(command, click.Group):

@@ -1,4 +1,4 @@
-"""The rate that a link or a shared line may carry. docs/capacity.md gives the reasons.
+"""The rate that a link or a shared line may carry. docs/internals/congestion.md says why.
 
     rate = capacity * (1 + (allowance - queue) / drain time)
 
