@@ -4,22 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 from ofcd.runtime.console import make_table, number
 from ofcproto.laws.classes import DEFAULT_CLASS
+from ofcproto.node.explanation import describe
 from ofcproto.units import format_rate
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
-
-_HELD_BY = {
-    "link": "{held_at} is full",
-    "class_share": "{held_class}'s share of {held_at}",
-    "class_max_rate": "{held_class}'s max_rate at {held_at}",
-    "processor": "the processor of {held_at}",
-    "max_rate": "its maximum rate",
-    "min_rate": "its minimum rate",
-    "sender": "it asks for no more",
-    "tree": "the links of its tree",
-    "elsewhere": "the receiver, or an older daemon",
-}
 
 
 def _has_classes(rows: list[dict[str, Any]]) -> bool:
@@ -64,7 +53,7 @@ def flow_table(status: dict[str, Any]) -> "list[RenderableType]":
         ">declared rate": [format_rate(row["declared_bps"]) for row in flows],
         ">weight": [number(row["weight"]) for row in flows],
         ">policed": [number(row["policed"]) for row in flows],
-        "held by": [_HELD_BY.get(row.get("held_by"), "-").format_map(row) for row in flows],
+        "held by": [describe(row) for row in flows],
     }
     if not _has_classes(flows):
         del columns["class"]

@@ -10,7 +10,15 @@ from ofc.client.background import spawn
 from ofc.client.connection import Connection
 from ofc.client.connector import dial
 from ofc.client.flow import Flow
-from ofc.client.options import Call, FlowOptions, ServerOptions, parse, read_access, read_call
+from ofc.client.options import (
+    Access,
+    Call,
+    FlowOptions,
+    ServerOptions,
+    parse,
+    read_access,
+    read_call,
+)
 from ofc.client.server import HANDLER_FAILED, Server, listen, report_handler_error
 from ofc.client.transport import StreamTransport
 
@@ -135,10 +143,13 @@ async def start_server(
     """Call `handler(reader, writer)` for each stream that comes to an OFC port."""
     if limit <= 0:
         raise ValueError("Limit cannot be <= 0")
+    return await serve_streams(read_access(options), parse("port", port), handler, limit)
 
+
+async def serve_streams(access: Access, port: int | str, handler: Handler, limit: int) -> Server:
     def serve(connection: Connection) -> None:
         connection.accept_streams(
             lambda stream: connection.attach(stream, _StreamProtocol(_StreamReader(limit), handler))
         )
 
-    return await listen(read_access(options), parse("port", port), "stream", serve)
+    return await listen(access, port, "stream", serve)

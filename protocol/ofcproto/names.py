@@ -4,7 +4,7 @@ import ipaddress
 import re
 import unicodedata
 from contextlib import suppress
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 from ofcproto import limits
 from ofcproto.errors import CONTROL_CHARACTERS, InputError, quote
@@ -14,6 +14,8 @@ DEFAULT_UDP_PORT = 7400
 DEFAULT_OFC_PORT = 1
 IP_PORT = "/ip"
 """Where a node's IP device listens. No service can have this name."""
+MEASURE_PORT = "/measure"
+"""Where `ofc up` answers `ofc measure`."""
 
 EVERYONE = "*"
 """Stands for every node: in a list of those allowed, and at the far end of a shared line."""
@@ -115,7 +117,13 @@ def parse_receivers(value: str) -> tuple[str, int | str, tuple[str, ...] | None]
     return written, parse_port_or_service(port) if colon else DEFAULT_OFC_PORT, receivers
 
 
+def is_service(port: int | str) -> TypeGuard[str]:
+    return isinstance(port, str) and port not in (IP_PORT, MEASURE_PORT)
+
+
 def describe_port(port: int | str, node: str) -> str:
+    if port == MEASURE_PORT:
+        return f"the measuring port of node {quote(node)}"
     if port == IP_PORT:
         return f"the IP device of node {quote(node)}"
     what = f"service {quote(port)}" if isinstance(port, str) else f"port {port}"

@@ -149,7 +149,7 @@ class Listener:
         self._serve = serve
         self._warnings = warnings
         self._loop = asyncio.get_running_loop()
-        self._sockets = _bind(local)
+        self._sockets = listening_sockets(local)
         self._spare = _open_spare()
         """Closed to make room for a connection that is accepted only to be reset."""
         for sock in self._sockets:
@@ -203,7 +203,7 @@ def _open_spare() -> socket.socket | None:
         return None
 
 
-def _bind(local: Address) -> list[socket.socket]:
+def listening_sockets(local: Address) -> list[socket.socket]:
     sockets, errors = [], []
     for family, address in resolve(local):
         try:

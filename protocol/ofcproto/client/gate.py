@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from ofcproto import limits
 from ofcproto.client.events import ClientEvent, ClientWarning, WarningCode
 from ofcproto.errors import quote
-from ofcproto.names import EVERYONE, describe_port, fold, printable
+from ofcproto.names import EVERYONE, describe_port, fold, is_service, printable
 from ofcproto.wire.packets import Route
 
 
@@ -43,7 +43,8 @@ class AllowList:
 
 def denial(node: str, origin: str, port: int | str) -> str:
     """What a caller that is not admitted is told."""
-    advice = "the service's allow" if isinstance(port, str) else "--allow"
+    owner = "service" if is_service(port) else "node"
+    advice = f"the {owner}'s allow" if isinstance(port, str) else "--allow"
     place = describe_port(port, printable(node))
     return f"{place} does not admit node {quote(printable(origin))}. Add it to {advice}."
 

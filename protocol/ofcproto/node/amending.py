@@ -3,7 +3,7 @@
 from msgspec import structs
 
 from ofcproto.errors import InputError, quote, suggest
-from ofcproto.names import IP_PORT, fold
+from ofcproto.names import fold, is_service
 from ofcproto.node.circuits import Circuit, CircuitTable
 from ofcproto.node.policy import Policy
 from ofcproto.wire.messages import Amend, Amendment, Refusal
@@ -19,14 +19,13 @@ def check_amendment(
         request = amend.change.applied_to(circuit.flow.request)
         wish, wish_note = policy.grant(request, False, now)
         _, class_note = policy.grant_class(request, None, now)
-        is_service = isinstance(request.port, str) and request.port != IP_PORT
-        if is_service and class_note and amend.change.traffic_class:
+            if is_service(request.port) and class_note and amend.change.traffic_class:
             raise InputError(class_note)
     except InputError as error:
         return Refusal("bad_request", str(error))
     # The far node's cap refuses nothing. It holds the flow, as it does a new one.
     held = structs.replace(request, weight=wish.weight, min_rate_bps=wish.min_rate_bps)
-    note = wish_note if is_service else f"{class_note} {wish_note}".strip()
+    note = wish_note if is_service(request.port) else f"{class_note} {wish_note}".strip()
     return Amendment(held, request == circuit.flow.request, circuit.traffic_class, note)
 
 

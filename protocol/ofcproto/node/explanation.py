@@ -1,6 +1,7 @@
 """Says why a flow has the rate that it has, at the node where its data enters the network."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 from ofcproto.laws.classes import ClassTree
 from ofcproto.model.hops import Hops, node_of
@@ -16,6 +17,18 @@ _AT_LIMIT = 0.01
 # A flow that declares less than this share of what it may has nothing more to send.
 _UNUSED = 0.8
 
+_HELD_BY = {
+    "link": "{held_at} is full",
+    "class_share": "{held_class}'s share of {held_at}",
+    "class_max_rate": "{held_class}'s max_rate at {held_at}",
+    "processor": "the processor of {held_at}",
+    "max_rate": "its maximum rate",
+    "min_rate": "its minimum rate",
+    "sender": "it asks for no more",
+    "tree": "the links of its tree",
+    "elsewhere": "the receiver, or an older daemon",
+}
+
 
 class Explanation(NamedTuple):
     """What holds a flow at its rate. docs/guide/classes.md lists the values of `held_by`."""
@@ -25,6 +38,11 @@ class Explanation(NamedTuple):
     """The label of a link or a line, or for a processor its node."""
     held_class: str | None = None
     """The class whose share or maximum rate it is."""
+
+
+def describe(flow: Mapping[str, Any]) -> str:
+    """What holds a flow, in words, from its row in a status."""
+    return _HELD_BY.get(flow.get("held_by", ""), "-").format_map(flow)
 
 
 def explain(circuit: Circuit, tree: ClassTree) -> Explanation | None:

@@ -16,7 +16,7 @@ from ofcproto.model.hops import Hops, node_of
 from ofcproto.model.network import Network, encode_route, hops_of
 from ofcproto.model.routes import shortest_paths
 from ofcproto.model.trees import pack_tree
-from ofcproto.names import IP_PORT, describe_port, parse_name
+from ofcproto.names import describe_port, is_service, parse_name
 from ofcproto.node.circuits import Circuit, CircuitTable, LocalFlow
 from ofcproto.node.clients import LocalClient
 from ofcproto.node.neighbour import NeighbourTable
@@ -105,7 +105,7 @@ class PathSelector:
         # The last daemon polices the reverse direction, so it needs the flow's weight too.
         carried = wish if request.payload_kind and self.policy.is_policing else Wish()
         name, port, routes = parse_name(request.flow), request.port, []
-        if isinstance(port, str) and port != IP_PORT:
+        if is_service(port):
             port = self._service_name(request, port)
         for lane, (hops, old) in enumerate(zip(flow.paths, olds, strict=True)):
             if old and old.flow and old.flow.paths[lane] == hops and self._exists(old.route.hops):
