@@ -19,7 +19,7 @@ def check_amendment(
         request = amend.change.applied_to(circuit.flow.request)
         wish, wish_note = policy.grant(request, False, now)
         _, class_note = policy.grant_class(request, None, now)
-            if is_service(request.port) and class_note and amend.change.traffic_class:
+        if is_service(request.port) and class_note and amend.change.traffic_class:
             raise InputError(class_note)
     except InputError as error:
         return Refusal("bad_request", str(error))
