@@ -119,7 +119,7 @@ def test_a_draft_stays_out_of_force_when_someone_joins(hosts, processes):
     hosts.edit("format = 1", f"format = 1\n{service}")
     token = hosts.ofcd("invite", hosts.file("hub"), "a")
     up = processes.start("ofc", "up", hosts.file("hub"), "--no-device")
-    wait_for(lambda: state(hosts, "hub")["listeners"])
+    wait_for(lambda: "inbox" in [row["port"] for row in state(hosts, "hub")["listeners"]])
     hosts.edit(service, "packet_size = 1200")
     hosts.join("a", token)
     (processes.folder / "note").write_text("hello")

@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
 
+from ofc.apps.measure.load import Responder
 from ofc.apps.threads import in_thread
 from ofc.apps.up.acceptance import Acceptance, Opening, openings, record_beside
 from ofc.apps.up.device import IpDevice
@@ -44,13 +45,14 @@ async def run_node(
     """Run until cancelled. Only a first reading of the file that fails is an error."""
     parts: list[Part] = [Services(), IpDevice(device)] if device else [Services()]
     runner, watcher, reader = JobRunner(), _Watcher(file), HostReader(file, node)
+    responder = Responder()
 
     async def apply(verb: str) -> None:
         host = await in_thread(reader.read)
         jobs = [job for part in parts for job in part.jobs(host, access_for(host))]
         names = ", ".join(job.name for job in jobs) or "nothing for now"
         log.info("%s %s: node %s runs %s", verb, file, quote(host.node), names)
-        runner.apply(jobs)
+        runner.apply(jobs + responder.jobs(host, access_for(host)))
 
     try:
         await apply("read")

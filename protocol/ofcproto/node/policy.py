@@ -14,7 +14,7 @@ from ofcproto.laws.utilities import CAPPABLE, Demand, Preference
 from ofcproto.model.classes import Cap
 from ofcproto.model.hops import Hops, link_labels, node_of
 from ofcproto.model.network import Network
-from ofcproto.names import IP_PORT, fold
+from ofcproto.names import fold, is_service
 from ofcproto.node.circuits import Circuit, CircuitTable
 from ofcproto.node.clients import LocalClient
 from ofcproto.node.policing import CircuitPolicer, FlowPolicer
@@ -108,7 +108,7 @@ class Policy:
         If this node's cap forbids the class, a new flow is refused instead. One that is running
         stays where it was, if it still may.
         """
-        if isinstance(request.port, str) and request.port != IP_PORT:
+        if is_service(request.port):
             service = self._network.service(request.to, request.port)
             given = self._network.service_class(service, self._node)
             if not request.traffic_class or fold(request.traffic_class) == fold(given):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from ofcproto import limits
 from ofcproto.errors import InputError, PacketError, quote
 from ofcproto.laws.classes import DEFAULT_CLASS
-from ofcproto.names import EVERYONE, IP_PORT, Address, describe_port
+from ofcproto.names import EVERYONE, IP_PORT, Address, describe_port, is_service
 from ofcproto.node.amending import check_amendment
 from ofcproto.node.circuits import CircuitTable, LocalFlow
 from ofcproto.node.clients import ClientTable, Listener, LocalClient
@@ -129,8 +129,8 @@ class Registrar:
             if now - holder.challenged_s < CHALLENGE_S:
                 # The newcomer keeps asking, and wins if the holder stays silent.
                 holder.client.reply(Check())
-                is_service = isinstance(port, str)
-                advice = "Is another ofc up running?" if is_service else "Choose another --port."
+                is_named = isinstance(port, str)
+                advice = "Is another ofc up running?" if is_named else "Choose another --port."
                 text = f"{describe_port(port, self._node)} is in use. {advice}"
                 return Refusal("port_in_use", text)
         listeners[port] = Listener(client, request.payload_kind, now, request.device)
@@ -145,7 +145,7 @@ class Registrar:
         for name in request.allow:
             if name != EVERYONE:
                 network.node(name)
-        if isinstance(request.port, str) and request.port != IP_PORT:
+        if is_service(request.port):
             try:
                 network.service(self._node, request.port)
             except InputError:

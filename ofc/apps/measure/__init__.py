@@ -1,0 +1,1 @@
+"""`ofc measure`, and the part of `ofc up` that answers it."""

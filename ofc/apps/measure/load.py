@@ -1,0 +1,83 @@
+"""Both ends of a measurement's streams. protocol/channels.md describes what they carry."""
+
+import asyncio
+import struct
+import time
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+from ofc.apps.up.host import Host
+from ofc.apps.up.jobs import Job
+from ofc.client.options import Access
+from ofc.client.streams import StreamWriter, serve_streams
+from ofcproto.client.gate import AllowList
+from ofcproto.model.ip import MatchRule
+from ofcproto.model.network import Network
+from ofcproto.names import EVERYONE, MEASURE_PORT
+
+REQUEST = struct.Struct("!cf")
+"""What the caller wants, and for how many seconds."""
+ECHO, DOWN, UP = b"e", b"d", b"u"
+RATE = struct.Struct("!d")
+BUFFER_BYTES = 1 << 20
+_LONGEST_S = 30.0
+_FILLER = bytes(1 << 17)
+
+
+async def fill(writer: StreamWriter) -> None:
+    """Send as fast as the flow may, until cancelled."""
+    while True:
+        writer.write(_FILLER)
+        await writer.drain()
+        await asyncio.sleep(0)
+
+
+async def count(reader: asyncio.StreamReader, duration_s: float) -> float:
+    """The rate at which data arrives in the second half of the time, when the flow has settled."""
+    total, began_s = 0, time.monotonic()
+    with suppress(TimeoutError):
+        async with asyncio.timeout(duration_s):
+            while data := await reader.read(BUFFER_BYTES):
+                if time.monotonic() - began_s >= duration_s / 2:
+                    total += len(data)
+    return 8 * total / max(time.monotonic() - began_s - duration_s / 2, duration_s / 2)
+
+
+async def _answer(reader: asyncio.StreamReader, writer: StreamWriter) -> None:
+    with suppress(OSError, EOFError):
+        async with asyncio.timeout(_LONGEST_S):
+            kind, duration_s = REQUEST.unpack(await reader.readexactly(REQUEST.size))
+            if kind == DOWN:
+                await fill(writer)
+            elif kind == UP and 0 < duration_s < _LONGEST_S:
+                writer.write(RATE.pack(await count(reader, duration_s)))
+                await count(reader, _LONGEST_S)  # an abort now could overtake the answer
+            while kind == ECHO and (data := await reader.read(1)):
+                writer.write(data)
+                await writer.drain()
+    writer.transport.abort()
+
+
+def callers(network: Network, node: str) -> list[str]:
+    """A rule that lets anyone use some protocol or port does not let anyone fill the line."""
+    if (rules := network.options(node).allow) is None:
+        return [EVERYONE]
+    is_open = any(not rule.callers and rule.match == MatchRule() for rule in rules)
+    return [EVERYONE] if is_open else [name for rule in rules for name in rule.callers]
+
+
+class Responder:
+    """The part of `ofc up` that answers measurements."""
+
+    def __init__(self) -> None:
+        self._allowed = AllowList(())
+
+    def jobs(self, host: Host, access: Access) -> list[Job]:
+        self._allowed.replace(callers(host.network, host.node))
+        run = partial(_serve, replace(access, allowed=self._allowed))
+        return [Job("the responder of ofc measure", access, run)]
+
+
+async def _serve(access: Access) -> None:
+    await (await serve_streams(access, MEASURE_PORT, _answer, BUFFER_BYTES)).serve_forever()
