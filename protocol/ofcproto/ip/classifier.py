@@ -10,7 +10,7 @@ from functools import lru_cache
 from typing import TypeVar
 
 from ofcproto.ip.headers import Headers
-from ofcproto.model.ip import ICMP, ICMPV6, MatchRule, span_of
+from ofcproto.model.ip import MatchRule
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -33,7 +33,6 @@ class Classifier:
         self.rules = rules
         """Each with its class."""
         self.hits = [0] * len(rules)
-        self._spans = [[span_of(subnet) for subnet in rule.subnets] for _, rule in rules]
         self._dscps = {dscp for _, rule in rules for dscp in rule.dscps} - {0}
         self._reply_dscps: OrderedDict[tuple[int, ...], int] = OrderedDict()
         self._fragments: OrderedDict[tuple[int, ...], int | None] = OrderedDict()
@@ -66,16 +65,5 @@ class Classifier:
         self.hits[index] += 1
         return self.rules[index][0]
 
-    def _search(
-        self, source: int, to: int, protocol: int, source_port: int, port: int, dscp: int
-    ) -> int | None:
-        protocol = ICMP if protocol == ICMPV6 else protocol
-        for index, ((_, rule), spans) in enumerate(zip(self.rules, self._spans, strict=True)):
-            if (
-                (not rule.protocols or protocol in rule.protocols)
-                and (not rule.dscps or dscp in rule.dscps)
-                and (not rule.ports or any(source_port in r or port in r for r in rule.ports))
-                and (not spans or any(source in span or to in span for span in spans))
-            ):
-                return index
-        return None
+    def _search(self, *headers: int) -> int | None:
+        return next((at for at, (_, rule) in enumerate(self.rules) if rule.fits(*headers)), None)

@@ -6,16 +6,26 @@ from collections.abc import Callable, Iterable
 from ofcproto.errors import PacketError
 from ofcproto.ip import icmp, mss
 from ofcproto.ip.classifier import Classifier
-from ofcproto.ip.headers import Headers, parse
-from ofcproto.ip.routes import Owners, UdpEnd
+from ofcproto.ip.firewall import Firewall
+from ofcproto.ip.headers import IP_AT, Headers, parse
+from ofcproto.ip.routes import Owners, Prefixes, UdpEnd
 from ofcproto.ip.sender import mtu_for
-from ofcproto.model.ip import UDP, IpAddress, address_of, number_of
+from ofcproto.model.ip import (
+    ECHO_PORT,
+    IPV6_BIT,
+    NOT_INTERNET,
+    UDP,
+    IpAddress,
+    address_of,
+    number_of,
+)
 from ofcproto.model.network import Network
 from ofcproto.token_bucket import TokenBucket
 
 _ANSWERS_PER_S = 20.0
 ANSWER_BURST = 20.0
 _LIMITED_BROADCAST = 0xFFFF_FFFF
+_is_internet = Prefixes(dict.fromkeys(NOT_INTERNET, False), True).of
 
 
 class Gateway:
@@ -26,6 +36,13 @@ class Gateway:
     ) -> None:
         self.counters = Counter[str]()
         self.classifier = Classifier(network.match_rules)
+        self.firewall: Firewall | None = None
+        self.is_exit = False
+        """Whether the host is ready to be the exit that the file makes it, and its owner agrees."""
+        self.echoes: list[bytes] = []
+        """Answers to the exit's users, which the caller passes to `outgoing`."""
+        self._host: set[int] = set()
+        self._now = now
         self._daemon_ends: dict[int, set[int]] = {}
         """The addresses at which the daemon holds each port."""
         self._node = node
@@ -41,13 +58,31 @@ class Gateway:
             self.classifier.hits = [hits.pop(each, 0) for each in network.match_rules]
         self._owners = Owners(network)
         self._mtu = mtu_for(network.packet_size)
+        options, nodes = network.options(self._node), network.node_options.items()
+        self._ips = set(map(number_of, options.device_ips))
+        self._exit = options.internet_via if options.internet_via in network.nodes else ""
+        self._users = {
+            n for n, each in nodes if options.is_exit and each.internet_via == self._node
+        }
+        if options.allow is None:
+            self.firewall = None
+        elif self.firewall:
+            self.firewall.configure(options.allow)
+        else:
+            self.firewall = Firewall(options.allow, self._now)
+
+    def poll(self, now: float) -> None:
+        """Call this every few seconds."""
+        self._now = now
+        if self.firewall:
+            self.firewall.poll(now)
 
     def locate_daemon(self, ends: Iterable[UdpEnd], host: Iterable[IpAddress]) -> None:
         """Take the daemon's sockets, and all of the host's addresses."""
-        everywhere = set(map(number_of, host))
+        self._host = set(map(number_of, host))
         self._daemon_ends = {}
         for ip, port in ends:
-            self._daemon_ends.setdefault(port, set()).update([number_of(ip)] if ip else everywhere)
+            self._daemon_ends.setdefault(port, set()).update([number_of(ip)] if ip else self._host)
 
     def outgoing(self, packet: bytes, now: float) -> tuple[str, str, bytes, Headers] | None:
         """The far node, the class, and the packet with its headers. None if it goes no further."""
@@ -59,8 +94,11 @@ class Gateway:
         if headers.protocol == UDP and self._is_daemon(headers.source, headers.source_port):
             self.counters["looped"] += 1
             return None
-        if (node := self._owners.of(headers.destination)) and node != self._node:
+        node = self._owners.of(headers.destination) or self._exit_for(headers)
+        if node and node != self._node:
             self.counters["sent"] += 1
+            if self.firewall and self._is_own(headers.source):
+                self.firewall.note_outgoing(packet, headers)
             traffic_class = self.classifier.classify(headers)
             return node, traffic_class, mss.clamp(packet, headers, self._mtu), headers
         # The kernel greets every new interface with multicasts, which are nobody's mistake.
@@ -68,6 +106,15 @@ class Gateway:
             self.counters["no_route"] += 1
             self._answer(packet, headers, now)
         return None
+
+    def _exit_for(self, headers: Headers) -> str:
+        """The exit would refuse a source that is not this node's, so its sender is told here."""
+        is_ours = self._owners.of(headers.source) == self._node
+        return self._exit if is_ours and _is_internet(headers.destination) else ""
+
+    def _is_own(self, address: int) -> bool:
+        """Whether `allow` guards the address. It does not guard what lies beyond an exit."""
+        return address in self._host or self._owners.of(address) == self._node
 
     def bounce(self, packet: bytes, now: float) -> None:
         """Answer a packet that `outgoing` has passed, but whose node cannot be reached."""
@@ -93,19 +140,55 @@ class Gateway:
         except PacketError:
             self.counters["malformed"] += 1
             return
-        if sender == self._node or self._owners.of(headers.source) != sender:
+        caller, owner = self._owners.of(headers.source), self._owners.of(headers.destination)
+        if sender == self._node or (
+            caller != sender and (caller or not self._is_from_internet(sender, packet, headers))
+        ):
             self.counters["wrong_source"] += 1
-        elif self._owners.of(headers.destination) != self._node:
+        elif owner != self._node and (
+            owner or not (self._serves(sender) and _is_internet(headers.destination))
+        ):
             self.counters["wrong_destination"] += 1
         elif headers.protocol == UDP and self._is_daemon(
             headers.destination, headers.destination_port
         ):
             # The daemon's packets never take the device, so its answer would go round it.
             self.counters["looped"] += 1
+        elif headers.destination_port == ECHO_PORT and self._is_probe(sender, headers):
+            if self.is_exit:
+                self.echoes.append(_reversed(packet, headers))
+        elif (
+            self.firewall
+            and self._is_own(headers.destination)
+            and not self.firewall.admits(caller, packet, headers)
+        ):
+            self.counters["refused"] += 1
         else:
             self.counters["received"] += 1
             self.classifier.note_incoming(headers)
             self._write(mss.clamp(packet, headers, self._mtu))
 
+    def _is_from_internet(self, sender: str, packet: bytes, headers: Headers) -> bool:
+        """A router beyond the exit may report an error from a private address."""
+        is_public = _is_internet(headers.source) and headers.source not in self._host
+        return sender == self._exit and (is_public or bool(icmp.quoted(packet, headers)))
+
+    def _serves(self, sender: str) -> bool:
+        return self.is_exit and sender in self._users
+
+    def _is_probe(self, sender: str, headers: Headers) -> bool:
+        return (
+            headers.protocol == UDP and sender in self._users and headers.destination in self._ips
+        )
+
     def _is_daemon(self, address: int, port: int) -> bool:
         return address in self._daemon_ends.get(port, ())
+
+
+def _reversed(packet: bytes, headers: Headers) -> bytes:
+    """A UDP packet with its ends exchanged, which changes neither of its checksums."""
+    changed = bytearray(packet)
+    addresses = (IP_AT + 8, 16) if headers.source >= IPV6_BIT else (IP_AT + 12, 4)
+    for at, size in (addresses, (headers.transport_at, 2)):
+        changed[at : at + 2 * size] = packet[at + size : at + 2 * size] + packet[at : at + size]
+    return bytes(changed)

@@ -2,7 +2,8 @@
 
 import zlib
 from dataclasses import dataclass
-from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
+from functools import cached_property
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_network
 
 IpAddress = IPv4Address | IPv6Address
 Subnet = IPv4Network | IPv6Network
@@ -15,6 +16,16 @@ DSCPS = (
     | {f"af{n}{drop}": 8 * n + 2 * drop for n in range(1, 5) for drop in range(1, 4)}
     | {"le": 1, "va": 44, "ef": 46}
 )
+
+ON_LINK = tuple(map(ip_network, ("169.254.0.0/16", "224.0.0.0/3", "fe80::/10", "ff00::/8")))
+"""Link-local, multicast and broadcast addresses."""
+_PRIVATE = "10.0.0.0/8 100.64.0.0/10 172.16.0.0/12 192.168.0.0/16 fc00::/7 fec0::/10 64:ff9b:1::/48"
+PRIVATE = tuple(map(ip_network, _PRIVATE.split()))
+# The last holds IPv6's loopback, and the IPv4 addresses that IPv6 can embed.
+_OWN_HOST = tuple(map(ip_network, ("0.0.0.0/8", "127.0.0.0/8", "::/64")))
+NOT_INTERNET = (*ON_LINK, *PRIVATE, *_OWN_HOST)
+ECHO_PORT = 7
+"""An exit that works sends back the UDP packets that its users send to this port of its `ip`."""
 
 IPV6_BIT = 1 << 128
 """Set in the number of each IPv6 address, so that both families fit in one table."""
@@ -41,6 +52,21 @@ class MatchRule:
     ports: tuple[range, ...] = ()
     dscps: tuple[int, ...] = ()
     subnets: tuple[Subnet, ...] = ()
+
+    def fits(
+        self, source: int, to: int, protocol: int, source_port: int, port: int, dscp: int
+    ) -> bool:
+        """A port or a subnet may be at either end."""
+        return (
+            (not self.protocols or (ICMP if protocol == ICMPV6 else protocol) in self.protocols)
+            and (not self.dscps or dscp in self.dscps)
+            and (not self.ports or any(source_port in r or port in r for r in self.ports))
+            and (not self.subnets or any(source in span or to in span for span in self._spans))
+        )
+
+    @cached_property
+    def _spans(self) -> list[range]:
+        return list(map(span_of, self.subnets))
 
     def key(self, traffic_class: str) -> int:
         """Names the rule between processes, which may have read different versions of the file."""
