@@ -7,7 +7,8 @@ import difflib
 import json
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from itertools import accumulate
 
 # C0, DEL, C1, the Unicode line separators, and the surrogates that stand for undecodable bytes.
 CONTROL_CHARACTERS = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff]")
@@ -57,7 +58,14 @@ def quote(value: object) -> str:
         text = escape(json.dumps(value, ensure_ascii=False, default=str))
     except (ValueError, RecursionError):
         return "this value"
-    return text if len(text) <= 80 else text[:76] + "..."
+    if len(text) <= 80:
+        return text
+    if isinstance(value, list | tuple) and value[1:] and all(isinstance(x, str) for x in value):
+        # Cut between names, and not inside one.
+        items = [quote(item) for item in value[:30]]
+        count = max(1, sum(end <= 66 for end in accumulate(len(item) + 2 for item in items)))
+        return f"[{', '.join(items[:count])}, and {len(value) - count} more]"
+    return text[:76] + "..."
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
@@ -72,9 +80,13 @@ def suggest(word: str, choices: Iterable[str]) -> str:
 
 
 @contextmanager
-def at_line(number: int) -> Iterator[None]:
-    """Name a file's line in any InputError."""
+def prefixed(place: str) -> Iterator[None]:
+    """Start the message of any InputError with where the fault is."""
     try:
         yield
     except InputError as error:
-        raise InputError(f"line {number}: {error}") from None
+        raise InputError(f"{place}{error}") from None
+
+
+def at_line(number: int) -> AbstractContextManager[None]:
+    return prefixed(f"line {number}: ")

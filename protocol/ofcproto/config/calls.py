@@ -3,11 +3,11 @@
 from functools import partial
 
 from ofcproto.config.paths import parse_paths
-from ofcproto.config.table import Table, parse_text
-from ofcproto.errors import InputError, quote, suggest
+from ofcproto.config.table import Table, parse_moment, parse_word
+from ofcproto.errors import quote
 from ofcproto.model.calls import DISTRIBUTIONS, Admission, CallClass, Calls
 from ofcproto.model.network import Network
-from ofcproto.names import fold, parse_name, parse_place_name
+from ofcproto.names import fold, parse_name
 from ofcproto.units import (
     format_time,
     parse_fraction,
@@ -51,9 +51,7 @@ def read_calls(top: Table, network: Network, duration_s: float) -> Calls | None:
 
 
 def _read_class(table: Table, default_name: str, network: Network, duration_s: float) -> CallClass:
-    def node(value: object) -> str:
-        return network.node(parse_place_name(value))
-
+    node = network.parse_node
     origin, to = table.need("from", node, '"a"'), table.need("to", node, '"b"')
     if origin == to:
         raise table.error("to", f"the calls start and end at {quote(to)}. Name another node.")
@@ -61,8 +59,8 @@ def _read_class(table: Table, default_name: str, network: Network, duration_s: f
     with table.at("to"):
         paths = paths or (network.path(origin, to),)
 
-    start_s = table.get("start", partial(parse_time, zero=True), 0.0)
-    stop_s = min(table.get("stop", partial(parse_time, zero=True), duration_s), duration_s)
+    start_s = table.get("start", parse_moment, 0.0)
+    stop_s = min(table.get("stop", parse_moment, duration_s), duration_s)
     if stop_s <= start_s:
         raise table.error(
             "start",
@@ -77,7 +75,9 @@ def _read_class(table: Table, default_name: str, network: Network, duration_s: f
         arrivals_per_s=table.need("arrivals", _parse_arrivals, '"5/s"'),
         bandwidth_bps=table.need("bandwidth", parse_rate, '"64kbit"').bps(network.packet_size),
         holding_s=table.need("holding", parse_time, '"3min"'),
-        distribution=table.get("distribution", _parse_distribution, DISTRIBUTIONS[0]),
+        distribution=table.get(
+            "distribution", partial(parse_word, words=DISTRIBUTIONS), DISTRIBUTIONS[0]
+        ),
         revenue_per_s=table.get("max_fee" if has_fee else "revenue", _parse_revenue, 1.0),
         start_s=start_s,
         stop_s=stop_s,
@@ -87,12 +87,6 @@ def _read_class(table: Table, default_name: str, network: Network, duration_s: f
 
 _parse_arrivals = partial(parse_per_second, noun="calls?|hz", example='"5/s" or "300/min"')
 _parse_revenue = partial(parse_per_second, noun="", example='1 or "0.05/min"')
-
-
-def _parse_distribution(value: object) -> str:
-    if (word := parse_text(value).lower()) not in DISTRIBUTIONS:
-        raise InputError(f"{quote(value)} is not known here. {suggest(word, DISTRIBUTIONS)}")
-    return word
 
 
 def _read_admission(table: Table, classes: tuple[CallClass, ...]) -> Admission:

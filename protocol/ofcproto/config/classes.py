@@ -17,14 +17,8 @@ _CLASS_KEYS = ("weight", "min_rate", "max_rate", "parent", "match", "redundant")
 
 def with_classes(top: Table, network: Network) -> Network:
     """Add the file's classes to a network that has its links."""
-    written = top.get("classes", lambda value: value, {})
-    if not isinstance(written, dict):
-        raise top.error("classes", "expected tables such as [classes.backup], each with a weight.")
-    if len(written) > limits.CLASSES:
-        raise top.error(
-            "classes", f"there are {len(written)}, over the limit of {limits.CLASSES}. Use fewer."
-        )
-    if written:
+    expected = "tables such as [classes.backup], each with a weight"
+    if written := top.entries("classes", expected, limits.CLASSES):
         with top.at("classes"):
             network.control.check_classes()
     names = {name: name for name in BUILT_IN_CLASSES}
@@ -107,18 +101,17 @@ def _check_minimums(network: Network, tables: dict[str, Table]) -> None:
     """Refuse minimum rates that could never all be met. A slower link cuts them in proportion."""
     if not tables:
         return
-    tree, unit_bps = network.class_tree, network.unit_bps
+    tree = network.class_tree
     fastest = max(network.links.values(), key=lambda link: network.line(link).bps, default=None)
-
-    def refuse_above(needed_bps: float, parent: str) -> None:
+    for parent, needed_bps in _reserved_bps(network).items():
         if parent:
-            most_bps = tree.rules[parent].max_rate * unit_bps
+            most_bps = tree.rules[parent].max_rate * network.unit_bps
             bound, advice = f"the max_rate of {quote(parent)} is", "raise it"
         elif fastest:
             most_bps = network.line(fastest).bps
             bound, advice = f"the fastest link, {quote(fastest.label)}, carries", "raise a capacity"
         else:
-            return
+            continue
         if needed_bps > most_bps * (1 + 1e-9):
             below = (name for name in tables if not parent or parent in tree.lineage[name])
             names = [name for name in below if tree.rules[name].min_rate]
@@ -127,6 +120,3 @@ def _check_minimums(network: Network, tables: dict[str, Table]) -> None:
                 f"the minimum rates of {quote(names)} need {format_rate(needed_bps)}, and {bound} "
                 f"{format_rate(most_bps)}. Lower them, or {advice}.",
             )
-
-    for name, needed_bps in _reserved_bps(network).items():
-        refuse_above(needed_bps, name)

@@ -4,9 +4,9 @@ import dataclasses
 from collections.abc import Sequence
 from functools import partial
 
-from ofcproto.config.flows import PREFERENCE_KEYS, check_before_end, read_preference
-from ofcproto.config.table import Table, parse_text
-from ofcproto.errors import InputError, quote, suggest
+from ofcproto.config.flows import PREFERENCE_KEYS, check_before_end, find_flow, read_preference
+from ofcproto.config.table import Table, parse_moment, parse_text
+from ofcproto.errors import InputError, quote
 from ofcproto.model.network import Network
 from ofcproto.model.scenario import (
     CapacityEvent,
@@ -18,19 +18,17 @@ from ofcproto.model.scenario import (
     StateEvent,
 )
 from ofcproto.names import fold, parse_name
-from ofcproto.units import parse_fraction, parse_rate, parse_time
+from ofcproto.units import parse_fraction, parse_rate
 
 _LINK_CHANGES = ("capacity", "rate", "delay", "loss", "state")
 EVENT_KEYS = ("at", "link", *_LINK_CHANGES, "flow", *PREFERENCE_KEYS)
-
-_parse_moment = partial(parse_time, zero=True)
 
 
 def read_events(
     tables: Sequence[Table], network: Network, flows: dict[str, Flow], duration_s: float
 ) -> tuple[Event, ...]:
     """In order of time. `flows` has the scenario's listed flows, by folded name."""
-    timed = [(table.need("at", _parse_moment, '"60s"'), table) for table in tables]
+    timed = [(table.need("at", parse_moment, '"60s"'), table) for table in tables]
     events, flows = [], dict(flows)
     for at_s, table in sorted(timed, key=lambda pair: pair[0]):
         check_before_end(table, "at", at_s, duration_s)
@@ -54,7 +52,7 @@ def _read_event(table: Table, at_s: float, network: Network, flows: dict[str, Fl
             "state, or flow and its new weight, utility or rates.",
         )
     if not on_link:
-        flow = table.need("flow", partial(_find_flow, flows=flows), '"s1"')
+        flow = table.need("flow", partial(_parse_flow, flows=flows), '"s1"')
         if not (flow.ignores_prices or table.has_others(("at", "flow"))):
             raise table.error("", "weight is missing. Add it, or utility, min_rate or max_rate.")
         preference = read_preference(table, network, flow.preference, flow.ignores_prices)
@@ -66,7 +64,7 @@ def _read_event(table: Table, at_s: float, network: Network, flows: dict[str, Fl
                 raise table.error("rate", f"{quote(link.label)} has no emulate.rate. Add one.")
             return CapacityEvent(at_s, link.label, table.need("rate", parse_rate, ""), True)
         case "delay":
-            return DelayEvent(at_s, link.label, table.need("delay", _parse_moment, ""))
+            return DelayEvent(at_s, link.label, table.need("delay", parse_moment, ""))
         case "loss":
             return LossEvent(at_s, link.label, table.need("loss", parse_fraction, ""))
         case "state":
@@ -74,11 +72,8 @@ def _read_event(table: Table, at_s: float, network: Network, flows: dict[str, Fl
     return CapacityEvent(at_s, link.label, table.need("capacity", parse_rate, ""))
 
 
-def _find_flow(value: object, flows: dict[str, Flow]) -> Flow:
-    if (found := flows.get(fold(name := parse_name(value)))) is None:
-        names = (flow.name for flow in flows.values())
-        raise InputError(f"no flow is called {quote(name)}. {suggest(name, names)}")
-    if found.tcp:
+def _parse_flow(value: object, flows: dict[str, Flow]) -> Flow:
+    if (found := find_flow(name := parse_name(value), flows)).tcp:
         raise InputError(f"{quote(name)} is the kernel's TCP, which has no weight.")
     return found
 

@@ -8,9 +8,9 @@ from functools import partial
 
 from ofcproto.config.control import read_flow_control
 from ofcproto.config.paths import parse_paths
-from ofcproto.config.table import Table
+from ofcproto.config.table import Table, parse_moment
 from ofcproto.config.trees import parse_receivers, read_tree
-from ofcproto.errors import InputError, quote
+from ofcproto.errors import InputError, quote, suggest
 from ofcproto.laws.classes import DEFAULT_CLASS
 from ofcproto.laws.utilities import Points, Preference, parse_points, parse_utility
 from ofcproto.model.capacities import Capacities, lines_along
@@ -18,14 +18,13 @@ from ofcproto.model.network import Link, Network, Path, route_body
 from ofcproto.model.routing import Routing
 from ofcproto.model.scenario import CapacityEvent, Flow, PreferenceEvent, Scenario
 from ofcproto.model.trees import links_of
-from ofcproto.names import fold, parse_name, parse_place_name
+from ofcproto.names import fold, parse_name
 from ofcproto.units import (
     format_rate,
     format_time,
     parse_alpha,
     parse_rate,
     parse_size,
-    parse_time,
     parse_weight,
 )
 
@@ -33,8 +32,6 @@ PREFERENCE_KEYS = ("utility", "weight", "alpha", "points", "min_rate", "max_rate
 # What only OFC's control can honour.
 _OFC_KEYS = (*PREFERENCE_KEYS, "rate", "class", "control")
 FLOW_KEYS = ("name", "from", "to", *_OFC_KEYS, "start", "stop", "paths", "size", "tcp")
-
-_parse_moment = partial(parse_time, zero=True)
 
 
 def read_flow(
@@ -47,22 +44,18 @@ def read_flow(
     """`ends` takes the place of the keys from and to."""
     network = routing.network
 
-    def node(value: object) -> str:
-        return network.node(parse_place_name(value))
-
     name = table.get("name", parse_name, default_name)
-    origin = ends[0] if ends else table.need("from", node, '"a"')
+    origin = ends[0] if ends else table.need("from", network.parse_node, '"a"')
     parse_to = partial(parse_receivers, network=network, origin=origin)
     receivers = [ends[1]] if ends else table.need("to", parse_to, '"b"')
     tcp = table.get("tcp", _parse_congestion_control, "")
-    if tcp and (key := next((key for key in _OFC_KEYS if key in table), None)):
-        raise table.error(key, f"the kernel's TCP sets its own rate. Remove {key}, or tcp.")
+    if tcp:
+        table.refuse(_OFC_KEYS, "the kernel's TCP sets its own rate. Remove {key}, or tcp.")
     branches = read_tree(table, routing, origin, receivers, name) if receivers[1:] else ()
-    paths = (
-        (links_of(branches),)
-        if branches
-        else _read_paths(table, routing, origin, receivers[0], name, tcp)
-    )
+    if branches:
+        paths: tuple[Path, ...] = (links_of(branches),)
+    else:
+        paths = _read_paths(table, routing, origin, receivers[0], name, tcp)
 
     ignores_prices = "rate" in table
     preference = read_preference(table, network, Preference(), ignores_prices)
@@ -72,24 +65,21 @@ def read_flow(
         to = receivers[0] if tcp else network.strictest(origin, receivers, asked)
         traffic_class = DEFAULT_CLASS if tcp else network.class_between(origin, to, asked)
 
-    start_s = table.get("start", _parse_moment, 0.0)
-    stop_s = table.get("stop", _parse_moment, duration_s)
+    start_s = table.get("start", parse_moment, 0.0)
+    stop_s = table.get("stop", parse_moment, duration_s)
     check_before_end(table, "start", start_s, duration_s)
     if stop_s <= start_s:
         raise table.error("stop", f"it is not after the start, {format_time(start_s)}. Raise it.")
     size = table.get("size", parse_size, None)
-    size_bytes = None if size is None else round(size)
-    lines_of = lines_along(paths, network)
-    stop_s = min(stop_s, duration_s)
     return Flow(
         name,
         paths,
         preference,
         start_s,
-        stop_s,
-        size_bytes,
+        min(stop_s, duration_s),
+        None if size is None else round(size),
         tcp,
-        lines_of=lines_of,
+        lines_of=lines_along(paths, network),
         traffic_class=traffic_class,
         control=read_flow_control(table, network.control),
         ignores_prices=ignores_prices,
@@ -127,8 +117,7 @@ def read_preference(
         return tuple((rate.bps(network.packet_size), worth) for rate, worth in parse_points(value))
 
     if ignores_prices:
-        if key := next((key for key in PREFERENCE_KEYS if key in table), None):
-            raise table.error(key, f"a flow with a rate takes no notice of prices. Remove {key}.")
+        table.refuse(PREFERENCE_KEYS, "a flow with a rate takes no notice of prices. Remove {key}.")
         rate_bps = table.need("rate", parse_bps, '"2mbit"')
         return Preference(min_rate_bps=rate_bps, max_rate_bps=rate_bps)
     if "rate" in table:
@@ -153,6 +142,14 @@ def _parse_congestion_control(value: object) -> str:
             f'expected a congestion control, such as "cubic" or "bbr", not {quote(value)}.'
         )
     return name
+
+
+def find_flow(name: str, flows: dict[str, Flow]) -> Flow:
+    """`flows` is by folded name."""
+    if (found := flows.get(fold(name))) is None:
+        names = (flow.name for flow in flows.values())
+        raise InputError(f"no flow is called {quote(name)}. {suggest(name, names)}")
+    return found
 
 
 def check_before_end(table: Table, key: str, time_s: float, duration_s: float) -> None:
@@ -214,9 +211,8 @@ def check_minimums(scenario: Scenario, tables: dict[str, Table]) -> None:
             preference = change.preference
             for link in _unavoidable(change):
                 reserved[link.label] += sign * preference.min_rate_bps
-                starving[link.label] += sign * (
-                    preference.utility in ("log", "alpha") and not preference.min_rate_bps
-                )
+                if preference.utility in ("log", "alpha") and not preference.min_rate_bps:
+                    starving[link.label] += sign
                 touched.add(link.label)
         if index + 1 < len(changes) and changes[index + 1][0] == time_s:
             continue

@@ -1,13 +1,11 @@
 """A scenario's `[initial]` table: the prices and rates from which its laws start."""
 
-from collections.abc import Iterator
-
+from ofcproto.config.flows import find_flow
 from ofcproto.config.table import Table
-from ofcproto.errors import InputError, quote, suggest
+from ofcproto.errors import InputError
 from ofcproto.laws.base import MAX_PRICE
 from ofcproto.model.network import Network
 from ofcproto.model.scenario import Flow, Initial
-from ofcproto.names import fold
 from ofcproto.units import parse_number, parse_rate
 
 
@@ -15,24 +13,15 @@ def read_initial(top: Table, network: Network, flows: dict[str, Flow]) -> Initia
     """`flows` has the scenario's listed flows, by folded name."""
     table = top.table("initial", ("prices", "rates"))
     initial = Initial()
-    for label, value in _entries(table, "prices", '{ "a>b" = 25 }'):
+    for label, value in table.entries("prices", 'a table such as { "a>b" = 25 }').items():
         with table.at(f"prices.{label}"):
             price = parse_number(value, high=MAX_PRICE, zero=True)
-            initial.prices[network.link(label).label] = price
-    for name, value in _entries(table, "rates", '{ s1 = "2mbit" }'):
+            initial.prices[network.link(str(label)).label] = price
+    for name, value in table.entries("rates", 'a table such as { s1 = "2mbit" }').items():
         with table.at(f"rates.{name}"):
-            if (flow := flows.get(fold(name))) is None:
-                names = (flow.name for flow in flows.values())
-                raise InputError(f"no flow is called {quote(name)}. {suggest(name, names)}")
+            flow = find_flow(str(name), flows)
             initial.rates_bps[flow.name] = _parse_rates(value, flow, network)
     return initial
-
-
-def _entries(table: Table, key: str, example: str) -> Iterator[tuple[str, object]]:
-    written = table.get(key, lambda value: value, {})
-    if not isinstance(written, dict):
-        raise table.error(key, f"expected a table such as {example}, not {quote(written)}.")
-    return ((str(name), value) for name, value in written.items())
 
 
 def _parse_rates(value: object, flow: Flow, network: Network) -> tuple[float, ...]:

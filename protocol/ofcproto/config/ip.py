@@ -7,7 +7,7 @@ from functools import partial
 from typing import TypeVar
 
 from ofcproto import limits
-from ofcproto.config.table import Table, parse_flag, parse_text, parse_word
+from ofcproto.config.table import Table, as_list, parse_flag, parse_text, parse_word
 from ofcproto.errors import InputError, quote, suggest
 from ofcproto.model import ip
 from ofcproto.model.ip import AllowRule, IpAddress, MatchRule, Subnet
@@ -29,7 +29,7 @@ _UNROUTABLE = [
 
 def _one_or_more(parse: Callable[[object], T]) -> Callable[[object], tuple[T, ...]]:
     def parse_all(value: object) -> tuple[T, ...]:
-        items = value if isinstance(value, list) else [value]
+        items = as_list(value)
         if len(items) > limits.IP_VALUES:
             raise InputError(f"there are {len(items)}, over the limit of {limits.IP_VALUES}.")
         return tuple(map(parse, items))
@@ -119,7 +119,7 @@ def read_rules(table: Table) -> tuple[MatchRule, ...]:
 
 
 def _rule_tables(table: Table, key: str, keys: tuple[str, ...]) -> list[Table]:
-    written = table.get(key, lambda value: value if isinstance(value, list) else [value], [])
+    written = table.get(key, as_list, [])
     return [Table(each, f"{table.place}.{key}[{at}]", keys) for at, each in enumerate(written)]
 
 

@@ -7,7 +7,7 @@ from ofcproto import limits
 from ofcproto.config.ip import SITE_KEYS, parse_ips, parse_subnets, with_site_keys
 from ofcproto.config.table import Table, parse_flag
 from ofcproto.crypto.keys import parse_public_key
-from ofcproto.errors import InputError, quote, suggest
+from ofcproto.errors import InputError, prefixed, quote, suggest
 from ofcproto.model.network import Network
 from ofcproto.model.nodes import AUTO_CAPACITY, INVITATION_BYTES, NodeOptions, placeholder_key
 from ofcproto.names import Address, fold, parse_address, parse_place_name
@@ -19,13 +19,9 @@ _NODE_KEYS = ("address", "public_key", "invitation", "relay", "uplink", "downlin
 
 def read_nodes(top: Table) -> tuple[dict[str, Address | None], dict[str, NodeOptions]]:
     """Each node's address, and the options of those that are written as tables."""
-    written = top.get("nodes", lambda value: value, None)
-    if not isinstance(written, dict) or not written:
-        raise top.error("nodes", 'expected a [nodes] table with lines like a = "192.0.2.1:7400".')
-    if len(written) > limits.NODES:
-        raise top.error(
-            "nodes", f"there are {len(written)}, over the limit of {limits.NODES}. Use fewer."
-        )
+    expected = 'a [nodes] table with lines like a = "192.0.2.1:7400"'
+    if not (written := top.entries("nodes", expected, limits.NODES)):
+        raise top.error("nodes", f"expected {expected}.")
     addresses: dict[str, Address | None] = {}
     tables: dict[str, Table] = {}
     names: dict[str, str] = {}
@@ -103,10 +99,8 @@ def _parse_lines(value: object) -> dict[str, Rate]:
         name = parse_place_name(key)
         if fold(name) in map(fold, lines):
             raise InputError(f"the line {quote(name)} is given twice. Remove one.")
-        try:
+        with prefixed(f"the line {quote(name)}: "):
             lines[name] = parse_capacity(rate)
-        except InputError as error:
-            raise InputError(f"the line {quote(name)}: {error}") from None
     return lines
 
 

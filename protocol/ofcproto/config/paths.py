@@ -1,7 +1,7 @@
 """The key `paths`: lists of nodes, or how many of the shortest to take."""
 
 from ofcproto import limits
-from ofcproto.errors import InputError, quote
+from ofcproto.errors import InputError, prefixed, quote
 from ofcproto.model.hops import link_labels, node_of
 from ofcproto.model.network import Network, Path, hops_of
 from ofcproto.model.routing import Routing
@@ -43,17 +43,10 @@ def parse_hop_lists(value: object, network: Network) -> list[list[str]]:
             f'expected a number, or lists of nodes such as [["a", "b"]], not {quote(value)}.'
         )
     lists = [[hop if isinstance(hop, str) else parse_name(hop) for hop in each] for each in value]
-    for hops in lists:
-        try:
-            _look_up(hops, network)
-        except InputError as error:
-            raise InputError(f"in the path {quote(hops)}, {error}") from None
+    for hops in lists:  # unlike a whole path's errors, those of a node or link do not name the path
+        with prefixed(f"in the path {quote(hops)}, "):
+            for hop in hops:
+                network.node(node_of(hop))
+            for label in link_labels(hops):
+                network.link(label)
     return lists
-
-
-def _look_up(hops: list[str], network: Network) -> None:
-    """Refuse an unknown node or link. These errors, unlike a whole path's, do not name the path."""
-    for hop in hops:
-        network.node(node_of(hop))
-    for label in link_labels(hops):
-        network.link(label)

@@ -17,10 +17,7 @@ from ofcproto.errors import InputError, quote
 from ofcproto.model.routing import ROUTINGS, Routing
 from ofcproto.model.scenario import Flow, Scenario
 from ofcproto.names import fold
-from ofcproto.units import (
-    parse_integer,
-    parse_time,
-)
+from ofcproto.units import parse_integer, parse_time
 
 _TOP_KEYS = ("format", "description", "duration", "sample", "packet_size", "key_file",
              "control", "caps", "nodes", "links", "flows", "events", "calls", "admission",

@@ -3,10 +3,11 @@
 import re
 from array import array
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 from ofcproto import limits
 from ofcproto.config.text import decode
-from ofcproto.errors import InputError, quote
+from ofcproto.errors import InputError, prefixed, quote
 from ofcproto.model.schedule import Schedule
 from ofcproto.names import printable
 
@@ -17,13 +18,32 @@ Opener = Callable[[str], bytes]
 
 # A spreadsheet may add quotes or decimals.
 _WHOLE = re.compile(r'"?\+?([0-9]{1,15})(?:\.0{1,2})?"?')
+T = TypeVar("T")
+
+
+def read_named_file(
+    value: object, parse: Callable[[bytes], T], opener: Opener | None, example: str = "web.csv"
+) -> T:
+    """Parse the file that a key's value names."""
+    if not isinstance(value, str) or printable(value) != value or not value.strip():
+        raise InputError(f'expected the name of a file, such as "{example}", not {quote(value)}.')
+    if opener is None:
+        raise InputError("no file can be read here. Load the scenario from a file.")
+    raw = opener(name := value.strip())
+    with prefixed(f"{name}, "):
+        return parse(raw)
+
+
+def decode_data(raw: bytes) -> str:
+    """The text of a trace, or of a table of sizes or traffic."""
+    if len(raw) > MAX_TRACE_BYTES:
+        raise InputError(f"it is over the limit of {MAX_TRACE_BYTES >> 20} MiB. Shorten it.")
+    return decode(raw, [])
 
 
 def parse_trace(raw: bytes) -> Sequence[int]:
-    if len(raw) > MAX_TRACE_BYTES:
-        raise InputError(f"it is over the limit of {MAX_TRACE_BYTES >> 20} MiB. Shorten it.")
     times_ms, last_ms, last_line = array("q"), 0, 0
-    for number, line in enumerate(decode(raw, []).split("\n"), start=1):
+    for number, line in enumerate(decode_data(raw).split("\n"), start=1):
         if not (text := line.strip()):
             continue
         if not (match := _WHOLE.fullmatch(text)):
@@ -54,18 +74,8 @@ class Schedules:
         self._read: dict[str, Sequence[int]] = {}
 
     def parse(self, value: object, speed: float) -> Schedule | None:
-        if not isinstance(value, str) or printable(value) != value:
-            raise InputError(
-                f'expected the name of a file, such as "lte.down", not {quote(value)}.'
-            )
-        if not (name := value.strip()):
+        if not (name := str(value).strip(" ")):
             return None
         if name not in self._read:
-            if self._opener is None:
-                raise InputError("no file can be read here. Load the scenario from a file.")
-            raw = self._opener(name)
-            try:
-                self._read[name] = parse_trace(raw)
-            except InputError as error:
-                raise InputError(f"{name}, {error}") from None
+            self._read[name] = read_named_file(value, parse_trace, self._opener, "lte.down")
         return Schedule(name, self._read[name], speed)

@@ -4,7 +4,7 @@ from collections import defaultdict
 from functools import partial
 
 from ofcproto import limits
-from ofcproto.config.table import Table, parse_flag
+from ofcproto.config.table import Table, as_list, parse_flag
 from ofcproto.errors import CONTROL_CHARACTERS, InputError, quote
 from ofcproto.model.network import Network
 from ofcproto.model.services import Service
@@ -23,15 +23,10 @@ _SERVICE_KEYS = ("node", "connect", "udp", "receive", "listen", "allow", "class"
 
 def read_services(top: Table, network: Network) -> dict[str, Service]:
     """The file's services, by the folded form of their names."""
-    written = top.get("services", lambda value: value, {})
-    if not isinstance(written, dict):
-        raise top.error("services", "expected tables such as [services.db], each with a node.")
-    if len(written) > limits.SERVICES:
-        raise top.error(
-            "services", f"there are {len(written)}, over the limit of {limits.SERVICES}. Use fewer."
-        )
+    expected = "tables such as [services.db], each with a node"
+    written = top.entries("services", expected, limits.SERVICES)
     services: dict[str, Service] = {}
-    ports = _LocalPorts()
+    holders: defaultdict[tuple[str, bool, int], list[tuple[Address, str]]] = defaultdict(list)
     for key, value in written.items():
         with top.at(f"services.{key}"):
             if fold(name := parse_service_name(key)) in services:
@@ -39,13 +34,19 @@ def read_services(top: Table, network: Network) -> dict[str, Service]:
         table = Table(value, f"services.{name}", _SERVICE_KEYS)
         service = services[fold(name)] = _read_service(name, table, network)
         for node, address in service.listen.items():
-            with table.at(f"listen.{node}"):
-                ports.claim(service, node, address)
+            for held, other in (taken := holders[node, service.udp, address.port]):
+                if _overlap(held, address):
+                    raise table.error(
+                        f"listen.{node}",
+                        f"services.{other} already listens on {held} at this node. "
+                        "Choose another port.",
+                    )
+            taken.append((address, name))
     return services
 
 
 def _read_service(name: str, table: Table, network: Network) -> Service:
-    node = table.need("node", lambda value: network.node(parse_place_name(value)), '"office"')
+    node = table.need("node", network.parse_node, '"office"')
     if ("connect" in table) == ("receive" in table):
         raise table.error(
             "",
@@ -74,14 +75,12 @@ def _read_service(name: str, table: Table, network: Network) -> Service:
 
 
 def _read_listen(table: Table, network: Network, own_node: str) -> dict[str, Address]:
-    written = table.get("listen", lambda value: value, {})
-    if not isinstance(written, dict):
-        example = '{ branch = "127.0.0.1:5433" }'
-        raise table.error("listen", f"expected an address for each node, as in {example}.")
+    example = '{ branch = "127.0.0.1:5433" }'
+    written = table.entries("listen", f"an address for each node, as in {example}")
     listen: dict[str, Address] = {}
     for key, value in written.items():
         with table.at(f"listen.{key}"):
-            if (node := network.node(parse_place_name(key))) in listen:
+            if (node := network.parse_node(key)) in listen:
                 raise InputError("this node is given twice. Remove one.")
             if node == own_node:
                 raise InputError("the service is on this node, whose programs reach it directly.")
@@ -90,7 +89,7 @@ def _read_listen(table: Table, network: Network, own_node: str) -> dict[str, Add
 
 
 def _parse_allow(value: object, network: Network) -> frozenset[str]:
-    names = map(parse_place_name, value if isinstance(value, list) else [value])
+    names = map(parse_place_name, as_list(value))
     return frozenset(name if name == EVERYONE else network.node(name) for name in names)
 
 
@@ -100,22 +99,6 @@ def _parse_folder(value: object) -> str:
     if (folder := value.strip()).startswith("~"):
         raise InputError(f"{quote(value)} would depend on who runs ofc up. Write the full path.")
     return folder
-
-
-class _LocalPorts:
-    """Finds two services that would listen on one port of one node."""
-
-    def __init__(self) -> None:
-        self._taken: dict[tuple[str, bool, int], list[tuple[Address, str]]] = defaultdict(list)
-
-    def claim(self, service: Service, node: str, address: Address) -> None:
-        holders = self._taken[node, service.udp, address.port]
-        for held, name in holders:
-            if _overlap(held, address):
-                raise InputError(
-                    f"services.{name} already listens on {held} at this node. Choose another port."
-                )
-        holders.append((address, service.name))
 
 
 def _overlap(one: Address, other: Address) -> bool:

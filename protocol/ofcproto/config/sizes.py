@@ -5,9 +5,8 @@ import re
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
-from ofcproto.config.schedules import MAX_TRACE_BYTES
-from ofcproto.config.text import decode
-from ofcproto.errors import InputError, quote
+from ofcproto.config.schedules import decode_data
+from ofcproto.errors import InputError, at_line, quote
 from ofcproto.model.sizes import TabulatedSizes
 from ofcproto.units import parse_number, parse_size
 
@@ -27,17 +26,15 @@ def parse_sizes(raw: bytes) -> TabulatedSizes:
 
     A table of the second kind may start with its mean, alone on a line, as Homa's do.
     """
-    if len(raw) > MAX_TRACE_BYTES:
-        raise InputError(f"it is over the limit of {MAX_TRACE_BYTES >> 20} MiB. Shorten it.")
     sizes: list[float] = []
     shares: list[float] = []
     columns = last_line = 0
-    rows = list(_rows(decode(raw, [])))
+    rows = list(_rows(decode_data(raw)))
     mean_row = rows.pop(0) if [len(cells) for _, cells in rows[:3]] == [1, 2, 2] else None
     _check_points(rows)
     for last_line, cells in rows:
         columns = columns or len(cells)
-        try:
+        with at_line(last_line):
             if len(cells) != columns or columns > 2:
                 raise InputError(
                     "give every line a size, or every line a size and the share of flows up to it."
@@ -49,8 +46,6 @@ def parse_sizes(raw: bytes) -> TabulatedSizes:
                 shares.append(parse_number(share, zero=True))
                 if len(shares) > 1 and (sizes[-1] < sizes[-2] or shares[-1] < shares[-2]):
                     raise InputError("a cumulative distribution never falls. Sort the lines.")
-        except InputError as error:
-            raise InputError(f"line {last_line}: {error}") from None
     if not any(sizes):
         raise InputError("line 1: there are no sizes. Write one on each line, such as 20kB.")
     if not shares:  # each size is a step of the distribution
@@ -67,15 +62,13 @@ def parse_sizes(raw: bytes) -> TabulatedSizes:
 
 def _with_mean(table: TabulatedSizes, line: int, cells: list[str]) -> TabulatedSizes:
     """In Homa's tables only the listed sizes occur. The stated mean shows whether this is one."""
-    try:
+    with at_line(line):
         mean = parse_size(cells[0])
         if not table.sizes_bytes[0] <= mean <= table.sizes_bytes[-1]:
             raise InputError(
                 f"a size alone above a table is its mean, but {quote(cells[0])} is outside the "
                 "table's sizes. Give the line a share, or remove it."
             )
-    except InputError as error:
-        raise InputError(f"line {line}: {error}") from None
     steps = TabulatedSizes(tuple(sorted(table.sizes_bytes[1:] * 2)), _doubled(table.shares))
     nearer = min(table, steps, key=lambda each: abs(each.mean_bytes - mean))
     return nearer if math.isclose(nearer.mean_bytes, mean, rel_tol=_MEAN_TOLERANCE) else table

@@ -8,7 +8,7 @@ from ofcproto.config.table import Table
 from ofcproto.errors import InputError, quote
 from ofcproto.model.login import Login
 from ofcproto.model.network import Network
-from ofcproto.names import parse_place_name, printable
+from ofcproto.names import printable
 
 # ssh may hand a target to a shell, through a ProxyCommand, and takes a leading dash for an option.
 _TARGET = re.compile(
@@ -20,14 +20,12 @@ _TARGET = re.compile(
 
 
 def read_ssh(top: Table, network: Network) -> dict[str, Login]:
-    written = top.get("ssh", lambda value: value, {})
-    if not isinstance(written, dict):
-        raise top.error("ssh", 'expected an [ssh] table with lines like a = "user@host".')
+    written = top.entries("ssh", 'an [ssh] table with lines like a = "user@host"')
     logins: dict[str, Login] = {}
     for key, value in written.items():
         place = f"ssh.{printable(str(key))[:80]}"
         with top.at(place):
-            if (node := network.node(parse_place_name(key))) in logins:
+            if (node := network.parse_node(key)) in logins:
                 raise InputError(f"{quote(node)} is given twice. Remove one.")
             if not isinstance(value, dict):
                 logins[node] = _parse_target(value)

@@ -1,11 +1,13 @@
 """A TOML table that knows its place in the file, so that every error can name that place."""
 
-from collections.abc import Callable, Collection, Iterator
+import math
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
 from ofcproto.errors import InputError, quote, suggest
 from ofcproto.names import fold, printable
+from ofcproto.units import parse_time
 
 T = TypeVar("T")
 D = TypeVar("D")
@@ -69,6 +71,22 @@ class Table:
         with self.at(key):
             return parse(self._values[key])
 
+    def entries(self, key: str, expected: str, most: float = math.inf) -> dict[str, object]:
+        """A table whose keys are the user's own names. It is empty if it is left out."""
+        if not isinstance(written := self._values.get(key, {}), dict):
+            raise self.error(key, f"expected {expected}, not {quote(written)}.")
+        self._check_count(key, len(written), most)
+        return written
+
+    def refuse(self, keys: Iterable[str], message: str) -> None:
+        """Raise an error at the first of these keys that is present. `{key}` stands for it."""
+        if key := next((key for key in keys if key in self), None):
+            raise self.error(key, message.format(key=key))
+
+    def _check_count(self, key: str, count: int, most: float) -> None:
+        if count > most:
+            raise self.error(key, f"there are {count}, over the limit of {most}. Use fewer.")
+
     def table(self, key: str, keys: Collection[str] | None) -> "Table":
         return Table(self._values.get(key, {}), self._place_of(key), keys)
 
@@ -76,13 +94,17 @@ class Table:
         items = self._values.get(key, [])
         if not isinstance(items, list):
             raise self.error(key, f"expected a list of tables. Start each one with [[{key}]].")
-        if len(items) > most:
-            raise self.error(key, f"there are {len(items)}, over the limit of {most}. Use fewer.")
+        self._check_count(key, len(items), most)
         return [Table(item, f"{key}[{index}]", keys) for index, item in enumerate(items)]
 
 
 def _is_tables(value: object) -> bool:
     return isinstance(value, list) and all(isinstance(item, dict) for item in value)
+
+
+def as_list(value: object) -> list[object]:
+    """Where a list is expected, one value may stand alone."""
+    return value if isinstance(value, list) else [value]
 
 
 def pair_of(parse: Callable[[object], T], example: str) -> Callable[[object], tuple[T, T]]:
@@ -116,3 +138,8 @@ def parse_word(value: object, words: Collection[str]) -> str:
     if (word := parse_text(value).lower()) not in words:
         raise InputError(f"{quote(value)} is not known here. {suggest(word, words)}")
     return word
+
+
+def parse_moment(value: object) -> float:
+    """A time that may be zero."""
+    return parse_time(value, zero=True)

@@ -2,7 +2,9 @@
 
 import dataclasses
 import re
+from collections.abc import Callable
 from functools import partial
+from typing import TypeVar
 
 from ofcproto import limits
 from ofcproto.config.caps import read_caps
@@ -12,12 +14,13 @@ from ofcproto.config.ip import check_ip, parse_domain
 from ofcproto.config.nodes import check_lines, claim_address, parse_capacity, read_nodes
 from ofcproto.config.schedules import Opener, Schedules
 from ofcproto.config.services import read_services
-from ofcproto.config.table import Table, each_way, pair_of, parse_flag
+from ofcproto.config.table import Table, each_way, pair_of, parse_flag, parse_moment
 from ofcproto.crypto.keys import VERIFYING, parse_key
 from ofcproto.errors import InputError, quote
 from ofcproto.model.network import Emulation, LineRate, Link, Network
 from ofcproto.names import Address, fold, parse_address, parse_place_name
 from ofcproto.units import (
+    Rate,
     parse_fraction,
     parse_integer,
     parse_number,
@@ -40,6 +43,7 @@ _EMULATE_KEYS = (
     "trace",
     "trace_speed",
 )
+T = TypeVar("T")
 
 
 def read_network(top: Table, opener: Opener | None = None) -> Network:
@@ -104,9 +108,7 @@ def _parse_sample(value: object, is_scenario: bool) -> float:
 
 def _read_link(table: Table, network: Network, schedules: Schedules) -> tuple[Link, Link]:
     example = '["a", "b"]'
-    ends = table.need(
-        "between", pair_of(lambda name: network.node(parse_place_name(name)), example), example
-    )
+    ends = table.need("between", pair_of(network.parse_node, example), example)
     if ends[0] == ends[1]:
         raise table.error("between", f"both ends are {quote(ends[0])}. Name two different nodes.")
     capacities = table.need("capacity", each_way(parse_capacity), '"20mbit"')
@@ -149,29 +151,32 @@ def _parse_interface(value: object) -> str:
 def _read_emulation(
     table: Table, way: int, link: Link, network: Network, schedules: Schedules
 ) -> Emulation:
-    times = each_way(partial(parse_time, zero=True))
-    rates = each_way(lambda value: None if value == "" else parse_rate(value))
-    rate = table.get("rate", rates, (None, None))[way]
-    speed = table.get("trace_speed", each_way(partial(parse_number, low=1e-6, high=1e6)), (1, 1))
-    trace = table.get("trace", each_way(partial(schedules.parse, speed=speed[way])), (None,) * 2)[
-        way
-    ]
+    def get(key: str, parse: Callable[[object], T], default: T) -> T:
+        return table.get(key, each_way(parse), (default, default))[way]
+
+    rate = get("rate", _parse_rate_or_none, None)
+    speed = get("trace_speed", partial(parse_number, low=1e-6, high=1e6), 1.0)
+    trace = get("trace", partial(schedules.parse, speed=speed), None)
     if trace and rate:
         raise table.error("trace", 'a direction has a trace or a rate. Write "" for one of them.')
     rate = trace.mean if trace else rate
     if "queue" in table and not ("rate" in table or "trace" in table):
         raise table.error("queue", 'a queue forms only before a rate. Add rate = "20mbit".')
-    queues = each_way(partial(_parse_queue, line=network.line(link, rate)))
+    parse_queue = partial(_parse_queue, line=network.line(link, rate))
     return Emulation(
-        delay_s=table.get("delay", times, (0.0, 0.0))[way],
-        jitter_s=table.get("jitter", times, (0.0, 0.0))[way],
-        loss=table.get("loss", each_way(parse_fraction), (0.0, 0.0))[way],
+        delay_s=get("delay", parse_moment, 0.0),
+        jitter_s=get("jitter", parse_moment, 0.0),
+        loss=get("loss", parse_fraction, 0.0),
         rate=rate,
-        queue_s=table.get("queue", queues, (Emulation().queue_s,) * 2)[way],
-        noise=table.get("noise", each_way(parse_fraction), (0.0, 0.0))[way],
+        queue_s=get("queue", parse_queue, Emulation().queue_s),
+        noise=get("noise", parse_fraction, 0.0),
         trace=trace,
-        path_noise=table.get("path_noise", rates, (None, None))[way],
+        path_noise=get("path_noise", _parse_rate_or_none, None),
     )
+
+
+def _parse_rate_or_none(value: object) -> Rate | None:
+    return None if value == "" else parse_rate(value)
 
 
 def _parse_queue(value: object, line: LineRate) -> float:

@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator
 from fnmatch import fnmatchcase
 
-from ofcproto.config.schedules import MAX_TRACE_BYTES
-from ofcproto.config.text import decode
+from ofcproto.config.schedules import decode_data
+from ofcproto.config.table import as_list
 from ofcproto.errors import InputError, at_line, quote
 from ofcproto.model.network import Network
 from ofcproto.model.traffic import Arrival, Matrix
@@ -33,7 +33,7 @@ def parse_nodes(value: object, network: Network) -> tuple[str, ...]:
     """The nodes that a name, a pattern such as "h*", or a list of those stands for."""
     if value == []:
         raise InputError('the list is empty. Give it a node, or a pattern such as "h*".')
-    names = map(parse_name, value if isinstance(value, list) else [value])
+    names = map(parse_name, as_list(value))
     return tuple(dict.fromkeys(node for name in names for node in _matching(name, network)))
 
 
@@ -98,9 +98,7 @@ def parse_flow_list(raw: bytes, network: Network) -> tuple[Arrival, ...]:
 
 def _rows(raw: bytes) -> list[Row]:
     """Without comments and empty lines. Spaces separate the cells if nothing else does."""
-    if len(raw) > MAX_TRACE_BYTES:
-        raise InputError(f"it is over the limit of {MAX_TRACE_BYTES >> 20} MiB. Shorten it.")
-    lines = ["" if x.lstrip().startswith("#") else x for x in decode(raw, []).split("\n")]
+    lines = ["" if x.lstrip().startswith("#") else x for x in decode_data(raw).split("\n")]
     filled = [line for line in lines if line.strip()]
     common = (mark for mark in "\t;," if 2 * sum(mark in x for x in filled) >= len(filled))
     delimiter = next(common, " ")

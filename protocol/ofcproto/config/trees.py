@@ -16,7 +16,7 @@ _NOT_FOR_TREES = {
 
 def parse_receivers(value: object, network: Network, origin: str) -> list[str]:
     if not isinstance(value, list):
-        return [network.node(parse_place_name(value))]
+        return [network.parse_node(value)]
     if not value:
         raise InputError('the list is empty. Give a node, or several as in ["b", "c"].')
     return check_receivers(network, origin, [parse_place_name(each) for each in value])

@@ -2,25 +2,24 @@
 
 import dataclasses
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
-from typing import TypeVar
 
 from ofcproto import limits
 from ofcproto.config.flows import read_flow
 from ofcproto.config.paths import path_count
-from ofcproto.config.schedules import Opener
+from ofcproto.config.schedules import Opener, read_named_file
 from ofcproto.config.sizes import parse_sizes
 from ofcproto.config.table import Table, parse_word
 from ofcproto.config.traffic import is_group, parse_flow_list, parse_matrix, parse_nodes
-from ofcproto.errors import InputError, quote
+from ofcproto.errors import quote
 from ofcproto.model.capacities import Capacities
 from ofcproto.model.network import Network, route_body
 from ofcproto.model.routing import Routing
 from ofcproto.model.scenario import Flow, Workload
 from ofcproto.model.sizes import SHAPES, NamedSizes, Sizes
 from ofcproto.model.traffic import Arrival, Groups, Matrix
-from ofcproto.names import fold, parse_name, printable
+from ofcproto.names import fold, parse_name
 from ofcproto.units import (
     parse_fraction,
     parse_integer,
@@ -29,13 +28,13 @@ from ofcproto.units import (
     parse_size,
 )
 
-T = TypeVar("T")
-
 _KEYS = ("name", "from", "to", "arrivals", "load", "size", "distribution", "shape", "sizes", "seed",
          "start", "stop", "paths", "tcp", "utility", "weight", "alpha", "points",
          "max_rate", "class", "first", "matrix", "flows")  # fmt: skip
+_SIZE_KEYS = ("size", "distribution", "shape")
+
 # What a list of flows leaves nothing to say about.
-_DRAWING_KEYS = "from to matrix arrivals load first size distribution shape sizes"
+_DRAWING_KEYS = ("from", "to", "matrix", "arrivals", "load", "first", *_SIZE_KEYS, "sizes")
 
 
 def read_workloads(
@@ -126,19 +125,18 @@ def _read_workload(
 
 
 def _read_list(table: Table, network: Network, opener: Opener | None) -> tuple[Arrival, ...]:
-    if "flows" in table and (key := next((k for k in _DRAWING_KEYS.split() if k in table), None)):
-        raise table.error(key, "the file in flows lists every flow. Remove one of them.")
+    if "flows" in table:
+        table.refuse(_DRAWING_KEYS, "the file in flows lists every flow. Remove one of them.")
     parse = partial(parse_flow_list, network=network)
-    return table.get("flows", partial(_open, parse=parse, opener=opener), ())
+    return table.get("flows", partial(read_named_file, parse=parse, opener=opener), ())
 
 
 def _read_ends(table: Table, network: Network, opener: Opener | None) -> Groups | Matrix | None:
     """None for a workload from one node to another."""
     if "matrix" in table:
-        if key := next((key for key in ("from", "to") if key in table), None):
-            raise table.error(key, "the file in matrix gives the ends. Remove one of them.")
+        table.refuse(("from", "to"), "the file in matrix gives the ends. Remove one of them.")
         parse = partial(parse_matrix, network=network)
-        return table.need("matrix", partial(_open, parse=parse, opener=opener), "")
+        return table.need("matrix", partial(read_named_file, parse=parse, opener=opener), "")
     if not any(table.get(key, partial(is_group, network=network), False) for key in ("from", "to")):
         return None
     nodes = partial(parse_nodes, network=network)
@@ -175,10 +173,8 @@ def _read_arrivals(
 
 def _read_sizes(table: Table, opener: Opener | None) -> Sizes:
     if "sizes" in table:
-        for key in ("size", "distribution", "shape"):
-            if key in table:
-                raise table.error(key, "the file in sizes is the distribution. Remove one of them.")
-        return table.need("sizes", partial(_open, parse=parse_sizes, opener=opener), "")
+        table.refuse(_SIZE_KEYS, "the file in sizes is the distribution. Remove one of them.")
+        return table.need("sizes", partial(read_named_file, parse=parse_sizes, opener=opener), "")
     mean_bytes = table.need("size", parse_size, '"100kB"')
     distribution = table.get("distribution", partial(parse_word, words=SHAPES), "fixed")
     if (default := SHAPES[distribution]) is None:
@@ -189,15 +185,3 @@ def _read_sizes(table: Table, opener: Opener | None) -> Sizes:
     if distribution == "pareto" and shape <= 1:
         raise table.error("shape", "at 1 or less, Pareto sizes have no mean. Use a larger shape.")
     return NamedSizes(distribution, mean_bytes, shape)
-
-
-def _open(value: object, parse: Callable[[bytes], T], opener: Opener | None) -> T:
-    if not isinstance(value, str) or printable(value) != value or not value.strip():
-        raise InputError(f'expected the name of a file, such as "web.csv", not {quote(value)}.')
-    if opener is None:
-        raise InputError("no file can be read here. Load the scenario from a file.")
-    raw = opener(name := value.strip())
-    try:
-        return parse(raw)
-    except InputError as error:
-        raise InputError(f"{name}, {error}") from None

@@ -17,24 +17,16 @@ from ofcproto.laws.registry import register
 from ofcproto.laws.utilities import Demand
 
 if TYPE_CHECKING:
-    from ofcproto.laws.papers import (
-        Count,
-        Gradient,
-        Inexact,
-        KellyDual,
-        KellyPrimal,
-        Newton,
-        Poljak,
-        Proximal,
-        Rcp,
-        Rem,
-        Reno2Red,
-        Reno2Rem,
-        RenoRed,
-        RenoRem,
-        VegasDelay,
-        VegasRem,
-    )
+    from ofcproto.laws.count import Count
+    from ofcproto.laws.gradient import Gradient
+    from ofcproto.laws.inexact import Inexact
+    from ofcproto.laws.kelly import KellyDual, KellyPrimal
+    from ofcproto.laws.newton import Newton
+    from ofcproto.laws.poljak import Poljak
+    from ofcproto.laws.proximal import Proximal
+    from ofcproto.laws.rcp import Rcp
+    from ofcproto.laws.rem import Rem
+    from ofcproto.laws.tcp import Reno2Red, Reno2Rem, RenoRed, RenoRem, VegasDelay, VegasRem
 
 __all__ = [
     "Algorithm",

@@ -1,5 +1,7 @@
 """Every law but `auto`. A new one is imported here, so that it registers itself."""
 
+# ruff: noqa: F401
+
 from ofcproto.laws.count import Count
 from ofcproto.laws.gradient import Gradient
 from ofcproto.laws.inexact import Inexact
@@ -10,22 +12,3 @@ from ofcproto.laws.proximal import Proximal
 from ofcproto.laws.rcp import Rcp
 from ofcproto.laws.rem import Rem
 from ofcproto.laws.tcp import Reno2Red, Reno2Rem, RenoRed, RenoRem, VegasDelay, VegasRem
-
-__all__ = [
-    "Count",
-    "Gradient",
-    "Inexact",
-    "KellyDual",
-    "KellyPrimal",
-    "Newton",
-    "Poljak",
-    "Proximal",
-    "Rcp",
-    "Rem",
-    "Reno2Red",
-    "Reno2Rem",
-    "RenoRed",
-    "RenoRem",
-    "VegasDelay",
-    "VegasRem",
-]

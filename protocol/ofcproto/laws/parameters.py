@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from ofcproto.errors import InputError, quote, suggest
+from ofcproto.errors import InputError, prefixed, quote, suggest
 from ofcproto.units import parse_integer, parse_number, parse_time
 
 Parser = Callable[[object], object]
@@ -52,10 +52,8 @@ def check_arguments(
         kinds = {field.name: field.type for field in fields}
     for field in fields:
         if field.name in given and _is_checked(kind := kinds[field.name]):
-            try:
+            with prefixed(f"{algorithm.__name__}, {field.name}: "):
                 _check(field, kind, given[field.name])
-            except InputError as error:
-                raise InputError(f"{algorithm.__name__}, {field.name}: {error}") from None
 
 
 def _is_checked(kind: object) -> bool:

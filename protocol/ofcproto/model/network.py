@@ -1,10 +1,9 @@
-"""The network model: nodes, one-way links, and the control that they share."""
+"""The network model: a graph, with the control, classes and services that its nodes share."""
 
 import math
 import struct
 import zlib
-from collections import deque
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import get_args
@@ -17,143 +16,27 @@ from ofcproto.laws.classes import DEFAULT_CLASS, ClassTree
 from ofcproto.laws.registry import parameters_of
 from ofcproto.laws.speed import at_speed
 from ofcproto.model.classes import BUILT_IN_CLASSES, Cap, TrafficClass
-from ofcproto.model.hops import link_labels, node_of
+from ofcproto.model.graph import Graph
 from ofcproto.model.ip import MatchRule
+from ofcproto.model.links import Emulation as Emulation
+from ofcproto.model.links import LineRate as LineRate
+from ofcproto.model.links import Link as Link
+from ofcproto.model.links import Overrides as Overrides
+from ofcproto.model.links import Path as Path
+from ofcproto.model.links import encode_route as encode_route
+from ofcproto.model.links import hops_of as hops_of
+from ofcproto.model.links import route_body as route_body
 from ofcproto.model.nodes import AUTO_CAPACITY as AUTO_CAPACITY
-from ofcproto.model.nodes import NodeOptions
-from ofcproto.model.schedule import Schedule
 from ofcproto.model.services import Service
 from ofcproto.names import EVERYONE as EVERYONE
 from ofcproto.names import Address, fold
 from ofcproto.units import Rate, format_time
 from ofcproto.wire.messages import Setting, Settings
-from ofcproto.wire.packets import SEAL_BYTES, Route
+from ofcproto.wire.packets import SEAL_BYTES
 
 # Ethernet 14, IP 20 or 40, UDP 8.
 IPV4_OVERHEAD = 42
 IPV6_OVERHEAD = 62
-
-Overrides = tuple[tuple[str, Setting], ...]
-"""The fields of the algorithm that one link or one flow sets for itself, with their values."""
-
-# Bounds memory on the largest networks.
-_CACHED_TREES = 256
-
-
-@dataclass(frozen=True, slots=True)
-class LineRate:
-    """A rate on the wire, converted to the bits of full OFC packets.
-
-    A link's rate also pays for UDP, IP and Ethernet headers and for sealing, and a flow's does
-    not. After this conversion the two can be compared.
-    """
-
-    rate: Rate
-    packet_size: int
-    overhead: int
-    seal_bytes: int = 0
-
-    @property
-    def bps(self) -> float:
-        if self.rate.in_packets:
-            return self.rate.bps(self.packet_size)
-        extra = self.overhead + self.seal_bytes
-        return self.rate.value * self.packet_size / (self.packet_size + extra)
-
-    def cost_bits(self, size: int, is_data: bool) -> float:
-        if self.rate.in_packets:
-            return 8.0 * self.packet_size * is_data
-        extra = self.overhead + self.seal_bytes
-        return 8 * (size + extra) * self.packet_size / (self.packet_size + extra)
-
-
-@dataclass(frozen=True, slots=True)
-class Emulation:
-    """A link's `emulate` table: the delay, loss and queue that its daemon imitates."""
-
-    delay_s: float = 0.0
-    jitter_s: float = 0.0
-    loss: float = 0.0
-    rate: Rate | None = None
-    queue_s: float = 0.1
-    """The longest wait that the queue in front of `rate` allows."""
-    noise: float = 0.0
-    """The standard deviation of the load that the link's law sees, as a share of capacity."""
-    trace: Schedule | None = None
-    """Makes the rate vary. `rate` is then the trace's mean, and the queue holds `queue_s` of it."""
-    path_noise: Rate | None = None
-    """The link's law sees each path's rate with an error that is uniform within this."""
-
-    def __str__(self) -> str:
-        parts = (
-            self.delay_s and f"delay {format_time(self.delay_s)}",
-            self.jitter_s and f"jitter {format_time(self.jitter_s)}",
-            self.loss and f"loss {self.loss * 100:g}%",
-            self.trace and f"trace {self.trace.name}",
-            self.rate and f"rate {self.rate}, queue {format_time(self.queue_s)}",
-            self.noise and f"noise {self.noise * 100:g}%",
-            self.path_noise and f"path_noise {self.path_noise}",
-        )
-        return ", ".join(part for part in parts if isinstance(part, str))
-
-
-@dataclass(frozen=True)
-class Link:
-    """One direction of a link."""
-
-    tail: str
-    head: str
-    capacity: Rate
-    name: str = ""
-    overhead: int | None = None
-    """Header bytes for each packet. With None they follow from the address family."""
-    addresses: tuple[Address, Address] | None = None
-    """The tail's and the head's, where they are not those of the nodes."""
-    emulation: Emulation = field(default_factory=Emulation)
-    adapt: bool = True
-    interface: str = ""
-    """The device that the tail sends from. If it is empty, the routing table decides."""
-    control: Overrides = ()
-
-    @property
-    def is_auto(self) -> bool:
-        return self.capacity == AUTO_CAPACITY
-
-    @cached_property
-    def hop(self) -> str:
-        return f"{self.head}:{self.name}" if self.name else self.head
-
-    @cached_property
-    def label(self) -> str:
-        return f"{self.tail}>{self.hop}"
-
-    @cached_property
-    def reverse_label(self) -> str:
-        return f"{self.head}>{self.tail}" + (f":{self.name}" if self.name else "")
-
-
-Path = tuple[Link, ...]
-
-
-def hops_of(path: Path) -> tuple[str, ...]:
-    return (path[0].tail, *(link.hop for link in path))
-
-
-def route_body(path: Path, port: int, flow: str, payload_kind: str = "") -> bytes:
-    """The body of the probes that follow a path."""
-    return encode_route(Route(hops_of(path), port, flow, payload_kind))
-
-
-def encode_route(route: Route) -> bytes:
-    body = route.encode()
-    if len(body) > limits.ROUTE_BYTES:
-        to = "its receivers" if route.branches else quote(route.hops[-1])
-        raise InputError(
-            f"the names along the path from {quote(route.hops[0])} to {to} "
-            f"take {len(body)} bytes, and the limit is {limits.ROUTE_BYTES}. "
-            "Use shorter node names."
-        )
-    return body
 
 
 def describe_parameters(parameters: Mapping[str, Setting]) -> list[str]:
@@ -195,20 +78,15 @@ class Control:
 
 
 @dataclass(frozen=True)
-class Network:
+class Network(Graph):
     """All that a network file says of nodes and links. Every host holds the same one."""
 
-    nodes: dict[str, Address | None]
-    links: dict[str, Link]
-    """Both directions of every link, by label."""
     control: Control
     packet_size: int = 500
     sample_s: float = 0.5
     key_file: str | None = None
     """As written: a relative path starts at the network file's folder."""
     caps: dict[str, Cap] = field(default_factory=dict)
-    node_options: dict[str, NodeOptions] = field(default_factory=dict)
-    """Only of nodes that are written as tables. `options` gives those of any node."""
     signing_key: bytes | None = None
     """The public half of the key that must have signed the file's next version."""
     classes: dict[str, TrafficClass] = field(default_factory=dict)
@@ -220,18 +98,10 @@ class Network:
     domain: str = ""
     """Each node with an `ip` is NAME.DOMAIN on the others."""
 
-    def options(self, node: str) -> NodeOptions:
-        return self.node_options.get(node) or NodeOptions()
-
     @cached_property
     def is_keyed(self) -> bool:
         """Whether links are sealed, with the shared key or the nodes' own. All are, or none."""
         return bool(self.key_file) or any(each.public_key for each in self.node_options.values())
-
-    @cached_property
-    def non_relays(self) -> frozenset[str]:
-        """The nodes at which a path may only start or end."""
-        return frozenset(name for name, each in self.node_options.items() if not each.relay)
 
     @property
     def unit_bps(self) -> float:
@@ -264,13 +134,6 @@ class Network:
         law = self.control.name + self.control.algorithm.terms
         agreed = struct.pack("!Hf", self.packet_size, self.unit_bps) + law.encode()
         return zlib.crc32(agreed) & 0xFFFF
-
-    def two_way_links(self) -> list[tuple[Link, Link]]:
-        seen: dict[str, Link] = {}
-        for link in self.links.values():
-            if link.reverse_label not in seen:
-                seen[link.label] = link
-        return [(link, self.links[link.reverse_label]) for link in seen.values()]
 
     def ends(self, link: Link) -> tuple[Address | None, Address | None]:
         return link.addresses or (self.nodes[link.tail], self.nodes[link.head])
@@ -311,26 +174,6 @@ class Network:
     def shared_lines(self) -> dict[str, Link]:
         """The file's uplinks and downlinks, by label."""
         return {line.label: line for lines in self.lines_of.values() for line in lines}
-
-    @cached_property
-    def _nodes_by_fold(self) -> dict[str, str]:
-        return {fold(name): name for name in self.nodes}
-
-    @cached_property
-    def _links_by_fold(self) -> dict[str, Link]:
-        return {fold(label): link for label, link in self.links.items()}
-
-    @cached_property
-    def outgoing(self) -> dict[str, list[Link]]:
-        links: dict[str, list[Link]] = {name: [] for name in self.nodes}
-        for link in self.links.values():
-            links[link.tail].append(link)
-        return links
-
-    def node(self, name: str) -> str:
-        if (found := self._nodes_by_fold.get(fold(name))) is None:
-            raise InputError(f"no node is called {quote(name)}. {suggest(name, self.nodes)}")
-        return found
 
     @cached_property
     def class_tree(self) -> ClassTree:
@@ -427,83 +270,3 @@ class Network:
         if service.traffic_class and service.admits(caller):
             return service.traffic_class
         return self.class_between(caller, service.node, "")
-
-    def link(self, label: str) -> Link:
-        """Find `a>b:NAME`, or the first link from a to b for a plain `a>b`."""
-        tail, _, hop = (fold(part) for part in label.partition(">"))
-        if found := self._links_by_fold.get(f"{tail}>{hop}"):
-            return found
-        for link in self.outgoing.get(self._nodes_by_fold.get(tail, ""), ()):
-            if fold(link.head) == hop:
-                return link
-        raise InputError(f"no link is called {quote(label)}. {suggest(label, self.links)}")
-
-    @cached_property
-    def _trees(self) -> dict[str, dict[str, Link]]:
-        return {}
-
-    def search(self, origin: str, dead: Collection[str] = ()) -> dict[str, Link]:
-        """Search breadth first for the last link of a shortest path to each node, nearest first.
-
-        Links early in the file win ties, and those whose labels are in `dead` are left out. No
-        path passes through a node that does not relay.
-        """
-        tree: dict[str, Link] = {}
-        waiting = deque([origin])
-        while waiting:
-            for link in self.outgoing[waiting.popleft()]:
-                if link.head != origin and link.head not in tree and link.label not in dead:
-                    tree[link.head] = link
-                    if link.head not in self.non_relays:
-                        waiting.append(link.head)
-        return tree
-
-    def _tree(self, origin: str) -> dict[str, Link]:
-        if origin not in self._trees:
-            if len(self._trees) >= _CACHED_TREES:
-                self._trees.clear()
-            self._trees[origin] = self.search(origin)
-        return self._trees[origin]
-
-    def path(self, origin: str, to: str, hops: Sequence[str] = ()) -> Path:
-        """The path through `hops`, which include both ends, or else one with the fewest."""
-        origin, to = self.node(origin), self.node(to)
-        if origin == to:
-            raise InputError(f"the flow starts and ends at {quote(to)}. Send to another node.")
-        path = self._follow(origin, to, hops) if hops else self._shortest(origin, to)
-        if len(path) > limits.HOPS:
-            raise InputError(
-                f"the path from {quote(origin)} to {quote(to)} has {len(path)} hops, "
-                f"and the limit is {limits.HOPS}. Add a link that shortens it."
-            )
-        return path
-
-    def _shortest(self, origin: str, to: str) -> Path:
-        tree = self._tree(origin)
-        if to not in tree:
-            barred = [node for node in tree if node in self.non_relays and self.outgoing[node][1:]]
-            advice = f", or remove relay = false from {quote(barred[0])}" if barred else ""
-            raise InputError(
-                f"there is no route from {quote(origin)} to {quote(to)}. "
-                f"Add [[links]] that join them{advice}."
-            )
-        path = [tree[to]]
-        while path[-1].tail != origin:
-            path.append(tree[path[-1].tail])
-        return tuple(reversed(path))
-
-    def _follow(self, origin: str, to: str, hops: Sequence[str]) -> Path:
-        nodes = [self.node(node_of(hop)) for hop in hops]
-        if (nodes[0], nodes[-1]) != (origin, to):
-            raise InputError(
-                f"the path {quote(hops)} does not join the flow's ends. "
-                f"Start it with {quote(origin)} and end it with {quote(to)}."
-            )
-        if len(set(nodes)) < len(nodes):
-            raise InputError(f"the path {quote(hops)} has a loop. Visit each node once.")
-        if barred := [node for node in nodes[1:-1] if node in self.non_relays]:
-            raise InputError(
-                f"the path {quote(hops)} passes through {quote(barred[0])}, which has "
-                "relay = false. Choose another."
-            )
-        return tuple(map(self.link, link_labels(hops)))

@@ -52,10 +52,7 @@ class _Search:
         self._to = to
         self._non_relays = network.non_relays - {to}
         self._dead = dead | {network.links[x].reverse_label for x in dead if x in network.links}
-        # Every link has a reverse, so the distance from a node is the distance to it.
-        self._distances = {to: 0}
-        for node, link in network.search(to, self._dead).items():
-            self._distances[node] = self._distances[link.tail] + 1
+        self._distances = network.distances(to, self._dead)
 
     def extend(
         self, origin: str, root: Path, root_ranks: _Ranks, barred: frozenset[int]

@@ -84,9 +84,6 @@ class Routing:
         ]
 
     def _distances_to(self, to: str) -> dict[str, int]:
-        """Nearest first. Every link has a reverse, so the search can start at the destination."""
         if to not in self._distances:
-            distances = self._distances[to] = {to: 0}
-            for node, link in self.network.search(to).items():
-                distances[node] = distances[link.tail] + 1
+            self._distances[to] = self.network.distances(to)
         return self._distances[to]
