@@ -7,7 +7,19 @@ from typing import Any
 
 import click
 
-from ofc.commands import agent, amend, generate, importing, lab, ping, traffic, transfer, tunnel, up
+from ofc.commands import (
+    agent,
+    amend,
+    generate,
+    importing,
+    lab,
+    monitoring,
+    ping,
+    traffic,
+    transfer,
+    tunnel,
+    up,
+)
 from ofcd.runtime.console import Commands
 from ofcproto.errors import RunError
 
@@ -47,6 +59,18 @@ def main() -> None:
     """Optimization Flow Control: share a network's links by importance."""
 
 
-for module in (traffic, transfer, tunnel, up, amend, ping, lab, importing, generate, agent):
+for module in (
+    traffic,
+    transfer,
+    tunnel,
+    up,
+    amend,
+    ping,
+    monitoring,
+    lab,
+    importing,
+    generate,
+    agent,
+):
     for command in module.COMMANDS:
         main.add_command(command)
