@@ -8,7 +8,7 @@ from ofcproto.ip import icmp, mss
 from ofcproto.ip.classifier import Classifier
 from ofcproto.ip.firewall import Firewall
 from ofcproto.ip.headers import IP_AT, Headers, parse
-from ofcproto.ip.routes import Owners, Prefixes, UdpEnd
+from ofcproto.ip.routes import Owners, Prefixes, UdpEnd, users_of
 from ofcproto.ip.sender import mtu_for
 from ofcproto.model.ip import (
     ECHO_PORT,
@@ -58,12 +58,10 @@ class Gateway:
             self.classifier.hits = [hits.pop(each, 0) for each in network.match_rules]
         self._owners = Owners(network)
         self._mtu = mtu_for(network.packet_size)
-        options, nodes = network.options(self._node), network.node_options.items()
+        options = network.options(self._node)
         self._ips = set(map(number_of, options.device_ips))
         self._exit = options.internet_via if options.internet_via in network.nodes else ""
-        self._users = {
-            n for n, each in nodes if options.is_exit and each.internet_via == self._node
-        }
+        self._users = set(users_of(network, self._node))
         if options.allow is None:
             self.firewall = None
         elif self.firewall:
@@ -177,9 +175,8 @@ class Gateway:
         return self.is_exit and sender in self._users
 
     def _is_probe(self, sender: str, headers: Headers) -> bool:
-        return (
-            headers.protocol == UDP and sender in self._users and headers.destination in self._ips
-        )
+        is_for_us = headers.protocol == UDP and headers.destination in self._ips
+        return is_for_us and sender in self._users
 
     def _is_daemon(self, address: int, port: int) -> bool:
         return address in self._daemon_ends.get(port, ())

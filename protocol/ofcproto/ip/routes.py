@@ -12,13 +12,22 @@ from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, TypeVar
 
 from ofcproto.errors import quote
-from ofcproto.model.ip import IPV6_BIT, IpAddress, Subnet, number_of, span_of
+from ofcproto.model.ip import (
+    IPV6_BIT,
+    NOT_INTERNET,
+    IpAddress,
+    Subnet,
+    collapsed,
+    number_of,
+    span_of,
+)
 from ofcproto.model.network import Network
 from ofcproto.model.routes import shortest_paths
 from ofcproto.names import Address
 
 # Unless the file gives a number. Each path costs probes, whether or not it is needed.
 _MAX_PATHS = 4
+DEFAULTS = {4: ipaddress.ip_network("0.0.0.0/0"), 6: ipaddress.ip_network("::/0")}
 _END_OF_ADDRESSES = 2 * IPV6_BIT + 1
 
 T = TypeVar("T")
@@ -91,6 +100,10 @@ class Routing:
     daemon_sources: set[UdpEnd] = field(default_factory=set)
     daemon_destinations: set[UdpEnd] = field(default_factory=set)
     clashes: list[str] = field(default_factory=list)
+    senders: list[Subnet] | None = None
+    """With a list, the routes are only for this host's packets and for those from these sources."""
+    internet: "Routing | None" = None
+    """The way to the node's exit, which is tried after all of the above."""
 
 
 def plan_routing(
@@ -111,11 +124,13 @@ def plan_routing(
     }
     for name, options in network.node_options.items():
         if name != node:
-            for subnet in options.prefixes:
+            # An implied IPv6 address is of no use to a node that has none.
+            ips = options.device_ips if 6 in families else options.ips
+            for subnet in (*options.subnets, *map(ipaddress.ip_network, ips)):
                 routing.routes[subnet] = sources.get(subnet.version)
     for own in network.options(node).subnets:
         if any(own[0] in far and far.prefixlen < own.prefixlen for far in routing.routes):
-            routing.direct += _without(own, routing.routes)
+            routing.direct += without(own, routing.routes)
     _yield_to_attached(routing, owners, node, up)
     routing.daemon_sources = daemon_sources(network, node, {each.ip for each in host}, sockets)
     # A node that dials lists its port only once it runs, but where it dials is known before.
@@ -123,7 +138,27 @@ def plan_routing(
     for end in filter(None, (*far_ends, *network.nodes.values(), *resolved)):
         if (ip := end.ip) and owners.of(number_of(ip)) not in ("", node):
             routing.daemon_destinations.add(UdpEnd(ip, end.port))
+    if network.options(node).internet_via:
+        internet = routing.internet = _plan_internet(network, node, owners, up)
+        internet.routes = {DEFAULTS[each]: sources.get(each) for each in {*families, *sources}}
+        internet.daemon_sources = routing.daemon_sources
+        ends = filter(None, (*far_ends, *resolved))
+        internet.daemon_destinations = {UdpEnd(end.ip, end.port) for end in ends if end.ip}
     return routing
+
+
+def _plan_internet(network: Network, node: str, owners: Owners, up: list[HostAddress]) -> Routing:
+    options = network.options(node)
+    served = [each for name in users_of(network, node) for each in network.options(name).prefixes]
+    direct = [*NOT_INTERNET, *options.internet_bypass, *options.subnets]
+    internet = Routing(senders=[*options.subnets, *served])
+    internet.direct = list(collapsed([*direct, *(each.attached for each in up)]))
+    if options.internet_fallback == "direct":
+        # Connections that came from outside, or began while the exit was away, stay as they are.
+        ips = {each.ip for each in up if not (each.ip.is_loopback or each.ip.is_link_local)}
+        outside = (ip for ip in ips if owners.of(number_of(ip)) != node)
+        internet.lan_sources = list(collapsed(map(ipaddress.ip_network, outside)))
+    return internet
 
 
 def _yield_to_attached(
@@ -131,10 +166,10 @@ def _yield_to_attached(
 ) -> None:
     clashes: dict[tuple[Subnet, str], str] = {}
     longest = Prefixes[Subnet | None]({each: each for each in owners.nodes}, None).of
-    sources: dict[int, list[Subnet]] = {4: [], 6: []}
+    sources = []
     for ip, attached, interface, _ in host:
         if (far := longest(number_of(ip))) and owners.nodes[far] != node:
-            sources[ip.version].append(ipaddress.ip_network(ip))
+            sources.append(ipaddress.ip_network(ip))
             clashes.setdefault(
                 (far, interface),
                 f"{ip} on {interface} is in {far}, which belongs to {quote(owners.nodes[far])}. "
@@ -148,14 +183,13 @@ def _yield_to_attached(
         # The kernel delivers to the host's own address before it reads any of our rules.
         is_own_address = attached.num_addresses == 1 and ip in attached
         if not is_own_address:
-            parts = _without(attached, routing.routes)
+            parts = without(attached, routing.routes)
             routing.attached.update((part, attached.prefixlen) for part in parts)
             clashes[far, interface] = (
                 f"{interface} is attached to {attached}, and {far} belongs to "
                 f"{quote(owners.nodes[far])}. Packets for {attached} take {interface}, unencrypted."
             )
-    for family in sources.values():
-        routing.lan_sources += ipaddress.collapse_addresses(family)  # type: ignore[type-var]
+    routing.lan_sources += collapsed(sources)
     advice = "Unless this host is on that node's LAN, renumber one of the two."
     routing.clashes = [f"{text} {advice}" for text in clashes.values()]
 
@@ -165,7 +199,7 @@ def _around(prefix: Subnet, prefixes: Collection[Subnet]) -> Subnet | None:
     return next((each for each in wider if each in prefixes), None)
 
 
-def _without(subnet: Subnet, routes: Iterable[Subnet]) -> Iterator[Subnet]:
+def without(subnet: Subnet, routes: Iterable[Subnet]) -> Iterator[Subnet]:
     """The parts of a subnet that no longer route takes from it."""
     inside = [each for each in routes if each.prefixlen > subnet.prefixlen and each[0] in subnet]
     if not inside:
@@ -173,7 +207,7 @@ def _without(subnet: Subnet, routes: Iterable[Subnet]) -> Iterator[Subnet]:
         return
     for half in subnet.subnets():
         if half not in inside:
-            yield from _without(half, inside)
+            yield from without(half, inside)
 
 
 def daemon_sources(
@@ -196,6 +230,11 @@ def daemon_sources(
 def _is_routed(end: Address) -> bool:
     """Whether a socket there can send beyond its own host or link."""
     return not (end.is_loopback or "%" in end.host)
+
+
+def users_of(network: Network, node: str) -> list[str]:
+    """The nodes whose exit it is."""
+    return [name for name, each in network.node_options.items() if each.internet_via == node]
 
 
 def path_count(network: Network, node: str, to: str) -> int:

@@ -3,11 +3,10 @@
 import ipaddress
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from ipaddress import IPv4Network, IPv6Network
 
 from ofcproto.config.ip import parse_ips
 from ofcproto.errors import InputError, quote
-from ofcproto.model.ip import IpAddress, Subnet
+from ofcproto.model.ip import IpAddress, Subnet, collapsed
 from ofcproto.model.network import Network
 
 # The second is for a founder whose own address lies in the first.
@@ -36,15 +35,6 @@ def guessed_ips(network: Network, version: int) -> Iterator[Subnet]:
     for founder in network.options(next(iter(network.nodes))).ips:
         with suppress(ipaddress.AddressValueError):
             yield from (ipaddress.ip_network(founder + step) for step in range(1, count + 1))
-
-
-def collapsed(subnets: Iterable[Subnet]) -> tuple[Subnet, ...]:
-    """The same addresses in as few prefixes as can be."""
-    found = list(subnets)
-    return (
-        *ipaddress.collapse_addresses(each for each in found if isinstance(each, IPv4Network)),
-        *ipaddress.collapse_addresses(each for each in found if isinstance(each, IPv6Network)),
-    )
 
 
 def next_ips(

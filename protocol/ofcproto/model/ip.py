@@ -1,9 +1,17 @@
 """What a network file says of IP traffic: whose addresses are whose, and which class it is in."""
 
 import zlib
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_network
+from ipaddress import (
+    IPv4Address,
+    IPv4Network,
+    IPv6Address,
+    IPv6Network,
+    collapse_addresses,
+    ip_network,
+)
 
 IpAddress = IPv4Address | IPv6Address
 Subnet = IPv4Network | IPv6Network
@@ -42,6 +50,15 @@ def address_of(number: int) -> IpAddress:
 def span_of(subnet: Subnet) -> range:
     first = number_of(subnet.network_address)
     return range(first, first + subnet.num_addresses)
+
+
+def collapsed(subnets: Iterable[Subnet]) -> tuple[Subnet, ...]:
+    """The same addresses in as few prefixes as can be."""
+    found = list(subnets)
+    return (
+        *collapse_addresses(each for each in found if isinstance(each, IPv4Network)),
+        *collapse_addresses(each for each in found if isinstance(each, IPv6Network)),
+    )
 
 
 @dataclass(frozen=True)

@@ -77,27 +77,11 @@ def test_only_its_exit_may_send_a_node_packets_from_the_internet():
         assert not van.takes("hub", packet(source, VAN))
 
 
-@pytest.mark.parametrize(
-    "to",
-    [
-        "10.0.0.1",
-        "172.16.1.1",
-        "192.168.0.1",
-        "100.64.0.1",
-        "169.254.1.1",
-        "127.0.0.1",
-        "0.0.0.0",
-        "224.0.0.1",
-        "255.255.255.255",
-        "10.77.0.3",
-        "::1",
-        "::",
-        "::ffff:10.0.0.1",
-        "fe80::1",
-        "fd00::1",
-        "ff02::1",
-    ],
-)
+INSIDE = """10.0.0.1 172.16.1.1 192.168.0.1 100.64.0.1 169.254.1.1 127.0.0.1 0.0.0.0 224.0.0.1
+    255.255.255.255 10.77.0.3 ::1 :: ::ffff:10.0.0.1 fe80::1 fd00::1 ff02::1"""
+
+
+@pytest.mark.parametrize("to", INSIDE.split())
 def test_an_exit_does_not_lead_to_private_addresses(to):
     assert not Node("hub").takes("van", packet(VAN6 if ":" in to else VAN, to))
 
