@@ -1,0 +1,1 @@
+"""Results on scarce links that no change may make worse. `python -m tests.frozen` shows them."""
