@@ -3,7 +3,10 @@
 `released/` came from version 0.1.0, and is never written again. To hold a later release to its
 promises too, run this with that release installed and its `docs` folder, and keep both sets.
 `packets.txt` and `transfer.txt` hold bytes that the release sent; they are not written here.
-Nor is `sweep/`, which has the first of two seeds from version 0.2.0.
+
+`released/0.2.0/` is that version's set, from the same scenarios. Its `interface.txt` has only what
+was new. Its `packets.txt` and `pings.txt` hold bytes that it sent. `signed/`, `invited/` and
+`sweep/`, which has the first of two seeds, are from that version too.
 """
 
 import re
@@ -17,6 +20,7 @@ from tests.support.documents import line
 from tests.support.processes import Processes, wait_for, with_addresses
 
 RELEASED = Path(__file__).parent / "released"
+RELEASES = {"0.1.0": RELEASED, "0.2.0": RELEASED / "0.2.0"}
 # The file whose transfer was interrupted.
 REPORT = b"".join(b"line %d\n" % number for number in range(20_000))
 
@@ -47,8 +51,9 @@ def main(docs):
     outputs.printed("ofcd", "init", *hosts, "--capacity", "20mbit", "--out", RELEASED / "ofc.toml")
     for kind in ("flows", "calls"):
         outputs.printed("ofc", "simulate", RELEASED / f"{kind}.toml", "--out", RELEASED / kind)
-        for drawn in [*RELEASED.glob(f"{kind}/*.png"), *RELEASED.glob(f"{kind}/*.html")]:
-            drawn.unlink()
+        for drawn in list((RELEASED / kind).iterdir()):
+            if drawn.suffix not in (".csv", ".json"):
+                drawn.unlink()
     with tempfile.TemporaryDirectory() as folder, Processes(Path(folder)) as processes:
         texts = outputs.solver_outputs(RELEASED) | outputs.comparison_outputs(RELEASED, folder)
         texts |= outputs.network_outputs(processes)

@@ -6,12 +6,13 @@ import sys
 import pytest
 
 from tests.promises import interface, outputs
-from tests.promises.record import RELEASED
+from tests.promises.record import RELEASED, RELEASES
 from tests.support.processes import strict_json
 
 
 def test_no_name_argument_or_flag_is_lost_and_none_becomes_required():
-    promised = set((RELEASED / "interface.txt").read_text().splitlines())
+    texts = [(release / "interface.txt").read_text() for release in RELEASES.values()]
+    promised = set("".join(texts).splitlines())
     present = {*interface.library_facts(), *interface.all_command_facts()}
     assert {fact for fact in promised - present if " needs " not in fact} == set()
     needs = [fact.partition(" needs ") for fact in present - promised if " needs " in fact]
@@ -41,7 +42,8 @@ def keys(name, text):
 
 def assert_no_key_is_lost(texts, folder="output"):
     for name, text in texts.items():
-        promised = keys(name, (RELEASED / folder / name).read_text())
+        files = [file for release in RELEASES.values() for file in release.glob(f"{folder}/{name}")]
+        promised = {key for file in files for key in keys(name, file.read_text())}
         assert len(promised) > 2
         assert (name, promised - keys(name, text)) == (name, set())
 
@@ -63,7 +65,7 @@ def test_the_keys_of_a_comparison(tmp_path):
 @pytest.mark.parametrize("kind", ["flows", "calls"])
 def test_the_keys_and_columns_of_result_files(kind, tmp_path):
     outputs.printed("ofc", "simulate", RELEASED / f"{kind}.toml", "--out", tmp_path)
-    names = [path.name for path in (RELEASED / kind).iterdir()]
+    names = {path.name for release in RELEASES.values() for path in (release / kind).iterdir()}
     assert_no_key_is_lost({name: (tmp_path / name).read_text() for name in names}, kind)
 
 

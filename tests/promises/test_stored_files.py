@@ -9,7 +9,7 @@ import pytest
 from ofc import lab
 from ofc.lab import calls
 from tests.promises.outputs import printed
-from tests.promises.record import RELEASED, REPORT
+from tests.promises.record import RELEASED, RELEASES, REPORT
 from tests.support.processes import free_ports, invoke, status, strict_json, wait_for
 
 
@@ -53,13 +53,14 @@ def test_a_scenario_has_the_same_optimum():
         assert optimum.rates_bps == pytest.approx(rates, rel=1e-5)
 
 
+@pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.parametrize(("kind", "result"), [("flows", lab.Result), ("calls", calls.CallResult)])
-def test_a_result_folder_is_read_whole(kind, result, tmp_path):
-    loaded = result.load(RELEASED / kind)
-    summary = strict_json((RELEASED / kind / "summary.json").read_text())
+def test_a_result_folder_is_read_whole(kind, result, release, tmp_path):
+    loaded = result.load(folder := RELEASES[release] / kind)
+    summary = strict_json((folder / "summary.json").read_text())
     assert is_within(summary, strict_json(msgspec.json.encode(loaded.summary)))
     loaded.save(tmp_path)
-    for table in (RELEASED / kind).glob("*.csv"):
+    for table in folder.glob("*.csv"):
         assert is_within(rows(table), rows(tmp_path / table.name)), table.name
 
 

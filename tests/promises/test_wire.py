@@ -14,12 +14,13 @@ from tests.promises.test_stored_files import is_within
 from tests.support.documents import GRADIENT, line
 from tests.support.processes import with_addresses
 
-PACKETS = {
-    name: bytes.fromhex(digits)
-    for name, _, digits in (
-        each.rpartition(" = ") for each in (RELEASED / "packets.txt").read_text().splitlines()
-    )
-}
+
+def read_packets(folder):
+    lines = (each.rpartition(" = ") for each in (folder / "packets.txt").read_text().splitlines())
+    return {name: bytes.fromhex(digits) for name, _, digits in lines}
+
+
+PACKETS = read_packets(RELEASED)
 
 
 def every(kind):
