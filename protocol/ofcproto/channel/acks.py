@@ -10,9 +10,9 @@ from collections import deque
 
 DELAY_S = 0.02
 _REPEATS = 4
-# Four batches of this many fit in one acknowledgement.
-_MOST_RANGES = 24
-_MOST_PACKETS = 4096
+# The ranges of one batch. Four full batches fit in one acknowledgement.
+_MAX_RANGES = 24
+_MAX_PACKETS = 4096
 
 
 class AckScheduler:
@@ -32,7 +32,7 @@ class AckScheduler:
             batch.append((first, first + count))
         self._packets += count
         self.deadline_s = min(self.deadline_s, now + DELAY_S)
-        return len(batch) >= _MOST_RANGES or self._packets >= _MOST_PACKETS
+        return len(batch) >= _MAX_RANGES or self._packets >= _MAX_PACKETS
 
     def take(self) -> list[tuple[int, int]]:
         merged: list[tuple[int, int]] = []

@@ -1,7 +1,8 @@
 """One end of a channel.
 
 The price alone sets the sending rate. Loss only decides which bytes are sent again within that
-rate, on whichever subflow has room first.
+rate, on whichever subflow has credit first. A redundant channel repeats each frame at once on a
+second subflow.
 
 To close, an end repeats a farewell (an acknowledgement that carries the reason) until the peer
 returns one. `states` has the table of transitions.
@@ -27,16 +28,21 @@ from ofcproto.laws import Algorithm
 from ofcproto.laws.utilities import Preference
 from ofcproto.names import printable
 from ofcproto.wire import frames, trains
-from ofcproto.wire.frames import Ack, Frame, Kind
+from ofcproto.wire.frames import Ack, ChannelReceipt, Frame, Kind
 from ofcproto.wire.messages import Settings
-from ofcproto.wire.packets import ACK, DATA, MARK, Probe
+from ofcproto.wire.packets import ACK, DATA, MARK, Probe, unpack
 from ofcproto.wire.trains import Train
 
 # Bounds the burst of control frames, which do not wait for the pacer.
 _CONTROL_PER_POLL = 64
 # How long a draining channel waits for its last frames to be acknowledged.
 _GRACE_RTTS = 8
-_LEAST_GRACE_S = 1.0
+_MIN_GRACE_S = 1.0
+# A copy may overdraw its subflow's credit by this many packets. Beyond that it is left out, so that
+# a slow or dead path never holds up the other.
+_COPY_OVERDRAFT = 10
+# Another subflow becomes the best only if its round trip is shorter by this factor.
+_HYSTERESIS = 1.5
 
 
 class Channel:
@@ -69,8 +75,13 @@ class Channel:
         """Set in the states CLOSING and CLOSED, and only in those."""
         self.rtt_s = 0.0
         """Of the slowest subflow that is up."""
+        self.takes_copies = self._reverse
+        """Frames go on two paths while both ends say this. A connector does if its class asks."""
+        self.peer_takes_copies: bool | None = None
         self._active: list[Subflow] = []
         """The subflows that are up, best first. If none is up, the first subflow."""
+        self._best: list[Subflow] = []
+        """The first of them, or the first two while frames are copied."""
         self._packet_size = settings.packet_size
         self._send = send
         self._longest = trains.longest(settings.packet_size)
@@ -218,14 +229,22 @@ class Channel:
     def _update_subflows(self, now: float) -> None:
         paths, subflows = self.budget.multipath.paths, self.subflows.values()
         up = [subflow for subflow in subflows if paths[subflow.index].up]
-        up.sort(key=lambda subflow: (paths[subflow.index].delivery < 1, subflow.rtt_s))
+
+        def rank(subflow: Subflow) -> tuple[bool, float]:
+            rtt_s = subflow.rtt_s / _HYSTERESIS if subflow in self._best else subflow.rtt_s
+            return paths[subflow.index].delivery < 1, rtt_s
+
+        up.sort(key=rank)
         for subflow in self._active if up else ():
             if subflow not in up:
                 for frame in subflow.recovery.lose_all(now):
                     self.streams.on_lost(frame)
         self._active = up or [next(iter(subflows))]
         self.rtt_s = max([subflow.rtt_s for subflow in self._active])
-        self.budget.update_rates(self._active[0].index, now)
+        self._best = self._active[: 2 if self.takes_copies and self.peer_takes_copies else 1]
+        # The IP device chooses a path for each packet by itself.
+        self.budget.keeps_to_best &= type(self.carrier) is PacketCarrier
+        self.budget.update_rates([subflow.index for subflow in self._best], now)
 
     def poll(self, now: float) -> None:
         if self.close_reason is not None:
@@ -237,7 +256,7 @@ class Channel:
             self._find_losses(now)
             self._send_frames(now)
         if self.state is ChannelState.DRAINING and not (self.streams.table or self.busy):
-            grace_s = max(_GRACE_RTTS * self.rtt_s, _LEAST_GRACE_S)
+            grace_s = max(_GRACE_RTTS * self.rtt_s, _MIN_GRACE_S)
             self._closing_s = min(self._closing_s, now + grace_s)
             if now >= self._closing_s or self._all_acknowledged:
                 self.close(FINISHED, now)
@@ -284,21 +303,27 @@ class Channel:
         credits = self.budget.credits(waiting_bytes, now)
         # Control frames are charged but never delayed: an end whose rate is zero must still be
         # able to open its receive window.
-        best = self._active[0]
         for _ in range(min(len(streams.control), _CONTROL_PER_POLL)):
-            credits[best.index] -= self._transmit(best, streams.control.popleft(), now)
+            self._transmit(self._active[0], streams.control.popleft(), credits, now)
         for subflow in self._active:
-            credit = credits[subflow.index]
-            while credit >= 1:
-                most = min(int(credit), self._longest)
-                frame = datagrams.take() or carrier.take(most, now) or streams.take(most)
+            while credits[subflow.index] >= 1:
+                packets = min(int(credits[subflow.index]), self._longest)
+                frame = datagrams.take() or carrier.take(packets, now) or streams.take(packets)
                 if frame is None:
                     return
-                credit -= self._transmit(subflow, frame, now)
+                self._transmit(subflow, frame, credits, now)
 
-    def _transmit(self, subflow: Subflow, frame: Frame, now: float) -> float:
-        sent = subflow.transmit(frame, now)
-        return sum([self.budget.spend(subflow.index, each.size, each.packets) for each in sent])
+    def _transmit(self, subflow: Subflow, frame: Frame, credits: list[float], now: float) -> None:
+        """Send a frame, and any copy of it, and take their costs from `credits`."""
+        for train in subflow.transmit(frame, now):
+            credits[subflow.index] -= self.budget.spend(subflow.index, train.size, train.packets)
+        if len(self._best) > 1:
+            other = self._best[1] if subflow is self._best[0] else self._best[0]
+            if credits[other.index] > -_COPY_OVERDRAFT:
+                for train in other.transmit(frame, now):
+                    credits[other.index] -= self.budget.charge(
+                        other.index, train.size, train.packets
+                    )
 
     def _probe(self, subflow: Subflow, now: float) -> None:
         closing = self.close_reason is not None
@@ -309,30 +334,30 @@ class Channel:
             probe.basis = probe.basis or 0xFFFF
         subflow.send_probe(probe, now)
 
-    def receive(self, run: Train, now: float) -> None:
-        if (subflow := self.subflows.get(run.circuit)) is None:
+    def receive(self, train: Train, now: float) -> None:
+        if (subflow := self.subflows.get(train.circuit)) is None:
             raise PacketError
-        if run.kind == DATA:
-            self._receive_data(subflow, run, now)
-        elif run.kind == ACK:
-            self._receive_ack(subflow, Ack.decode(run.data, subflow.next_sequence), now)
+        if train.kind == DATA:
+            self._receive_data(subflow, train, now)
+        elif train.kind == ACK:
+            self._receive_ack(subflow, Ack.decode(train.data, subflow.next_sequence), now)
         else:
-            self._receive_probe(subflow, Probe.decode(run.data), now)
+            self._receive_probe(subflow, Probe.decode(train.data), now)
 
-    def _receive_data(self, subflow: Subflow, run: Train, now: float) -> None:
+    def _receive_data(self, subflow: Subflow, train: Train, now: float) -> None:
         if self.close_reason is not None:
             return
-        trains.check_data(run, self._packet_size)
-        if run.data[1] & MARK:
-            subflow.marked += run.packets
-        for sequence, count, frame in frames.decode(run):
+        trains.check_data(train, self._packet_size)
+        if train.data[1] & MARK:
+            subflow.marked += train.packets
+        for sequence, count, frame in frames.decode(train):
             self.idle_timer.reset(now)
             first = subflow.tracker.expect(sequence, now)
             if frame.kind in frames.UNRELIABLE:
                 if not subflow.tracker.add(sequence, count, now):
                     continue
                 if frame.kind == Kind.DATAGRAM:
-                    self.datagrams.receive(frame)
+                    self.datagrams.receive(frame, now)
                 else:
                     self.carrier.receive(frame, subflow.index, now)
                 continue
@@ -348,8 +373,8 @@ class Channel:
     def _receive_ack(self, subflow: Subflow, ack: Ack, now: float) -> None:
         self.idle_timer.reset(now)
         subflow.unanswered_since_s = math.inf
-        for frame, length in subflow.recovery.acknowledge(ack.ranges, subflow.rtt_s, now):
-            self.streams.on_acknowledged(frame, length)
+        for frame, start, end in subflow.recovery.acknowledge(ack.ranges, subflow.rtt_s, now):
+            self.streams.on_acknowledged(frame, start, end)
         if ack.farewell is not None:
             if self.close_reason is None:
                 reason = Reason(Code.ABORTED, printable(ack.farewell)) if ack.farewell else FINISHED
@@ -362,13 +387,15 @@ class Channel:
             raise PacketError
         if not probe.echo:
             if self.close_reason is None:
-                subflow.echo(probe, now)
+                subflow.echo(probe, self.takes_copies, now)
             else:
                 subflow.acknowledge(self._farewell)
         elif probe.revised:
             self.budget.multipath.on_revision(subflow.index, probe)
             self._update_subflows(now)
         elif self.budget.multipath.on_echo(subflow.index, probe, now):
+            if len(self.subflows) > 1:
+                self.peer_takes_copies = unpack(probe.body, ChannelReceipt).takes_copies
             self._echoed, subflow.unanswered_since_s = True, math.inf
             self._transition(Trigger.ECHO_RECEIVED)
             self.idle_timer.reset(now)

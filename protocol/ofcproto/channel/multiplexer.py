@@ -31,14 +31,16 @@ _PEER_LEFT = Reason(Code.ABORTED, "the other side went away in mid-stream.")
 class StreamMultiplexer:
     """Turns the operations on a channel's streams into frames, and frames into changes."""
 
-    def __init__(self, accepts: bool, room: int, emit: Callable[[ChannelEvent], None]) -> None:
+    def __init__(
+        self, accepts: bool, payload_size: int, emit: Callable[[ChannelEvent], None]
+    ) -> None:
         self.table: dict[int, Stream] = {}
         self.control: deque[Frame] = deque()
         """Small frames, which go before all data."""
         self.sendable = 0
         """The bytes that flow control allows, which wait only for the pacer."""
         self._accepts = accepts
-        self._room = room
+        self._payload_size = payload_size
         self._emit = emit
         self._send_queue: deque[Stream] = deque()
         self._next_number = 0
@@ -85,7 +87,7 @@ class StreamMultiplexer:
             # An END that has not left yet would let the peer take the stream for a whole one.
             with suppress(ValueError):
                 self.control.remove(Frame(Kind.END, stream.number, stream.outgoing.written))
-            number, text = RESET_NUMBERS.get(reason.code, 0), clip(reason.text, self._room)
+            number, text = RESET_NUMBERS.get(reason.code, 0), clip(reason.text, self._payload_size)
             self.control.append(Frame(Kind.RESET, stream.number, number, text))
         self._fail(stream, reason)
 
@@ -144,7 +146,7 @@ class StreamMultiplexer:
             if not stream.sendable:
                 stream.queued = False
                 continue
-            offset, data = outgoing.take(packets * self._room)
+            offset, data = outgoing.take(packets * self._payload_size)
             stream.queued = outgoing.sendable > 0
             if stream.queued:
                 self._send_queue.append(stream)
@@ -152,9 +154,11 @@ class StreamMultiplexer:
             return Frame(Kind.BYTES, stream.number, offset, data)
         return None
 
-    def on_acknowledged(self, frame: Frame, length: int) -> None:
+    def on_acknowledged(self, frame: Frame, start: int, end: int) -> None:
+        """`start` and `end` are places in the frame's data."""
         if (stream := self.table.get(frame.stream)) and frame.kind in (Kind.BYTES, Kind.END):
-            stream.outgoing.acknowledged += length
+            if start < end:
+                stream.outgoing.acknowledge(frame.offset + start, frame.offset + end)
             stream.outgoing.end_acknowledged |= frame.kind == Kind.END
             self._update(stream)
 

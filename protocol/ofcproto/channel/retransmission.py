@@ -1,9 +1,8 @@
 """Finds lost packets, and hands back their frames to be sent again.
 
-A packet counts as lost when a later one has been acknowledged, and it has waited longer than any
-recent packet waited for its acknowledgement. So reordering makes the wait longer, but does not
-cause false losses. While nothing at all is acknowledged, only the oldest train is sent again, with
-exponential backoff.
+As in RACK (RFC 8985), a packet is lost once a later one has been acknowledged, and it has waited
+longer than that one by more than the recent reordering. While nothing at all is acknowledged, only
+the oldest train is sent again, with exponential backoff.
 """
 
 import bisect
@@ -15,7 +14,7 @@ from operator import attrgetter
 from ofcproto.channel import acks
 from ofcproto.wire.frames import Frame
 
-# The time constant with which the longest measured wait decays.
+# The time constant with which the longest measured delays are forgotten.
 _DECAY_S = 2.0
 # The wait that is assumed before any has been measured.
 _FIRST_WAIT_S = 0.2
@@ -30,6 +29,8 @@ class _Sent:
     count: int
     sent_s: float
     frame: Frame
+    length: int
+    """Of the frame's data, which is dropped once the train is acknowledged or lost."""
     pending: int
     """A bit for each packet that has not been acknowledged."""
 
@@ -37,19 +38,22 @@ class _Sent:
 class LossRecovery:
     """Keeps one subflow's frames until they are acknowledged or declared lost."""
 
-    def __init__(self, room: int) -> None:
+    def __init__(self, payload_size: int) -> None:
         self.lost_packets = 0
-        self._room = room
+        self._payload_size = payload_size
         self._trains: list[_Sent] = []
         self._oldest = 0
         """The trains before this index have been acknowledged or declared lost."""
         self._highest = -1
-        self._longest_s, self._sampled_s = _FIRST_WAIT_S, math.inf
+        self._latest_s = 0.0
+        """How long the highest acknowledged packet waited for that."""
+        self._longest_s, self._reordering_s = _FIRST_WAIT_S, 0.0
+        self._first_ack_s = self._sampled_s = math.inf
         self._backoff_s = 0.0
         self._resent_s = -math.inf
 
     def add(self, first: int, count: int, frame: Frame, now: float) -> None:
-        self._trains.append(_Sent(first, count, now, frame, (1 << count) - 1))
+        self._trains.append(_Sent(first, count, now, frame, len(frame.data), (1 << count) - 1))
 
     @property
     def empty(self) -> bool:
@@ -59,36 +63,42 @@ class LossRecovery:
         if self.empty:
             return math.inf
         oldest = self._trains[self._oldest]
-        wait_s = 1.1 * max(self._longest_s, rtt_s + acks.DELAY_S) + 0.005
         if oldest.first + (oldest.pending & -oldest.pending).bit_length() <= self._highest:
-            return oldest.sent_s + wait_s
+            lost_s = oldest.sent_s + self._latest_s + 1.1 * self._reordering_s + 0.005
+            # Reordering shows only when the first late packet is acknowledged.
+            return max(lost_s, self._first_ack_s + _FIRST_WAIT_S / 2)
+        wait_s = 1.1 * max(self._longest_s, rtt_s + acks.DELAY_S) + 0.005
         return max(oldest.sent_s, self._resent_s) + wait_s + acks.DELAY_S + self._backoff_s
 
     def acknowledge(
         self, ranges: list[tuple[int, int]], rtt_s: float, now: float
-    ) -> Iterator[tuple[Frame, int]]:
-        """Yield each frame that has newly acknowledged bytes, with the count of those bytes."""
-        trains, waited_s = self._trains, 0.0
+    ) -> Iterator[tuple[Frame, int, int]]:
+        """Yield each frame with the start and end of the bytes that are newly acknowledged."""
+        trains, highest, latest_s = self._trains, self._highest, self._latest_s
+        waited_s = late_s = 0.0
         for start, end in ranges:
-            self._highest = max(self._highest, end - 1)
             index = max(0, bisect.bisect_right(trains, start, key=attrgetter("first")) - 1)
             while index < len(trains) and (sent := trains[index]).first < end:
                 low, high = max(start - sent.first, 0), min(end - sent.first, sent.count)
                 if low < high and (new := sent.pending & ((1 << high) - (1 << low))):
                     sent.pending ^= new
-                    waited_s = max(waited_s, now - sent.sent_s)
-                    self._backoff_s = 0.0
-                    if index >= self._oldest:
-                        shortfall = sent.count * self._room - len(sent.frame.data)
-                        yield (
-                            sent.frame,
-                            new.bit_count() * self._room - shortfall * (new >> sent.count - 1),
-                        )
+                    # Capped, because a very long wait means a suspended peer, not a slow path.
+                    wait_s = min(now - sent.sent_s, 3 * rtt_s + 0.3)
+                    waited_s = max(waited_s, wait_s)
+                    if sent.first + new.bit_length() <= highest:
+                        late_s = max(late_s, wait_s - latest_s)
+                    else:
+                        self._latest_s = wait_s
+                    for span in self._spans(new, sent.length):
+                        yield sent.frame, *span
                 index += 1
+            self._highest = max(self._highest, end - 1)
         if waited_s:
-            faded_s = self._longest_s * math.exp(min(0.0, self._sampled_s - now) / _DECAY_S)
-            # Cap the sample: a very long wait means a suspended peer, not a slow path.
-            self._longest_s, self._sampled_s = max(faded_s, min(waited_s, 3 * rtt_s + 0.3)), now
+            kept = math.exp(min(0.0, self._sampled_s - now) / _DECAY_S)
+            self._longest_s = max(kept * self._longest_s, waited_s)
+            self._reordering_s = max(kept * self._reordering_s, late_s)
+            self._first_ack_s, self._sampled_s = min(self._first_ack_s, now), now
+            self._backoff_s = 0.0
         self._prune(now)
 
     def losses(self, rtt_s: float, now: float) -> Iterator[Frame]:
@@ -108,19 +118,20 @@ class LossRecovery:
     def _lose_oldest(self, now: float) -> Iterator[Frame]:
         sent = self._trains[self._oldest]
         self.lost_packets += sent.pending.bit_count()
-        yield from self._missing(sent)
-        sent.frame = sent.frame._replace(data=b"")
+        frame, sent.frame = sent.frame, sent.frame._replace(data=b"")
+        for start, end in self._spans(sent.pending, sent.length):
+            yield frame._replace(offset=frame.offset + start, data=frame.data[start:end])
         self._oldest += 1
         self._prune(now)
 
-    def _missing(self, sent: _Sent) -> Iterator[Frame]:
-        frame, bits = sent.frame, sent.pending
+    def _spans(self, bits: int, length: int) -> Iterator[tuple[int, int]]:
+        """The ranges of a frame's bytes that are in the packets whose bits are set."""
         while bits:
             lowest = bits & -bits
             carried = bits + lowest  # clears the lowest stretch of ones, and sets the bit after it
-            start = (lowest.bit_length() - 1) * self._room
-            end = ((carried & -carried).bit_length() - 1) * self._room
-            yield frame._replace(offset=frame.offset + start, data=frame.data[start:end])
+            start = (lowest.bit_length() - 1) * self._payload_size
+            end = ((carried & -carried).bit_length() - 1) * self._payload_size
+            yield start, min(end, length)
             bits &= carried
 
     def _prune(self, now: float) -> None:

@@ -1,7 +1,8 @@
 """How much one end of a channel may send now.
 
 A flow asks the network for no more than it can use, so a quiet flow leaves its share to others.
-It also has spare credit, which it may use without asking.
+It also has spare credit, which it may use without asking. A flow that fits on its best path keeps
+to that path, so that bonding costs a light flow neither delay nor reordering.
 """
 
 import math
@@ -9,12 +10,13 @@ import math
 from ofcproto.channel.spare import SpareCredit
 from ofcproto.flow.multipath import MultipathController
 from ofcproto.flow.pacer import Pacer
+from ofcproto.flow.rate_controller import RateController
 from ofcproto.laws import Algorithm, Demand
 from ofcproto.laws.utilities import Preference
 from ofcproto.model.network import IPV4_OVERHEAD
 from ofcproto.wire.messages import Settings
 
-# With this much waiting, a flow wants all that it can get.
+# A backlog of this size makes a flow want all that it can get.
 GREEDY_BYTES = 96 * 1024
 # Otherwise it wants a little more than it has been using, and enough to clear what waits.
 _USE_S = 0.25
@@ -24,7 +26,7 @@ _CLEAR_S = 0.05
 _PAUSE_S = 0.03
 # A flow that was sending steadily gives its rate up after this silence, or two round trips.
 _SILENCE_S = 0.1
-# Spare credit leaves this much of a flow's entitlement unused, for control packets.
+# Spare credit stops at this share of a flow's entitlement. The rest is for control packets.
 _SPARE_SHARE = 0.9
 
 
@@ -45,13 +47,16 @@ class SendBudget:
         """What the flow has asked for and been allowed."""
         self.entitled_bps = 0.0
         """What the price allows, whether or not the flow is using it."""
+        self.keeps_to_best = algorithm.follows_price
+        """Whether a light flow keeps to its best path."""
         self._catch_up = algorithm.catch_up
         self._pacers: list[Pacer] = []
         self._bottleneck_bps = math.inf
         self._wanted_bps = self._use_bps = 0.0
         self._peak_bytes = 0.0
-        self._spare = SpareCredit(now)
-        self._spare_path = 0
+        self._spares: list[SpareCredit] = []
+        self._best = [0]
+        """The best path, or a redundant flow's two best. Only these have spare credit."""
         self._busy_s = self._counted_s = now
         self._follows_price = algorithm.follows_price
         self._silence_s = _SILENCE_S
@@ -63,42 +68,55 @@ class SendBudget:
     def add_path(self, circuit: int, route_bytes: int, now: float) -> int:
         index = self.multipath.add(circuit, route_bytes, now)
         self._pacers.append(Pacer(self._catch_up, now))
+        self._spares.append(SpareCredit(now))
         return index
 
     @property
     def deadline_s(self) -> float:
         """When a flow with something to send can send it."""
-        return min(self._spare.ready_s, *[pacer.deadline_s for pacer in self._pacers])
+        spare_s = min([self._spares[path].ready_s for path in self._best])
+        return min(spare_s, *[pacer.deadline_s for pacer in self._pacers])
 
     def prefer(self, preference: Preference, now: float) -> None:
         self._demand = preference.demand(self._unit_bps)
         self._set_demand(self._wanted_bps, now)
 
-    def update_rates(self, spare_path: int, now: float) -> None:
-        """Set the pacers from the multipath controller, whenever its rates may have changed."""
-        multipath, packet_bits = self.multipath, 8 * self._packet_size
+    def update_rates(self, best: list[int], now: float) -> None:
+        """Set the pacers, whenever the rates may have changed. `best` is the best path, or the two
+        that each carry every frame."""
+        multipath, packet_bits, copies = self.multipath, 8 * self._packet_size, len(best)
+        old_copies, self._best = len(self._best), best
+        if copies != old_copies:
+            self._announce()
+        first = multipath.controllers[best[0]]
+        fits = self.keeps_to_best and self._wanted_bps < _SPARE_SHARE * self._allowed_bps(first)
+        multipath.confine(best if fits or copies > 1 else [])
         rates_bps = multipath.rates_bps
         for pacer, rate_bps in zip(self._pacers, rates_bps, strict=True):
             pacer.set_rate(rate_bps / packet_bits, now)
-        self.rate_bps = self.entitled_bps = sum(rates_bps)
+        self.rate_bps = self.entitled_bps = sum(rates_bps) / copies
         self._bottleneck_bps = sum([each.bottleneck_bps for each in multipath.live]) or math.inf
         if self._wanted_bps < math.inf and (price := multipath.price) is not None:
             free_bps = self._demand.rate_at(price) * self._unit_bps
-            self.entitled_bps = min(free_bps, self._bottleneck_bps)
-        # Spare packets come only from what the flow is entitled to and has not asked for.
-        controller, free_share_bps = multipath.controllers[spare_path], 0.0
-        # A bulk transfer announces its rate first, so that others can make room for it.
-        if controller.price == 0 and self._follows_price and self._peak_bytes < GREEDY_BYTES:
-            usable_bps = min(self._demand.rate_at(0.0) * self._unit_bps, controller.bottleneck_bps)
-            free_share_bps = min(usable_bps, controller.share_bps)
-            unclaimed_bps = _SPARE_SHARE * usable_bps - rates_bps[spare_path]
-        else:
-            unclaimed_bps = _SPARE_SHARE * self.entitled_bps - self.rate_bps
-        self._spare.set_room(
-            max(0.0, unclaimed_bps) / packet_bits, free_share_bps / packet_bits, now
-        )
-        self._spare_path = spare_path
-        self._silence_s = max(_SILENCE_S, 2 * (controller.rtt_s or 0.0))
+            self.entitled_bps = min(free_bps, self._bottleneck_bps) / copies
+        for path in best:
+            # Spare packets come only from what the flow is entitled to and has not asked for.
+            controller, free_share_bps = multipath.controllers[path], 0.0
+            # A bulk transfer announces its rate first, so that others can make room for it.
+            if controller.price == 0 and self._follows_price and self._peak_bytes < GREEDY_BYTES:
+                usable_bps = self._allowed_bps(controller)
+                free_share_bps = min(usable_bps, controller.share_bps)
+                unclaimed_bps = _SPARE_SHARE * usable_bps - rates_bps[path]
+            else:
+                unclaimed_bps = _SPARE_SHARE * self.entitled_bps - self.rate_bps
+            unclaimed_pps = max(0.0, unclaimed_bps) / packet_bits
+            self._spares[path].set_rates(unclaimed_pps, free_share_bps / packet_bits, now)
+        self._silence_s = max(_SILENCE_S, 2 * (first.rtt_s or 0.0))
+
+    def _allowed_bps(self, path: RateController) -> float:
+        """The rate that one path's price allows for each copy of the flow's data."""
+        free_bps = self._demand.rate_at(path.price or 0.0) * self._unit_bps
+        return min(free_bps / len(self._best), path.bottleneck_bps)
 
     def credits(self, waiting_bytes: int, now: float) -> list[float]:
         """Update the demand from the backlog. Return how many full packets each path may send."""
@@ -108,8 +126,10 @@ class SendBudget:
             self.release_s = math.inf
             self._use_bps = self._use_bps if waiting_bytes else 0.0
         credits = [pacer.credit(now) for pacer in self._pacers]
-        credits[self._spare_path] += self._spare.refill(now)
-        excess_bytes = max(0.0, waiting_bytes - sum(credits) * self._packet_size)
+        for path in self._best:
+            credits[path] += self._spares[path].refill(now)
+        sendable_bytes = sum(credits) / len(self._best) * self._packet_size
+        excess_bytes = max(0.0, waiting_bytes - sendable_bytes)
         if not waiting_bytes:
             for pacer in self._pacers:
                 pacer.forgive()
@@ -122,14 +142,19 @@ class SendBudget:
         self._estimate_demand(now)
         return credits
 
-    def spend(self, path: int, size: int, packets: int) -> float:
-        """Charge for sent packets, and return their cost in full packets."""
+    def charge(self, path: int, size: int, packets: int) -> float:
+        """Charge a path for sent packets, and return their cost in full packets."""
         pacer, spare = self._pacers[path], 0.0
         cost = packets * (size + IPV4_OVERHEAD) / (self._packet_size + IPV4_OVERHEAD)
-        if path == self._spare_path:
-            spare = min(self._spare.packets, max(0.0, cost - max(0.0, pacer.balance)))
-        self._spare.spend(spare)
+        if path in self._best:
+            spare = min(self._spares[path].packets, max(0.0, cost - max(0.0, pacer.balance)))
+            self._spares[path].spend(spare)
         pacer.spend(cost - spare)
+        return cost
+
+    def spend(self, path: int, size: int, packets: int) -> float:
+        """Charge for packets that are not copies, and count them towards the flow's demand."""
+        cost = self.charge(path, size, packets)
         self._use_bps += cost * 8 * self._packet_size / _USE_S
         if (now := self._counted_s) - self._sent_s > self._silence_s:
             self._began_s = now
@@ -149,8 +174,11 @@ class SendBudget:
 
     def _set_demand(self, wanted_bps: float, now: float) -> None:
         self._wanted_bps = wanted_bps
-        demand, most = self._demand, wanted_bps / self._unit_bps
+        self._announce()
+        self.update_rates(self._best, now)
+
+    def _announce(self) -> None:
+        demand, wanted = self._demand, len(self._best) * self._wanted_bps / self._unit_bps
         self.multipath.change_demand(
-            Demand(demand.utility, min(demand.min_rate, most), min(demand.max_rate, most))
+            Demand(demand.utility, min(demand.min_rate, wanted), min(demand.max_rate, wanted))
         )
-        self.update_rates(self._spare_path, now)

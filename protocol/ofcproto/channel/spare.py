@@ -8,13 +8,13 @@ that it builds no queue.
 from ofcproto.timers import BURST_S
 from ofcproto.token_bucket import TokenBucket
 
-# As many as in TCP's initial window.
+# TCP's initial window.
 _FEW_PACKETS = 10.0
 _FEW_PPS = 100.0
 # A flow's burst is this long at an equal share of its path. If all of a link's flows burst at once,
 # they then fit an ordinary buffer.
 _BURST_S = 0.1
-_MOST_PACKETS = 128.0
+_MAX_PACKETS = 128.0
 # A flow's announced rate follows its use over the same time, so it takes over from the bursts.
 _REFILL_S = 0.25
 
@@ -26,12 +26,12 @@ class SpareCredit:
         self._size = TokenBucket(0.0, _FEW_PACKETS, now)
         self._peak = TokenBucket(0.0, _FEW_PACKETS, now)
 
-    def set_room(self, unclaimed_pps: float, free_share_pps: float, now: float) -> None:
+    def set_rates(self, unclaimed_pps: float, free_share_pps: float, now: float) -> None:
         """`unclaimed_pps` is what the flow is entitled to and has not announced. `free_share_pps`
         is its equal share of a path that has no price, and zero on any other."""
-        depth = min(max(_BURST_S * free_share_pps, _FEW_PACKETS), _MOST_PACKETS)
+        depth = min(max(_BURST_S * free_share_pps, _FEW_PACKETS), _MAX_PACKETS)
         refill_pps = max(_FEW_PPS, depth / _REFILL_S)
-        # A flow that has just learnt of more room need not wait to earn it.
+        # A flow that has just learnt of a larger share need not wait to earn its burst.
         grown = max(0.0, depth - self._size.depth) if self._size.tokens >= self._size.depth else 0.0
         self._size.set_rate(min(refill_pps, unclaimed_pps), depth, now)
         self._size.tokens += grown

@@ -12,8 +12,8 @@ from ofcproto.channel.retransmission import LossRecovery
 from ofcproto.client.sequence_tracker import SequenceTracker
 from ofcproto.flow.rate_controller import RateController
 from ofcproto.wire import frames
-from ofcproto.wire.frames import Ack, Frame
-from ofcproto.wire.packets import Probe, Receipt, pack
+from ofcproto.wire.frames import Ack, ChannelReceipt, Frame
+from ofcproto.wire.packets import Probe, pack
 from ofcproto.wire.trains import Train
 
 # Until a round trip has been measured.
@@ -30,13 +30,13 @@ class Subflow:
         circuit: int,
         reverse: bool,
         first_sequence: int,
-        room: int,
+        payload_size: int,
         controller: RateController,
         send: Callable[[Train], None],
     ) -> None:
         self.index = index
         self.controller = controller
-        self.recovery = LossRecovery(room)
+        self.recovery = LossRecovery(payload_size)
         self.acks = AckScheduler()
         self.tracker = SequenceTracker(first_sequence)
         self.marked = 0
@@ -46,7 +46,7 @@ class Subflow:
         self.probed_s = -math.inf
         self._circuit = circuit
         self._reverse = reverse
-        self._room = room
+        self._payload_size = payload_size
         self._send = send
 
     @property
@@ -64,7 +64,7 @@ class Subflow:
 
     def transmit(self, frame: Frame, now: float) -> list[Train]:
         first = self.next_sequence
-        trains = frames.encode(frame, self._circuit, self._reverse, first, self._room)
+        trains = frames.encode(frame, self._circuit, self._reverse, first, self._payload_size)
         for train in trains:
             self._send(train)
             self.next_sequence += train.packets
@@ -78,9 +78,9 @@ class Subflow:
         probe.reverse, probe.next_sequence = self._reverse, self.next_sequence
         self._send(Train.single(probe.encode()))
 
-    def echo(self, probe: Probe, now: float) -> None:
-        tracker = self.tracker
-        receipt = Receipt(tracker.first, tracker.received, tracker.lost(now), self.marked)
+    def echo(self, probe: Probe, takes_copies: bool, now: float) -> None:
+        tracker, lost = self.tracker, self.tracker.lost(now)
+        receipt = ChannelReceipt(tracker.first, tracker.received, lost, self.marked, takes_copies)
         self._send(Train.single(probe.echoed(pack(receipt)).encode()))
 
     def acknowledge(self, farewell: str | None = None) -> None:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from ofcproto.flow.rate_controller import RateController
 from ofcproto.laws import Algorithm, Demand
-from ofcproto.laws.splitting import PathState, Splitter
+from ofcproto.laws.splitting import PathState, Splitter, portion
 from ofcproto.wire.packets import Probe, Receipt, unpack
 
 # Loss is judged over about this many packets or this long, whichever is less.
@@ -53,6 +53,7 @@ class MultipathController:
         self._packet_size = packet_size
         self._splitter: Splitter | None = None
         self._losses: list[_Losses] = []
+        self._confined: Sequence[int] = ()
 
     def add(self, circuit: int, route_bytes: int, now: float) -> int:
         """Add a path, and return its index."""
@@ -157,8 +158,18 @@ class MultipathController:
         else:
             self.controllers[0].change_demand(demand)
 
+    def confine(self, indices: Sequence[int]) -> None:
+        """Give these paths equal parts of the demand. With none given, prices divide it again."""
+        if indices != self._confined:
+            self._confined = indices
+            self.change_demand(self.demand)
+
     def _divide(self) -> None:
         assert self._splitter
         demands = self._splitter.demands(self.demand, self.paths)
+        if self._confined:
+            demands = [Demand(self.demand.utility, 0.0, 0.0)] * len(demands)
+            for index in self._confined:
+                demands[index] = portion(self.demand, 1 / len(self._confined))
         for controller, demand in zip(self.controllers, demands, strict=True):
             controller.change_demand(demand)

@@ -12,7 +12,7 @@ import msgspec
 from zlib_ng.zlib_ng import crc32  # zlib's, but five times as fast
 
 from ofcproto.errors import PacketError
-from ofcproto.wire.packets import ACK, DATA, END_MARKER, REVERSE, pack, serial_gap, unpack
+from ofcproto.wire.packets import ACK, DATA, END_MARKER, REVERSE, Receipt, pack, serial_gap, unpack
 from ofcproto.wire.trains import MAX_PACKETS, Train, layout
 
 _STARTS = (bytes([DATA, 0]), bytes([DATA, REVERSE]))
@@ -151,6 +151,13 @@ def _in_one_frame(heads: Sequence[bytes], room: int) -> int:
     """How many packets come before the first whose head does not follow from the others."""
     differences = int.from_bytes(b"".join(heads)) ^ _heads_from(heads[0], len(heads), room)
     return max(1, len(heads) - math.ceil(differences.bit_length() / _HEAD_BITS))
+
+
+class ChannelReceipt(Receipt, frozen=True):
+    """The body of a channel's echo."""
+
+    takes_copies: bool = False
+    """Frames go on two paths while both ends set this. An acceptor always does."""
 
 
 class _AckBody(msgspec.Struct, array_like=True):

@@ -91,9 +91,8 @@ def test_a_stream_fills_its_link(line_bps, delay, loss, least):
     net = network(line_bps, delay=delay, emulate={"loss": loss, "rate": line_bps})
     near, far = net.connect("ab")
     _, receiver = net.converse(near, far, PLENTY)
-    # Under loss the window takes longer to grow, and bytes reach the reader in lumps.
-    net.play(7 if delay == "300ms" else 2.5 if loss else 1)
-    assert net.heard_bps([receiver], 2.5 if loss else 1.5)[0] > least * payload_bps(line_bps)
+    net.play(7 if delay == "300ms" else 1)
+    assert net.heard_bps([receiver], 1.5)[0] > least * payload_bps(line_bps)
     assert net.routers["a"].neighbours["a>b"].queue_s(net.now) < 0.01
 
 
