@@ -73,7 +73,8 @@ class Call:
     max_rate: Rate | None = None
     points: tuple[tuple[Rate, float], ...] | None = None
     name: str | None = None
-    paths: int = 1
+    paths: int | None = None
+    """None leaves it to the daemon, which bonds a channel's paths and gives a source one."""
     hops: tuple[str, ...] = ()
     routes: tuple[tuple[str, ...], ...] = ()
     receivers: tuple[str, ...] | None = None
@@ -83,10 +84,21 @@ class Call:
         circuit = secrets.randbits(32)
         name = self.name or f"flow-{circuit >> 16:04x}"
         return Open(
-            circuit, name, self.to, self.port, self.utility, self.weight, self.hops,
-            payload_kind, paths=self.paths, routes=self.routes,
-            traffic_class=self.traffic_class or "", control=control, receivers=self.receivers,
-        )  # fmt: skip
+            circuit,
+            name,
+            self.to,
+            self.port,
+            self.utility,
+            self.weight,
+            self.hops,
+            payload_kind,
+            paths=self.paths or 1,
+            routes=self.routes,
+            traffic_class=self.traffic_class or "",
+            control=control,
+            receivers=self.receivers,
+            bonds=self.paths is None and bool(payload_kind),
+        )
 
     def preference(self, packet_size: int) -> Preference:
         """A rate may be given in packets a second, so this waits for the daemon's welcome."""

@@ -48,10 +48,9 @@ _ROUTE_OPTIONS = (
     click.option(
         "--paths",
         type=int,
-        default=1,
         metavar="N",
-        show_default=True,
-        help="Use this many of the shortest paths at once.",
+        help="Use this many of the shortest paths at once. The default is all that have the "
+        "fewest hops, and for ofc source one.",
     ),
     click.option(
         "--hop",
@@ -141,7 +140,8 @@ def flow_options(command: Command) -> Command:
         to, port, *listed = destination
         shape["receivers"] = listed[0] if listed else None
         shape["routes"] = _parse_routes(given.pop("routes"), bool(shape["receivers"]))
-        if (parse("paths", shape["paths"]) > 1) + bool(shape["hops"]) + bool(shape["routes"]) > 1:
+        is_several = shape["paths"] is not None and parse("paths", shape["paths"]) > 1
+        if sum(map(bool, (is_several, shape["hops"], shape["routes"]))) > 1:
             raise InputError("--paths, --hop and --route each choose the paths. Use only one.")
         command(call=Call(given.pop("access"), to, port, **shape), **given)
 

@@ -82,8 +82,8 @@ class ChannelNet(Net):
         traffic_class, preference = options.pop("class_", ""), Preference(**options)
         circuit = self._circuits.getrandbits(32)
         request = Open(
-            circuit, "s", ends[1], port, "log", 1.0, payload_kind=payload_kind, paths=paths,
-            traffic_class=traffic_class,
+            circuit, "s", ends[1], port, "log", 1.0, payload_kind=payload_kind, paths=paths or 1,
+            traffic_class=traffic_class, bonds=paths is None,
         )  # fmt: skip
         caller = self._attach(Connector((0, self.address(ends[0])), request, 15.0, self.now))
         self.run(0.001)

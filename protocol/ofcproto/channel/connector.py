@@ -4,10 +4,12 @@ import math
 
 from ofcproto.channel.channel import Channel
 from ofcproto.channel.reasons import Code, Reason
+from ofcproto.client.events import ClientWarning, WarningCode
 from ofcproto.client.registration import Opener
-from ofcproto.errors import PacketError
+from ofcproto.errors import PacketError, quote
 from ofcproto.laws import Algorithm
 from ofcproto.laws.utilities import Preference
+from ofcproto.names import printable
 from ofcproto.wire.messages import Open, Welcome
 from ofcproto.wire.packets import NOTICE
 from ofcproto.wire.state_machine import Endpoint
@@ -22,6 +24,7 @@ class Connector(Opener):
         self.channel: Channel | None = None
         self._asked = self._held = Preference()
         self._held_by: Welcome | None = None
+        self._warned_of_copies = False
 
     def start(
         self, algorithm: Algorithm, preference: Preference, now: float, first_sequence: int = 0
@@ -48,6 +51,21 @@ class Connector(Opener):
             channel.prefer(held, now)
         self._held, self._held_by = channel.preference, self.welcome
 
+    def _follow_class(self, channel: Channel) -> None:
+        assert self.welcome
+        channel.takes_copies = self.welcome.redundant
+        if (
+            channel.takes_copies
+            and channel.peer_takes_copies is False
+            and not self._warned_of_copies
+        ):
+            self._warned_of_copies = True
+            text = (
+                f"the program at node {quote(printable(self._flow.to))} is too old to discard "
+                "copies, so this flow of a redundant class sends none. Upgrade it."
+            )
+            self._events.append(ClientWarning(WarningCode.NO_COPIES, text))
+
     @property
     def deadline_s(self) -> float:
         return min(self._refresh_s, self.channel.deadline_s if self.channel else math.inf)
@@ -57,6 +75,7 @@ class Connector(Opener):
         if channel := self.channel:
             if channel.preference is not self._held or self.welcome is not self._held_by:
                 self._follow_cap(channel, now)
+            self._follow_class(channel)
             if channel.has_timed_out(self._timeout_s, now):
                 channel.abandon(Reason(Code.TIMED_OUT, str(self.timeout_error())), now)
             channel.poll(now)

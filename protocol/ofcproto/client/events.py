@@ -14,6 +14,7 @@ class WarningCode(enum.Enum):
     CALLER_REFUSED = enum.auto()
     CLASS_DENIED = enum.auto()
     DAEMON_SILENT = enum.auto()
+    NO_COPIES = enum.auto()
     RECEIVER_ABSENT = enum.auto()
     SINK_SILENT = enum.auto()
 

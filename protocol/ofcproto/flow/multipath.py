@@ -112,8 +112,10 @@ class MultipathController:
 
     def probe(self, index: int, now: float, closing: bool = False) -> Probe:
         controller = self.controllers[index]
-        if self._splitter and now - controller.heard_s > controller.echo_timeout_s:
-            self.fail(index, controller.heard_s + controller.echo_timeout_s / 2, now)
+        if self._splitter:
+            since_s, timeout_s = controller.silent_since_s(now), controller.echo_timeout_s
+            if now - since_s > timeout_s:
+                self.fail(index, since_s + timeout_s / 2, now)
         return controller.probe(now, closing)
 
     def fail(self, index: int, since_s: float, now: float) -> bool:

@@ -119,6 +119,11 @@ class RateController:
         least_s = _MIN_TIMEOUT_S * self._tick_scale
         return max(_TIMEOUT_PROBES * self._gap_s, 2 * (self.rtt_s or 0.0), least_s)
 
+    def silent_since_s(self, now: float) -> float:
+        """The last echo's time, or later if the path was idle and nothing was asked of it."""
+        asked_s = next(iter(self._sent.values()), (now,))[0]
+        return max(self.heard_s, asked_s - self._gap_s)
+
     @property
     def closing_gap_s(self) -> float:
         return max(_LEAST_CLOSING_GAP_S * self._tick_scale, (self.rtt_s or 0.0) / 2)

@@ -12,6 +12,28 @@ from ofcproto.model.network import Link, Network, Path
 
 # Each link's place among those that leave its tail. Sorting these breaks ties.
 _Ranks = tuple[int, ...]
+# Unless the file gives a number. Each path costs probes, whether or not it is needed.
+_MAX_BONDED = 4
+
+
+def bonded_paths(network: Network, origin: str, to: str, redundant: bool = False) -> list[Path]:
+    """The paths of a flow that does not choose: all with the fewest hops, unless an end's `paths`
+    gives a number. Longer ones are left for failover, but a redundant flow needs two."""
+    ends = network.options(network.node(origin)), network.options(network.node(to))
+    if counts := [end.paths for end in ends if end.paths]:
+        return shortest_paths(network, origin, to, min(counts))
+    paths = shortest_paths(network, origin, to, _MAX_BONDED)
+    fewest = [path for path in paths if len(path) == len(paths[0])]
+    if not redundant:
+        return fewest
+    # Two copies on one link would be lost together, so paths that share no link come first.
+    apart = paths[:1]
+    while 0 < len(apart) < max(2, len(fewest)):
+        used = [link.label for path in apart for link in path]
+        if not (more := shortest_paths(network, origin, to, 1, used)):
+            break
+        apart += more
+    return apart if len(apart) > 1 else paths[: max(2, len(fewest))]
 
 
 def shortest_paths(

@@ -12,7 +12,7 @@ from ofcproto.wire.trains import Train
 class LocalClient:
     """One socket of a local program. Like a neighbour, it can be either side of a circuit."""
 
-    __slots__ = ("__weakref__", "_outbox", "endpoint", "is_policed")
+    __slots__ = ("__weakref__", "_outbox", "endpoint", "is_policed", "ports")
     is_local: ClassVar[Literal[True]] = True
 
     def __init__(
@@ -21,6 +21,7 @@ class LocalClient:
         self.endpoint = endpoint
         self.is_policed = is_policed
         """False only for the daemon's own clients."""
+        self.ports: set[int | str] = set()
         self._outbox = outbox
 
     def send_data(self, run: Train, now: float) -> None:
@@ -39,7 +40,6 @@ class Listener:
 
     client: LocalClient
     payload_kind: str
-    heard_s: float
     device: DeviceState | None = None
     challenged_s: float | None = None
     """When it was asked whether it is alive, if it has not answered yet."""
@@ -62,7 +62,21 @@ class ClientTable:
     def register(self, client: LocalClient, now: float) -> None:
         self.registered[client.endpoint] = (client, now)
 
+    def hold(self, port: int | str, listener: Listener) -> None:
+        if holder := self.listeners.get(port):
+            holder.client.ports.remove(port)
+        self.listeners[port] = listener
+        listener.client.ports.add(port)
+
+    def release(self, port: int | str, client: LocalClient) -> None:
+        if port in client.ports:
+            client.ports.remove(port)
+            del self.listeners[port]
+
     def expire(self, now: float) -> None:
-        oldest_s = now - REGISTRATION_S
-        self.registered = {k: entry for k, entry in self.registered.items() if entry[1] > oldest_s}
-        self.listeners = {k: each for k, each in self.listeners.items() if each.heard_s > oldest_s}
+        """A client's ports go with its registration, so that idle ports cost nothing here."""
+        for client, heard_s in list(self.registered.values()):
+            if heard_s <= now - REGISTRATION_S:
+                del self.registered[client.endpoint]
+                for port in list(client.ports):
+                    self.release(port, client)

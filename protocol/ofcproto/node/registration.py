@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+from msgspec import structs
+
 from ofcproto import limits
 from ofcproto.errors import InputError, PacketError, quote
 from ofcproto.laws.classes import DEFAULT_CLASS
@@ -50,7 +52,7 @@ class Registrar:
         self._sockets = sockets
 
     def on_request(self, request: Message, client: LocalClient, now: float) -> None:
-        registered, listeners = self._clients.registered, self._clients.listeners
+        registered = self._clients.registered
         if len(registered) >= limits.CLIENTS and client.endpoint not in registered:
             client.reply(self._full(f"{limits.CLIENTS} clients"))
             return
@@ -58,12 +60,11 @@ class Registrar:
             case Open():
                 client.reply(self._open(request, client, now))
             case Listen():
-                client.reply(self._listen(request, client, now))
+                client.reply(structs.replace(self._listen(request, client, now), port=request.port))
             case Amend():
                 client.reply(check_amendment(request, self._circuits, self._selector.policy, now))
             case Bye():
-                if (listener := listeners.get(request.port)) and listener.client is client:
-                    del listeners[request.port]
+                self._clients.release(request.port, client)
             case _:
                 raise PacketError
 
@@ -78,8 +79,8 @@ class Registrar:
         flow = first.flow if (first := table.get(request.circuit)) else None
         if not (flow and (flow.client, flow.request) == (client, request) and table.is_whole(flow)):
             try:
-                flow = self._selector.plan(request, client, flow)
-                if refusal := self._check_room(flow):
+                flow = self._selector.plan(request, client, flow, now)
+                if refusal := self._check_circuits(flow):
                     return refusal
                 for changed in self._selector.install(flow, now):
                     self._failover.announce(changed, now)
@@ -90,6 +91,7 @@ class Registrar:
             circuit.keep_until(now + REGISTRATION_S)
         self._clients.register(client, now)
         is_classed = request.traffic_class or circuits[0].traffic_class != DEFAULT_CLASS
+        is_redundant = self._selector.network.is_redundant(circuits[0].traffic_class)
         return Welcome(
             self._node,
             self._settings,
@@ -101,9 +103,10 @@ class Registrar:
             flow.note,
             *self._selector.policy.far_limits(request),
             branches=flow.branches,
+            redundant=is_redundant and request.port != IP_PORT,
         )
 
-    def _check_room(self, flow: LocalFlow) -> Refusal | None:
+    def _check_circuits(self, flow: LocalFlow) -> Refusal | None:
         first, held = flow.request.circuit, self._circuits.of_flow(flow)
         for circuit in filter(None, held):
             owner = circuit.flow and (circuit.flow.client, circuit.flow.request.circuit)
@@ -128,17 +131,19 @@ class Registrar:
                 holder.challenged_s = now
             if now - holder.challenged_s < CHALLENGE_S:
                 # The newcomer keeps asking, and wins if the holder stays silent.
-                holder.client.reply(Check())
+                holder.client.reply(Check(port))
                 is_named = isinstance(port, str)
                 advice = "Is another ofc up running?" if is_named else "Choose another --port."
                 text = f"{describe_port(port, self._node)} is in use. {advice}"
                 return Refusal("port_in_use", text)
-        listeners[port] = Listener(client, request.payload_kind, now, request.device)
+        self._clients.hold(port, Listener(client, request.payload_kind, request.device))
         self._clients.register(client, now)
         # Both of these send UDP packets for other hosts, and must keep them from the daemon.
         is_forwarder = port == IP_PORT or request.payload_kind == "datagram"
         sockets = self._sockets() if is_forwarder else []
-        return Welcome(self._node, self._settings, sockets=list(map(str, sockets)))
+        return Welcome(
+            self._node, self._settings, sockets=list(map(str, sockets)), held=len(client.ports)
+        )
 
     def _check_names(self, request: Listen) -> None:
         network = self._selector.network

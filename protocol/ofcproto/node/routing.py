@@ -14,7 +14,7 @@ from ofcproto.errors import InputError, quote
 from ofcproto.laws.classes import DEFAULT_CLASS
 from ofcproto.model.hops import Hops, node_of
 from ofcproto.model.network import Network, encode_route, hops_of
-from ofcproto.model.routes import shortest_paths
+from ofcproto.model.routes import bonded_paths, shortest_paths
 from ofcproto.model.trees import pack_tree
 from ofcproto.names import describe_port, is_service, parse_name
 from ofcproto.node.circuits import Circuit, CircuitTable, LocalFlow
@@ -26,7 +26,7 @@ from ofcproto.wire.messages import Open
 from ofcproto.wire.packets import Route, Wish
 
 # The count of moves that makes a route's encoding longest.
-_MOST_MOVES = 255
+_MAX_MOVES = 255
 
 _SERVICE_KINDS = {
     "stream": "TCP connections. Reach it with ofc connect or ofc forward",
@@ -57,7 +57,9 @@ class PathSelector:
         self._neighbours = neighbours
         self.policy = policy
 
-    def plan(self, request: Open, client: LocalClient, old: LocalFlow | None) -> LocalFlow:
+    def plan(
+        self, request: Open, client: LocalClient, old: LocalFlow | None, now: float
+    ) -> LocalFlow:
         """A flow keeps its paths while they exist, since other hosts may not know a new one yet."""
         network, node = self.network, self._node
         network.control.algorithm.check_utility(request.utility)
@@ -80,6 +82,10 @@ class PathSelector:
             return LocalFlow(request, client, kept, old.down)
         if request.paths > 1:
             paths = [*map(hops_of, shortest_paths(network, node, request.to, request.paths))]
+        elif request.bonds and network.control.algorithm.has_classes:  # the papers' laws take one
+            running = self._circuits.get(request.circuit) if old else None
+            is_redundant = network.is_redundant(self.policy.grant_class(request, running, now)[0])
+            paths = [*map(hops_of, bonded_paths(network, node, request.to, is_redundant))]
         # A lane that has no path left keeps its place, and carries nothing.
         spare = (hops for hops in paths if hops not in kept)
         paths = [hops if self._exists(hops) else next(spare, hops) for hops in kept] or paths
@@ -111,7 +117,7 @@ class PathSelector:
             if old and old.flow and old.flow.paths[lane] == hops and self._exists(old.route.hops):
                 hops = old.route.hops
             route = Route(
-                hops, port, name, request.payload_kind, carried, lane, _MOST_MOVES,
+                hops, port, name, request.payload_kind, carried, lane, _MAX_MOVES,
                 "" if traffic_class == DEFAULT_CLASS else traffic_class, flow.branches,
             )  # fmt: skip
             encode_route(route)  # refuses one that is too long, before anything has changed
@@ -158,7 +164,7 @@ class PathSelector:
                 continue
             with suppress(InputError):
                 if circuits.is_whole(flow):
-                    changed += self.install(self.plan(flow.request, flow.client, flow), now)
+                    changed += self.install(self.plan(flow.request, flow.client, flow, now), now)
             if circuits[number] is circuit:
                 del circuits[number]
         return changed

@@ -72,6 +72,8 @@ class Open(Message, frozen=True):
     """Names the socket at which the source's process takes changes from `ofc set`."""
     receivers: Annotated[tuple[Name, ...], Meta(min_length=2)] | None = None
     """`to` read as a list. `routes` is then the path to each."""
+    bonds: bool = False
+    """Leaves the number of paths to the daemon."""
 
     @property
     def wish(self) -> Wish:
@@ -116,7 +118,9 @@ class Bye(Message, frozen=True):
 
 
 class Check(Message, frozen=True):
-    """The daemon asks a sink whether it still wants its port."""
+    """The daemon asks a sink whether it still wants a port."""
+
+    port: Port | None = None
 
 
 class Settings(Struct, frozen=True, omit_defaults=True):
@@ -152,6 +156,12 @@ class Welcome(Message, frozen=True):
     """As in `Status`, for the IP device, which must keep the daemon's packets out of its routes."""
     branches: Branches = ()
     """With `hops`, the tree of a flow that has several receivers."""
+    redundant: bool = False
+    """Whether the flow's class asks for each frame to go on two paths."""
+    port: Port | None = None
+    """That of the Listen which this answers."""
+    held: Count = 0
+    """How many ports the client now holds. Any of its requests renews them all."""
 
 
 class Refusal(Message, frozen=True):
@@ -160,6 +170,7 @@ class Refusal(Message, frozen=True):
     code: Name
     text: str
     circuit: Number | None = None
+    port: Port | None = None
 
 
 class Query(Message, frozen=True):
