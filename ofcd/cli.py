@@ -89,9 +89,9 @@ def reload(pid: int) -> None:
 
     It does what SIGHUP does, and waits for the outcome. Under systemd, PID defaults to $MAINPID.
     """
-    from ofcd import reload_socket
+    from ofcd import control_socket
 
-    outcome = reload_socket.request(pid)
+    outcome = control_socket.request_reload(pid)
     if not outcome.succeeded:
         raise RunError(outcome.message)
     echo(outcome.message)

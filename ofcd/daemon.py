@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import os
 import random
 import time
 from collections.abc import Callable
@@ -9,18 +10,22 @@ from contextlib import AsyncExitStack, suppress
 from functools import partial
 from typing import TYPE_CHECKING
 
+from ofcd import control_socket
 from ofcd.configuration import Configuration
-from ofcd.reloader import Reloader, describe, in_thread
+from ofcd.device import carry_device
+from ofcd.reloader import Reloader, describe
 from ofcd.runtime.driver import Driver
 from ofcd.runtime.process import Process
 from ofcd.runtime.readiness import notify
 from ofcd.runtime.running import running_beside
+from ofcd.runtime.threads import in_thread
 from ofcd.statistics import Statistics
 from ofcd.timetable import schedule_plan
 from ofcproto.congestion.processor import CpuPricer
 from ofcproto.counters import Counters
 from ofcproto.errors import quote
 from ofcproto.events import Event, EventQueue, InternalError
+from ofcproto.host import Host
 from ofcproto.names import Address
 from ofcproto.node.faults import FaultLog
 from ofcproto.node.router import Router
@@ -79,12 +84,17 @@ async def _run(
             _log_event(event)
 
     async with AsyncExitStack() as stack:
-        driver = stack.enter_context(Driver(router, sockets, _error_handler(router)))
+        host = Host(router, random.Random())
+        driver = stack.enter_context(Driver(host, sockets, _error_handler(router)))
         driver.add_turn_callback(after_turn)
         stack.enter_context(process.watched_by(driver.turn))
         reloader = Reloader(configuration, router, driver)
         stack.callback(reloader.hand_over_sockets)
         await stack.enter_async_context(reloader.listening())
+        take_device = partial(carry_device, host, driver, reloader)
+        control = await stack.enter_async_context(AsyncExitStack())
+        if await control.enter_async_context(control_socket.serving(reloader.request, take_device)):
+            router.pid = os.getpid()
         keeper = await _start_membership(router, driver, reloader)
         keeper.add_done_callback(lambda _: driver.wake())
         stack.callback(keeper.cancel)
@@ -115,6 +125,7 @@ async def _run(
             driver.every(plan.zero_s, network.settings.sample_s, partial(statistics.sample, router))
         schedule_plan(plan, driver, router)
         await driver.until(lambda: process.stopping or keeper.done())
+        await control.aclose()  # it takes a few turns, whose samples must precede the summary
         if statistics:
             now = driver.catch_up()
             limited = bool(cpu and cpu.has_limited)

@@ -7,19 +7,16 @@ import asyncio
 import dataclasses
 import logging
 import signal
-import threading
 import time
 from collections.abc import AsyncIterator, Callable
-from concurrent.futures import Future
 from contextlib import asynccontextmanager
 from functools import partial
-from typing import TypeVar
 
-from ofcd import reload_socket
 from ofcd.configuration import Configuration, Source
-from ofcd.reload_socket import ReloadOutcome
+from ofcd.control_socket import ReloadOutcome
 from ofcd.runtime.driver import Driver
 from ofcd.runtime.readiness import notify
+from ofcd.runtime.threads import in_thread
 from ofcproto.crypto.keys import fingerprint
 from ofcproto.errors import OfcError, escape
 from ofcproto.node.router import Router
@@ -27,8 +24,6 @@ from ofcproto.node.router import Router
 log = logging.getLogger(__name__)
 
 _RETRY_GAP_S = 0.5
-
-T = TypeVar("T")
 
 
 def describe(configuration: Configuration) -> str:
@@ -63,8 +58,7 @@ class Reloader:
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])
         tasks = [asyncio.create_task(self._run()), asyncio.create_task(self._keep_wired())]
         try:
-            async with reload_socket.serving(self.request):
-                yield
+            yield
         finally:
             for task in tasks:
                 task.cancel()
@@ -184,21 +178,3 @@ class Reloader:
 def cause_of(error: Exception) -> str:
     is_explained = isinstance(error, OfcError | OSError)
     return str(error) if is_explained else f"{type(error).__name__}: {error}"
-
-
-async def in_thread(work: Callable[[], T]) -> T:
-    """A disk or a resolver may block for long, while packets must move and SIGTERM must work.
-
-    `asyncio.to_thread` will not do, since the process waits for its threads before it exits.
-    """
-    result: Future[T] = Future()
-
-    def run() -> None:
-        if result.set_running_or_notify_cancel():
-            try:
-                result.set_result(work())
-            except Exception as error:
-                result.set_exception(error)
-
-    threading.Thread(target=run, name="reload", daemon=True).start()
-    return await asyncio.wrap_future(result)

@@ -12,6 +12,7 @@ import secrets
 import socket
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
+from functools import partial
 
 import msgspec
 
@@ -54,6 +55,8 @@ class _Listener:
         """Of its socket. Empty where there can be none."""
         self.handlers: dict[int, Handler] = {}
         """By each flow's first circuit."""
+        self.others: Callable[[int, FlowChange], None] | None = None
+        """Takes the changes for any other circuit."""
         self.users = 0
         self._socket: socket.socket | None = None
         self._loop = asyncio.get_running_loop()
@@ -108,7 +111,8 @@ class _Listener:
             peer.send(msgspec.json.encode(self._apply(msgspec.json.decode(data, type=_Request))))
 
     def _apply(self, request: _Request) -> _Answer:
-        if (handler := self.handlers.get(request.circuit)) is None:
+        others = partial(self.others, request.circuit) if self.others else None
+        if (handler := self.handlers.get(request.circuit, others)) is None:
             return _Answer("gone", "the flow has ended, or has not started yet.")
         try:
             handler(request.change)
@@ -129,6 +133,10 @@ class FlowHandle:
     def take_changes(self, circuit: int, handler: Handler) -> None:
         self.circuit = circuit
         self._listener.handlers[circuit] = handler
+
+    def take_others(self, handler: Callable[[int, FlowChange], None]) -> None:
+        """For the IP device, whose flows may be in another process."""
+        self._listener.others = handler
 
 
 _by_loop: dict[asyncio.AbstractEventLoop, _Listener] = {}

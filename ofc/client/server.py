@@ -6,8 +6,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Self
 
-from msgspec import structs
-
 from ofc.client.algorithm import load_algorithm
 from ofc.client.background import spawn
 from ofc.client.connection import Connection, Ends
@@ -22,7 +20,7 @@ from ofcproto.channel.channel import Channel
 from ofcproto.client.gate import AllowList, denial
 from ofcproto.errors import OfcError
 from ofcproto.names import printable
-from ofcproto.wire.messages import DeviceState, Listen
+from ofcproto.wire.messages import Listen
 
 HANDLER_FAILED = "the server's handler failed."
 
@@ -108,11 +106,6 @@ class Server:
         for connection in self._connections.values():
             if not self._allowed.admits(peer := connection.flow.peer):
                 connection.close(denial(self.node, peer, self.port))
-
-    def _report(self, device: DeviceState) -> list[str]:
-        """Tell the daemon of the IP device. Return the sockets that the daemon last listed."""
-        self._acceptor.request = structs.replace(self._acceptor.request, device=device)
-        return self._daemon_sockets
 
     @property
     def _daemon_sockets(self) -> list[str]:

@@ -4,6 +4,7 @@ import re
 import signal
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -44,9 +45,16 @@ def _check_device(context: click.Context, parameter: click.Parameter, name: str)
     help="The IP device to make, or to take if root has made it.",
 )
 @click.option("--no-device", is_flag=True, help="Run only the services, though the node has an ip.")
+@click.option("--start-daemon", is_flag=True, help="Run the daemon too, without privileges.")
 @access_options
 def up(
-    file: Path, node: str | None, unit: bool, device: str, no_device: bool, access: "Access"
+    file: Path,
+    node: str | None,
+    unit: bool,
+    device: str,
+    no_device: bool,
+    start_daemon: bool,
+    access: "Access",
 ) -> None:
     """Run this node's services and IP device from the network in FILE, until Ctrl-C or SIGTERM.
 
@@ -60,6 +68,8 @@ def up(
         return replace(access, daemon=daemon or access.daemon)
 
     name = None if no_device else device
+    if unit and start_daemon:
+        raise click.UsageError("under systemd the daemon has a unit of its own. Use ofcd install.")
     if unit:
         _print_unit(file, node, access_for, name)
         return
@@ -72,7 +82,8 @@ def up(
         from ofcd.runtime import process
 
         allow_many_sockets()
-        process.run(lambda life: interruptible(life, run_node(file, node, access_for, name)), False)
+        work = partial(run_node, file, node, access_for, name, start_daemon)
+        process.run(lambda life: interruptible(life, work()), False)
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from ofcd.membership.asking import Asker
 from ofcd.membership.store import Store
-from ofcd.reloader import in_thread
 from ofcd.runtime.keys import read_node_keys
+from ofcd.runtime.threads import in_thread
 from ofcproto.errors import OfcError
 from ofcproto.membership.direct_client import Fetch
 from ofcproto.membership.signed import SignedFile

@@ -11,9 +11,10 @@ from functools import partial
 from ofcd.membership import sources, updates
 from ofcd.membership.catching_up import catch_up
 from ofcd.membership.store import Store
-from ofcd.reloader import Reloader, cause_of, in_thread
+from ofcd.reloader import Reloader, cause_of
 from ofcd.runtime.driver import Driver
 from ofcd.runtime.keys import read_node_keys
+from ofcd.runtime.threads import in_thread
 from ofcproto.errors import quote
 from ofcproto.membership.member import Member
 from ofcproto.membership.signed import Rank

@@ -103,6 +103,18 @@ class Driver:
         """Call `callback` at the end of each turn. That is where to take the machine's events."""
         self._turn_callbacks.append(callback)
 
+    def remove_turn_callback(self, callback: Callable[[], object]) -> None:
+        self._turn_callbacks.remove(callback)
+
+    def act(self, action: Action) -> None:
+        """Call `action` with the present time, as a turn of its own."""
+        now = self.catch_up()
+        try:
+            action(now)
+        except Exception as error:
+            self.on_error(error)
+        self._turn(())
+
     def at(self, time_s: float, action: Action) -> None:
         """Call `action` with the machine's time, once that reaches `time_s`."""
         heapq.heappush(self._actions, (time_s, next(self._order), action))

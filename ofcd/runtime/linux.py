@@ -187,6 +187,13 @@ def peer_credentials(sock: socket.socket) -> Credentials:
     return Credentials(*_UCRED.unpack(packed))
 
 
+def udp_users(port: int) -> set[int]:
+    """The users that have a UDP socket on a port."""
+    tables = (path.read_text().splitlines()[1:] for path in Path("/proc/net").glob("udp*"))
+    rows = (line.split() for table in tables for line in table)
+    return {int(row[7]) for row in rows if row[1].endswith(f":{port:04X}")}
+
+
 def network_stack_id() -> str:
     """Equal for processes that share their ports: one boot and one network namespace."""
     identity = ""

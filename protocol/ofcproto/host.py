@@ -46,7 +46,7 @@ class Host:
         if self.tunnel:
             self.tunnel.close(now)
             self._exchange(now)
-        self.tunnel = None
+        self.tunnel = self.device_network = None
 
     def _connect(self, number: int) -> Endpoint:
         if (endpoint := (number, _IN_MEMORY)) not in self._clients:

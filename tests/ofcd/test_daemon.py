@@ -9,7 +9,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from ofcd import daemon, reload_socket
+from ofcd import control_socket, daemon
 from ofcd.configuration import Configuration
 from ofcd.runtime import output
 from ofcd.runtime.process import Process
@@ -58,7 +58,7 @@ async def capacity_mbps(node):
 
 
 async def reload():
-    return await asyncio.to_thread(reload_socket.request, os.getpid())
+    return await asyncio.to_thread(control_socket.request_reload, os.getpid())
 
 
 async def test_statistics_run_from_a_start_to_a_summary(node):

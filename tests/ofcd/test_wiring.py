@@ -55,8 +55,8 @@ def hosts(monkeypatch):
 
 @pytest.fixture
 async def start(tmp_path, monkeypatch):
-    # These daemons share a process, and so could not each have its reload socket.
-    monkeypatch.setattr(reloader.reload_socket, "serving", lambda _: asyncio.Lock())
+    # These daemons share a process, and so could not each have its control socket.
+    monkeypatch.setattr(daemon.control_socket, "serving", lambda *_: asyncio.Lock())
     running = []
 
     async def run(document, name, node=None, client_address=None):

@@ -3,13 +3,13 @@
 import asyncio
 from pathlib import Path
 
-from ofc.apps.threads import in_thread
 from ofc.apps.transfer import messages, tree
 from ofc.apps.transfer.directory import Directory
 from ofc.apps.transfer.progress import TransferProgress
 from ofc.apps.transfer.receiver import Receiver
 from ofc.apps.transfer.sender import Sender
 from ofc.apps.transfer.stream import MessageStream
+from ofcd.runtime.threads import in_thread
 from ofcproto.errors import RunError
 from tests.support.processes import PATIENCE_S
 

@@ -4,6 +4,7 @@ import errno
 import fcntl
 import os
 import pwd
+import socket
 import struct
 import sys
 
@@ -11,6 +12,7 @@ from ofcproto.errors import RunError
 
 _CLONE_PATH = "/dev/net/tun"
 _TUNSETIFF, _TUNSETOFFLOAD, _TUNSETVNETHDRSZ = 0x4004_54CA, 0x4004_54D0, 0x4004_54D8
+_TUNGETIFF = 0x8004_54D2
 _IFF_TUN, _IFF_NO_PI, _IFF_VNET_HDR = 0x0001, 0x1000, 0x4000
 _TUN_F_CSUM, _TUN_F_TSO4, _TUN_F_TSO6 = 0x01, 0x02, 0x04
 
@@ -37,6 +39,16 @@ def open_device(name: str, header_bytes: int) -> int:
             ) from None
         raise
     return descriptor
+
+
+def is_named(descriptor: int, name: str) -> bool:
+    """Whether the device still exists, and has this name in this network namespace."""
+    try:
+        socket.if_nametoindex(name)
+        found = fcntl.ioctl(descriptor, _TUNGETIFF, bytes(40))
+    except OSError:
+        return False
+    return found.partition(b"\0")[0] == name.encode()
 
 
 def _mend(error: OSError) -> str:

@@ -1,148 +1,241 @@
-"""Joins the TUN device to the network: a packet's way in either direction is in this file."""
+"""Has the device's packets carried: by the daemon if it takes the device, else over loopback."""
 
 import asyncio
+import logging
+import os
+import random
 import secrets
+import socket
 import time
-from contextlib import suppress
+from collections.abc import Callable, Coroutine
+from contextlib import closing, suppress
 from functools import partial
 from textwrap import shorten
+from typing import Any
+
+import msgspec
 
 from ofc.apps.ip.device import Device
-from ofc.apps.ip.flow import PAYLOAD_KIND, IpFlow
-from ofc.apps.tunnel.log_limit import WarningLimiter
-from ofc.client.connection import Connection
-from ofc.client.options import Access, Call
-from ofc.client.server import Server, listen
-from ofc.client.session import run_all
-from ofcproto.errors import InputError, RunError
+from ofc.client.algorithm import load_algorithm
+from ofc.client.amendments import amendable
+from ofc.client.options import Access
+from ofc.client.session import after_turn
+from ofcd.runtime import linux
+from ofcd.runtime.driver import Driver
+from ofcd.runtime.handover import (
+    CALLER,
+    GO,
+    FromDaemon,
+    ToDaemon,
+    carrying,
+    control_address,
+    read_packets,
+)
+from ofcd.runtime.query import DaemonQuery
+from ofcd.runtime.resolver import reach_daemon
+from ofcd.runtime.threads import in_thread
+from ofcproto.client.registration import CONNECT_S, no_daemon
 from ofcproto.ip.gateway import Gateway
-from ofcproto.ip.receiver import PacketReceiver
-from ofcproto.ip.routes import path_count
-from ofcproto.ip.sender import PacketSender
-from ofcproto.model.network import Network
-from ofcproto.names import IP_PORT, parse_address
-from ofcproto.wire.messages import DEVICE_PROBLEMS, PROBLEM_CHARACTERS, REFRESH_S, DeviceState
+from ofcproto.ip.tunnel import DeviceFacts, Tunnel
+from ofcproto.names import parse_address
+from ofcproto.wire.messages import DEVICE_PROBLEMS, PROBLEM_CHARACTERS, Query, Status
+from ofcproto.wire.state_machine import Endpoint
+
+log = logging.getLogger(__name__)
+
+# A daemon that has restarted gets the device within this time.
+_ASK_S, _ASKS = 0.1, 5
+# How often to look for a newer daemon, while packets go over loopback.
+_RECHECK_S = 1.0
+_RELEASE_S = 1.0
 
 
 class IpTunnel:
-    """Carries one device's packets. `run` may be called again after it has failed."""
+    """`run` may be called again after it has failed."""
 
-    def __init__(self, device: Device, network: Network, node: str, access: Access) -> None:
+    def __init__(self, device: Device, access: Access, is_strict: bool) -> None:
+        """`is_strict` means that only a daemon of one of `users` may have the packets at all."""
         self._device = device
-        self._network = network
-        self._node = node
         self._access = access
-        self._gateway = Gateway(network, node, self._write, time.monotonic())
-        self._flows: dict[tuple[str, str], IpFlow] = {}
-        """By far node and class."""
-        self._new_flows: asyncio.Queue[tuple[str, str]] = asyncio.Queue()
-        self._tasks: dict[tuple[str, str], asyncio.Task[None]] = {}
-        self._warnings = WarningLimiter()
+        self._is_strict = is_strict
+        self._users: frozenset[int] = frozenset()
+        self._file = b""
+        self._facts = DeviceFacts(device.name)
+        self._tell: Callable[[ToDaemon], None] = lambda _: None
+        """Passes news to wherever the tunnel runs."""
 
-    def configure(self, network: Network) -> None:
-        self._network = network
-        self._gateway.configure(network)
-        for key, flow in self._flows.items():
-            with suppress(InputError):  # its node has left
-                if flow.call == self._call(*key):
-                    continue
-            if task := self._tasks.get(key):
-                task.cancel()
+    def configure(self, file: bytes, users: frozenset[int]) -> None:
+        """`file` is the text of the device's network, and `users` may run its daemon."""
+        self._file, self._users = file, users
+        self._tell(ToDaemon(file=file))
 
     async def run(self) -> None:
-        device = self._device
-        # Only the process that has the device may take its port at the daemon.
-        await device.is_open.wait()
-        device.on_packet, device.setup.on_review = self._send, self._locate_daemon
-        self._locate_daemon()
-        try:
-            await run_all([self._serve(), self._run_flows()])
-        finally:
-            device.detach()
-            self._flows, self._new_flows = {}, asyncio.Queue()
+        device, setup = self._device, self._device.setup
 
-    def _locate_daemon(self) -> None:
-        self._gateway.locate_daemon(*self._device.setup.daemon)
-
-    # From the device to the network
-
-    def _send(self, packet: bytes, now: float) -> None:
-        if found := self._gateway.outgoing(packet, now):
-            key = found[:2]
-            (self._flows.get(key) or self._add_flow(key)).add(found[2], found[3], now)
-
-    def _call(self, to: str, traffic_class: str) -> Call:
-        network, ends = self._network, (self._node, to)
-        try:
-            for node in ends:
-                network.class_at(node, traffic_class)
-        except InputError as error:
-            self._warnings.warn(f"IP packets that match a rule go without its class: {error}")
-            traffic_class = ""
-        name = f"ip-{traffic_class}"[:32] if traffic_class else "ip"
-        paths = path_count(network, self._node, to)
-        weight = min([1.0, *(network.caps[node].weight for node in ends if node in network.caps)])
-        return Call(
-            self._access, to, IP_PORT, traffic_class or None, weight=weight, name=name, paths=paths
-        )
-
-    def _add_flow(self, key: tuple[str, str]) -> IpFlow:
-        size, counters = self._network.packet_size, self._gateway.counters
-        sender = PacketSender(size, secrets.randbits(64), counters)
-        flow = self._flows[key] = IpFlow(self._call(*key), sender)
-        self._new_flows.put_nowait(key)
-        return flow
-
-    async def _run_flows(self) -> None:
-        async with asyncio.TaskGroup() as group:
-            while True:
-                key = await self._new_flows.get()
-                run = self._flows[key].run(self._gateway.bounce, self._warnings)
-                self._tasks[key] = group.create_task(run)
-                self._tasks[key].add_done_callback(partial(self._forget, key))
-
-    def _forget(self, key: tuple[str, str], _: object) -> None:
-        del self._flows[key], self._tasks[key]
-
-    # From the network to the device
-
-    async def _serve(self) -> None:
-        while True:
-            try:
-                async with await listen(
-                    self._access, IP_PORT, PAYLOAD_KIND, self._accept
-                ) as server:
-                    await self._keep_reporting(server)
-            except InputError as error:
-                self._warnings.warn(f"the daemon refuses the IP device. Is it too old? {error}")
-            except RunError as error:
-                self._warnings.warn(f"the IP device receives nothing: {error}")
-            finally:
-                self._device.setup.follow_daemon([])
-            await asyncio.sleep(REFRESH_S)
-
-    async def _keep_reporting(self, server: Server) -> None:
-        while not server._task.done():
-            classifier, hits = self._gateway.classifier, []
-            for (traffic_class, rule), count in zip(classifier.rules, classifier.hits, strict=True):
-                if count:
-                    hits.append((rule.key(traffic_class), count))
-            setup, counters = self._device.setup, dict(self._gateway.counters)
+        def review() -> None:
+            ends, addresses = setup.daemon
             problems = [shorten(each, PROBLEM_CHARACTERS) for each in setup.problems]
-            state = DeviceState(self._device.name, counters, hits, problems[:DEVICE_PROBLEMS])
-            setup.follow_daemon([parse_address(each) for each in server._report(state)])
-            await asyncio.sleep(REFRESH_S)
+            facts = DeviceFacts(
+                device.name,
+                tuple(problems[:DEVICE_PROBLEMS]),
+                tuple(sorted((str(ip or ""), port) for ip, port in ends)),
+                tuple(sorted(map(str, addresses))),
+                handle.name,
+            )
+            if facts != self._facts:
+                self._facts = facts
+                self._tell(ToDaemon(facts))
 
-    def _accept(self, connection: Connection) -> None:
-        channel, sender = connection.channel, connection.ends.peer
-        with suppress(InputError):  # a node that the file lacks owns no address
-            sender = self._network.node(sender)
-        deliver = partial(self._gateway.incoming, sender)
-        counters = self._gateway.counters
-        channel.carrier = PacketReceiver(channel.room, channel.subflows, deliver, counters)
+        with amendable() as handle:
+            handle.take_others(lambda *change: self._tell(ToDaemon(change=change)))
+            setup.on_review = review
+            review()
+            while True:
+                # Only the process that has the device may take its port at the daemon.
+                await device.is_open.wait()
+                try:
+                    await _first_of(self._carry(), device.is_lost.wait())
+                finally:
+                    self._tell = lambda _: None
+                    setup.follow_daemon([])
+                device.check_name()
+                await asyncio.sleep(_ASK_S)
 
-    def _write(self, packet: bytes) -> None:
-        try:
-            self._device.write(packet)
-        except OSError:
-            self._gateway.counters["refused_by_kernel"] += 1
+    async def _carry(self) -> None:
+        """Return when the daemon that had the packets has gone, or another would take them."""
+        # A copy, so that its number stays ours when the device is closed.
+        with closing(os.fdopen(os.dup(self._device.descriptor), "rb", 0)) as copy:
+            descriptor, began_s, gateway = copy.fileno(), time.monotonic(), None
+            while not (found := await in_thread(self._find_daemon)):
+                await asyncio.sleep(_ASK_S / 2)
+                if time.monotonic() - began_s > CONNECT_S:
+                    gateway = gateway or self._give_up(descriptor)
+                    _bounce(gateway, descriptor)
+            if isinstance(found, socket.socket):
+                with found:
+                    await self._hand_over(found, descriptor)
+            else:
+                await self._over_loopback(descriptor)
+
+    def _give_up(self, descriptor: int) -> Gateway:
+        log.warning("the IP device carries nothing: %s", no_daemon(self._access.daemon))
+        setup = self._device.setup
+
+        def write(packet: bytes) -> None:
+            os.write(descriptor, packet)
+
+        return Gateway(setup.network, setup.node, write, time.monotonic())
+
+    def _find_daemon(self) -> socket.socket | bool:
+        """A connection to one that will take the device, or else whether any may have packets."""
+        with closing(DaemonQuery(self._access.daemon)) as query:
+            replies = (each for _ in range(_ASKS) for each, _ in query.ask(Query(), _ASK_S))
+            status = next((each for each in replies if isinstance(each, Status)), None)
+        if status and isinstance(pid := status.summary.get("pid"), int):
+            sock = socket.socket(socket.AF_UNIX)
+            with suppress(OSError):
+                sock.settimeout(_RELEASE_S)
+                sock.bind(CALLER + secrets.token_hex(8))
+                sock.connect(control_address(pid))
+                if linux.peer_credentials(sock).uid in self._users and sock.recv(1) == GO:
+                    return sock
+            sock.close()
+        return bool(status) and self._is_port_trusted()
+
+    def _is_port_trusted(self) -> bool:
+        return not self._is_strict or linux.udp_users(self._access.daemon.port) <= self._users
+
+    def _take_news(self, news: FromDaemon) -> None:
+        self._device.setup.follow_daemon(list(map(parse_address, news.sockets)))
+        for text in news.warnings:
+            log.warning("%s", text)
+
+    async def _hand_over(self, sock: socket.socket, descriptor: int) -> None:
+        # From now on, another user cannot stand in for a daemon that has stopped.
+        self._is_strict = True
+        with suppress(ConnectionError):
+            socket.send_fds(sock, [GO], [descriptor])
+            reader, writer = await asyncio.open_unix_connection(sock=sock.dup())
+
+            def tell(update: ToDaemon) -> None:
+                if not writer.is_closing():
+                    writer.write(msgspec.json.encode(update) + b"\n")
+
+            self._tell = tell
+            tell(ToDaemon(self._facts, self._file))
+            try:
+                while (line := await reader.readline()).endswith(b"\n"):
+                    self._take_news(msgspec.json.decode(line, type=FromDaemon))
+            finally:
+                # The device goes only when the daemon has let go too.
+                with closing(writer), suppress(OSError):
+                    sock.shutdown(socket.SHUT_WR)
+                    await asyncio.wait_for(reader.read(), _RELEASE_S)
+
+    async def _over_loopback(self, descriptor: int) -> None:
+        access, setup = self._access, self._device.setup
+        log.info("the daemon does not take the IP device, so packets reach it over loopback.")
+        first, (_, daemon) = reach_daemon(access.daemon)
+        sockets = [first]
+
+        def daemon_at(number: int) -> Endpoint:
+            if number == len(sockets):
+                with driver.rewiring():
+                    sockets.append(reach_daemon(access.daemon)[0])
+            return number, daemon
+
+        def tell(update: ToDaemon) -> None:
+            tunnel.follow(self._facts)
+            if tunnel.network is not setup.network:
+                tunnel.configure(setup.network, driver.catch_up())
+            if update.change:
+                tunnel.amend(*update.change, driver.catch_up())
+            driver.wake()
+
+        tunnel = Tunnel(
+            setup.network,
+            setup.node,
+            self._facts,
+            daemon_at,
+            partial(load_algorithm, allowed=access.algorithm),
+            random.SystemRandom(),
+            time.monotonic(),
+            access.timeout_s,
+        )
+        send, lose = tunnel.send_packets, self._device.check_name
+        with (
+            Driver(tunnel, sockets) as driver,
+            carrying(descriptor, driver, tunnel, send, self._take_news, lose),
+        ):
+            driver.add_turn_callback(lambda: after_turn(tunnel.acceptor, driver))
+            self._tell = tell
+            try:
+                await _first_of(driver.until(lambda: False), self._until_daemon_changes())
+            finally:
+                tunnel.close(driver.now)
+
+    async def _until_daemon_changes(self) -> None:
+        while await in_thread(self._is_port_trusted):
+            if isinstance(found := await in_thread(self._find_daemon), socket.socket):
+                found.close()
+                return
+            await asyncio.sleep(_RECHECK_S)
+
+
+def _bounce(gateway: Gateway, descriptor: int) -> None:
+    with suppress(OSError):
+        for packet in read_packets(descriptor):
+            if gateway.outgoing(packet, now := time.monotonic()):
+                gateway.bounce(packet, now)
+
+
+async def _first_of(*works: Coroutine[Any, Any, object]) -> None:
+    """Run the works until one ends or raises, and then cancel the others."""
+    tasks = [asyncio.create_task(work) for work in works]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks)
+    done.pop().result()

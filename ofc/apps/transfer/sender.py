@@ -10,7 +10,6 @@ import stat
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from ofc.apps.threads import in_thread
 from ofc.apps.transfer import messages
 from ofc.apps.transfer.content import (
     CHUNK_BYTES,
@@ -30,6 +29,7 @@ from ofc.apps.transfer.tree import Item, walk
 from ofc.client.connector import STOPPED, dial
 from ofc.client.errors import ResetError
 from ofc.client.options import Call
+from ofcd.runtime.threads import in_thread
 from ofcproto.errors import RunError, quote
 from ofcproto.names import printable
 

@@ -7,7 +7,6 @@ from contextlib import suppress
 from functools import partial
 from typing import Protocol
 
-from ofc.apps.threads import in_thread
 from ofc.apps.transfer import messages
 from ofc.apps.transfer.content import CHUNK_BYTES
 from ofc.apps.transfer.progress import TransferProgress
@@ -19,6 +18,7 @@ from ofc.client.connection import Connection
 from ofc.client.errors import ResetError
 from ofc.client.options import Access
 from ofc.client.server import listen
+from ofcd.runtime.threads import in_thread
 from ofcproto.channel.stream import Stream
 from ofcproto.client.registration import SILENCE_WARNING_S
 from ofcproto.errors import RunError, quote

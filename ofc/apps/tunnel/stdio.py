@@ -14,13 +14,13 @@ import sys
 from contextlib import suppress
 from functools import partial
 
-from ofc.apps.threads import in_thread
 from ofc.client.connector import STOPPED
 from ofc.client.errors import ResetError
 from ofc.client.options import Call
 from ofc.client.session import interruptible
 from ofc.client.streams import StreamWriter, open_stream
 from ofcd.runtime.process import Process
+from ofcd.runtime.threads import in_thread
 from ofcproto.errors import InputError, RunError
 
 _STDIN, _STDOUT = 0, 1

@@ -13,8 +13,9 @@ class IpDevice:
     The device is a job of its own, so its routes stay while the tunnel restarts.
     """
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, has_own_daemon: bool) -> None:
         self._name = name
+        self._has_own_daemon = has_own_daemon
         self._device: Device | None = None
         self._tunnel: IpTunnel | None = None
         self._settings: object = None
@@ -29,10 +30,10 @@ class IpDevice:
         else:
             self._device = Device(self._name, network, node)
         settings = self._device, access, network.packet_size
-        if self._tunnel and self._settings == settings:
-            self._tunnel.configure(network)
-        else:
-            self._tunnel, self._settings = IpTunnel(self._device, network, node, access), settings
+        if not (self._tunnel and self._settings == settings):
+            self._tunnel = IpTunnel(self._device, access, self._has_own_daemon)
+            self._settings = settings
+        self._tunnel.configure(b"" if network.signing_key else host.raw, host.users)
         return [
             Job(f"the IP device {self._name}", self._device, self._device.run),
             Job(f"the tunnel of {self._name}", settings, self._tunnel.run),

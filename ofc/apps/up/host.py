@@ -1,11 +1,15 @@
 """What `ofc up` reads from its files. Reading may block, and changes nothing that runs."""
 
+import os
+import pwd
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from ofc.apps.up.acceptance import Acceptance
 from ofcd.runtime import loader
 from ofcd.runtime.identity import identify
+from ofcd.runtime.keys import node_key_beside
 from ofcd.runtime.received import is_received
 from ofcproto import limits
 from ofcproto.errors import InputError
@@ -24,22 +28,33 @@ class Host:
     is_received: bool
     """Whether the file came from the network, so that its host's owner has not written it."""
     acceptance: Acceptance
+    raw: bytes
+    owners: tuple[os.stat_result, ...]
+    """Of the file's folder, the node's keys and the file, in that order."""
 
     @classmethod
     def read(cls, file: Path, node: str | None, copy: Path | None = None) -> "Host":
         """With `copy`, the network is read from that in place of `file`."""
         path = copy or file
-        network = None if is_received(file) else loader.load(path).network
-        # Asked again, since a pushed file may have come while this one was being read.
-        received = network is None or is_received(file)
-        raw = loader.read_bytes(path, limits.FILE_BYTES) if received else b""
+        raw = loader.read_bytes(path, limits.FILE_BYTES)
+        received = is_received(file)
+        network = None if received else loader.parse(path, raw).network
         try:
-            if received or network is None:
-                network = read_safely(raw)
+            network = network or read_safely(raw)
             name = identify(network, file, node)
         except InputError as error:
             raise InputError(f"{path}, {error}") from None
-        return cls(file, network, name, received, Acceptance.read(file))
+        paths = file.parent, node_key_beside(file), file.parent / (network.key_file or ""), file
+        owners = tuple(each.stat() for each in paths if os.path.exists(each))  # noqa: PTH110
+        return cls(file, network, name, received, Acceptance.read(file), raw, owners)
+
+    @property
+    def users(self) -> frozenset[int]:
+        """Those who may run the node's daemon. Each can read its keys or change its file."""
+        users = {0, os.geteuid(), *(each.st_uid for each in self.owners)}
+        with suppress(KeyError):
+            users.add(pwd.getpwnam("ofc").pw_uid)
+        return frozenset(users)
 
     @property
     def daemon(self) -> Address | None:

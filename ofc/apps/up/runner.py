@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Protocol
 
 from ofc.apps.measure.load import Responder
-from ofc.apps.threads import in_thread
 from ofc.apps.up.acceptance import Acceptance, Opening, openings, record_beside
+from ofc.apps.up.daemon import Daemon
 from ofc.apps.up.device import IpDevice
 from ofc.apps.up.following import Follower
 from ofc.apps.up.host import Host
@@ -21,6 +21,7 @@ from ofc.client.options import Access
 from ofcd.runtime.readiness import notify
 from ofcd.runtime.received import mark_beside
 from ofcd.runtime.running import running_beside, signed_beside
+from ofcd.runtime.threads import in_thread
 from ofcproto.errors import OfcError, quote
 from ofcproto.names import fold
 
@@ -40,10 +41,16 @@ class Part(Protocol):
 
 
 async def run_node(
-    file: Path, node: str | None, access_for: Callable[[Host], Access], device: str | None
+    file: Path,
+    node: str | None,
+    access_for: Callable[[Host], Access],
+    device: str | None,
+    start_daemon: bool = False,
 ) -> None:
     """Run until cancelled. Only a first reading of the file that fails is an error."""
-    parts: list[Part] = [Services(), IpDevice(device)] if device else [Services()]
+    parts: list[Part] = [Daemon(), Services()] if start_daemon else [Services()]
+    if device:
+        parts.append(IpDevice(device, start_daemon))
     runner, watcher, reader = JobRunner(), _Watcher(file), HostReader(file, node)
     responder = Responder()
 

@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from ofc.apps.threads import in_thread
 from ofc.apps.transfer.directory import Directory
 from ofc.apps.transfer.progress import TransferProgress
 from ofc.apps.transfer.server import FileServer
@@ -16,6 +15,7 @@ from ofc.apps.up.host import Host
 from ofc.apps.up.jobs import Job
 from ofc.client.options import Access, Call
 from ofcd.runtime.resolver import resolve
+from ofcd.runtime.threads import in_thread
 from ofcproto.client.gate import AllowList
 from ofcproto.errors import quote
 from ofcproto.model.services import Service

@@ -27,7 +27,7 @@ from ofcproto.laws import Algorithm
 from ofcproto.model.network import Network
 from ofcproto.names import IP_PORT
 from ofcproto.timers import Timers
-from ofcproto.wire.messages import REFRESH_S, DeviceState, Listen, Open, Settings
+from ofcproto.wire.messages import REFRESH_S, DeviceState, FlowChange, Listen, Open, Settings
 from ofcproto.wire.state_machine import Endpoint
 from ofcproto.wire.trains import Train
 
@@ -47,6 +47,8 @@ class DeviceFacts(Struct, frozen=True):
     """Where the daemon's UDP packets come from. An empty address is any of the host's."""
     addresses: tuple[str, ...] = ()
     """All of the host's."""
+    control: str = ""
+    """Names the socket at which that process takes changes from `ofc set`."""
 
 
 class DeviceTrouble(Event):
@@ -112,6 +114,16 @@ class Tunnel:
                     continue
             self._end(flow, now)
 
+    def amend(self, circuit: int, change: FlowChange, now: float) -> None:
+        """Do what `ofc set` asks of a flow. It holds until the flow ends."""
+        for flow in list(self.flows.values()):
+            if flow.channel and circuit in flow.channel.subflows:
+                with suppress(InputError):  # `ofc set` says that the change is not in force
+                    flow.channel.prefer(change.adjust(flow.asked), now)
+                if change.traffic_class:
+                    flow.set_class(change.traffic_class)
+                self._poll_flow(flow, now)
+
     def close(self, now: float) -> None:
         """Tell the far ends, and give the port up."""
         for flow in list(self.flows.values()):
@@ -149,7 +161,8 @@ class Tunnel:
         weight = min([1.0, *(network.caps[node].weight for node in ends if node in network.caps)])
         request = Open(circuit, name, to, IP_PORT, "log", weight, payload_kind=PAYLOAD_KIND)
         paths = path_count(network, self._node, to)
-        return structs.replace(request, paths=paths, traffic_class=traffic_class)
+        control = self.facts.control
+        return structs.replace(request, paths=paths, traffic_class=traffic_class, control=control)
 
     def _open(self, key: FlowKey, sender: PacketSender | None, now: float) -> IpFlow:
         size, salt = self.network.packet_size, self._rng.getrandbits(64)

@@ -83,6 +83,8 @@ class Router:
         self.counters = counters = new_counters()
         self.membership: Membership | None = None
         """Set by whoever can store a signed file."""
+        self.pid: int | None = None
+        """Set by whoever has a control socket, which is named after it."""
         self.socket_lists: list[Callable[[], list[Address]]] = []
         """Each owner of real sockets adds a function that says where they are bound."""
         self.events = events = EventQueue()
@@ -251,6 +253,7 @@ class Router:
             "processor_price": self.cpu_price,
             "processor_pps": self.cpu.capacity_pps if self.cpu else None,
             "uptime_s": now - self._started_s,
+            "pid": self.pid,
         }
         page = status_page(
             summary, self.read_counters(), self.neighbours, self.circuits, self.clients, query,
