@@ -1,8 +1,8 @@
 """One end of a channel.
 
 The price alone sets the sending rate. Loss only decides which bytes are sent again within that
-rate, on whichever subflow has credit first. A redundant channel repeats each frame at once on a
-second subflow.
+rate, on whichever subflow has credit first. With nothing else to send, the best subflow repeats
+what slower ones still hold. A redundant channel repeats each frame at once on a second subflow.
 
 To close, an end repeats a farewell (an acknowledgement that carries the reason) until the peer
 returns one. `states` has the table of transitions.
@@ -11,6 +11,7 @@ returns one. `states` has the table of transitions.
 import math
 from collections.abc import Callable
 
+from ofcproto.channel import acks
 from ofcproto.channel.carrier import PacketCarrier
 from ofcproto.channel.datagrams import DatagramQueue
 from ofcproto.channel.events import ChannelClosed, ChannelClosing, ChannelEvent, StreamChanged
@@ -171,6 +172,9 @@ class Channel:
         deadline_s = min(deadline_s, self.budget.release_s)
         if self.busy:
             return min(deadline_s, self.budget.deadline_s)
+        if len(self._active) > 1:
+            overdue_s = min(map(self._overdue_s, self._active[1:]))
+            deadline_s = min(deadline_s, max(overdue_s, self.budget.ready_s(self._active[0].index)))
         if self.state is ChannelState.DRAINING and not self.streams.table:
             due = self._all_acknowledged or self._closing_s == math.inf
             return min(deadline_s, -math.inf if due else self._closing_s)
@@ -272,7 +276,7 @@ class Channel:
         for circuit, subflow in self.subflows.items():
             if len(self._active) > 1 and subflow in self._active and now >= subflow.suspect_s:
                 self._check_suspect(circuit, subflow, now)
-            for frame in subflow.recovery.losses(subflow.rtt_s, now):
+            for frame in subflow.recovery.losses(subflow.rtt_s, subflow in self._best, now):
                 self.streams.on_lost(frame)
 
     def _check_suspect(self, circuit: int, suspect: Subflow, now: float) -> None:
@@ -310,8 +314,19 @@ class Channel:
                 packets = min(int(credits[subflow.index]), self._longest)
                 frame = datagrams.take() or carrier.take(packets, now) or streams.take(packets)
                 if frame is None:
-                    return
+                    break
                 self._transmit(subflow, frame, credits, now)
+        best = self._active[0]
+        for slower in self._active[1:]:
+            while credits[best.index] >= 1 and now >= self._overdue_s(slower):
+                for frame in slower.recovery.take_copies():
+                    self._copy(best, frame, credits, now)
+
+    def _overdue_s(self, subflow: Subflow) -> float:
+        """When a subflow will have held a frame for longer than the best one would have."""
+        if subflow in self._best:
+            return math.inf
+        return subflow.recovery.uncopied_s + self._active[0].rtt_s + 1.5 * acks.DELAY_S
 
     def _transmit(self, subflow: Subflow, frame: Frame, credits: list[float], now: float) -> None:
         """Send a frame, and any copy of it, and take their costs from `credits`."""
@@ -320,10 +335,11 @@ class Channel:
         if len(self._best) > 1:
             other = self._best[1] if subflow is self._best[0] else self._best[0]
             if credits[other.index] > -_COPY_OVERDRAFT:
-                for train in other.transmit(frame, now):
-                    credits[other.index] -= self.budget.charge(
-                        other.index, train.size, train.packets
-                    )
+                self._copy(other, frame, credits, now)
+
+    def _copy(self, subflow: Subflow, frame: Frame, credits: list[float], now: float) -> None:
+        for train in subflow.transmit(frame, now):
+            credits[subflow.index] -= self.budget.charge(subflow.index, train.size, train.packets)
 
     def _probe(self, subflow: Subflow, now: float) -> None:
         closing = self.close_reason is not None

@@ -44,6 +44,8 @@ class LossRecovery:
         self._trains: list[_Sent] = []
         self._oldest = 0
         """The trains before this index have been acknowledged or declared lost."""
+        self._copied = 0
+        """The trains before this index have been offered to a faster subflow."""
         self._highest = -1
         self._latest_s = 0.0
         """How long the highest acknowledged packet waited for that."""
@@ -101,11 +103,14 @@ class LossRecovery:
             self._backoff_s = 0.0
         self._prune(now)
 
-    def losses(self, rtt_s: float, now: float) -> Iterator[Frame]:
+    def losses(self, rtt_s: float, is_best: bool, now: float) -> Iterator[Frame]:
         """Yield what must be sent again."""
         while now >= self.deadline_s(rtt_s):
             sent = self._trains[self._oldest]
             if sent.first > self._highest:
+                if not is_best:  # the resend would go elsewhere, and so reveal no further loss here
+                    yield from self.lose_all(now)
+                    return
                 self._backoff_s = min(2 * self._backoff_s + acks.DELAY_S, _MAX_BACKOFF_S)
                 self._resent_s = now
             yield from self._lose_oldest(now)
@@ -118,11 +123,24 @@ class LossRecovery:
     def _lose_oldest(self, now: float) -> Iterator[Frame]:
         sent = self._trains[self._oldest]
         self.lost_packets += sent.pending.bit_count()
-        frame, sent.frame = sent.frame, sent.frame._replace(data=b"")
-        for start, end in self._spans(sent.pending, sent.length):
-            yield frame._replace(offset=frame.offset + start, data=frame.data[start:end])
+        yield from self._missing(sent)
+        sent.frame = sent.frame._replace(data=b"")
         self._oldest += 1
         self._prune(now)
+
+    @property
+    def uncopied_s(self) -> float:
+        """When the train that `take_copies` would give next was sent."""
+        return self._trains[self._copied].sent_s if self._copied < len(self._trains) else math.inf
+
+    def take_copies(self) -> Iterator[Frame]:
+        self._copied += 1
+        return self._missing(self._trains[self._copied - 1])
+
+    def _missing(self, sent: _Sent) -> Iterator[Frame]:
+        frame = sent.frame
+        for start, end in self._spans(sent.pending, sent.length):
+            yield frame._replace(offset=frame.offset + start, data=frame.data[start:end])
 
     def _spans(self, bits: int, length: int) -> Iterator[tuple[int, int]]:
         """The ranges of a frame's bytes that are in the packets whose bits are set."""
@@ -142,3 +160,4 @@ class LossRecovery:
         old = bisect.bisect_left(trains, now - _KEEP_S, hi=self._oldest, key=attrgetter("sent_s"))
         del trains[:old]
         self._oldest -= old
+        self._copied = max(self._copied - old, self._oldest)

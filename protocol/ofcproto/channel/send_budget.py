@@ -74,8 +74,11 @@ class SendBudget:
     @property
     def deadline_s(self) -> float:
         """When a flow with something to send can send it."""
-        spare_s = min([self._spares[path].ready_s for path in self._best])
-        return min(spare_s, *[pacer.deadline_s for pacer in self._pacers])
+        return min(map(self.ready_s, range(len(self._pacers))))
+
+    def ready_s(self, path: int) -> float:
+        spare_s = self._spares[path].ready_s if path in self._best else math.inf
+        return min(spare_s, self._pacers[path].deadline_s)
 
     def prefer(self, preference: Preference, now: float) -> None:
         self._demand = preference.demand(self._unit_bps)

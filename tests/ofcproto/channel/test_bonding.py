@@ -65,6 +65,17 @@ def test_a_light_flow_keeps_to_its_fastest_path():
     assert max(delays_s) < 0.1
 
 
+@pytest.mark.parametrize(("rate_bps", "delay_s"), [(5e5, 0.03), (8e6, 0.3)])
+def test_a_slow_second_line_does_not_hold_up_the_end_of_a_transfer(rate_bps, delay_s):
+    def time_s(*queues):
+        lines = Lines(queues, delays_s=(0.01, delay_s), capacity="8M")
+        lines.net.play(1)
+        _, reader = lines.net.converse(lines.near, lines.far, bytes(200_000))
+        return lines.net.until(lambda: len(reader.heard) == 200_000)
+
+    assert time_s(Queue(8e6), Queue(rate_bps, 0.3)) < time_s(Queue(8e6)) + 0.03
+
+
 @pytest.mark.parametrize("cut", [0, 1])
 def test_a_redundant_call_does_not_notice_that_a_line_is_cut(cut):
     lines = Lines([LossyQueue(2e6, 0), LossyQueue(2e6, 0)], class_="high")
