@@ -105,7 +105,7 @@ def _obstacle(path: Hops, status: Row, spends_quota: bool) -> str:
 def _other_traffic_bps(before: Row, after: Row, label: str) -> int:
     old, new = ({x["link"]: x for x in each["links"]}.get(label, {}) for each in (before, after))
     counts = (new.get(key, 0) - old.get(key, 0) for key in ("sent_bytes", "received_bytes"))
-    return round(8 * max(0, *counts) / (after["uptime_s"] - before["uptime_s"]))
+    return int(8 * max(0, *counts) / (after["uptime_s"] - before["uptime_s"]))
 
 
 async def measure(access: Access, node: str, spends_quota: bool) -> Row:
@@ -126,7 +126,7 @@ async def measure(access: Access, node: str, spends_quota: bool) -> Row:
     wire_ratio = (size + overhead) / (size - frames.OVERHEAD_BYTES)
     loads = 2 * (len(calls) + 1)
     duration_s = min(max(_LOADS_S / loads, _SHORTEST_S), _LONGEST_S)
-    links = []
+    links: list[Row] = []
     for (path, each), rtt_ms in zip(calls.items(), idle_ms, strict=True):
         label = link_labels(path)[0]
         row = {"link": label, "path": path, "idle_rtt_ms": rtt_ms}

@@ -132,7 +132,7 @@ def _add_line_rates(status: Row) -> None:
         far, colon, name = hop.partition(":")
         for key, label, learnt_bps in (
             ("up_line_bps", link["link"], link["learnt_bps"]),
-            ("down_line_bps", f"{far}>{near}{colon}{name}", link.get("receive_learnt_bps")),
+            ("down_line_bps", f"{far}>{near}{colon}{name}", link.get("receive_capacity_bps")),
         ):
             row = written.get(label, {})
             scale = 1 + row.get("overhead_bytes", 0) / size

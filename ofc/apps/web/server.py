@@ -14,10 +14,10 @@ from typing import Any
 import msgspec
 from tornado import httpserver, iostream, web
 
-from ofc.apps.threads import in_thread
 from ofc.apps.tunnel.tcp_sockets import listening_sockets
 from ofc.apps.web.history import FIGURES, SPANS, History
 from ofcd.runtime.query import fetch
+from ofcd.runtime.threads import in_thread
 from ofcproto.errors import InputError, RunError
 from ofcproto.names import Address
 

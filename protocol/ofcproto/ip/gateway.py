@@ -10,6 +10,7 @@ from ofcproto.ip.firewall import Firewall
 from ofcproto.ip.headers import IP_AT, Headers, parse
 from ofcproto.ip.routes import Owners, Prefixes, UdpEnd, users_of
 from ofcproto.ip.sender import mtu_for
+from ofcproto.ip.talkers import Talkers
 from ofcproto.model.ip import (
     ECHO_PORT,
     IPV6_BIT,
@@ -36,6 +37,8 @@ class Gateway:
     ) -> None:
         self.counters = Counter[str]()
         self.classifier = Classifier(network.match_rules)
+        self.talkers = Talkers(now)
+        """The hosts on this side. At an exit, its users stand in for the internet's hosts."""
         self.firewall: Firewall | None = None
         self.is_exit = False
         """Whether the host is ready to be the exit that the file makes it, and its owner agrees."""
@@ -95,6 +98,10 @@ class Gateway:
         node = self._owners.of(headers.destination) or self._exit_for(headers)
         if node and node != self._node:
             self.counters["sent"] += 1
+            if self.is_exit and not self._owners.of(headers.source):
+                self.talkers[headers.destination].received += len(packet) - IP_AT
+            else:
+                self.talkers[headers.source].sent += len(packet) - IP_AT
             if self.firewall and self._is_own(headers.source):
                 self.firewall.note_outgoing(packet, headers)
             traffic_class = self.classifier.classify(headers)
@@ -163,6 +170,10 @@ class Gateway:
             self.counters["refused"] += 1
         else:
             self.counters["received"] += 1
+            if owner:
+                self.talkers[headers.destination].received += len(packet) - IP_AT
+            else:
+                self.talkers[headers.source].sent += len(packet) - IP_AT
             self.classifier.note_incoming(headers)
             self._write(mss.clamp(packet, headers, self._mtu))
 

@@ -271,16 +271,19 @@ class Tunnel:
         if now >= self.acceptor.deadline_s:
             if now >= self._report_s:
                 self._report_s = now + REFRESH_S / 2
-                self.acceptor.request = structs.replace(self.acceptor.request, device=self._state())
+                self.acceptor.request = structs.replace(
+                    self.acceptor.request, device=self._state(now)
+                )
             self._run_acceptor(now, self.acceptor.poll, now)
             for channel in self.acceptor.take_changed():
                 channel.take_events()
         for flow in self._timers.take_due(now):
             self._poll_flow(flow, now)
 
-    def _state(self) -> DeviceState:
+    def _state(self, now: float) -> DeviceState:
         """What `ofcd status` shows. It goes with each renewal of the port."""
         classifier, facts = self.gateway.classifier, self.facts
         counts = zip(classifier.rules, classifier.hits, strict=True)
         hits = [(rule.key(name), count) for (name, rule), count in counts if count]
-        return DeviceState(facts.name, dict(self.gateway.counters), hits, list(facts.problems))
+        counters, hosts = dict(self.gateway.counters), self.gateway.talkers.busiest(now)
+        return DeviceState(facts.name, counters, hits, list(facts.problems), hosts)

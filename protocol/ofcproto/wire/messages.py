@@ -32,6 +32,7 @@ from ofcproto.wire.packets import (
 REFRESH_S = 0.5
 REGISTRATION_S = 3.0
 PAGE_ROWS = 10
+BUSIEST_HOSTS = 10
 DEVICE_PROBLEMS, PROBLEM_CHARACTERS = 4, 300
 
 Positive = Annotated[float, Meta(gt=0, le=1e300)]
@@ -91,6 +92,16 @@ class Open(Message, frozen=True):
         )
 
 
+class HostUse(Struct, frozen=True):
+    """What one host has received and sent through an IP device."""
+
+    address: Name
+    down_bps: Count
+    up_bps: Count
+    received_bytes: Count
+    sent_bytes: Count
+
+
 class DeviceState(Struct, frozen=True):
     """What `ofc up` tells the daemon of its IP device, for `ofcd status`."""
 
@@ -99,6 +110,7 @@ class DeviceState(Struct, frozen=True):
     hits: Annotated[list[tuple[int, Count]], Meta(max_length=limits.MATCH_RULES)]
     """Each rule that has any, by its `MatchRule.key`."""
     problems: Annotated[list[Problem], Meta(max_length=DEVICE_PROBLEMS)] = []
+    hosts: Annotated[list[HostUse], Meta(max_length=BUSIEST_HOSTS)] = []
 
 
 class Listen(Message, frozen=True):
@@ -264,6 +276,7 @@ class Status(Message, frozen=True):
     """Where each UDP socket of the daemon is bound, as HOST:PORT."""
     members: list[Row] = []
     network: list[Row] = []
+    hosts: list[Row] = []
 
 
 _ANY = (

@@ -31,7 +31,7 @@ function judge(status, lines) {
   const up = lines.filter((link) => link.state === "up");
   const dead = lines.filter((link) => condition(link).tone === "bad");
   const lossy = up.filter((link) => link.is_lossy);
-  const spent = lines.filter(({ quota }) => quota && quota.used_bytes >= 0.9 * quota.bytes);
+  const spent = lines.filter((link) => link.quota_bytes && link.quota_used_bytes >= 0.9 * link.quota_bytes);
   const carrying = up.filter((link) => link.carrying ?? true);
   const remarks = [
     dead.length && `Down: ${named(dead)}.`,
@@ -117,8 +117,8 @@ function showTraffic(status) {
 }
 
 function showQuotas(lines) {
-  showTable("quotas", ["Line", "Used", ">Left"], lines.filter((link) => link.quota).map((link) => {
-    const { bytes: max, used_bytes: value, period, resets } = link.quota;
+  showTable("quotas", ["Line", "Used", ">Left"], lines.filter((link) => link.quota_bytes).map((link) => {
+    const { quota_bytes: max, quota_used_bytes: value, quota_period: period, quota_resets: resets } = link;
     const meter = Object.assign(el("meter"), { max, value, low: 0.9 * max, high: 0.999 * max, optimum: 0 });
     const left = `${size(Math.max(max - value, 0))} of ${size(max)}`;
     return [title(link.link), meter, [left, el("span", "aside", `a ${period}, until ${resets}`)]];
