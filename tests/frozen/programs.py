@@ -50,8 +50,10 @@ def one_radio(seed, **load):
 
 @row("tcp-dsl-both-ways")
 def dsl(seed):
-    queues = lambda: {"ab": Queue(16e6, 0.5), "ba": Queue(1e6, 0.5)}  # noqa: E731
-    return against_bare(seed, queues, 5, uploads=1, settling_s=2)
+    """Against the capacity, since TCP on the bare line takes far longer than this to settle."""
+    path = Tunnel({"ab": Queue(16e6, 0.5), "ba": Queue(1e6, 0.5)}, seed=seed)
+    down, up, late = play(path, seed, 5, uploads=1, settling_s=2)
+    return {"down_used": down / 16e6, "up_used": up / 1e6, "call_late": late}
 
 
 @row("tcp-satellite")
@@ -118,7 +120,7 @@ def hosts(seed, way):
     many = [Cubic(path, ends, host="192.168.2.8") for _ in range(8)]
     one = [Cubic(path, ends, host="192.168.2.1")]
     path.clock.run(2)
-    rates_bps = goodputs_bps(path, 3, many, one)
+    rates_bps = goodputs_bps(path, 8, many, one)
     return {"host_times": max(rates_bps) / min(rates_bps), "used": sum(rates_bps) / 3e6}
 
 

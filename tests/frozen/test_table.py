@@ -4,7 +4,7 @@ import pytest
 
 from tests.frozen import flows, programs, table  # noqa: F401
 
-QUICK = {"radio", "policer", "beside-reno-first", "declared-uplink", "tcp-hosts-down"}
+QUICK = {"radio", "policer", "beside-reno-first", "declared-uplink", "tcp-fetch-after-silence"}
 STORED = table.read()
 RUNS = [
     pytest.param(name, seed, marks=() if name in QUICK and not seed else pytest.mark.slow)
