@@ -107,8 +107,9 @@ def reload(pid: int) -> None:
     show_default=True,
     help="Link every pair, each host to the next, or the first to the others.",
 )
+@click.option("--exit", "is_exit", is_flag=True, help="Offer this host's internet to other nodes.")
 @click.option("--out", type=Path, default="ofc.toml", show_default=True, metavar="FILE")
-def init(hosts: tuple[str, ...], capacity: str, shape: str, out: Path) -> None:
+def init(hosts: tuple[str, ...], capacity: str, shape: str, is_exit: bool, out: Path) -> None:
     """Write a commented network file, and its keys beside it.
 
     With one host, this one, others join by `ofcd invite`. With several, copy the files to each.
@@ -118,8 +119,10 @@ def init(hosts: tuple[str, ...], capacity: str, shape: str, out: Path) -> None:
     from ofcd.starter import key_beside, write_network
 
     if len(hosts) == 1:
-        membership.init(hosts[0], capacity, out)
+        membership.init(hosts[0], capacity, is_exit, out)
         return
+    if is_exit:
+        raise click.UsageError("--exit goes with one host, this one. Invite the others.")
     names = write_network(hosts, shape, capacity, out)
     echo(f"Wrote {out} and {key_beside(out)}. Copy both to each host, and there run one of:")
     for name in names:
@@ -188,19 +191,33 @@ def unit(
 ) -> None:
     """Print a systemd unit that does `ofcd run` with these arguments, as the user ofc."""
     from ofcd import systemd
-    from ofcd.runtime import loader
-    from ofcd.runtime.identity import identify
 
-    network = loader.load(file).network
-    name, is_signed = identify(network, file, node), bool(network.signing_key)
-    options = [] if is_signed else ["--node", name]  # a later version may rename the node
-    if client_address:
-        options += ["--daemon", str(client_address)]
-    if metrics:
-        options += ["--metrics", str(metrics)]
-    link_ends = [network.ends(link)[0] for link in network.outgoing[name]]
-    listening = [network.nodes[name] or client_address, metrics, *link_ends]
-    click.echo(systemd.unit(file.absolute(), options, stats, is_signed, listening), nl=False)
+    click.echo(systemd.unit(file, node, stats, metrics, client_address), nl=False)
+
+
+@main.command()
+@click.argument("file", type=Path)
+@_node_option
+@_metrics_option
+@_client_option
+def install(
+    file: Path, node: str | None, metrics: "Address | None", client_address: "Address | None"
+) -> None:
+    """Have systemd run the daemon and `ofc up` for FILE as the user ofc, now and at each boot."""
+    from ofcd import install, systemd
+
+    def daemon_unit(installed: Path) -> str:
+        return systemd.unit(installed, node, None, metrics, client_address)
+
+    install.install(file, node, client_address, daemon_unit)
+
+
+@main.command()
+def uninstall() -> None:
+    """Undo `ofcd install`. The network file and its keys are kept."""
+    from ofcd import install
+
+    install.uninstall()
 
 
 @main.command()

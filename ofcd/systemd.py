@@ -3,11 +3,12 @@
 import logging
 import os
 import shlex
-from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from importlib import resources
 from pathlib import Path
 
+from ofcd.runtime import loader
+from ofcd.runtime.identity import identify
 from ofcd.runtime.unit_files import (
     TEMPORARY,
     command,
@@ -38,15 +39,22 @@ CapabilityBoundingSet=CAP_NET_BIND_SERVICE"""
 
 def unit(
     file: Path,
-    options: Sequence[str],
+    node: str | None,
     stats: Path | None,
-    is_signed: bool,
-    listening: Iterable[Address | None],
+    metrics: Address | None,
+    client_address: Address | None,
 ) -> str:
-    """A unit that runs this installation of OFC.
-
-    It may write to `stats` and to a signed file, and bind the addresses in `listening`.
-    """
+    """A unit that runs this installation's `ofcd run` with these arguments."""
+    network = loader.load(file).network
+    name, is_signed = identify(network, file, node), bool(network.signing_key)
+    options = [] if is_signed else ["--node", name]  # a later version may rename the node
+    if client_address:
+        options += ["--daemon", str(client_address)]
+    if metrics:
+        options += ["--metrics", str(metrics)]
+    link_ends = [network.ends(link)[0] for link in network.outgoing[name]]
+    listening = [network.nodes[name] or client_address, metrics, *link_ends]
+    file = file.absolute()
     has_low_port = any(at and at.port < _FIRST_UNPRIVILEGED_PORT for at in listening)
     ofcd = program("ofcd", file)
     settings: list[str] = []

@@ -12,6 +12,7 @@ from ofcd.runtime.console import Parsed, echo, warn_of_bare_rate
 from ofcproto.errors import InputError, escape, quote
 
 if TYPE_CHECKING:
+    from ofcproto.model.ip import Subnet
     from ofcproto.names import Address
 
 log = logging.getLogger(__name__)
@@ -32,7 +33,7 @@ def _ask(danger: str) -> None:
         raise InputError("nothing has changed.")
 
 
-def init(host: str, capacity: str, out: Path) -> None:
+def init(host: str, capacity: str, is_exit: bool, out: Path) -> None:
     """`ofcd init` with one host."""
     from ofcd.membership.founding import found_network
     from ofcd.membership.store import signing_key_beside
@@ -41,13 +42,32 @@ def init(host: str, capacity: str, out: Path) -> None:
 
     key_beside(out)  # refuses what cannot be a network file
     ((name, address),) = name_hosts([host]).items()
-    found_network(name, address, out)
+    found_network(name, address, is_exit, out)
     if capacity != "auto":
         log.warning("one host has no link, so --capacity is not used. Give it to ofcd invite.")
     echo(f"Wrote {out}, {node_key_beside(out)} and {signing_key_beside(out)}.")
-    echo(f"Open UDP port {address.port}, start the daemon, and invite each other host:")
-    echo("  " + shlex.join(["ofcd", "run", str(out)]))
-    echo("  " + shlex.join(["ofcd", "invite", str(out), "NAME"]))
+    echo(f"Open UDP port {address.port}, and start this node:")
+    _show_start(out)
+    echo("Then invite each other host:")
+    site = ["--subnet", "LAN/24", "--uplink", "NAME=INTERFACE", "--internet-via", name]
+    echo("  " + shlex.join(["ofcd", "invite", str(out), "NAME", *(site if is_exit else [])]))
+
+
+def _show_start(file: Path) -> None:
+    path = shlex.quote(str(file))
+    echo(f"  sudo ofc up {path} --start-daemon")
+    echo(f"To start it at each boot instead: sudo ofcd install {path}")
+    echo(f"For the daemon alone, with no root and no IP device: ofcd run {path}")
+
+
+def _parse_uplinks(
+    context: click.Context, parameter: click.Parameter, values: tuple[str, ...]
+) -> list[tuple[str, str]]:
+    uplinks = [(name, interface) for name, _, interface in (v.partition("=") for v in values)]
+    for written, uplink in zip(values, uplinks, strict=True):
+        if not all(part.strip() for part in uplink):
+            raise click.BadParameter(f"expected a pair such as lte=wwan0, not {quote(written)}.")
+    return uplinks
 
 
 def check_retirement(file: Path) -> None:
@@ -92,6 +112,22 @@ def describe(file: Path) -> str:
 )
 @click.option("--via", type=_name, metavar="NODE", help="Link it to this node, not to this host.")
 @click.option("--capacity", default="auto", show_default=True, metavar="RATE", help="Of its link.")
+@click.option(
+    "--subnet",
+    "subnets",
+    type=Parsed("cidr", "config.ip.parse_subnets"),
+    multiple=True,
+    help="A LAN behind it. Repeat this for several.",
+)
+@click.option(
+    "--uplink",
+    "uplinks",
+    callback=_parse_uplinks,
+    multiple=True,
+    metavar="NAME=INTERFACE",
+    help="A link of its own over this interface. Several are bonded.",
+)
+@click.option("--internet-via", type=_name, metavar="NODE", help="Its exit, and that of its LANs.")
 @_yes_option
 def invite(
     file: Path,
@@ -100,18 +136,22 @@ def invite(
     address: "Address | None",
     via: str | None,
     capacity: str,
+    subnets: "tuple[tuple[Subnet], ...]",
+    uplinks: list[tuple[str, str]],
+    internet_via: str | None,
     yes: bool,
 ) -> None:
     """Add the node NAME to the network, and print a token with which one host can become it."""
     from ofcd.membership.joining import format_moment
-    from ofcd.membership.signer import drafting
+    from ofcd.membership.signer import Site, drafting
     from ofcproto.config.nodes import parse_capacity
     from ofcproto.model.nodes import AUTO_CAPACITY
 
     if parse_capacity(capacity) != AUTO_CAPACITY:
         warn_of_bare_rate("--capacity", capacity)
     with drafting(file, None if yes else _ask) as draft:
-        token = draft.invite(name, expires, address, via, capacity)
+        site = Site([subnet for (subnet,) in subnets], uplinks, internet_via)
+        token = draft.invite(name, expires, address, via, capacity, site)
         draft.publish()
     echo(token.format())
     expiry = format_moment(token.terms.expiry_s)
@@ -134,7 +174,7 @@ def join(token: str, out: Path, timeout: float) -> None:
         token = sys.stdin.buffer.read(_MAX_TOKEN_BYTES).decode(errors="replace")
     name, file = joining.join(Token.parse(token), out, timeout)
     echo(f"Joined as {quote(name)}, and wrote version {file.version} of {out}. Now run:")
-    echo("  " + shlex.join(["ofcd", "run", str(out)]))
+    _show_start(out)
 
 
 @click.command()

@@ -32,24 +32,31 @@ format = {format}
 # A node takes a new version of this file only if this key has signed it.
 signing_key = "{signing_key}"
 
+# While `ofc up` runs, NAME.ofc resolves on every node.
+domain = "ofc"
+{packet_size}
 # A node with an address needs its UDP port open. A node without one dials its neighbours.
 # Its ip is its address on the IP device, which `ofc up` makes.
 # A link's capacity is "auto", a rate, or a pair such as ["20mbit", "100mbit"] for there and back.
 """
+_FOR_IP = """
+# A full IP packet fits one OFC packet, and that fits a line with an MTU of 1,500.
+packet_size = 1400
+"""
 
 
-def found_network(name: str, address: Address, file: Path) -> None:
+def found_network(name: str, address: Address, is_exit: bool, file: Path) -> None:
     """Write the file, this node's key and the signing key."""
     if address.is_wildcard:
         raise InputError(f"{address} is no address to dial. Give the one that other hosts reach.")
     store = Store(file)
-    with creating(f"init {name}={address}", file, store.paths):
+    with creating(f"init {name}={address}{' --exit' if is_exit else ''}", file, store.paths):
         private_key = read_or_make(node_key_beside(file), PRIVATE)[0]
         signing_key = read_or_make(signing_key_beside(file), SIGNING)[0]
         if file.exists():
             finish_storing(store)
         else:
-            store.write(_first_version(name, address, private_key, signing_key))
+            store.write(_first_version(name, address, is_exit, private_key, signing_key))
 
 
 def finish_storing(store: Store) -> VettedFile | None:
@@ -62,10 +69,12 @@ def finish_storing(store: Store) -> VettedFile | None:
 
 
 def _first_version(
-    name: str, address: Address, private_key: bytes, signing_key: bytes
+    name: str, address: Address, is_exit: bool, private_key: bytes, signing_key: bytes
 ) -> VettedFile:
     public_half = format_key(verifying_key(signing_key), VERIFYING)
-    editor = Editor(_TEXT.format(format=FORMAT, signing_key=public_half))
+    packet_size = _FOR_IP if is_exit else ""
+    editor = Editor(_TEXT.format(format=FORMAT, signing_key=public_half, packet_size=packet_size))
     keys = {"address": str(address), "public_key": format_public_key(public_key_of(private_key))}
-    editor.add_table(("nodes", name), keys | {"ip": str(first_ip(address.ip))})
+    keys["ip"] = str(first_ip(address.ip))
+    editor.add_table(("nodes", name), {**keys, "exit": True} if is_exit else keys)
     return vet(SignedFile.sign(1, editor.text, [signing_key]))

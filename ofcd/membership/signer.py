@@ -7,9 +7,10 @@ import logging
 import math
 import secrets
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 from ofcd.membership.store import Store, signing_key_beside
 from ofcd.runtime.files import remove_drafts
@@ -24,6 +25,7 @@ from ofcproto.membership.history import key_ids, without_history
 from ofcproto.membership.signed import MAX_VERSION, split_header, verifying_key
 from ofcproto.membership.tokens import LAST_EXPIRY_S, Issuer, Terms, Token
 from ofcproto.membership.vetting import VettedFile, read_safely
+from ofcproto.model.ip import Subnet
 from ofcproto.names import Address, fold
 from ofcproto.units import parse_rate
 
@@ -31,6 +33,15 @@ log = logging.getLogger(__name__)
 
 Confirm = Callable[[str], None]
 """Is given a sentence about a danger, and raises unless the user accepts it."""
+
+
+class Site(NamedTuple):
+    """What makes a newcomer the router of a site."""
+
+    subnets: Sequence[Subnet] = ()
+    uplinks: Sequence[tuple[str, str]] = ()
+    """The name of each link, and the newcomer's interface for it."""
+    internet_via: str | None = None
 
 
 class Draft:
@@ -99,9 +110,15 @@ class Draft:
         return next((name for name, each in nodes if each.public_key in self._own_keys), None)
 
     def invite(
-        self, name: str, lifetime_s: float, address: Address | None, via: str | None, capacity: str
+        self,
+        name: str,
+        lifetime_s: float,
+        address: Address | None,
+        via: str | None,
+        capacity: str,
+        site: Site,
     ) -> Token:
-        """Add a node that has yet to join. If it is invited already, only its token changes."""
+        """Add a node that has yet to join. If it is invited already, its links stay as they are."""
         issuer, network, own = Issuer(self.signing_secret()), self.network, self._own_node()
         at = network.nodes[own] if own else None
         if own is None or at is None or at.is_wildcard:
@@ -115,7 +132,13 @@ class Draft:
         assert own_key
         assert network.signing_key
         invitation = issuer.issue(Terms.pinning(network.signing_key, own_key, version, expiry_s))
-        keys = {"invitation": invitation.hex()} | ({"address": str(address)} if address else {})
+        asked = {
+            "invitation": invitation.hex(),
+            "address": address and str(address),
+            "subnets": list(map(str, site.subnets)),
+            "internet_via": site.internet_via,
+        }
+        keys = {key: value for key, value in asked.items() if value}
         if fold(name) not in map(fold, network.nodes):
             neighbour = network.node(via or own)
             if not (address or network.nodes[neighbour]):
@@ -124,17 +147,19 @@ class Draft:
                     "or give the newcomer an --address."
                 )
             link = {"between": [neighbour, name], "capacity": capacity}
-            avoided = [*signing.spent_ips(self._current), *filter(None, [address and address.ip])]
+            links = [link | {"name": each, "interfaces": ["", at]} for each, at in site.uplinks]
+            dialled = filter(None, [address and address.ip])
+            avoided = [*signing.spent_ips(self._current), *site.subnets, *dialled]
             with self._naming_file():
                 ips = list(map(str, next_ips(network, own, avoided)))
             ip = {"ip": ips[0] if len(ips) == 1 else ips} if ips else {}
-            self._edit(lambda text: changes.add_node(text, name, {**keys, **ip}, link))
+            self._edit(lambda text: changes.add_node(text, name, {**keys, **ip}, *links or [link]))
         elif not network.options(network.node(name)).invitation:
             raise InputError(
                 f"{quote(network.node(name))} is a member already. Choose another name, or take "
                 "that node out first with ofcd remove."
             )
-        elif not self._has_link(network.node(name), via, capacity):
+        elif not self._has_link(network.node(name), via, capacity, site):
             raise InputError(
                 f"{quote(name)} is invited already, with another link. Edit that in the file, or "
                 "take the node out first with ofcd remove."
@@ -143,9 +168,11 @@ class Draft:
             self._edit(lambda text: changes.set_node_keys(text, name, keys))
         return Token(invitation, issuer.secret(invitation), own_key, at, is_pinned=True)
 
-    def _has_link(self, node: str, via: str | None, capacity: str) -> bool:
+    def _has_link(self, node: str, via: str | None, capacity: str, site: Site) -> bool:
         """Whether an invited node's link is as these options ask, as when a command is repeated."""
         links = self.network.outgoing[node]
+        if not {(link.name, link.interface) for link in links}.issuperset(site.uplinks):
+            return False
         if via:
             links = [link for link in links if link.head == self.network.node(via)]
         if fold(capacity) != "auto":

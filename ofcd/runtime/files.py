@@ -60,6 +60,13 @@ def remove_drafts(path: Path) -> None:
             draft.unlink()
 
 
+def give_file(path: Path, uid: int, gid: int) -> None:
+    """Change a file's owner. A link that the folder's owner has made wins them no other file."""
+    with suppress(OSError), os.fdopen(os.open(path, os.O_NOFOLLOW | os.O_NONBLOCK)) as file:
+        if os.fstat(file.fileno()).st_nlink == 1:
+            os.fchown(file.fileno(), uid, gid)
+
+
 def _set_access(descriptor: int, mode: int | None, owner: os.stat_result | None) -> None:
     if owner:
         with suppress(OSError):  # only root can give a file away, and only a member to a group

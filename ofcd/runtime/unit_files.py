@@ -31,12 +31,18 @@ def is_under(path: Path, folders: Sequence[Path]) -> bool:
     return any(path.is_relative_to(folder) for folder in folders)
 
 
-def warn_if_unreachable(path: Path) -> None:
+def closed_folder(path: Path) -> Path | None:
+    """The first folder on the way to `path` that other users cannot enter."""
     for folder in reversed(path.parents):
         with suppress(OSError):
             if not folder.stat().st_mode & stat.S_IXOTH:
-                log.warning("the user ofc may be unable to enter %s, which holds %s.", folder, path)
-                return
+                return folder
+    return None
+
+
+def warn_if_unreachable(path: Path) -> None:
+    if folder := closed_folder(path):
+        log.warning("the user ofc may be unable to enter %s, which holds %s.", folder, path)
 
 
 def command(words: Sequence[str]) -> str:

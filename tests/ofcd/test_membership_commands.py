@@ -10,7 +10,7 @@ import pytest
 import tomli_w
 
 from ofcd.membership import updates
-from ofcd.membership.signer import drafting
+from ofcd.membership.signer import Site, drafting
 from ofcd.membership.store import Store
 from ofcd.runtime.received import is_received
 from ofcproto.errors import InputError
@@ -321,7 +321,7 @@ def test_a_crash_while_storing_leaves_one_whole_version(other, monkeypatch, rena
 def test_commands_at_the_same_time_lose_no_change():
     def add(name):
         with drafting(FILE, pytest.fail) as draft:
-            draft.invite(name, 60, None, None, "auto")
+            draft.invite(name, 60, None, None, "auto", Site())
             draft.publish()
 
     with ThreadPoolExecutor(8) as pool:
@@ -363,3 +363,32 @@ def test_what_root_writes_belongs_to_the_daemons_user():
 def test_the_unit_may_write_to_the_files_folder():
     unit = ofcd("unit", FILE).stdout
     assert f"\nReadWritePaths={FILE.parent.absolute()}\n" in unit
+
+
+def test_an_exit_and_a_router_with_two_uplinks_need_no_edit():
+    file = Path("site/ofc.toml")
+    assert "--internet-via hub" in ofcd("init", "hub=192.0.2.1", "--exit", "--out", file).stdout
+    site = ["--subnet", "10.77.0.0/30", "--subnet", "fd08::/64", "--internet-via", "HUB"]
+    site += ["--uplink", "lte=wwan0", "--uplink", "sat=eth1"]
+    for _ in range(2):
+        ofcd("invite", file, "van", *site)
+    network = current(file).network
+    van, links = network.options("van"), network.outgoing["van"]
+    assert (network.domain, network.packet_size, van.internet_via) == ("ofc", 1400, "hub")
+    assert list(map(str, van.ips + van.subnets)) == ["10.77.0.4", "10.77.0.0/30", "fd08::/64"]
+    assert [(link.name, link.interface) for link in links] == [("lte", "wwan0"), ("sat", "eth1")]
+
+    before = file.read_bytes()
+    for name, options, error in [
+        ("van", "--uplink lte=wwan1", "another link"),
+        ("car", "--uplink wwan0", "lte=wwan0"),
+        ("car", "--uplink a=eth0 --uplink a=eth1", "links["),
+        ("car", "--uplink a=eth0 --uplink b=eth0", "links["),
+        ("car", "--uplink a=no/such", "network device"),
+        ("car", "--subnet 192.168.8.1/24", "192.168.8.0/24"),
+        ("car", "--subnet fd08::/64", "also in the subnets"),
+        ("car", "--internet-via van", "not an exit"),
+    ]:
+        result = invoke("ofcd", "invite", file, name, *options.split())
+        assert (result.exit_code, error in result.stderr) == (2, True), result.stderr
+    assert file.read_bytes() == before

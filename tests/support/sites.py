@@ -25,7 +25,11 @@ class Sites(Internet):
         return daemon
 
     def up(self, host, *arguments, prefix=(), ready="is up, as"):
-        up = self.processes.start("ofc", "up", *arguments, prefix=[*self.enter(host), *prefix])
+        """On a host with no mounts of its own, /etc/hosts is HOST.hosts in the test's folder."""
+        (hosts := self.processes.folder / f"{host}.hosts").touch()
+        private = "unshare", "--mount", "sh", "-c", 'mount -B "$0" /etc/hosts && exec "$@"', hosts
+        prefix = [*self.enter(host), *(() if "--mount" in self.enter(host) else private), *prefix]
+        up = self.processes.start("ofc", "up", *arguments, prefix=prefix)
         wait_for(lambda: ready in up.err or up.poll() is not None)
         assert up.poll() is None, up.err
         self.ups[host] = up

@@ -1,17 +1,17 @@
 """`--start-daemon`: runs the node's daemon as a child that has no privileges."""
 
 import asyncio
-import glob
 import logging
 import os
 import signal
-import stat
 import sys
 from contextlib import suppress
 
 from ofc.apps.up.host import Host
 from ofc.apps.up.jobs import Job
 from ofc.client.options import Access
+from ofcd.runtime.files import give_file
+from ofcd.runtime.running import files_beside
 from ofcd.runtime.threads import in_thread
 
 log = logging.getLogger(__name__)
@@ -79,28 +79,17 @@ class Daemon:
 
 
 def _choose_user(host: Host) -> tuple[int, int]:
-    """Root runs the daemon as whoever owns its files or their folder, and gives it root's files.
+    """Root runs the daemon as whoever owns the file's folder, or else its keys.
 
-    That user could replace them anyway. The daemon must read its keys and write beside them.
+    The daemon must read its keys and write beside them, so the folder's owner is given any that
+    root has made. That user could replace them anyway.
     """
     owner = next((each for each in host.owners if each.st_uid), None)
     if os.geteuid() or owner is None:
         if not os.geteuid():
             log.info("root owns %s, so the daemon runs as root, with no capabilities.", host.file)
         return os.geteuid(), os.getegid()
-    folder, stem, name = host.file.parent, glob.escape(host.file.stem), glob.escape(host.file.name)
-    is_theirs = folder.stat().st_uid == owner.st_uid
-    for path in [*folder.glob(f"{stem}.*key"), *folder.glob(f"{name}*")] if is_theirs else []:
-        with suppress(OSError):
-            _give(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), owner)
+    if owner is host.owners[0]:
+        for path in files_beside(host.file, host.network):
+            give_file(path, owner.st_uid, owner.st_gid)
     return owner.st_uid, owner.st_gid
-
-
-def _give(descriptor: int, owner: os.stat_result) -> None:
-    """A link that the folder's owner has made must not win them another file."""
-    try:
-        found = os.fstat(descriptor)
-        if found.st_uid == 0 and stat.S_ISREG(found.st_mode) and found.st_nlink == 1:
-            os.fchown(descriptor, owner.st_uid, owner.st_gid)
-    finally:
-        os.close(descriptor)

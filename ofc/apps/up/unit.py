@@ -7,6 +7,17 @@ from ofc.apps.up.host import Host
 from ofcd.runtime import unit_files
 
 _ONLY_TUN = "DevicePolicy=closed\nDeviceAllow=/dev/net/tun rw"
+_BEFORE_NETWORK = """\
+# The block on the internet must be there before any line is.
+Wants=network-pre.target
+Before=network-pre.target"""
+_FORWARDING = "# It turns forwarding on.\nReadWritePaths=/proc/sys/net\n"
+_NAMES = """\
+# It keeps the nodes' names in /etc/hosts, which is lent to its user while it runs.
+ExecStartPre=-+/bin/chown ofc /etc/hosts
+ExecStopPost=-+/bin/chown root /etc/hosts
+ReadWritePaths=-/etc/hosts
+"""
 
 
 def unit(host: Host, options: Sequence[str], has_device: bool) -> str:
@@ -16,7 +27,11 @@ def unit(host: Host, options: Sequence[str], has_device: bool) -> str:
     node = [] if host.network.signing_key else ["--node", host.node]
     words = [*unit_files.program("ofc", file), "up", str(file), *node, *options]
     template = resources.files(__package__).joinpath("ofc-up.service").read_text(encoding="utf-8")
+    blocks = host.network.options(host.node).internet_fallback == "block"
+    writing = _FORWARDING + (_NAMES if host.network.domain else "")
     return template.format(
+        order=_BEFORE_NETWORK if blocks else "After=network.target ofcd.service",
+        writing=writing if has_device else "",
         run=unit_files.command(words),
         capabilities="CAP_NET_BIND_SERVICE" + " CAP_NET_ADMIN" * has_device,
         devices=_ONLY_TUN if has_device else "PrivateDevices=yes",

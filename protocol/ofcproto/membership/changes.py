@@ -61,12 +61,16 @@ def _plain(key: str) -> str:
     return fold(key).replace("-", "_").replace(" ", "_")
 
 
-def add_node(text: str, name: str, keys: Mapping[str, object], link: Mapping[str, object]) -> str:
-    """Add a node with these keys, and one link."""
+def add_node(text: str, name: str, keys: Mapping[str, object], *links: Mapping[str, object]) -> str:
+    """Add a node with these keys, and its links."""
     document = _Document(text)
     document.editor.add_table((*document.spelling("nodes"), name), keys)
-    document.editor.add_table((*document.spelling("links"), -1), link)
-    return document.editor.text
+    text = document.editor.text
+    for link in links:
+        document = _Document(text)
+        document.editor.add_table((*document.spelling("links"), -1), link)
+        text = document.editor.text
+    return text
 
 
 def set_node_keys(text: str, name: str, keys: Mapping[str, object], drop: str = "") -> str:
