@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 
 import click
 
+from ofc.commands.flags import RATE_OR_ZERO, WEIGHT, json_option, option
+from ofc.commands.preference import class_option
 from ofcd.runtime.console import Parsed, daemon_option, echo
 from ofcproto.errors import InputError
 
@@ -17,28 +19,17 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 FORMAT = 1
+_LIMIT = Parsed("rate", "units.parse_limit")
 
 
 @click.command("set")
 @click.argument("flow", type=Parsed("flow", "names.parse_name"))
-@click.option(
-    "--class", "traffic_class", type=Parsed("name", "names.parse_name"),
-    help="high, default, low, or one of the network file's classes.",
-)  # fmt: skip
-@click.option(
-    "--weight", type=Parsed("number", "units.parse_weight"),
-    help="The flow's importance within its class.",
-)  # fmt: skip
-@click.option(
-    "--min-rate", type=Parsed("rate", "units.parse_rate", zero=True),
-    help="As 500k. 0 removes the minimum.",
-)  # fmt: skip
-@click.option(
-    "--max-rate", type=Parsed("rate", "units.parse_limit"),
-    help="As 20mbit or 400pps. none removes the maximum.",
-)  # fmt: skip
+@class_option
+@option("--weight", WEIGHT, "The flow's importance within its class.")
+@option("--min-rate", RATE_OR_ZERO, "As 500k. 0 removes the minimum.")
+@option("--max-rate", _LIMIT, "As 20mbit or 400pps. none removes the maximum.")
 @daemon_option
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@json_option
 def set_flow(
     flow: str,
     traffic_class: str | None,

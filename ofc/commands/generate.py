@@ -1,69 +1,34 @@
 """`ofc generate`."""
 
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 from click.core import ParameterSource
 
+from ofc.commands.flags import RATE, TIME, TIME_OR_ZERO, count_option, option, stack
 from ofc.commands.importing import emit, file_options
 from ofcd.runtime.console import Parsed
 from ofcproto import limits
 from ofcproto.errors import InputError
 
-Command = Callable[..., None]
-
-_RATE = Parsed("rate", "units.parse_rate")
-_SHARED_OPTIONS = (
-    click.option("--capacity", type=_RATE, default="1gbit", help="Of each link."),
-    click.option("--host-capacity", type=_RATE, help="Of the hosts' links, if theirs differs."),
-    click.option(
-        "--delay",
-        "delay_s",
-        type=Parsed("time", "units.parse_time", zero=True),
-        default="1us",
-        help="Of each link, one way.",
-    ),
-    click.option(
-        "--queue",
-        "queue_s",
-        type=Parsed("time", "units.parse_time"),
-        help="Give each link a real queue of this length, as in 1ms. Without one it passes any "
-        "overload, so use it with any law but auto.",
-    ),
-    click.option(
-        "--load",
-        type=Parsed("share", "units.parse_fraction"),
-        help="Add workloads that offer this share of the busiest link, as in 30%.",
-    ),
-    click.option(
-        "--size",
-        "size_bytes",
-        type=Parsed("size", "units.parse_size"),
-        default="1MB",
-        help="Of each flow, with --load.",
-    ),
-    click.option(
-        "--duration",
-        "duration_s",
-        type=Parsed("time", "units.parse_time"),
-        default="1s",
-        help="Of the scenario, with --load.",
-    ),
+_QUEUE = (
+    "Give each link a real queue of this length, as in 1ms. Without one it passes any overload, "
+    "so use it with any law but auto."
+)
+_SHARE, _SIZE = Parsed("share", "units.parse_fraction"), Parsed("size", "units.parse_size")
+_shared_options = stack(
+    option("--capacity", RATE, "Of each link.", "1gbit"),
+    option("--host-capacity", RATE, "Of the hosts' links, if theirs differs."),
+    option("--delay", TIME_OR_ZERO, "Of each link, one way.", "1us"),
+    option("--queue", TIME, _QUEUE),
+    option("--load", _SHARE, "Add workloads that offer this share of the busiest link, as in 30%."),
+    option("--size", _SIZE, "Of each flow, with --load.", "1MB", name="size_bytes"),
+    option("--duration", TIME, "Of the scenario, with --load.", "1s"),
     file_options,
 )
-
-
-def _shared_options(command: Command) -> Command:
-    for option in reversed(_SHARED_OPTIONS):
-        command = option(command)
-    return command
-
-
-def _count(flag: str, default: int, text: str, least: int = 1) -> Callable[[Command], Command]:
-    counts = click.IntRange(least, limits.NODES)
-    return click.option(flag, type=counts, default=default, metavar="N", help=text)
+_count = partial(count_option, high=limits.NODES)
 
 
 def _write(shape: str, sizes: list[int], out: Path | None, overwrite: bool, **given: Any) -> None:
@@ -77,13 +42,13 @@ def _write(shape: str, sizes: list[int], out: Path | None, overwrite: bool, **gi
     emit(topologies.write(topology, topologies.Options(**given)), out, overwrite)
 
 
-@click.group(context_settings={"show_default": True})
+@click.group()
 def generate() -> None:
     """Write the file of a usual topology. Its hosts are h1, h2 and so on."""
 
 
 @generate.command("fat-tree")
-@_count("--k", 4, "The ports of each switch.", least=2)
+@_count("--k", "The ports of each switch.", 4, low=2)
 @_shared_options
 def fat_tree(k: int, **given: Any) -> None:
     """Three tiers of switches, with k^3/4 hosts."""
@@ -91,9 +56,9 @@ def fat_tree(k: int, **given: Any) -> None:
 
 
 @generate.command("leaf-spine")
-@_count("--leaves", 4, "The switches that have hosts.", least=2)
-@_count("--spines", 4, "The switches that join the leaves.")
-@_count("--hosts-per-leaf", 4, "The hosts on each leaf.")
+@_count("--leaves", "The switches that have hosts.", 4, low=2)
+@_count("--spines", "The switches that join the leaves.", 4)
+@_count("--hosts-per-leaf", "The hosts on each leaf.", 4)
 @_shared_options
 def leaf_spine(leaves: int, spines: int, hosts_per_leaf: int, **given: Any) -> None:
     """Every leaf switch is joined to every spine."""
@@ -101,7 +66,7 @@ def leaf_spine(leaves: int, spines: int, hosts_per_leaf: int, **given: Any) -> N
 
 
 @generate.command()
-@_count("--pairs", 4, "The hosts on each side.")
+@_count("--pairs", "The hosts on each side.", 4)
 @_shared_options
 def dumbbell(pairs: int, **given: Any) -> None:
     """Two switches, with one link between them."""
@@ -109,7 +74,7 @@ def dumbbell(pairs: int, **given: Any) -> None:
 
 
 @generate.command("parking-lot")
-@_count("--hops", 3, "The links between switches.")
+@_count("--hops", "The links between switches.", 3)
 @_shared_options
 def parking_lot(hops: int, **given: Any) -> None:
     """A chain of switches, with two hosts for the whole chain and two for each hop."""

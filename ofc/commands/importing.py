@@ -1,25 +1,24 @@
 """`ofc import`."""
 
 import logging
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
-from ofcd.runtime.console import Parsed
+from ofc.commands.flags import RATE, TIME, TIME_OR_ZERO, count_option, option, stack
 from ofcproto import limits
 from ofcproto.errors import InputError, RunError
 
 log = logging.getLogger(__name__)
 
+_FLOWS = "The N largest of the file's demands, or N random flows.  [default: all, or 20]"
 
-def file_options(command: Callable[..., None]) -> Callable[..., None]:
-    out = click.option(
-        "--out", "-o", type=Path, metavar="FILE", help="Where to write.  [default: stdout]"
-    )
-    overwrite = click.option("--overwrite", is_flag=True, help="Replace --out if it exists.")
-    return out(overwrite(command))
+
+file_options = stack(
+    option("--out -o", Path, "Where to write.  [default: stdout]", metavar="FILE"),
+    click.option("--overwrite", is_flag=True, help="Replace --out if it exists."),
+)
 
 
 def emit(text: str, out: Path | None, overwrite: bool) -> None:
@@ -39,38 +38,13 @@ def emit(text: str, out: Path | None, overwrite: bool) -> None:
 
 @click.command("import")
 @click.argument("file", type=Path)
-@click.option(
-    "--flows",
-    type=click.IntRange(1, limits.FLOWS),
-    metavar="N",
-    help="The N largest of the file's demands, or N random flows.  [default: all, or 20]",
-)
-@click.option("--seed", type=click.IntRange(0), default=0, metavar="N", help="For random flows.")
-@click.option(
-    "--duration",
-    "duration_s",
-    type=Parsed("time", "units.parse_time"),
-    default="10s",
-    show_default=True,
-)
-@click.option(
-    "--capacity", type=Parsed("rate", "units.parse_rate"), help="For links with no speed."
-)
-@click.option(
-    "--capacity-unit", type=Parsed("rate", "units.parse_rate"), help="What a bare speed of 1 means."
-)
-@click.option(
-    "--delay",
-    "delay_s",
-    type=Parsed("time", "units.parse_time", zero=True),
-    help="For links with no delay, length or coordinates.",
-)
-@click.option(
-    "--delay-unit",
-    "delay_unit_s",
-    type=Parsed("time", "units.parse_time"),
-    help="What a bare delay of 1 means.",
-)
+@count_option("--flows", _FLOWS, high=limits.FLOWS)
+@count_option("--seed", "For random flows.", 0, low=0, high=None)
+@option("--duration", TIME, None, "10s")
+@option("--capacity", RATE, "For links with no speed.")
+@option("--capacity-unit", RATE, "What a bare speed of 1 means.")
+@option("--delay", TIME_OR_ZERO, "For links with no delay, length or coordinates.")
+@option("--delay-unit", TIME, "What a bare delay of 1 means.")
 @file_options
 def import_(file: Path, out: Path | None, overwrite: bool, **given: Any) -> None:
     """Make a scenario from GraphML, GML, node-link JSON or SNDlib's native format."""

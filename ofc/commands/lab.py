@@ -4,12 +4,21 @@ import dataclasses
 import logging
 import signal
 from collections.abc import Callable
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
-from ofc.commands.lab_options import out_option, seed_option, titles_option, width_option
+from ofc.commands.flags import (
+    choice,
+    count_option,
+    json_option,
+    look_options,
+    option,
+    out_option,
+    seed_option,
+)
 from ofc.commands.response import response
 from ofc.commands.stability import stability
 from ofc.commands.studies import compare, sweep
@@ -18,25 +27,33 @@ from ofcd.runtime.console import Parsed, print_table
 from ofcproto.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from ofc.lab.replays import Replay
+    from ofc.commands.progress import Run
+    from ofc.lab.calls import CallResult
+    from ofc.lab.results import Result
     from ofc.lab.results.display import Look
-    from ofc.lab.results.result import Result
-    from ofc.lab.simulation import Simulation
 
 log = logging.getLogger(__name__)
 
 _ROWS_PER_PHASE = 10
+_LOCK_STEP = "Let all links and sources move together, once an interval, as in the papers' models."
+_ON = (
+    "netns gives each node a network namespace. lan uses the hosts in the file's [ssh] table, "
+    "through ssh or the command in OFC_SSH."
+)
+_SPEED = "Divide times and multiply rates by X. Results are in the scenario's own terms."
+_OVERLAY = "Also draw this run over the first, as overlay-rates.png and so on. Repeat it for more."
 
 
 @click.command()
 @click.argument("scenario")
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@json_option
 def solve(scenario: str, as_json: bool) -> None:
     """Print the optimal rates and prices of each phase of SCENARIO, a file or a shipped name."""
     from ofc import lab
     from ofc.commands import calls, solution
+    from ofc.lab.scenarios.timing import with_scaled_interval
 
-    loaded = lab.load(scenario)
+    loaded = with_scaled_interval(lab.load(scenario))
     if loaded.calls:
         calls.solve(loaded, as_json)
     else:
@@ -47,47 +64,26 @@ def solve(scenario: str, as_json: bool) -> None:
 @click.argument("scenario")
 @seed_option
 @out_option
-@click.option(
-    "--lock-step",
-    is_flag=True,
-    help="Let all links and sources move together, once an interval, as in the papers' models.",
-)
+@click.option("--lock-step", is_flag=True, help=_LOCK_STEP)
 def simulate(scenario: str, seed: int, out: Path | None, lock_step: bool) -> None:
     """Run SCENARIO on a virtual clock, and compare it with theory."""
     from ofc import lab
-    from ofc.commands import calls
+    from ofc.lab.calls.simulation import CallSimulation
     from ofc.lab.simulation import Simulation
 
-    if (loaded := lab.load(scenario)).calls:
-        if lock_step:
-            raise InputError(
-                f"{loaded.name} has calls, and --lock-step is for flows. Leave it out."
-            )
-        calls.simulate(loaded, seed, out)
-        return
-    run = Simulation(dataclasses.replace(loaded, lock_step=loaded.lock_step or lock_step), seed)
+    loaded = lab.load(scenario)
+    if loaded.calls and lock_step:
+        raise InputError(f"{loaded.name} has calls, and --lock-step is for flows. Leave it out.")
+    loaded = dataclasses.replace(loaded, lock_step=loaded.lock_step or lock_step)
+    run = CallSimulation(loaded, seed) if loaded.calls else Simulation(loaded, seed)
     _conduct(run, out, lambda folder, watch: run.run(watch))
 
 
 @click.command()
 @click.argument("scenario", default="three-sources")
-@click.option(
-    "--on",
-    type=click.Choice(["loopback", "netns", "lan"], case_sensitive=False),
-    default="loopback",
-    show_default=True,
-    help="netns gives each node a network namespace. lan uses the hosts in the file's [ssh] "
-    "table, through ssh or the command in OFC_SSH.",
-)
-@click.option(
-    "--speed",
-    type=Parsed("x", "units.parse_number", low=1e-3, high=1e4),
-    default="1",
-    help="Divide times and multiply rates by X. Results are in the scenario's own terms.",
-)
-@click.option(
-    "--seed", type=click.IntRange(0, 2**63 - 1), default=0, metavar="N", help="Draws the workloads."
-)
+@option("--on", choice("loopback", "netns", "lan"), _ON, "loopback")
+@option("--speed", Parsed("x", "units.parse_number", low=1e-3, high=1e4), _SPEED, "1")
+@count_option("--seed", "Draws the workloads.", 0, low=0, high=2**63 - 1)
 @out_option
 def replay(scenario: str, on: str, speed: float, seed: int, out: Path | None) -> None:
     """Play SCENARIO (three-sources by default) on real daemons, and compare it with theory."""
@@ -100,9 +96,7 @@ def replay(scenario: str, on: str, speed: float, seed: int, out: Path | None) ->
 
 
 def _conduct(
-    run: "Replay | Simulation",
-    out: Path | None,
-    play: Callable[[Path, Callable[[], None]], "Result"],
+    run: "Run", out: Path | None, play: Callable[[Path, Callable[[], None]], "Result | CallResult"]
 ) -> None:
     """Play a run with its progress shown, and keep its results however it ends."""
     from ofc.commands.progress import Progress
@@ -140,27 +134,22 @@ def scenarios(name: str | None) -> None:
 
 @click.command()
 @click.argument("folder", metavar="DIR", type=Path)
-@click.option(
-    "--overlay",
-    multiple=True,
-    metavar="DIR",
-    type=Path,
-    help="Also draw this run over the first, as overlay-rates.png and so on. Repeat it for more.",
-)
-@width_option
-@titles_option
-def report(folder: Path, overlay: tuple[Path, ...], width: str | None, titles: bool) -> None:
+@option("--overlay", Path, _OVERLAY, multiple=True, metavar="DIR")
+@look_options
+def report(
+    folder: Path,
+    overlay: tuple[Path, ...],
+    look: "Look",
+) -> None:
     """Print the results in DIR, and draw their pictures and page again."""
-    from ofc.commands import calls
+    from ofc.lab.calls.results import CallResult, holds_calls
     from ofc.lab.report import write_overlay
-    from ofc.lab.results.display import Look
-    from ofc.lab.results.result import Result
+    from ofc.lab.results import Result
 
-    look = Look.of(width, titles)
-    if overlay and (other := next(filter(calls.holds_calls, (folder, *overlay)), None)):
+    if overlay and (other := next(filter(holds_calls, (folder, *overlay)), None)):
         raise InputError(f"{other} holds calls, and --overlay is for flows. Leave it out.")
-    if calls.holds_calls(folder):
-        calls.report(folder, look)
+    if holds_calls(folder):
+        _present(CallResult.load(folder), folder, look)
     elif not (folder / "summary.json").exists() and (folder / "sweep.csv").exists():
         raise InputError(
             f"{folder} holds a sweep. To draw it again, repeat its ofc sweep command, "
@@ -174,19 +163,17 @@ def report(folder: Path, overlay: tuple[Path, ...], width: str | None, titles: b
             click.echo(f"Plot: {path}")
 
 
-def _present(result: "Result", folder: Path, look: "Look") -> None:
-    from ofc.lab.report import classes, wording, workloads, write_report
+def _present(result: "Result | CallResult", folder: Path, look: "Look") -> None:
+    from ofc.lab.calls import CallResult
+    from ofc.lab.report import call_wording, viewer, wording
 
-    summary = result.summary
-    write_report(result, folder, look)
-    if flow_rows := [row for p in summary.phases for row in wording.flow_rows(p, _ROWS_PER_PHASE)]:
-        print_table(wording.flow_headers(summary), flow_rows)
-    if class_rows := [row for phase in summary.phases for row in classes.rows(phase)]:
-        print_table(classes.HEADERS, class_rows)
-    for headers, rows in workloads.tables(summary):
-        print_table(headers, rows)
+    viewer.write(result, folder, look)
+    for headers, groups in viewer.tables(result, _ROWS_PER_PHASE):
+        print_table(headers, chain.from_iterable(groups))
+    for verdict in call_wording.verdicts(result.summary) if isinstance(result, CallResult) else ():
+        click.echo(verdict)
     click.echo(f"Report: {folder / 'report.html'}")
-    for notice in wording.notices(summary):
+    for notice in wording.notices(result.summary):
         log.warning("%s", notice)
 
 

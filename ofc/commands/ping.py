@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ofc.commands.flags import TIME, json_option, option
 from ofcd.runtime.console import Parsed, daemon_option, echo, number, print_table
 from ofcproto.errors import RunError
 
@@ -16,24 +17,16 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 _GAP_S = 0.2
+_HOP = "Fix the path: repeat this for each node, from this one to the last."
 
 
 @click.command()
 @click.argument("node", type=Parsed("node", "names.parse_place_name"))
-@click.option(
-    "--count", "-c", type=click.IntRange(1, 10_000), default=3, metavar="N", show_default=True,
-    help="How many pings to send.",
-)  # fmt: skip
-@click.option(
-    "--hop", "hops", multiple=True, type=Parsed("node[:link]", "names.parse_hop"),
-    help="Fix the path: repeat this for each node, from this one to the last.",
-)  # fmt: skip
-@click.option(
-    "--timeout", "timeout_s", type=Parsed("time", "units.parse_time"), default="1.5s",
-    show_default=True, help="How long to wait for each answer.",
-)  # fmt: skip
+@option("--count -c", click.IntRange(1, 10_000), "How many pings to send.", 3, metavar="N")
+@option("--hop", Parsed("node[:link]", "names.parse_hop"), _HOP, multiple=True, name="hops")
+@option("--timeout", TIME, "How long to wait for each answer.", "1.5s")
 @daemon_option
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@json_option
 def ping(
     node: str, count: int, hops: tuple[str, ...], timeout_s: float, daemon: "Address", as_json: bool
 ) -> None:
@@ -107,14 +100,16 @@ def _show(report: dict[str, Any]) -> None:
         return "-" if ms is None else f"{ms:.2f} ms"
 
     echo(" > ".join(report["path"]))
-    print_table(
-        ["link", ">price", ">load", ">capacity", ">queue", ">round trip"],
+    rows = (
         [
-            [row["link"], number(row["price"]), rate(row["load_bps"]), rate(row["capacity_bps"]),
-             delay(row["queue_ms"]), delay(row["rtt_ms"])]
-            for row in report["links"]
-        ],
-    )  # fmt: skip
+            row["link"],
+            number(row["price"]),
+            *(rate(row[key]) for key in ("load_bps", "capacity_bps")),
+            *(delay(row[key]) for key in ("queue_ms", "rtt_ms")),
+        ]
+        for row in report["links"]
+    )
+    print_table(["link", ">price", ">load", ">capacity", ">queue", ">round trip"], rows)
     for link in report["avoided"]:
         echo(f"{link} is avoided. ofcd status on {link.partition('>')[0]} says why.")
     line = f"{report['received']} of {report['sent']} answered"

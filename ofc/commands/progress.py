@@ -8,11 +8,14 @@ import numpy as np
 from rich.console import Console, Group
 from rich.live import Live
 from rich.progress_bar import ProgressBar
+from rich.table import Table
 from rich.text import Text
 
+from ofc.lab.calls.simulation import CallSimulation
 from ofc.lab.optimum import Optimum
 from ofc.lab.replays import Replay
 from ofc.lab.report import wording
+from ofc.lab.results.traces import Series
 from ofc.lab.simulation import Simulation
 from ofcd.runtime import output
 from ofcd.runtime.console import make_table, number
@@ -22,11 +25,13 @@ from ofcproto.errors import escape
 _REDRAW_S = 0.25
 _MOST_FLOWS = 12
 
+Run = Replay | Simulation | CallSimulation
+
 
 class Progress:
     """Shows how far a run has got. A terminal that is stopped or slow does not hold it up."""
 
-    def __init__(self, run: Replay | Simulation) -> None:
+    def __init__(self, run: Run) -> None:
         self._run = run
         self._drawn_s = time.monotonic()
         self._announced: Optimum | None = None
@@ -52,10 +57,13 @@ class Progress:
         if time.monotonic() - self._drawn_s < _REDRAW_S:
             return
         self._drawn_s = time.monotonic()
-        time_s = self._run.time_s
-        optimum = next(o for o in reversed(self._run.optima) if o.phase.start_s <= time_s)
+        run, time_s = self._run, self._run.time_s
+        if isinstance(run, CallSimulation):
+            self._draw(time_s)
+            return
+        optimum = next(o for o in reversed(run.optima) if o.phase.start_s <= time_s)
         if self._live:
-            self._live.update(self._view(time_s, optimum), refresh=True)
+            self._draw(time_s, _flow_table(run.traces.flows, optimum))
         elif optimum is not self._announced:
             self._announced = optimum
             names = list(optimum.rates_bps)
@@ -63,31 +71,28 @@ class Progress:
             if drawn := sum(1 for flow in self._run.scenario.flows if flow.workload):
                 workloads = f"{drawn:,} flows of workloads in the whole run"
                 flows = f"{flows}, and {workloads}" if names else workloads
-            print(
-                f"{wording.span(optimum.phase.start_s, optimum.phase.end_s)}: {escape(flows)}",
-                file=sys.stderr,
-            )
+            print(f"{wording.span(optimum.phase)}: {escape(flows)}", file=sys.stderr)
 
-    def _view(self, time_s: float, optimum: Optimum) -> Group:
-        scenario, flows = self._run.scenario, self._run.traces.flows
+    def _draw(self, time_s: float, *tables: Table) -> None:
+        scenario = self._run.scenario
+        title = Text(f"{escape(scenario.name)}: {time_s:.4g} of {scenario.duration_s:g} s")
+        if self._live:
+            bar = ProgressBar(scenario.duration_s, time_s, width=60)
+            self._live.update(Group(title, bar, *tables), refresh=True)
 
-        def latest(column: str, name: str) -> float | None:
-            values = flows[column][flows.names.index(name)]
-            known = values[np.isfinite(values)]
-            return float(known[-1]) if known.size else None
 
-        rows = [
-            [
-                name,
-                wording.rate(latest("received_bps", name)),
-                wording.rate(optimal_bps),
-                number(latest("price", name)),
-                number(optimum.path_prices[name]),
-            ]
-            for name, optimal_bps in list(optimum.rates_bps.items())[:_MOST_FLOWS]
+def _flow_table(flows: Series, optimum: Optimum) -> Table:
+    def latest(column: str, name: str) -> float | None:
+        values = flows[column][flows.names.index(name)]
+        known = values[np.isfinite(values)]
+        return float(known[-1]) if known.size else None
+
+    rows = [
+        [
+            name,
+            *map(wording.rate, (latest("received_bps", name), optimal_bps)),
+            *map(number, (latest("price", name), optimum.path_prices[name])),
         ]
-        return Group(
-            Text(f"{escape(scenario.name)}: {time_s:.4g} of {scenario.duration_s:g} s"),
-            ProgressBar(scenario.duration_s, time_s, width=60),
-            make_table(["flow", ">received", ">optimal", ">price", ">optimal"], rows),
-        )
+        for name, optimal_bps in list(optimum.rates_bps.items())[:_MOST_FLOWS]
+    ]
+    return make_table(["flow", ">received", ">optimal", ">price", ">optimal"], rows)

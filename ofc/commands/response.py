@@ -1,62 +1,52 @@
 """`ofc response`."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
-from ofc.commands.lab_options import out_option, seed_option, titles_option, width_option
+from ofc.commands.flags import look_options, option, out_option, seed_option
 from ofcd.runtime.console import print_table
-from ofcproto.errors import InputError, quote
+from ofcproto.errors import InputError, prefixed, quote
+
+if TYPE_CHECKING:
+    from ofc.lab.results.display import Look
+
+
+_STEPS = "One curve. Repeat it for more.  [default: the scenario's]"
 
 
 def _parse_steps(text: str) -> tuple[float, float]:
     from ofcproto.units import parse_number
 
     step, comma, anchor_step = text.partition(",")
-    try:
+    with prefixed(f"--steps {quote(text)}: "):
         if not comma:
             raise InputError("give step and anchor_step, as in 0.01,0.1.")
         return parse_number(step, 1e-9, 1e9), parse_number(anchor_step, 1e-9, 1)
-    except InputError as error:
-        raise InputError(f"--steps {quote(text)}: {error}") from None
 
 
 @click.command()
 @click.argument("scenario", default="two-links")
-@click.option(
-    "--steps",
-    multiple=True,
-    metavar="STEP,ANCHOR_STEP",
-    help="One curve. Repeat it for more.  [default: the scenario's]",
-)
-@click.option(
-    "--intervals",
-    type=int,
-    default=100_000,
-    show_default=True,
-    metavar="N",
-    help="How long to measure each curve.",
-)
+@option("--steps", str, _STEPS, multiple=True, metavar="STEP,ANCHOR_STEP")
+@option("--intervals", int, "How long to measure each curve.", 100_000, metavar="N")
 @seed_option
 @out_option
-@width_option
-@titles_option
+@look_options
 def response(
     scenario: str,
     steps: tuple[str, ...],
     intervals: int,
     seed: int,
     out: Path | None,
-    width: str | None,
-    titles: bool,
+    look: "Look",
 ) -> None:
     """Plot the frequency response of proximal on SCENARIO, beside that measured under noise."""
     from ofc import lab
     from ofc.lab.report.response import HEADERS, rows, write_response
-    from ofc.lab.results.display import Look
     from ofc.lab.results.folder import make_folder
 
-    loaded, look = lab.load(scenario), Look.of(width, titles)
+    loaded = lab.load(scenario)
     responses = lab.frequency_response(loaded, [*map(_parse_steps, steps)], intervals, seed)
     folder = make_folder(out, f"{loaded.name}-response")
     write_response(loaded.name, responses, folder, look)

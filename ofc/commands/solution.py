@@ -3,23 +3,16 @@
 import json
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from statistics import fmean
 
+from ofc.lab.calls.bound import Bound
 from ofc.lab.optimum import Optimum, play_ideal, safe_step
-from ofc.lab.report.wording import class_held_by, span
+from ofc.lab.report.wording import class_held_by, in_phase, route, starred
 from ofc.lab.results.completions import ideal_times_s
+from ofc.lab.theory import diagnosis
 from ofc.lab.theory.attraction import best_step, regions_bps
 from ofc.lab.theory.bounds import step_bound
-from ofc.lab.theory.diagnosis import (
-    delay_note,
-    minimum_note,
-    price_note,
-    range_note,
-    split_note,
-    step_note,
-    utility_note,
-)
 from ofcd.runtime.console import number, print_table
 from ofcproto.laws import Proximal
 from ofcproto.model.capacities import resources_of
@@ -28,10 +21,18 @@ from ofcproto.model.scenario import Flow, Scenario
 from ofcproto.units import format_rate, format_size, format_time
 
 FORMAT = 1
+LINK_HEADERS = ("phase", "link", ">load", ">full", ">price")
 
 
-def _tidy(value: float) -> float:
+def tidy(value: float) -> float:
     return float(f"{value:.10g}")
+
+
+def by_phase(
+    solved: Iterable[Optimum | Bound], tables: Iterable[Iterable[list[str]]]
+) -> Iterator[list[str]]:
+    for each, rows in zip(solved, tables, strict=True):
+        yield from in_phase(each.phase, rows)
 
 
 def _paths(optimum: Optimum, flow: Flow) -> Iterator[tuple[tuple[str, ...], float, float]]:
@@ -50,17 +51,25 @@ def _price(optimum: Optimum, flow: Flow, label: str) -> float:
 
 
 def _flow_rows(optimum: Optimum, packet_bits: int) -> Iterator[list[str]]:
-    def cells(rate_bps: float, price: float, mark: str = "") -> list[str]:
-        return [mark + format_rate(rate_bps), f"{rate_bps / packet_bits:.2f}", number(price)]
+    def cells(rate_bps: float, price: float, is_unique: bool = True) -> list[str]:
+        rate = starred(format_rate(rate_bps), is_unique)
+        return [rate, f"{rate_bps / packet_bits:.2f}", number(price)]
 
     for flow in optimum.phase.flows:
         name, several = flow.name, len(flow.routes) > 1
         count = f"{len(flow.routes)} {'receivers' if flow.branches else 'paths'}"
-        path = count if several else " > ".join(hops_of(flow.path))
+        path = count if several else route(hops_of(flow.path))
         yield [name, path, *cells(optimum.rates_bps[name], optimum.path_prices[name])]
         for hops, rate_bps, price in _paths(optimum, flow) if several else ():
-            mark = "*" * (name in optimum.shared_splits)
-            yield ["", " > ".join(hops), *cells(rate_bps, price, mark)]
+            yield ["", route(hops), *cells(rate_bps, price, name not in optimum.shared_splits)]
+
+
+def _link_rows(optimum: Optimum) -> Iterator[list[str]]:
+    for label, load_bps in optimum.loads_bps.items():
+        if load_bps:
+            full = f"{load_bps / optimum.phase.capacities_bps[label]:.0%}"
+            price = starred(number(optimum.link_prices[label]), label not in optimum.shared_prices)
+            yield [label, format_rate(load_bps), full, price]
 
 
 def _proximal_steps(scenario: Scenario, optima: Sequence[Optimum]) -> dict[str, float]:
@@ -103,9 +112,15 @@ def _is_disturbed(scenario: Scenario) -> bool:
 
 
 def _notes(scenario: Scenario, optima: Sequence[Optimum]) -> list[str]:
-    notes = [note(scenario, optima) for note in (delay_note, range_note, utility_note)]
-    workloads = "The phases leave out the workloads' flows." if scenario.workloads else None
-    return [note for note in (*notes, price_note(optima), minimum_note(optima), workloads) if note]
+    notes = (
+        diagnosis.delay_note(scenario, optima),
+        diagnosis.range_note(scenario, optima),
+        diagnosis.utility_note(scenario, optima),
+        diagnosis.price_note(optima),
+        diagnosis.minimum_note(optima),
+        "The phases leave out the workloads' flows." if scenario.workloads else None,
+    )
+    return [note for note in notes if note]
 
 
 def _completion_rows(scenario: Scenario) -> Iterator[list[str]]:
@@ -130,18 +145,15 @@ def _class_rows(optimum: Optimum) -> Iterator[list[str]]:
     for label, shares in optimum.classes.items():
         if any(share.price for share in shares.values()):
             for name, (load_bps, price, capped_by, is_unique) in shares.items():
-                shown, held_by = (
-                    "*" * (not is_unique) + number(price),
-                    class_held_by(price, capped_by),
-                )
-                yield [label, name, format_rate(load_bps), shown, held_by]
+                shown = starred(number(price), is_unique)
+                yield [label, name, format_rate(load_bps), shown, class_held_by(price, capped_by)]
 
 
 def _classes_json(optimum: Optimum, label: str) -> dict[str, object]:
     classes = {
         name: {
-            "load_bps": _tidy(share.load_bps),
-            "price": _tidy(share.price),
+            "load_bps": tidy(share.load_bps),
+            "price": tidy(share.price),
             "price_is_unique": share.price_is_unique,
             "capped_by": share.capped_by or None,
         }
@@ -158,10 +170,10 @@ def print_json(scenario: Scenario, optima: Sequence[Optimum]) -> None:
             "end_s": optimum.phase.end_s,
             "flows": {
                 flow.name: {
-                    "rate_bps": _tidy(optimum.rates_bps[flow.name]),
-                    "price": _tidy(optimum.path_prices[flow.name]),
+                    "rate_bps": tidy(optimum.rates_bps[flow.name]),
+                    "price": tidy(optimum.path_prices[flow.name]),
                     "paths": [
-                        {"nodes": hops, "rate_bps": _tidy(rate_bps), "price": _tidy(price)}
+                        {"nodes": hops, "rate_bps": tidy(rate_bps), "price": tidy(price)}
                         for hops, rate_bps, price in _paths(optimum, flow)
                     ],
                     "receivers": flow.receivers,
@@ -173,9 +185,9 @@ def print_json(scenario: Scenario, optima: Sequence[Optimum]) -> None:
             },
             "links": {
                 label: {
-                    "price": _tidy(optimum.link_prices[label]),
-                    "load_bps": _tidy(optimum.loads_bps[label]),
-                    "capacity_bps": _tidy(capacity_bps),
+                    "price": tidy(optimum.link_prices[label]),
+                    "load_bps": tidy(optimum.loads_bps[label]),
+                    "capacity_bps": tidy(capacity_bps),
                     "price_is_unique": label not in optimum.shared_prices,
                 }
                 | ({"attraction_bps": region[label]} if label in region else {})
@@ -197,7 +209,10 @@ def print_json(scenario: Scenario, optima: Sequence[Optimum]) -> None:
         "delay_intervals": bound and bound.delay,
         "proximal_steps": _proximal_steps(scenario, optima) or None,
         "best_step": best_step(scenario.network, optima),
-        "notes": [*filter(None, [step_note(scenario, optima)]), *_notes(scenario, optima)],
+        "notes": [
+            *filter(None, [diagnosis.step_note(scenario, optima)]),
+            *_notes(scenario, optima),
+        ],
         "phases": phases,
         "ideal_s": ideal_times_s(scenario, play_ideal(scenario)),
     }
@@ -205,35 +220,19 @@ def print_json(scenario: Scenario, optima: Sequence[Optimum]) -> None:
 
 
 def print_text(scenario: Scenario, optima: Sequence[Optimum]) -> None:
-    def by_phase(rows_of: list[list[list[str]]]) -> Iterator[list[str]]:
-        for optimum, rows in zip(optima, rows_of, strict=True):
-            for index, row in enumerate(rows):
-                yield ["" if index else span(optimum.phase.start_s, optimum.phase.end_s), *row]
-
     packet_bits = scenario.network.packet_size * 8
     flows = [list(_flow_rows(optimum, packet_bits)) for optimum in optima]
-    links = [
-        [
-            [
-                label,
-                format_rate(load_bps),
-                f"{load_bps / optimum.phase.capacities_bps[label]:.0%}",
-                "*" * (label in optimum.shared_prices) + number(optimum.link_prices[label]),
-            ]
-            for label, load_bps in optimum.loads_bps.items()
-            if load_bps
-        ]
-        for optimum in optima
-    ]
     if any(flows):
         headers = ["phase", "flow", "path", ">rate", ">packets/s", ">path price"]
-        print_table(headers, by_phase(flows))
-        print_table(["phase", "link", ">load", ">full", ">price"], by_phase(links))
+        print_table(headers, by_phase(optima, flows))
+        print_table(LINK_HEADERS, by_phase(optima, map(_link_rows, optima)))
     if any(classes := [list(_class_rows(optimum)) for optimum in optima]):
-        print_table(["phase", "link", "class", ">rate", ">price", "held by"], by_phase(classes))
+        print_table(
+            ["phase", "link", "class", ">rate", ">price", "held by"], by_phase(optima, classes)
+        )
     if completions := list(_completion_rows(scenario)):
         print_table(["flow", ">size", ">ideal completion"], completions)
-    if note := split_note(optima):
+    if note := diagnosis.split_note(optima):
         print(note)
     shares = (share for each in optima for link in each.classes.values() for share in link.values())
     if any(each.shared_prices for each in optima) or not all(s.price_is_unique for s in shares):
@@ -241,17 +240,13 @@ def print_text(scenario: Scenario, optima: Sequence[Optimum]) -> None:
     worst = max(optimum.violation for optimum in optima)
     print(f"The optimality conditions hold to {max(worst, 1e-16):.0e}.")
     if best_step(scenario.network, optima):
-        regions = [
-            [
-                [label, *map(format_rate, region)]
-                for label, region in regions_bps(scenario.network, optimum).items()
-            ]
-            for optimum in optima
-        ]
-        print_table(["phase", "link", ">attracted to", ">up to"], by_phase(regions))
+        regions = (regions_bps(scenario.network, optimum).items() for optimum in optima)
+        rows = ([[label, *map(format_rate, ends)] for label, ends in each] for each in regions)
+        print_table(["phase", "link", ">attracted to", ">up to"], by_phase(optima, rows))
     for line in _bound_lines(scenario, optima):
         print(line)
-    if note := step_note(scenario, optima):
-        print(note + " The bound is only sufficient, so it may still converge." * ("bound" in note))
+    if note := diagnosis.step_note(scenario, optima):
+        hope = " The bound is only sufficient, so it may still converge."
+        print(note + hope if "bound" in note else note)
     for note in _notes(scenario, optima):
         print(note)

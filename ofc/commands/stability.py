@@ -3,28 +3,27 @@
 import json
 import math
 from collections.abc import Iterator
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Literal
 
 import click
 
-from ofc.commands.lab_options import seed_option
+from ofc.commands.flags import choice, json_option, option, seed_option
 from ofcd.runtime.console import print_table
 
 if TYPE_CHECKING:
     from ofc.lab import Stability
 
 FORMAT = 1
+_ROUNDED = ("spectral_radius", "linear_step", "simulated_step")
+_ONLY = "Use only the linearised model, or only the search in the simulator."
 
 
 @click.command()
 @click.argument("scenario")
-@click.option(
-    "--only",
-    type=click.Choice(["model", "search"], case_sensitive=False),
-    help="Use only the linearised model, or only the search in the simulator.",
-)
+@option("--only", choice("model", "search"), _ONLY)
 @seed_option
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@json_option
 def stability(
     scenario: str, only: Literal["model", "search"] | None, seed: int, as_json: bool
 ) -> None:
@@ -41,7 +40,7 @@ def stability(
         ["phase", ">delay, intervals", ">spectral radius", ">linearised", ">simulated"],
         (
             [
-                span(phase.start_s, phase.end_s),
+                span(phase),
                 phase.delay_intervals,
                 "-" if phase.spectral_radius is None else f"{phase.spectral_radius:.5g}",
                 *map(_cell, (phase.linear_step, phase.simulated_step)),
@@ -98,14 +97,7 @@ def _document(name: str, found: "Stability") -> dict[str, object]:
         "simulated_step": tidy(found.simulated_step),
         "notes": list(_notes(found)),
         "phases": [
-            {
-                "start_s": phase.start_s,
-                "end_s": phase.end_s,
-                "delay_intervals": phase.delay_intervals,
-                "spectral_radius": tidy(phase.spectral_radius),
-                "linear_step": tidy(phase.linear_step),
-                "simulated_step": tidy(phase.simulated_step),
-            }
+            {key: tidy(x) if key in _ROUNDED else x for key, x in asdict(phase).items()}
             for phase in found.phases
         ],
     }

@@ -3,12 +3,25 @@
 import logging
 import signal
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from ofc.commands.lab_options import out_option, seed_option, titles_option, width_option
+from ofc.commands.flags import (
+    choice,
+    count_option,
+    json_option,
+    look_options,
+    option,
+    out_option,
+    seed_option,
+)
 from ofcd.runtime.console import echo, print_table
 from ofcproto.errors import RunError
+
+if TYPE_CHECKING:
+    from ofc.lab.results.display import Look
+
 
 log = logging.getLogger(__name__)
 
@@ -25,12 +38,11 @@ _PRINTED_MEASURES = [
     "share_of_bound",
 ]
 
-_jobs_option = click.option(
-    "--jobs",
-    type=click.IntRange(1, 4096),
-    metavar="N",
-    help="How many simulations run at once.  [default: one for each core]",
+_jobs_option = count_option(
+    "--jobs", "How many simulations run at once.  [default: one for each core]", high=4096
 )
+_TUNE = "What the search makes shortest: the time to settle, or the mean completion time."
+_SWEEP_OUT = "Where to write, and to resume from.  [default: a folder in results/ for this grid]"
 
 
 @click.command()
@@ -48,52 +60,37 @@ _jobs_option = click.option(
     default=True,
     help="With --no-search, a law keeps the file's step, or else gets its default or safe one.",
 )
-@click.option(
-    "--tune",
-    type=click.Choice(["settling", "completion"], case_sensitive=False),
-    default="settling",
-    show_default=True,
-    help="What the search makes shortest: the time to settle, or the mean completion time.",
-)
+@option("--tune", choice("settling", "completion"), _TUNE, "settling")
 @seed_option
-@click.option(
+@count_option(
     "--seeds",
-    type=click.IntRange(1, 10_000),
-    default=1,
-    show_default=True,
-    metavar="N",
-    help="Run each algorithm with N seeds, from --seed on, and show the means.",
+    "Run each algorithm with N seeds, from --seed on, and show the means.",
+    1,
+    high=10_000,
 )
 @out_option
 @_jobs_option
-@width_option
-@titles_option
-@click.option("--json", "as_json", is_flag=True, help="Print the table as one JSON object.")
+@look_options
+@json_option
 def compare(
     scenario: str,
     more: tuple[str, ...],
     algorithms: tuple[str, ...],
-    search: bool,
-    tune: str,
-    seed: int,
-    seeds: int,
     out: Path | None,
     jobs: int | None,
-    width: str | None,
-    titles: bool,
+    look: "Look",
     as_json: bool,
+    **given: Any,
 ) -> None:
     """Simulate SCENARIO under each algorithm at its best step, and make one table and report."""
     from ofc import lab
     from ofc.lab import comparison
     from ofc.lab.jobs.progress_bar import ProgressBar
     from ofc.lab.report import wording, write_comparison
-    from ofc.lab.results.display import Look
     from ofc.lab.results.folder import make_folder
 
-    look = Look.of(width, titles)
     choices = [part for each in (*algorithms, *more) for part in each.split(",")]
-    plan = comparison.plan(loaded := lab.load(scenario), choices, seed, search, seeds, tune)
+    plan = comparison.plan(loaded := lab.load(scenario), choices, **given)
     folder = make_folder(out, f"{loaded.name}-compared")
     with ProgressBar("simulations", shown=True) as bar:
         compared = comparison.run(plan, jobs, bar)
@@ -117,29 +114,11 @@ def compare(
     help="A key of the file and its values, as in control.step=0.01,0.02 or "
     "links.0.emulate.delay=5ms,50ms. Repeat it to run every combination.",
 )
-@click.option(
-    "--seeds",
-    type=click.IntRange(1, 2**31),
-    default=1,
-    show_default=True,
-    metavar="N",
-    help="Run each combination with the seeds from 0 to N-1.",
-)
-@click.option(
-    "--out",
-    type=Path,
-    metavar="DIR",
-    help="Where to write, and to resume from.  [default: a folder in results/ for this grid]",
-)
+@count_option("--seeds", "Run each combination with the seeds from 0 to N-1.", 1)
+@option("--out", Path, _SWEEP_OUT, metavar="DIR")
 @_jobs_option
-@click.option(
-    "--max-runs",
-    type=click.IntRange(1, 2**31),
-    metavar="N",
-    help="Refuse a sweep of more runs than this.  [default: 10000]",
-)
-@width_option
-@titles_option
+@count_option("--max-runs", "Refuse a sweep of more runs than this.  [default: 10000]")
+@look_options
 def sweep(
     scenario: str,
     vary: tuple[str, ...],
@@ -147,8 +126,7 @@ def sweep(
     out: Path | None,
     jobs: int | None,
     max_runs: int | None,
-    width: str | None,
-    titles: bool,
+    look: "Look",
 ) -> None:
     """Simulate SCENARIO for every combination of some keys' values, with several seeds.
 
@@ -157,12 +135,9 @@ def sweep(
     """
     from ofc.lab import sweeps
     from ofc.lab.report import write_sweep
-    from ofc.lab.results.display import Look
-    from ofc.lab.scenarios import locate
-    from ofc.lab.scenarios.documents import ScenarioDocument
+    from ofc.lab.scenarios.documents import document_of
 
-    look = Look.of(width, titles)
-    document = ScenarioDocument.of_file(locate(scenario))
+    document = document_of(scenario)
     axes = [sweeps.split_option(text) for text in vary]
     grid = sweeps.Grid(document, axes, seeds, max_runs or sweeps.MAX_RUNS)
     own, released = (

@@ -2,7 +2,8 @@
 
 import click
 
-from ofcd.runtime.console import Parsed, print_table
+from ofc.commands.flags import TIME_OR_ZERO, json_option, option
+from ofcd.runtime.console import print_table
 from ofcproto.errors import InputError, quote
 
 FORMAT = 1
@@ -12,13 +13,8 @@ FORMAT = 1
 @click.argument("scenario")
 @click.argument("rates", nargs=-1, metavar="[FLOW=RATE]...")
 @click.option("--max-min", is_flag=True, help="Aim at the max-min fair rates.")
-@click.option(
-    "--at",
-    "at_s",
-    type=Parsed("time", "units.parse_time", zero=True),
-    help="Only the phase that holds this time.",
-)
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@option("--at", TIME_OR_ZERO, "Only the phase that holds this time.")
+@json_option
 def weights(
     scenario: str, rates: tuple[str, ...], max_min: bool, at_s: float | None, as_json: bool
 ) -> None:
@@ -58,7 +54,7 @@ def weights(
         ["phase", "flow", ">wanted", ">weight", ">optimum with it"],
         (
             [
-                "" if index else span(each.optimum.phase.start_s, each.optimum.phase.end_s),
+                "" if index else span(each.optimum.phase),
                 name,
                 format_rate(each.wanted_bps[name]),
                 f"{weight:g}",

@@ -20,6 +20,7 @@ from ofc.lab.results.folder import make_folder, save
 from ofc.lab.results.result import Result
 from ofc.lab.scenarios.arguments import plain, plain_algorithm, plain_seed
 from ofc.lab.scenarios.documents import ScenarioLike, document_of, loaded
+from ofc.lab.scenarios.timing import with_scaled_interval
 from ofc.lab.simulation import Simulation
 from ofc.lab.sweeps import Sweep
 from ofc.lab.weights import Weighting
@@ -41,7 +42,7 @@ Displayed.viewer = _viewer
 
 def solve(scenario: ScenarioLike) -> list[Optimum]:
     """The optimal rates and prices of each phase."""
-    return optimum.solve(loaded(scenario))
+    return optimum.solve(with_scaled_interval(loaded(scenario)))
 
 
 def find_weights(
@@ -101,8 +102,9 @@ def stability(
     progress: bool | None = None,
 ) -> Stability:
     """The critical step under the scenario's delays, as `ofc stability` finds it."""
+    chosen = with_scaled_interval(loaded(scenario, algorithm))
     with ProgressBar("phases", progress) as bar:
-        return find_stability(loaded(scenario, algorithm), only, plain_seed(seed), bar)
+        return find_stability(chosen, only, plain_seed(seed), bar)
 
 
 def overlay(

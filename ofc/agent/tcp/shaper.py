@@ -106,7 +106,7 @@ class Shaper:
             port = int.from_bytes(packet[start + 2 : start + 4])
             payload_bytes = len(packet) - start - 4 * (packet[start + 12] >> 4)
         else:  # a daemon's, whose data packets are full ones
-            payload_bytes = len(packet) * (len(packet) >= self._packet_size + _HEADER_BYTES)
+            payload_bytes = len(packet) if len(packet) >= self._packet_size + _HEADER_BYTES else 0
         wire.offered_bits += wire.line.cost_bits(len(packet), payload_bytes > 0)
         dropped = wire.emulator.dropped
         wire.emulator.admit(train, payload_bytes > 0, now)

@@ -3,7 +3,7 @@
 Where the network sets a fee, revenue is quadratic in the share of callers that pay it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import OptimizeResult, linprog
 
-from ofc.lab.optimum.problem import Floats
+from ofc.lab.optimum.problem import Floats, Sparse
 from ofc.lab.scenarios.documents import ScenarioLike, loaded
 from ofcproto.errors import InputError, RunError
 from ofcproto.model.calls import CallClass, Calls
@@ -103,7 +103,9 @@ def _solve(phase: CallPhase, unit_bps: float) -> Bound:
     )
     reach = np.minimum(1.0, reach / offered_bps)
     fits = np.array([phase.fits(each, path) for _, each, path in routes])
-    gains = fits * reach * [each.erlangs * each.revenue_per_s for _, each, _ in routes]
+    gains = np.where(fits, reach, 0.0) * [
+        each.erlangs * each.revenue_per_s for _, each, _ in routes
+    ]
     cells = np.array(
         [(rows[link.label], column) for column, route in enumerate(routes) for link in route[2]]
     ).T
@@ -136,7 +138,7 @@ def _solve(phase: CallPhase, unit_bps: float) -> Bound:
 
     revenue = float(gains @ chosen - bends @ (share @ chosen) ** 2)
     # Revenue is concave, so no routing gains more over this one than its tangent promises.
-    slopes = gains - fits * (share.T @ (2 * bends * (share @ chosen)))
+    slopes = gains - np.where(fits, share.T @ (2 * bends * (share @ chosen)), 0.0)
     ceiling = duals.sum() + np.maximum(0.0, slopes - limits.T @ duals).sum()
     if (limits @ chosen).max() > 1 + _MAX_GAP or ceiling - slopes @ chosen > _MAX_GAP * scale:
         raise RunError("the bound could not be found to six digits. Use less extreme numbers.")
@@ -154,10 +156,7 @@ def _solve(phase: CallPhase, unit_bps: float) -> Bound:
 
 
 def _quadratic_programme(
-    curvature: "sparse.csr_array[np.float64]",
-    costs: Floats,
-    limits: "sparse.csr_array[np.float64]",
-    allowed: Floats,
+    curvature: Sparse, costs: Floats, limits: Sparse, allowed: Floats
 ) -> tuple[Floats, Floats]:
     """Minimise x' curvature x / 2 + costs' x with no limit above 1. Return x and the duals."""
     free, count = np.flatnonzero(allowed), limits.shape[0]
@@ -180,21 +179,11 @@ def _quadratic_programme(
     return np.where(x > _TOLERANCE, x, 0), np.where(duals > _TOLERANCE, duals, 0)
 
 
-def _programme(
-    costs: Floats,
-    matrix: "sparse.csr_array[np.float64]",
-    ceilings: Floats,
-    allowed: Floats,
-) -> OptimizeResult:
-    # The stubs do not know that linprog takes a sparse matrix.
-    answer: OptimizeResult = linprog(  # type: ignore[call-overload]
-        costs,
-        A_ub=matrix,
-        b_ub=ceilings,
-        bounds=[(0, None if ok else 0) for ok in allowed],
-        options={
-            "primal_feasibility_tolerance": _TOLERANCE,
-            "dual_feasibility_tolerance": _TOLERANCE,
-        },
+def _programme(costs: Floats, matrix: Sparse, ceilings: Floats, allowed: Floats) -> OptimizeResult:
+    options = dict.fromkeys(
+        ["primal_feasibility_tolerance", "dual_feasibility_tolerance"], _TOLERANCE
     )
-    return answer
+    bounds = [(0, None if ok else 0) for ok in allowed]
+    # The stubs do not know that linprog takes a sparse matrix.
+    solve: Callable[..., OptimizeResult] = linprog
+    return solve(costs, A_ub=matrix, b_ub=ceilings, bounds=bounds, options=options)

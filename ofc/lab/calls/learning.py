@@ -61,7 +61,7 @@ class AdmissionLearner:
     def update(self, route_loads_bps: Floats, class_loads_bps: Floats) -> None:
         """The loads are the paper's estimator: bandwidth times holding time, over the window."""
         routes, rules = self._routes, self._rules
-        self._ages = (self._ages + 1) * [bool(usable) for usable in self._usable]
+        self._ages = np.where([bool(usable) for usable in self._usable], self._ages + 1, 0.0)
         weights = np.maximum(_SMOOTHING, 1 / np.maximum(self._ages, 1))
         self._offered_bps += weights * (class_loads_bps - self._offered_bps)
 
@@ -83,7 +83,7 @@ class AdmissionLearner:
         routes = self._routes
         priced = np.maximum(1.0, routes.along(np.sign(self.prices)))
         slopes = (self._offered_bps / self._stiffness)[routes.class_of] * priced
-        response = routes.at_links((slopes * (self.probabilities > 0))[routes.hop_routes])
+        response = routes.at_links(np.where(self.probabilities > 0, slopes, 0.0)[routes.hop_routes])
         self._response = np.maximum(response, _MEMORY * self._response)
         # A link that nothing uses any more must still come down from its price.
         least = self._capacities_bps / np.maximum(self.prices, self._stiffness.max())

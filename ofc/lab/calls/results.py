@@ -11,7 +11,7 @@ import msgspec
 from ofc.lab.calls.summary import FORMAT, CallSummary
 from ofc.lab.calls.traces import CallTraces
 from ofc.lab.results.display import Displayed
-from ofc.lab.results.folder import Header, decode_summary, reading, write_files
+from ofc.lab.results.folder import Header, decode_summary, reading, write_csv, write_summary
 from ofcproto.config.text import decode
 from ofcproto.errors import InputError
 
@@ -45,8 +45,9 @@ class CallResult(Displayed):
         return self._plot(figure, width, titles)
 
     def save(self, folder: Path) -> None:
-        rows = {name: series.csv_rows() for name, series in zip(_FILES, self.traces, strict=True)}
-        write_files(folder, rows, self.summary)
+        for name, series in zip(_FILES, self.traces, strict=True):
+            write_csv(folder / name, series.csv_rows())
+        write_summary(folder, self.summary)
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "CallResult":

@@ -13,8 +13,9 @@ from ofc.lab.calls.learning import AdmissionLearner
 from ofc.lab.calls.results import CallResult
 from ofc.lab.calls.routing import Routes
 from ofc.lab.calls.summary import measured_edges_s, summarise
-from ofc.lab.calls.traces import check_size, traces_of
+from ofc.lab.calls.traces import traces_of
 from ofc.lab.optimum.problem import Floats
+from ofc.lab.results.traces import sample_times_s
 from ofc.lab.scenarios.arguments import plain_seed
 from ofc.lab.scenarios.documents import ScenarioLike, loaded
 from ofcproto.errors import InputError
@@ -50,8 +51,8 @@ class CallSimulation:
         self._routes = routes = Routes(calls.classes, labels)
         self._learner = AdmissionLearner(routes, calls.admission)
         shape = (len(calls.classes), len(routes.pairs), len(labels))
-        samples = check_size(sum(shape), calls.sample_s, scenario.duration_s)
-        self._by_sample = CallAccumulator(np.arange(samples + 1.0) * calls.sample_s, *shape)
+        ends_s = sample_times_s(sum(shape), calls.sample_s, scenario.duration_s)
+        self._by_sample = CallAccumulator(np.r_[0.0, ends_s], *shape)
         self._by_phase = CallAccumulator(measured_edges_s(self.bounds), *shape)
 
         self._bandwidths_bps = np.array([each.bandwidth_bps for each in calls.classes])
@@ -113,7 +114,7 @@ class CallSimulation:
         self._free_bps = (self._free_bps + capacities_bps - self._capacities_bps).tolist()
         self._capacities_bps = capacities_bps
         active = {each.name for each in phase.classes}
-        return np.array([c.arrivals_per_s * (c.name in active) for c in self._calls.classes])
+        return np.array([c.arrivals_per_s if c.name in active else 0 for c in self._calls.classes])
 
     def _play(self, rates: Floats, end_s: float) -> None:
         random, learner, start_s = self._random, self._learner, self.time_s

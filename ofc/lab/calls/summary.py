@@ -104,12 +104,9 @@ def summarise(
     seed: int,
 ) -> CallSummary:
     calls, unit_bps = calls_of(scenario), scenario.network.unit_bps
-    in_progress, probabilities, prices = (
-        accumulator.in_progress,
-        accumulator.probabilities,
-        accumulator.prices,
-    )
-    revenues, loads_bps = routes.revenues_per_s(accumulator.paying), routes.loads_bps(in_progress)
+    probabilities, prices = accumulator.probabilities, accumulator.prices
+    revenues = routes.revenues_per_s(accumulator.paying)
+    loads_bps = routes.loads_bps(accumulator.in_progress)
     rows = {each.name: row for row, each in enumerate(calls.classes)}
 
     def phase_summary(bound: Bound, column: int) -> CallPhaseSummary:

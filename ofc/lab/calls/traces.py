@@ -1,18 +1,16 @@
 """A run of calls over time: the contents of its CSV files."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
-
-import numpy as np
 
 from ofc.lab.calls.accumulator import CallAccumulator
 from ofc.lab.calls.bound import calls_of
 from ofc.lab.calls.routing import Routes
-from ofc.lab.results.traces import MAX_ROWS, Series
-from ofcproto.errors import InputError
+from ofc.lab.results.traces import Series, sample_times_s
 from ofcproto.model.network import hops_of
 from ofcproto.model.scenario import Scenario
+
+_CLASS_COLUMNS = ("admitted", "refused", "blocked", "revenue_per_s")
 
 
 class CallTraces(NamedTuple):
@@ -31,12 +29,9 @@ class CallTraces(NamedTuple):
         completed_s: float,
     ) -> "CallTraces":
         routes = [route_name(name, nodes) for name, each in paths.items() for nodes in each]
-        samples = check_size(len(paths) + len(routes) + len(links), sample_s, completed_s)
-        times_s = np.arange(1.0, samples + 1) * sample_s
+        times_s = sample_times_s(len(paths) + len(routes) + len(links), sample_s, completed_s)
         return cls(
-            Series.empty(
-                "class", list(paths), ("admitted", "refused", "blocked", "revenue_per_s"), times_s
-            ),
+            Series.empty("class", list(paths), _CLASS_COLUMNS, times_s),
             Series.empty("route", routes, ("probability", "calls"), times_s),
             Series.empty("link", links, ("load_bps", "price"), times_s),
         )
@@ -48,17 +43,6 @@ def route_name(name: str, nodes: Sequence[str]) -> str:
 
 def paths_of(scenario: Scenario) -> dict[str, list[list[str]]]:
     return {c.name: [list(hops_of(path)) for path in c.paths] for c in calls_of(scenario).classes}
-
-
-def check_size(series: int, sample_s: float, duration_s: float) -> int:
-    """Return the number of samples."""
-    samples = math.floor(duration_s / sample_s + 1e-6)
-    if samples * series > MAX_ROWS:
-        raise InputError(
-            f"sample: the results would have {samples * series} rows, and the limit is {MAX_ROWS}. "
-            "Make sample longer, or duration shorter."
-        )
-    return samples
 
 
 def traces_of(

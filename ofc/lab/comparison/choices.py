@@ -5,20 +5,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from ofc.lab.comparison.search import GOALS
 from ofc.lab.optimum import Optimum, safe_step, solve
 from ofc.lab.scenarios.arguments import describe_algorithm
 from ofc.lab.scenarios.documents import folder_of, importing_from
+from ofc.lab.scenarios.physical import with_physical_rates
 from ofc.lab.scenarios.timing import with_scaled_interval
 from ofc.lab.simulation import Simulation
 from ofc.lab.theory.bounds import step_bound
 from ofcproto.config.control import read_control
 from ofcproto.config.table import Table
 from ofcproto.config.writer import network_document
-from ofcproto.errors import InputError, quote
+from ofcproto.errors import InputError, quote, suggest
 from ofcproto.laws import Algorithm, Auto, Gradient, Inexact, registry
 from ofcproto.model.scenario import Scenario
 
 MAX_CHOICES = 8
+MAX_SEEDS = 10_000
 # Where the search starts for a law that has no default step. The second is Mehyar, Spanos and
 # Low's best step at the default tolerance.
 _SHARES_OF_SAFE_STEP: dict[type[Algorithm], float] = {Gradient: 0.99, Inexact: 0.25}
@@ -27,7 +30,7 @@ _FIRST_GUESS = 0.01
 
 
 @dataclass(frozen=True)
-class Rival:
+class Entrant:
     """One algorithm of a comparison, applied to the scenario."""
 
     choice: str
@@ -51,7 +54,7 @@ class Rival:
     def label(self) -> str:
         return f"{self.choice}:step={self.steps['step']}" if self.labels_step else self.choice
 
-    def scaled(self, factor: float) -> "Rival":
+    def scaled(self, factor: float) -> "Entrant":
         """The same with the next search's parameters multiplied, and rounded for typing."""
         if factor == 1:
             return self
@@ -60,7 +63,7 @@ class Rival:
         algorithm = dataclasses.replace(control.algorithm, **steps)
         return dataclasses.replace(self, scenario=self.scenario.with_algorithm(algorithm))
 
-    def after_search(self, factor: float) -> "Rival":
+    def after_search(self, factor: float) -> "Entrant":
         return dataclasses.replace(self.scaled(factor), searches=self.searches[1:])
 
 
@@ -68,8 +71,9 @@ class Rival:
 class Plan:
     """A comparison that is ready to run."""
 
-    rivals: list[Rival]
-    seed: int
+    entrants: list[Entrant]
+    seeds: range
+    goal: str
     folder: Path | None
     """The scenario's, from which a law's module may have to be imported."""
 
@@ -87,7 +91,24 @@ def _searches(law: type[Algorithm], free: set[str]) -> list[list[str]]:
     return searches
 
 
-def plan(scenario: Scenario, choices: Sequence[str | Algorithm], seed: int, search: bool) -> Plan:
+def plan(
+    scenario: Scenario,
+    choices: Sequence[str | Algorithm],
+    seed: int,
+    search: bool,
+    seeds: object = 1,
+    tune: str = "settling",
+) -> Plan:
+    if not (isinstance(seeds, int) and 1 <= seeds <= MAX_SEEDS):
+        raise InputError(f"seeds: {quote(seeds)} will not do. Use a count from 1 to {MAX_SEEDS}.")
+    if tune not in GOALS:
+        raise InputError(f"--tune: {quote(tune)} is not known here. {suggest(str(tune), GOALS)}")
+    is_timed = tune == "completion"
+    if is_timed and not (scenario.workloads or any(flow.size_bytes for flow in scenario.flows)):
+        raise InputError(
+            f"--tune completion: no flow of {scenario.name} has a size, so none completes. "
+            "Add size or [[workloads]], or tune for settling."
+        )
     if not 1 <= len(choices) <= MAX_CHOICES:
         raise InputError(
             f"--algorithms: there are {len(choices)}, and one plot holds 1 to {MAX_CHOICES}."
@@ -96,22 +117,31 @@ def plan(scenario: Scenario, choices: Sequence[str | Algorithm], seed: int, sear
     optima = solve(scenario)
     if not scenario.network.control.algorithm.heeds_utility:
         optima = solve(scenario.with_algorithm(Auto()))
-    rivals = {}
+    entrants = {}
     with importing_from(folder):
         for choice in choices:
             if isinstance(choice, str):
-                rival = _read_choice(scenario, choice.strip(), optima, search)
+                entrant = _read_choice(scenario, choice.strip(), optima, search)
             else:
-                rival = Rival(describe_algorithm(choice), scenario.with_algorithm(choice), optima)
+                entrant = Entrant(
+                    describe_algorithm(choice), scenario.with_algorithm(choice), optima
+                )
             # A law that implies a utility of its own is judged by that utility's optimum.
-            if not rival.scenario.network.control.algorithm.heeds_utility:
-                rival = dataclasses.replace(rival, optima=solve(rival.scenario))
-            Simulation(rival.scenario, seed, rival.optima)  # raises if it cannot be run
-            rivals[rival.choice] = rival
-    return Plan(list(rivals.values()), seed, folder)
+            if not entrant.scenario.network.control.algorithm.heeds_utility:
+                entrant = dataclasses.replace(entrant, optima=solve(entrant.scenario))
+            Simulation(entrant.scenario, seed, entrant.optima)  # raises if it cannot be run
+            # Where completion times decide, a law that never slows a flow down must not win.
+            if is_timed or all(flow.size_bytes for flow in scenario.listed_flows):
+                entrant = dataclasses.replace(
+                    entrant, scenario=with_physical_rates(entrant.scenario)
+                )
+            entrants[entrant.choice] = entrant
+    return Plan(list(entrants.values()), range(seed, seed + seeds), tune, folder)
 
 
-def _read_choice(scenario: Scenario, choice: str, optima: Sequence[Optimum], search: bool) -> Rival:
+def _read_choice(
+    scenario: Scenario, choice: str, optima: Sequence[Optimum], search: bool
+) -> Entrant:
     """Apply NAME[:KEY=VALUE...]. The scenario's own algorithm keeps its other parameters."""
     parts = choice.split(":")
     name = registry.parse_algorithm(":".join(part for part in parts if "=" not in part))
@@ -143,6 +173,6 @@ def _read_choice(scenario: Scenario, choice: str, optima: Sequence[Optimum], sea
     if control.unit != scenario.network.control.unit:
         raise InputError(f"--algorithms {quote(choice)}: unit changes the problem. Leave it out.")
     chosen = scenario.with_algorithm(control.algorithm, control.has_default_interval)
-    rival = Rival(choice, with_scaled_interval(chosen), optima)
-    searches = _searches(law, rival.steps.keys() - given.keys()) if is_searched else []
-    return dataclasses.replace(rival, searches=searches, labels_step="step" in lacking)
+    entrant = Entrant(choice, with_scaled_interval(chosen), optima)
+    searches = _searches(law, entrant.steps.keys() - given.keys()) if is_searched else []
+    return dataclasses.replace(entrant, searches=searches, labels_step="step" in lacking)

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ofc.lab.comparison import search
-from ofc.lab.comparison.choices import Rival
-from ofc.lab.comparison.study import Study
+from ofc.lab.comparison.choices import Entrant, Plan
 from ofc.lab.jobs.progress_bar import ProgressBar
 from ofc.lab.jobs.workers import Failure, Task, WorkerPool
 from ofc.lab.results.display import Displayed
@@ -90,45 +89,48 @@ class Comparison(Displayed):
         return self._plot(figure, width, titles)
 
 
-def run(plan: Study, jobs: int | None, bar: ProgressBar) -> Comparison:
-    bar.expect(len(plan.rivals) * len(plan.seeds))
+def run(plan: Plan, jobs: int | None, bar: ProgressBar) -> Comparison:
+    bar.expect(len(plan.entrants) * len(plan.seeds))
     with WorkerPool(jobs) as pool:
-        rivals, trials = list(plan.rivals), [0] * len(plan.rivals)
-        while any(rival.searches for rival in rivals):
-            for index, costs in enumerate(_search(rivals, plan, pool, bar)):
+        entrants, trials = list(plan.entrants), [0] * len(plan.entrants)
+        while any(entrant.searches for entrant in entrants):
+            for index, costs in enumerate(_search(entrants, plan, pool, bar)):
                 if costs:
-                    rivals[index] = rivals[index].after_search(2 ** search.best_of(costs))
+                    entrants[index] = entrants[index].after_search(2 ** search.best_of(costs))
                     trials[index] += len(costs)
         results: dict[int, Result] = {}
         values: dict[tuple[int, int], Values] = {}
         tasks = (
-            ((index, seed), Task(plan.folder, _simulate, rival, seed))
-            for index, rival in enumerate(rivals)
+            ((index, seed), Task(plan.folder, _simulate, entrant, seed))
+            for index, entrant in enumerate(entrants)
             for seed in plan.seeds
         )
         for (index, seed), result in pool.run(tasks):
             if isinstance(result, Failure):
-                raise RunError(f"{rivals[index].label} failed: {result.message}")
+                raise RunError(f"{entrants[index].label} failed: {result.message}")
             values[index, seed] = _measure(result)
             if seed == plan.seeds[0]:
                 results[index] = result
             bar.advance()
     scores = [
-        _score(rival, results[index], [values[index, seed] for seed in plan.seeds], trials[index])
-        for index, rival in enumerate(rivals)
+        _score(entrant, results[index], [values[index, seed] for seed in plan.seeds], trials[index])
+        for index, entrant in enumerate(entrants)
     ]
-    return Comparison(scores, [results[index] for index in range(len(rivals))], plan.goal)
+    return Comparison(scores, [results[index] for index in range(len(entrants))], plan.goal)
 
 
 def _search(
-    rivals: list[Rival], plan: Study, pool: WorkerPool, bar: ProgressBar
+    entrants: list[Entrant], plan: Plan, pool: WorkerPool, bar: ProgressBar
 ) -> list[dict[float, search.Cost]]:
-    """For each rival's next search, the cost of every trial. All advance together."""
-    costs: list[dict[float, search.Cost]] = [{} for _ in rivals]
+    """For each entrant's next search, the cost of every trial. All advance together."""
+    costs: list[dict[float, search.Cost]] = [{} for _ in entrants]
     while tasks := [
-        ((index, exponent), Task(plan.folder, _try_step, rival, 2**exponent, plan.seeds, plan.goal))
-        for index, rival in enumerate(rivals)
-        if rival.searches
+        (
+            (index, exponent),
+            Task(plan.folder, _try_step, entrant, 2**exponent, plan.seeds, plan.goal),
+        )
+        for index, entrant in enumerate(entrants)
+        if entrant.searches
         for exponent in search.next_trials(costs[index])
     ]:
         bar.expect(len(tasks))
@@ -138,13 +140,13 @@ def _search(
     return costs
 
 
-def _simulate(rival: Rival, seed: int) -> Result:
-    return Simulation(rival.scenario, seed, rival.optima).run()
+def _simulate(entrant: Entrant, seed: int) -> Result:
+    return Simulation(entrant.scenario, seed, entrant.optima).run()
 
 
-def _try_step(rival: Rival, factor: float, seeds: range, goal: str) -> search.Cost:
+def _try_step(entrant: Entrant, factor: float, seeds: range, goal: str) -> search.Cost:
     """The sum over the seeds, so that one step serves them all."""
-    costs = (search.GOALS[goal](_simulate(rival.scaled(factor), seed)) for seed in seeds)
+    costs = (search.GOALS[goal](_simulate(entrant.scaled(factor), seed)) for seed in seeds)
     first, second = map(sum, zip(*costs, strict=True))
     return first, second
 
@@ -166,15 +168,15 @@ def _measure(result: Result) -> Values:
     return values | {"error": values["worst_error"], "queue_ms": queue_ms}
 
 
-def _score(rival: Rival, first: Result, runs: list[Values], steps_tried: int) -> Score:
+def _score(entrant: Entrant, first: Result, runs: list[Values], steps_tried: int) -> Score:
     found = {key: Estimate.of([values.get(key) for values in runs]) for key in _AVERAGED}
     means: dict[str, Any] = {key: each.mean if each else None for key, each in found.items()}
     return Score(
-        algorithm=rival.label,
-        steps=rival.steps,
+        algorithm=entrant.label,
+        steps=entrant.steps,
         steps_tried=steps_tried,
         steady_phases=len(steady_phases(first.summary)),
-        optimum="stated" if rival.scenario.network.control.algorithm.heeds_utility else "own",
+        optimum="stated" if entrant.scenario.network.control.algorithm.heeds_utility else "own",
         unfinished_flows=round(sum(values.get("unfinished_flows") or 0 for values in runs)),
         seeds=len(runs),
         margins={k: each.margin for k, each in found.items() if each and each.margin is not None},

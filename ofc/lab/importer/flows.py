@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from ofc.lab.importer.graph import Graph
 from ofc.lab.importer.links import ImportedLink
-from ofcproto.errors import InputError, quote
+from ofcproto.errors import InputError, prefixed, quote
 from ofcproto.units import parse_number
 
 DEFAULT_COUNT = 20
@@ -48,10 +48,8 @@ def demanded_flows(
     flows = []
     for source, target, amount in _entries(graph.demands):
         origin, to = graph.node(source, "demands"), graph.node(target, "demands")
-        try:
+        with prefixed(f"demands ({quote(origin)} to {quote(to)}): "):
             weight = parse_number(amount, zero=True)
-        except InputError as error:
-            raise InputError(f"demands ({quote(origin)} to {quote(to)}): {error}") from None
         if weight and origin != to:
             flows.append((origin, to, weight))
     routed = [flow for flow in flows if components[flow[0]] is components[flow[1]]]

@@ -45,8 +45,8 @@ def _attributes(pairs: Pairs) -> Attributes:
     for key, value in pairs:
         if isinstance(value, str):
             values.setdefault(key, []).append(value)
-    return clean({key: each[0] if len(set(each)) == 1 and key != "pos" else each
-                  for key, each in values.items()})  # fmt: skip
+    single = {key: each[0] for key, each in values.items() if len(set(each)) == 1 and key != "pos"}
+    return clean(values | single)
 
 
 def _parse(text: str) -> Pairs:

@@ -5,11 +5,9 @@ from collections.abc import Iterator
 
 _PREFIXES = {"k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 _OC_1_BPS = 51.84e6
-_CARRIERS_BPS = {
-    "ds0": 64e3, "ds1": 1.544e6, "ds2": 6.312e6, "ds3": 44.736e6,
-    "t1": 1.544e6, "t2": 6.312e6, "t3": 44.736e6,
-    "e1": 2.048e6, "e2": 8.448e6, "e3": 34.368e6, "e4": 139.264e6,
-}  # fmt: skip
+_T_CARRIERS_BPS = {1: 1.544e6, 2: 6.312e6, 3: 44.736e6}
+_CARRIERS_BPS = {f"{name}{n}": bps for name in ("ds", "t") for n, bps in _T_CARRIERS_BPS.items()}
+_CARRIERS_BPS |= {"ds0": 64e3, "e1": 2.048e6, "e2": 8.448e6, "e3": 34.368e6, "e4": 139.264e6}
 
 _NUMBER = r"(?:\d+(?:\.\d+|,\d\d?(?!\d))?|\.\d+)"
 _TIMES = "[x*\N{MULTIPLICATION SIGN}]"

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from ofc.lab.importer.graph import Graph
 from ofc.lab.importer.quantities import QuantityReader
 from ofcproto import limits
-from ofcproto.errors import InputError, quote
+from ofcproto.errors import prefixed, quote
 from ofcproto.names import fold, printable
 
 _MOST_ASSUMPTIONS = 30
@@ -50,12 +50,8 @@ def find_links(graph: Graph, reader: QuantityReader, notes: list[str]) -> list[I
         if source == target:
             notes.append(f"Left out a link from node {quote(source)} to itself.")
             continue
-        try:
+        with prefixed(f"edges[{index}] ({quote(source)} to {quote(target)}): "):
             capacity_bps, delay_s = reader.capacity_bps(edge), reader.delay_s(edge)
-        except InputError as error:
-            raise InputError(
-                f"edges[{index}] ({quote(source)} to {quote(target)}): {error}"
-            ) from None
         if edge.directed and (waiting := unpaired[target, source]):
             link = waiting.pop(0)
             link.capacities_bps.append(capacity_bps)

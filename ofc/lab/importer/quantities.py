@@ -9,7 +9,7 @@ from typing import Any
 from ofc.lab.importer.graph import Attributes, Edge, Graph, first_of
 from ofc.lab.importer.labels import speed_in_label
 from ofcproto.errors import InputError, quote
-from ofcproto.units import format_rate, parse_rate, parse_time, split_quantity
+from ofcproto.units import Rate, format_rate, parse_rate, parse_time, split_quantity
 
 # The speed of light in fibre.
 _KM_PER_S = 200_000.0
@@ -28,20 +28,23 @@ Position = tuple[float, float]
 
 
 @dataclass(frozen=True)
-class Units:
-    """What the user says that a bare 1 stands for."""
+class ImportOptions:
+    """The options of `ofc import`, which supply what a topology leaves out."""
 
-    capacity_bps: float | None = None
+    flows: int | None = None
+    seed: int = 0
+    duration_s: float = 10.0
+    capacity: Rate | None = None
+    capacity_unit: Rate | None = None
     delay_s: float | None = None
+    delay_unit_s: float | None = None
 
 
 class QuantityReader:
     """Finds the speeds and delays of one graph's edges."""
 
-    def __init__(self, graph: Graph, units: Units, use_modules: bool) -> None:
-        self._graph = graph
-        self._units = units
-        self._use_modules = use_modules
+    def __init__(self, graph: Graph, options: ImportOptions) -> None:
+        self._graph, self._options = graph, options
         self._pos_degrees, self._pos_note = _read_pos(graph)
         self.assumptions = Counter[str]()
         """How many edges each assumption was made for."""
@@ -53,8 +56,8 @@ class QuantityReader:
             return self._labelled_speed(edge.attributes)
         if unit:
             return parse_rate(value).bps(500)
-        if self._units.capacity_bps:
-            return number * self._units.capacity_bps
+        if self._options.capacity_unit:
+            return number * self._options.capacity_unit.bps(500)
         unit_bps = self._graph.capacity_unit_bps
         if not unit_bps and number < _LEAST_BARE_BPS:
             if labelled := self._labelled_speed(edge.attributes):
@@ -74,7 +77,7 @@ class QuantityReader:
             return value
         if "linkspeed" in attributes:
             return _with_unit(attributes["linkspeed"], attributes.get("linkspeedunits", ""))
-        if "module" in attributes and self._use_modules:
+        if "module" in attributes and not self._options.capacity:
             self.assumptions[
                 "Took the largest module where no capacity is installed (--capacity sets another)"
             ] += 1
@@ -96,8 +99,8 @@ class QuantityReader:
             number, unit = split_quantity(value, '"5ms"')
             if unit or not number:
                 return parse_time(value, zero=True)
-            if self._units.delay_s:
-                return number * self._units.delay_s
+            if self._options.delay_unit_s:
+                return number * self._options.delay_unit_s
             raise InputError(
                 f"the delay {quote(value)} is ambiguous without a unit. Say what 1 stands for, "
                 f'as in --delay-unit 1ms, or write "{number:g}ms", or call the key delay_ms.'

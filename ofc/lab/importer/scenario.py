@@ -4,51 +4,35 @@ import json
 import statistics
 import textwrap
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
-from ofc.lab.importer import flows
+from ofc.lab.importer import ImportOptions, flows
 from ofc.lab.importer.formats import read_graph
 from ofc.lab.importer.links import ImportedLink, find_links, name_nodes
-from ofc.lab.importer.quantities import QuantityReader, Units
+from ofc.lab.importer.quantities import QuantityReader
 from ofcd.runtime.loader import read_bytes
 from ofcproto import limits
 from ofcproto.config import FORMAT
 from ofcproto.config.reader import read_scenario
 from ofcproto.config.text import read_toml
-from ofcproto.errors import InputError
+from ofcproto.errors import InputError, prefixed
 from ofcproto.names import printable
-from ofcproto.units import Rate, format_rate, format_time, rate_scale
+from ofcproto.units import format_rate, format_time, rate_scale
 
 MAX_FILE_BYTES = 32 * 1024 * 1024
 DEFAULT_CAPACITY_BPS = 1e9
 DEFAULT_DELAY_S = 0.005
 
 
-@dataclass(frozen=True)
-class ImportOptions:
-    """The options of `ofc import`, which supply what a topology leaves out."""
-
-    flows: int | None = None
-    seed: int = 0
-    duration_s: float = 10.0
-    capacity: Rate | None = None
-    capacity_unit: Rate | None = None
-    delay_s: float | None = None
-    delay_unit_s: float | None = None
-
-
 def import_topology(path: Path, options: ImportOptions) -> tuple[str, list[str]]:
     """Return a scenario's text, and notes on everything that had to be assumed."""
     raw = read_bytes(path, MAX_FILE_BYTES)
     notes: list[str] = []
-    try:
+    with prefixed(f"{path}, "):
         if len(raw) > MAX_FILE_BYTES:
             raise InputError(f"the file is over the limit of {MAX_FILE_BYTES >> 20} MiB.")
         text = _convert(raw, printable(path.stem), options, notes)
         read_scenario(read_toml(text.encode(), []))
-    except InputError as error:
-        raise InputError(f"{path}, {error}") from None
     return text, notes
 
 
@@ -57,16 +41,13 @@ def _convert(raw: bytes, title: str, options: ImportOptions, notes: list[str]) -
     if len(graph.nodes) > limits.NODES or len(graph.edges) > 2 * limits.LINKS:
         raise InputError(f"it is over the limit of {limits.NODES} nodes or {limits.LINKS} links.")
     names = name_nodes(graph)
-    unit_bps = options.capacity_unit.bps(500) if options.capacity_unit else None
-    units = Units(unit_bps, options.delay_unit_s)
-    reader = QuantityReader(graph, units, use_modules=not options.capacity)
-    if not (links := find_links(graph, reader, notes)):
+    if not (links := find_links(graph, QuantityReader(graph, options), notes)):
         raise InputError("edges: there are none, so no flow is possible.")
     given_bps = options.capacity.bps(500) if options.capacity else None
-    notes += _fill([link.capacities_bps for link in links], given_bps, DEFAULT_CAPACITY_BPS,
-                   format_rate, "no speed", "--capacity")  # fmt: skip
-    notes += _fill([link.delays_s for link in links], options.delay_s, DEFAULT_DELAY_S,
-                   format_time, "no delay, length or coordinates", "--delay")  # fmt: skip
+    speeds, delays = [k.capacities_bps for k in links], [k.delays_s for k in links]
+    notes += _fill(speeds, given_bps, DEFAULT_CAPACITY_BPS, format_rate, "no speed", "--capacity")
+    lack = "no delay, length or coordinates"
+    notes += _fill(delays, options.delay_s, DEFAULT_DELAY_S, format_time, lack, "--delay")
 
     chosen = flows.demanded_flows(graph, links, notes)[: options.flows] if graph.demands else []
     if chosen:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import linalg
 
-from ofc.lab.optimum.problem import Demands, Floats
+from ofc.lab.optimum.problem import Demands, Floats, Sparse
 
 _ROUNDS = 400
 # How much of the way to a bound one step may go.
@@ -34,7 +34,7 @@ class Mesh:
     straight: NDArray[np.bool_]
     part_flows: Indices
     path_flows: Indices
-    routes: "sparse.csr_array[np.float64]"
+    routes: Sparse
     """A row for each link, and a column for each path."""
     capacity: Floats
 

@@ -1,7 +1,7 @@
 """The optimum of a phase in which some flow has several paths."""
 
-import math
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 
 import numpy as np
 from scipy import optimize, sparse
@@ -34,14 +34,12 @@ def solve_mesh(
         incidence([path for paths in routes for path in paths]),
         capacity,
     )
-    found: list[tuple[Floats, Floats]] = []
-    least = math.inf
+    found = []
     for answer in approach(mesh):
-        if (error := violation(*answer)) < least or not found:
-            found, least = [answer], error
-        if least < _EXACT:
+        found.append((violation(*answer), answer))
+        if found[-1][0] < _EXACT:
             break
-    return found[0]
+    return min(found, key=itemgetter(0))[1]
 
 
 def minimums_fit(demands: Sequence[Demand], routes: Routes, capacity: Floats) -> bool:

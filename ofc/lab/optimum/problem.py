@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,7 @@ from ofcproto.errors import InputError
 from ofcproto.laws.utilities import Alpha, Demand, Log1p, Quadratic, Reno1, Reno2
 
 Floats = NDArray[np.float64]
+Sparse: TypeAlias = "sparse.csr_array[np.float64]"
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,7 @@ class Demands:
         return np.where(self.window > 0, 3 / (self.marginal(rate) ** 2 * bend), slope)
 
 
-def incidence(paths: Sequence[Sequence[int]]) -> "sparse.csr_array[np.float64]":
+def incidence(paths: Sequence[Sequence[int]]) -> Sparse:
     """A row for each link, and a column for each path."""
     crossings = [(link, column) for column, path in enumerate(paths) for link in path]
     return sparse.csr_array((np.ones(len(crossings)), tuple(np.array(crossings).T)))
@@ -96,7 +98,7 @@ class Problem:
     """A single-path problem: the flows' demands, their routes and the links' capacities."""
 
     demands: Demands
-    routes: "sparse.csr_array[np.float64]"
+    routes: Sparse
     """A row for each link that a flow crosses, and a column for each flow."""
     capacity: Floats
 

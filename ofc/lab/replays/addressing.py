@@ -1,10 +1,10 @@
 """Gives every node and link of a scenario an address on real hosts."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Mapping
 
 from ofc.agent.messages import Hello
-from ofc.lab.replays.testbed import placed
+from ofc.lab.replays.testbed import parallel_links, placed
 from ofcproto.errors import InputError, RunError, quote
 from ofcproto.model.network import Network
 from ofcproto.names import Address, parse_address
@@ -22,11 +22,9 @@ def on_hosts(network: Network, hellos: Mapping[str, Hello]) -> Network:
     taken = defaultdict[str, set[int]](set)
     for node, address in nodes.items():
         taken[hellos[node].host].add(address.port)
-    for label, ends in wires.items():
-        for node, end in zip(
-            (network.links[label].tail, network.links[label].head), ends, strict=True
-        ):
-            taken[hellos[node].host].add(end.port)
+    for label, (near, far) in wires.items():
+        taken[hellos[network.links[label].tail].host].add(near.port)
+        taken[hellos[network.links[label].head].host].add(far.port)
 
     def free(node: str, host: str) -> Address:
         hello = hellos[node]
@@ -39,13 +37,9 @@ def on_hosts(network: Network, hellos: Mapping[str, Hello]) -> Network:
     for node in network.nodes:
         if node not in nodes:
             nodes[node] = free(node, _reached_at(node, hellos[node], one_host))
-    parallel = Counter[frozenset[str]]()
-    for link in pairs:
-        if link.label not in wires:
-            parallel[joined := frozenset((link.tail, link.head))] += 1
-            if parallel[joined] > 1:
-                near, far = (free(node, nodes[node].host) for node in (link.tail, link.head))
-                wires[link.label] = (near, far)
+    for link in parallel_links(pairs, wires):
+        near, far = (free(node, nodes[node].host) for node in (link.tail, link.head))
+        wires[link.label] = (near, far)
     return placed(network, {node: nodes[node] for node in network.nodes}, wires)
 
 

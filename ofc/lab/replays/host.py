@@ -46,16 +46,8 @@ def ssh_command(login: Login) -> list[str]:
         f"exit {_NOT_FOUND}"
     )
     options = [f"-o{key}={value}" for key, value in _OPTIONS.items()]
-    # The login shell may be of any kind.
-    return [
-        *ssh,
-        "-T",
-        *options,
-        *login.options,
-        "--",
-        login.target,
-        shlex.join(["sh", "-c", script]),
-    ]
+    remote = shlex.join(["sh", "-c", script])  # the login shell may be of any kind
+    return [*ssh, "-T", *options, *login.options, "--", login.target, remote]
 
 
 @dataclass

@@ -44,7 +44,6 @@ class LanBackend:
         self.failure: RunError | None = None
         self._check_interrupt = check_interrupt
         self._hosts: list[Host] = []
-        self._by_node: dict[str, Host] = {}
         self._pipes = Pipes()
         try:
             self._log_in(scenario)
@@ -67,7 +66,6 @@ class LanBackend:
                     f"cannot run {command[0]}: {error.strerror}. --on lan needs OpenSSH's client."
                 ) from None
             self._hosts.append(host)
-            self._by_node[node] = host
         self._wait(lambda host: len(host.clock.samples) >= CLOCK_SAMPLES)
         self._raise_faults()
 
@@ -107,7 +105,7 @@ class LanBackend:
 
     def _raise_faults(self) -> None:
         if lines := [f"{host}: {host.fault}" for host in self._hosts if host.fault]:
-            more = [f"and {len(lines) - _MOST_FAULTS} more."] * (len(lines) > _MOST_FAULTS)
+            more = [f"and {len(lines) - _MOST_FAULTS} more."] if lines[_MOST_FAULTS:] else []
             count = "a host is" if len(lines) == 1 else f"{len(lines)} hosts are"
             heading = f"{count} not ready, so nothing was started."
             raise RunError("\n  ".join([heading, *lines[:_MOST_FAULTS], *more]))
@@ -121,7 +119,7 @@ class LanBackend:
             self._send(host, messages.Files(dict(files)))
 
     def send(self, node: str, order: messages.Order) -> None:
-        host = self._by_node[node]
+        host = next(host for host in self._hosts if host.node == node)
         if isinstance(order, Start):
             host.children.add(order.child)
         elif isinstance(order, Cue):
@@ -196,7 +194,7 @@ class LanBackend:
 
     def machine(self) -> str:
         kinds = Counter({h.hello.host: h.hello.machine for h in self._hosts if h.hello}.values())
-        hosts = "; ".join(f"{n} host{'s' * (n > 1)}: {kind}" for kind, n in kinds.items())
+        hosts = "; ".join(f"{n} host{'s' if n > 1 else ''}: {kind}" for kind, n in kinds.items())
         error_s = max(host.clock.error_s for host in self._hosts)
         return f"{hosts}; clocks matched to {format_time(float(f'{error_s:.2g}'))}"
 

@@ -120,7 +120,8 @@ class LaunchPlan:
         name = flow.workload or flow.name
         command = self._client(node := flow.path[0].tail)
         command += [f"--name={name}", *_flags_for(flow.preference, speed)]
-        command += [f"--class={flow.traffic_class}"] * (flow.traffic_class != DEFAULT_CLASS)
+        if flow.traffic_class != DEFAULT_CLASS:
+            command.append(f"--class={flow.traffic_class}")
         command += [f"--algorithm={self.scenario.network.control.name}"]
         command += [f"--route={'>'.join(hops_of(path))}" for path in flow.routes]
         preferences = tuple(

@@ -11,7 +11,7 @@ import subprocess
 import sys
 from contextlib import suppress
 
-from ofc.lab.replays.testbed import datagram_bytes, placed
+from ofc.lab.replays.testbed import Testbed, datagram_bytes, placed
 from ofcproto.errors import RunError
 from ofcproto.model.network import Network
 from ofcproto.names import DEFAULT_UDP_PORT, Address
@@ -43,7 +43,7 @@ def address_pair(number: int) -> tuple[str, str]:
     return str(_FIRST_ADDRESS + 4 * number + 1), str(_FIRST_ADDRESS + 4 * number + 2)
 
 
-class Namespaces:
+class Namespaces(Testbed):
     """A testbed with one network namespace for each node, and a veth pair for each link."""
 
     def __init__(self, network: Network) -> None:

@@ -34,10 +34,6 @@ class Recorder:
         self._lossy: set[str] = set()
         self._speed = speed
         self._sample_s = scenario.network.sample_s
-        self._rows = {
-            series.kind: {name: row for row, name in enumerate(series.names)}
-            for series in (self.traces.flows, self.traces.links, self.traces.paths)
-        }
 
     def add(self, title: str, row: Row) -> None:
         if row["type"] == "summary":
@@ -78,7 +74,7 @@ class Recorder:
 
     def _store(self, series: Series, row: Row) -> None:
         sample = self._sample_of(row)
-        index = self._rows[series.kind].get(row[series.kind])
+        index = series.rows.get(row[series.kind])
         if index is None or not 0 <= sample < len(series.times_s):
             return
         for key, values in series.columns.items():

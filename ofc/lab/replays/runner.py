@@ -4,7 +4,7 @@ import dataclasses
 import os
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import tomli_w
@@ -22,14 +22,14 @@ from ofc.lab.replays.recorder import Recorder
 from ofc.lab.replays.shortfall import MAX_SPEED, MIN_SPEED
 from ofc.lab.replays.tcp import ShapedNamespaces, check_tcp, without_emulation
 from ofc.lab.replays.testbed import Loopback, Testbed
-from ofc.lab.results.folder import make_folder, replacing
+from ofc.lab.results.folder import make_folder, replacing, save_bytes
 from ofc.lab.results.result import Result
 from ofc.lab.results.summarise import summarise
 from ofc.lab.scenarios.physical import with_physical_rates
 from ofcd.runtime.keys import new_key_text
 from ofcproto.config.reader import read_scenario
 from ofcproto.config.writer import network_document, trace_files
-from ofcproto.errors import InputError, RunError, quote, suggest
+from ofcproto.errors import InputError, RunError, prefixed, quote, suggest
 from ofcproto.model.network import Network
 from ofcproto.model.scenario import Scenario
 from ofcproto.units import parse_number
@@ -60,10 +60,8 @@ class Replay:
         """Check everything that can be checked before a process starts. `seed` draws workloads."""
         if on not in (places := [*TESTBEDS, "lan"]):
             raise InputError(f"on: {quote(on)} is not known. {suggest(str(on), places)}")
-        try:
+        with prefixed("speed: "):
             speed = parse_number(speed, MIN_SPEED, MAX_SPEED)
-        except InputError as error:
-            raise InputError(f"speed: {error}") from None
         if scenario.lock_step:
             raise InputError(
                 f"{scenario.name}: real daemons cannot move in lock-step. "
@@ -92,11 +90,9 @@ class Replay:
                 f"{scenario.name} needs {processes} processes, and the limit is {MAX_PROCESSES}. "
                 "Use fewer nodes or flows, or [[workloads]], each of which takes one."
             )
-        try:
+        with prefixed(f"at --speed {speed:g}, "):
             opener = trace_files(scenario.network).__getitem__
             read_scenario(network_document(scenario.network, speed), opener=opener)
-        except InputError as error:
-            raise InputError(f"at --speed {speed:g}, {error}") from None
 
     @property
     def time_s(self) -> float:
@@ -113,15 +109,13 @@ class Replay:
 
     def run(self, folder: Path, on_progress: Callable[[], None] = lambda: None) -> Result:
         """Once time has started, a failure is noted in the result rather than raised."""
-        for attempts_left in reversed(range(_ATTEMPTS)):
-            try:
-                return self._attempt(folder / "run", on_progress)
-            except _Interrupted:
-                raise RunError("interrupted before the run began.") from None
-            except DaemonStartError:
-                if not attempts_left:
-                    raise
-        raise AssertionError
+        try:
+            for _ in range(_ATTEMPTS - 1):
+                with suppress(DaemonStartError):
+                    return self._attempt(folder / "run", on_progress)
+            return self._attempt(folder / "run", on_progress)
+        except _Interrupted:
+            raise RunError("interrupted before the run began.") from None
 
     def _attempt(self, folder: Path, on_progress: Callable[[], None]) -> Result:
         with ExitStack() as stack:
@@ -133,8 +127,7 @@ class Replay:
                 draft.write_bytes(files[NETWORK_FILE])
                 log = stack.enter_context((folder / "log.txt").open("w", encoding="utf-8"))
             for name, text in trace_files(backend.network).items():
-                with replacing(folder / name) as draft:
-                    draft.write_bytes(text)
+                save_bytes(folder / name, text)
             backend.distribute(files)
             scenario = dataclasses.replace(
                 self.scenario, network=self._with_law(self.scenario.network)

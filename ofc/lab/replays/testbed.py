@@ -2,16 +2,15 @@
 
 import dataclasses
 import socket
-from collections import Counter
+from collections.abc import Container, Iterable, Iterator
 from contextlib import ExitStack
-from typing import Protocol
 
 from ofcproto.model.network import Link, Network
 from ofcproto.names import Address
 from ofcproto.wire.packets import SEAL_BYTES
 
 
-class Testbed(Protocol):
+class Testbed:
     """The network environment in which a local replay's processes run."""
 
     network: Network
@@ -19,13 +18,24 @@ class Testbed(Protocol):
 
     def prefix(self, node: str) -> list[str]:
         """What to put before a command to run it on a node."""
+        return []
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Remove whatever was set up."""
 
 
 def datagram_bytes(network: Network) -> int:
     """The UDP payload of a full packet between two daemons."""
     return network.packet_size + (SEAL_BYTES if network.is_keyed else 0)
+
+
+def parallel_links(links: Iterable[Link], addressed: Container[str]) -> Iterator[Link]:
+    """The links that cannot use their nodes' addresses, because an earlier one does."""
+    joined = set()
+    for link in (link for link in links if link.label not in addressed):
+        if (ends := frozenset((link.tail, link.head))) in joined:
+            yield link
+        joined.add(ends)
 
 
 def placed(
@@ -41,7 +51,7 @@ def placed(
     return dataclasses.replace(network, nodes=dict(nodes), links=links)
 
 
-class Loopback:
+class Loopback(Testbed):
     """Keeps a scenario's addresses if they are all on loopback, and otherwise picks free ports."""
 
     def __init__(self, network: Network) -> None:
@@ -61,19 +71,6 @@ class Loopback:
                 return Address(host, sock.getsockname()[1])
 
             nodes = {name: old if keep and old else free() for name, old in network.nodes.items()}
-            wires = {}
-            parallel = Counter[frozenset[str]]()
-            for link in pairs:
-                if keep and link.addresses:
-                    wires[link.label] = link.addresses
-                    continue
-                parallel[ends := frozenset((link.tail, link.head))] += 1
-                if parallel[ends] > 1:
-                    wires[link.label] = (free(), free())
+            wires = {link.label: link.addresses for link in pairs if keep and link.addresses}
+            wires |= {link.label: (free(), free()) for link in parallel_links(pairs, wires)}
         self.network = placed(network, nodes, wires)
-
-    def prefix(self, node: str) -> list[str]:
-        return []
-
-    def close(self) -> None:
-        pass

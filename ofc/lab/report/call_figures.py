@@ -47,7 +47,7 @@ def _revenue(result: CallResult) -> Figure:
     arrivals = classes["admitted"].sum(axis=0) + refused + blocked
     arrivals[arrivals == 0] = np.nan
     lines = [("refused by price", refused), ("blocked by a full link", blocked)]
-    _draw(lost, result, [(name, 100 * n / arrivals, None) for name, n in lines], True)
+    _draw(lost, result, [(name, 100 * n / arrivals, None) for name, n in lines])
     lost.set(title="Calls that were lost", ylabel="share of arrivals (%)")
     return figure
 
@@ -74,7 +74,7 @@ def _routing(result: CallResult) -> Figure:
     chosen.set(title=_title("Routing", routes, "busiest"), ylabel="probability")
     chosen.yaxis.set_major_formatter("{x:.0%}")
     shown = _largest(links, "price", "price")
-    _draw(priced, result, [(label, values, price(label)) for label, values in shown], True)
+    _draw(priced, result, [(label, values, price(label)) for label, values in shown])
     priced.set(
         title=_title("Link prices", links, "dearest"),
         ylabel=price_unit(summary).replace(" for", "\nfor"),
@@ -88,7 +88,7 @@ def _caption(summary: CallSummary) -> str:
 
 def _title(subject: str, series: Series, kind: str) -> str:
     count = len(series.names)
-    return subject + f": the {len(COLOURS)} {kind} of {count}" * (count > len(COLOURS))
+    return f"{subject}: the {len(COLOURS)} {kind} of {count}" if count > len(COLOURS) else subject
 
 
 def _largest(series: Series, by: str, column: str) -> list[tuple[str, Floats]]:
@@ -97,10 +97,7 @@ def _largest(series: Series, by: str, column: str) -> list[tuple[str, Floats]]:
 
 
 def _draw(
-    axes: Axes,
-    result: CallResult,
-    lines: Sequence[tuple[str, Floats, Level | None]],
-    labelled: bool = False,
+    axes: Axes, result: CallResult, lines: Sequence[tuple[str, Floats, Level | None]]
 ) -> None:
     summary = result.summary
     middles = result.traces.classes.times_s - summary.sample_s / 2
@@ -117,5 +114,5 @@ def _draw(
     canvas.legend(axes, entries)
     axes.set_xlim(0, summary.duration_s)
     axes.set_ylim(bottom=-0.02 * axes.get_ylim()[1], top=1.05 * axes.get_ylim()[1])
-    if labelled:
+    if axes is axes.figure.axes[-1]:
         axes.set_xlabel("time (s)")

@@ -11,14 +11,15 @@ from ofc.lab.report import call_wording as wording
 from ofc.lab.report import explorer, page
 from ofc.lab.report.canvas import Picture
 from ofc.lab.report.explorer import Chart, Layer
+from ofc.lab.report.wording import notices
 from ofc.lab.results.traces import Series
 from ofcproto.model.network import describe_parameters
 
-_ROWS_PER_PHASE = 20
+ROWS_PER_PHASE = 20
 
 
 def table(summary: CallSummary, headers: Sequence[str], rows_of: wording.RowsOf) -> str:
-    return page.table(headers, (rows_of(summary, p, _ROWS_PER_PHASE) for p in summary.phases))
+    return page.table(headers, (rows_of(summary, p, ROWS_PER_PHASE) for p in summary.phases))
 
 
 def render(result: CallResult, pictures: Mapping[str, Picture]) -> str:
@@ -50,7 +51,7 @@ def render(result: CallResult, pictures: Mapping[str, Picture]) -> str:
             }
         ),
     ]
-    return page.document(summary.scenario, summary.description, wording.notices(summary), parts)
+    return page.document(summary.scenario, summary.description, notices(summary), parts)
 
 
 def _charts(heading: str, series: Series, column: str, title: str, unit: str) -> str:

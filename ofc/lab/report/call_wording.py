@@ -1,18 +1,16 @@
 """The words and tables that the terminal and the page share."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 from ofc.lab.calls.summary import CallPhaseSummary, CallSummary
-from ofc.lab.report.wording import rate, route, span
+from ofc.lab.report.wording import Rows, in_phase, rate, route, span
 from ofcd.runtime.console import number
 
-CLASS_HEADERS = ("phase", "class", ">revenue bound", ">earned", ">to refuse", ">refused",
-                 ">blocked")  # fmt: skip
+_LOSSES = (">to refuse", ">refused", ">blocked")
+CLASS_HEADERS = ("phase", "class", ">revenue bound", ">earned", *_LOSSES)
 ROUTE_HEADERS = ("phase", "class", "path", ">best probability", ">learnt")
-LINK_HEADERS = ("phase", "link", ">capacity", ">load at the bound", ">carried",
-                ">price at the bound", ">learnt")  # fmt: skip
-
-Rows = Iterator[list[str]]
+_LOADS = (">capacity", ">load at the bound", ">carried")
+LINK_HEADERS = ("phase", "link", *_LOADS, ">price at the bound", ">learnt")
 
 
 def share(value: float | None) -> str:
@@ -21,18 +19,11 @@ def share(value: float | None) -> str:
 
 def verdicts(summary: CallSummary) -> list[str]:
     return [
-        f"{span(phase.start_s, phase.end_s)}: revenue of {number(phase.measured_revenue_per_s)} a "
+        f"{span(phase)}: revenue of {number(phase.measured_revenue_per_s)} a "
         f"second in the last quarter, which is {share(phase.share_of_bound)} of the bound."
         for phase in summary.phases
         if phase.share_of_bound is not None
     ]
-
-
-def notices(summary: CallSummary) -> list[str]:
-    if summary.status == "complete":
-        return summary.warnings
-    reach = f"{summary.completed_s:g} s of {summary.duration_s:g} s"
-    return [f"The run was {summary.status} after {reach}.", *summary.warnings]
 
 
 def richest(phase: CallPhaseSummary, most: int) -> list[str]:
@@ -42,13 +33,6 @@ def richest(phase: CallPhaseSummary, most: int) -> list[str]:
     return sorted(phase.classes, key=lambda name: -phase.classes[name].bound_revenue_per_s)[:most]
 
 
-def _in_phase(phase: CallPhaseSummary, rows: list[list[str]], left_out: int, what: str) -> Rows:
-    for index, row in enumerate(rows):
-        yield ["" if index else span(phase.start_s, phase.end_s), *row]
-    if left_out > 0:
-        yield ["", f"{left_out} {what}", *[""] * (len(rows[0]) - 1)]
-
-
 def class_rows(summary: CallSummary, phase: CallPhaseSummary, most: int) -> Rows:
     rows = []
     for name in richest(phase, most):
@@ -56,7 +40,7 @@ def class_rows(summary: CallSummary, phase: CallPhaseSummary, most: int) -> Rows
         revenues = map(number, (each.bound_revenue_per_s, each.measured_revenue_per_s))
         losses = map(share, (1 - sum(each.bound_probabilities), each.refused, each.blocked))
         rows.append([name, *revenues, *losses])
-    return _in_phase(phase, rows, len(phase.classes) - most, "smaller classes")
+    return in_phase(phase, rows, len(phase.classes) - most, "smaller classes")
 
 
 def route_rows(summary: CallSummary, phase: CallPhaseSummary, most: int) -> Rows:
@@ -67,7 +51,7 @@ def route_rows(summary: CallSummary, phase: CallPhaseSummary, most: int) -> Rows
             learnt = each.measured_probabilities[index] if each.measured_probabilities else None
             best = each.bound_probabilities[index]
             rows.append(["" if index else name, route(nodes), share(best), share(learnt)])
-    return _in_phase(phase, rows, len(phase.classes) - most, "smaller classes")
+    return in_phase(phase, rows, len(phase.classes) - most, "smaller classes")
 
 
 def link_rows(summary: CallSummary, phase: CallPhaseSummary, most: int) -> Rows:
@@ -82,7 +66,7 @@ def link_rows(summary: CallSummary, phase: CallPhaseSummary, most: int) -> Rows:
         ]
         for label, link in links
     ]
-    return _in_phase(phase, rows, len(phase.links) - most, "cheaper links")
+    return in_phase(phase, rows, len(phase.links) - most, "cheaper links")
 
 
 RowsOf = Callable[[CallSummary, CallPhaseSummary, int], Rows]

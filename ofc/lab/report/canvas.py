@@ -18,11 +18,12 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import Formatter, LogLocator, MaxNLocator, NullFormatter
 from matplotlib.transforms import offset_copy
 
 from ofc.lab.results.display import DEFAULT_LOOK, Look
-from ofc.lab.results.folder import replacing
+from ofc.lab.results.folder import save_bytes
 
 # Okabe and Ito's palette, which readers with any kind of colour vision can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7B6F00", "#666666")
@@ -31,6 +32,7 @@ FAINT = "#6b6b6b"
 DASHED = (0, (4, 2.5))
 DOTTED = (0, (1, 2))
 
+Dashes = tuple[int, tuple[float, float]]
 Entries = list[tuple[Artist, str]]
 Picture = dict[str, bytes]
 """A figure's files, by suffix."""
@@ -126,7 +128,7 @@ def add_caption(figure: Figure, text: str) -> None:
 def label(text: str, most: int = 40) -> str:
     short = text if len(text) <= most else text[: most - 1] + "…"
     # matplotlib leaves out a label that starts with an underscore.
-    return " " * short.startswith("_") + short
+    return f" {short}" if short.startswith("_") else short
 
 
 def label_log_axis(axis: Axis, formatter: Formatter | str = "{x:g}") -> None:
@@ -144,6 +146,11 @@ def _entry_in(entries: Entries) -> float:
     """The width of the widest entry in a legend."""
     letters = max(len(row) for _, text in entries for row in label(text).split("\n"))
     return float(mpl.rcParams["font.size"] / 72 * (4 + _LETTER_EM * letters))
+
+
+def key_line(dashes: Dashes) -> Line2D:
+    """Stands in a legend for the lines that show the optimum."""
+    return Line2D([], [], color=INK, linewidth=1, linestyle=dashes)
 
 
 def fits_beside(entries: Entries) -> bool:
@@ -231,5 +238,4 @@ def render_all(figures: Figures, look: Look = DEFAULT_LOOK) -> dict[str, Picture
 def write(folder: Path, pictures: Mapping[str, Picture]) -> None:
     for name, picture in pictures.items():
         for suffix, data in picture.items():
-            with replacing(folder / f"{name}.{suffix}") as draft:
-                draft.write_bytes(data)
+            save_bytes(folder / f"{name}.{suffix}", data)

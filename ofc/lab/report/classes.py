@@ -51,25 +51,21 @@ def draw(result: Result) -> Figure:
     return figure
 
 
-def rows(phase: PhaseSummary, most: int = _ROWS_PER_PHASE) -> Iterator[list[str]]:
+def rows(phase: PhaseSummary) -> Iterator[list[str]]:
     """The classes at each link that holds one of them back."""
     found = [
-        (label, name, each)
+        [
+            label,
+            name,
+            *map(wording.rate, (each.optimal_bps, each.measured_bps)),
+            wording.starred(number(each.optimal_price), each.price_is_unique),
+            wording.class_held_by(each.optimal_price, each.capped_by),
+        ]
         for label, link in phase.links.items()
         if any(each.optimal_price for each in link.classes.values())
         for name, each in link.classes.items()
     ]
-    for index, (label, name, each) in enumerate(found[:most]):
-        yield [
-            "" if index else wording.span(phase.start_s, phase.end_s),
-            label,
-            name,
-            *map(wording.rate, (each.optimal_bps, each.measured_bps)),
-            "*" * (not each.price_is_unique) + number(each.optimal_price),
-            wording.class_held_by(each.optimal_price, each.capped_by),
-        ]
-    if len(found) > most:
-        yield ["", f"{len(found) - most} more", *[""] * 5]
+    return wording.in_phase(phase, found[:_ROWS_PER_PHASE], len(found) - _ROWS_PER_PHASE, "more")
 
 
 def section(result: Result, phases: Sequence[PhaseSummary]) -> Iterator[str]:

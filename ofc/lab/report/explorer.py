@@ -75,11 +75,8 @@ def section(group: Group) -> str:
         "charts": charts,
     }
     note = f"Each point is the mean of {stride} samples. The CSV files have every sample."
-    return (
-        page.heading(group.title)
-        + (page.aside(note) if stride > 1 else "")
-        + placeholder("group", data)
-    )
+    aside = page.aside(note) if stride > 1 else ""
+    return page.heading(group.title) + aside + placeholder("group", data)
 
 
 def _fit(group: Group) -> tuple[int, list[dict[str, object]]]:
@@ -121,6 +118,5 @@ def _means(values: Floats, stride: int) -> Floats:
     if stride == 1:
         return values
     padded = np.pad(values, ((0, 0), (0, -values.shape[1] % stride)), constant_values=np.nan)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Mean of empty slice")
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # all may be NaN
         return np.asarray(np.nanmean(padded.reshape(len(values), -1, stride), axis=2))

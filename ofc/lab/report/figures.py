@@ -10,14 +10,13 @@ from matplotlib.lines import Line2D
 
 from ofc.lab.optimum.problem import Floats
 from ofc.lab.report import canvas, sums
-from ofc.lab.report.canvas import COLOURS, DASHED, DOTTED, FAINT, INK, Entries
+from ofc.lab.report.canvas import COLOURS, DASHED, DOTTED, FAINT, INK, Dashes, Entries
 from ofc.lab.report.wording import caption
 from ofc.lab.results.measures import used_links
 from ofc.lab.results.result import Result
 from ofc.lab.results.summary import SETTLED_WITHIN, SIGNALS, Summary
 from ofcproto.units import format_time, rate_scale
 
-_OPTIMUM = (Line2D([], [], color=INK, linewidth=1, linestyle=DASHED), "optimum")
 # Values that differ by more than this factor go on a logarithmic axis.
 _WIDE = 50
 # Links have other colours, so that they are not mistaken for flows.
@@ -144,7 +143,9 @@ def _by_flow(axes: Axes, result: Result, column: str, optimal: str, size: float)
     typical = _typical(result, flows[optimal] / size)
     typical += _typical(result, flows[column][~has_optimum] / size)
     _value_axis(axes, [level for _, _, level in levels] + typical)
-    canvas.legend(axes, [*entries, _OPTIMUM] if has_optimum.any() else entries)
+    canvas.legend(
+        axes, [*entries, (canvas.key_line(DASHED), "optimum")] if has_optimum.any() else entries
+    )
 
 
 def draw_varying(axes: Axes, result: Result, optimal: Floats) -> list[Line2D]:
@@ -167,11 +168,7 @@ def _typical(result: Result, optimal: Floats) -> list[float]:
     return [float(np.percentile(positive, 80))] if varying and positive.size else []
 
 
-def _draw_levels(
-    axes: Axes,
-    levels: Sequence[tuple[float, float, float]],
-    dashes: tuple[int, tuple[float, float]],
-) -> None:
+def _draw_levels(axes: Axes, levels: Sequence[tuple[float, float, float]], dashes: Dashes) -> None:
     if levels:
         starts, ends, values = zip(*levels, strict=True)
         axes.hlines(values, starts, ends, INK, dashes, linewidth=1, zorder=3, clip_on=False)
@@ -192,8 +189,7 @@ def _value_axis(axes: Axes, levels: Sequence[float]) -> None:
 
 def _link_prices(axes: Axes, result: Result) -> None:
     links, phases = result.traces.links, result.summary.phases
-    used = set(used_links(result.summary))
-    rows = [row for row, label in enumerate(links.names) if label in used]
+    rows = [links.rows[label] for label in used_links(result.summary)]
     means = np.nan_to_num(links["price"]).sum(axis=1)
     shown = sorted(sorted(rows, key=lambda row: -means[row])[: len(COLOURS)])
     entries: Entries = []
@@ -211,14 +207,9 @@ def _link_prices(axes: Axes, result: Result) -> None:
             (unique if link.price_is_unique else shared).add(level)
     _draw_levels(axes, sorted(unique), DASHED)
     _draw_levels(axes, sorted(shared), DOTTED)
-    entries.append(_OPTIMUM)
+    entries.append((canvas.key_line(DASHED), "optimum"))
     if shared:
-        entries.append(
-            (
-                Line2D([], [], color=INK, linewidth=1, linestyle=DOTTED),
-                "optimal, but only\ntheir sum is fixed",
-            )
-        )
+        entries.append((canvas.key_line(DOTTED), "optimal, but only\ntheir sum is fixed"))
     varying = _typical(result, links["optimal_price"][shown])
     _value_axis(axes, [level for _, _, level in unique | shared] + varying)
     canvas.legend(axes, entries)
@@ -238,8 +229,7 @@ def _spread(axes: Axes, result: Result, column: str, optimal: str, title: str) -
     wanted = optimal_series(result, optimal)
     entries: Entries = []
     if middles_s.size:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "All-NaN")
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # all may be NaN
             ratios = np.nanpercentile(flows[column] / wanted, [0, 10, 50, 90, 100], axis=0)
         for low, high, alpha, label in ((0, 4, 0.18, "all flows"), (1, 3, 0.4, "middle 80%")):
             band = axes.fill_between(
@@ -250,7 +240,9 @@ def _spread(axes: Axes, result: Result, column: str, optimal: str, title: str) -
     axes.axhline(1, color=INK, linewidth=1, linestyle=DASHED)
     for edge in (1 - SETTLED_WITHIN, 1 + SETTLED_WITHIN):
         limit = axes.axhline(edge, color=FAINT, linewidth=0.8, linestyle=DOTTED)
-    canvas.legend(axes, [*entries, _OPTIMUM, (limit, f"±{SETTLED_WITHIN:.0%}")])
+    canvas.legend(
+        axes, [*entries, (canvas.key_line(DASHED), "optimum"), (limit, f"±{SETTLED_WITHIN:.0%}")]
+    )
     axes.set(title=f"{title} of {len(flows.names)} flows", ylabel="measured / optimal", ylim=(0, 2))
 
 

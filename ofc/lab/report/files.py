@@ -24,7 +24,7 @@ from ofc.lab.report import (
 )
 from ofc.lab.report.curves import Curves
 from ofc.lab.results.display import DEFAULT_LOOK, Look
-from ofc.lab.results.folder import replacing
+from ofc.lab.results.folder import save_bytes
 from ofc.lab.results.result import Result
 from ofc.lab.results.summary import FORMAT
 from ofc.lab.sweeps import Sweep
@@ -32,8 +32,7 @@ from ofc.lab.sweeps import Sweep
 
 def write_page(folder: Path, pictures: Mapping[str, canvas.Picture], html: str) -> None:
     canvas.write(folder, pictures)
-    with replacing(folder / "report.html") as draft:
-        draft.write_text(html, encoding="utf-8")
+    save_bytes(folder / "report.html", html.encode())
 
 
 def run_figures(result: Result) -> canvas.Figures:
@@ -79,8 +78,7 @@ def write_comparison(compared: Comparison, folder: Path, look: Look = DEFAULT_LO
     document = msgspec.json.encode(
         {"format": FORMAT, "scenario": summary.scenario, "seed": summary.seed, "algorithms": scores}
     )
-    with replacing(folder / "compare.json") as draft:
-        draft.write_bytes(document)
+    save_bytes(folder / "compare.json", document)
     pictures = canvas.render_all(comparison.figures(compared), look)
     write_page(folder, pictures, comparison.render(compared, pictures))
     return document

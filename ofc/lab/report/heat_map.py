@@ -45,11 +45,6 @@ def _outcomes(curves: Curves) -> Floats:
     return places
 
 
-def _title(curves: Curves, key: str) -> str:
-    measure = curves.measures[key]
-    return f"{measure.title} ({measure.unit})" if measure.unit else measure.title
-
-
 def draw(curves: Curves) -> Figure:
     outcomes, keys = _outcomes(curves), [key for key in _PRINTED if key in curves.measures]
     has_outcomes = bool(np.isfinite(outcomes).any())
@@ -64,7 +59,7 @@ def draw(curves: Curves) -> Figure:
         if not np.nanmax(means):  # the scale would be centred on zero, and no measure is negative
             cells.set_clim(0, 1)
         figure.colorbar(cells, ax=axes)
-        axes.set_title(_title(curves, key))
+        axes.set_title(curves.measures[key].label)
     for axes in panels:
         axes.set(xlabel=canvas.label(curves.key), ylabel=canvas.label(curves.other_keys))
         axes.grid(False)
@@ -98,7 +93,7 @@ def _label_cells(axis: Axis, labels: Sequence[str], may_turn: bool) -> None:
 def section(curves: Curves) -> str:
     if not has_one(curves):
         return ""
-    maps = {_title(curves, key): curves.means[key] for key in curves.measures}
+    maps = {curves.measures[key].label: curves.means[key] for key in curves.measures}
     if np.isfinite(outcomes := _outcomes(curves)).any():
         maps = {_OUTCOME_TITLE: outcomes} | maps
     data = {

@@ -5,16 +5,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.backend_bases import RendererBase
 from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.path import Path
+from matplotlib.text import Annotation
 
 from ofc.lab.optimum.problem import Floats
 from ofc.lab.report import canvas, page, sums, wording
 from ofc.lab.report.canvas import COLOURS, INK
 from ofc.lab.report.packing import pack_numbers, placeholder
-from ofc.lab.report.topology import CURVE_POINTS, Topology
+from ofc.lab.report.topology import CURVE_POINTS, Topology, outward
 from ofc.lab.results.measures import used_links
 from ofc.lab.results.result import Result
 from ofc.lab.results.summary import LinkSummary, PhaseSummary, Summary
@@ -33,8 +35,18 @@ _LABEL: dict[str, Any] = {"textcoords": "offset points", "size": "small", "zorde
 _PRICE_LABEL: dict[str, Any] = _LABEL | {
     "color": "#5c2800",
     "zorder": 5,
+    "va": "center",
+    "clip_on": False,
     "bbox": {"boxstyle": "round,pad=0.1", "color": "white", "alpha": 0.85},
 }
+_ARROW = {
+    "arrowstyle": "-|>",
+    "color": COLOURS[1],
+    "mutation_scale": 18,
+    "shrinkA": 0,
+    "shrinkB": 0,
+}
+
 _COLUMNS = (
     "capacity_bps",
     "optimal_load_bps",
@@ -42,6 +54,20 @@ _COLUMNS = (
     "optimal_price",
     "measured_price",
 )
+
+
+class _Price(Annotation):
+    """Leaves itself out if it would cover a higher price. That is known only once it is drawn."""
+
+    def draw(self, renderer: RendererBase) -> None:
+        assert self.axes
+        self.set_visible(True)
+        box, texts = self.get_window_extent(renderer), list(self.axes.texts)
+        higher = (
+            x for x in texts[: texts.index(self)] if isinstance(x, _Price) and x.get_visible()
+        )
+        self.set_visible(not any(box.overlaps(x.get_window_extent(renderer)) for x in higher))
+        super().draw(renderer)
 
 
 def _topology(summary: Summary) -> Topology:
@@ -72,6 +98,13 @@ def _busyness(phase: PhaseSummary) -> tuple[int, int, float]:
     return used, len(phase.flows), phase.end_s - phase.start_s
 
 
+def _marks(topology: Topology, phase: PhaseSummary) -> dict[str, int]:
+    """Where on its curve each of the dearest links has its price."""
+    prices = {label: phase.links[label].optimal_price for label in topology.curves}
+    dearest = sorted(prices, key=lambda label: -prices[label])[:_MOST_PRICE_LABELS]
+    return topology.marks(label for label in dearest if prices[label] > 0)
+
+
 def _parabola(curve: Floats) -> Path:
     start, middle, end = curve[:: CURVE_POINTS // 2]
     control = 2 * middle - (start + end) / 2
@@ -95,30 +128,20 @@ def draw(result: Result) -> Figure:
             )
             axes.add_collection(lines, autolim=False)
             entries.append((Line2D([], [], color=colour, linewidth=line_width), name))
-    dearest = sorted(links, key=lambda label: -links[label].optimal_price)[:_MOST_PRICE_LABELS]
-    for label in (label for label in dearest if links[label].optimal_price > 0):
-        before, middle, after = topology.curves[label][CURVE_POINTS // 2 - 1 :][:3]
-        arrow = {
-            "arrowstyle": "-|>",
-            "color": COLOURS[1],
-            "mutation_scale": 18,
-            "shrinkA": 0,
-            "shrinkB": 0,
-        }
+    for label, mark in _marks(topology, phase).items():
+        before, middle, after = topology.curves[label][mark - 1 : mark + 2]
         step = (after - before) / 20
-        axes.annotate("", middle + step, middle - step, arrowprops=arrow)
-        price = "*" * (not links[label].price_is_unique) + number(links[label].optimal_price)
-        # On the outer side of the bend, where it does not hide the arrow's direction.
-        angle = np.arctan2(*(2 * middle - before - after)[::-1])
-        across, up = np.cos(angle), np.sin(angle)
+        axes.annotate("", middle + step, middle - step, arrowprops=_ARROW)
+        price = wording.starred(number(links[label].optimal_price), links[label].price_is_unique)
+        across, up = outward(topology.curves[label])
         side = "center" if abs(across) < 0.4 else "left" if across > 0 else "right"
-        axes.annotate(price, middle, (7 * across, 11 * up), ha=side, va="center", **_PRICE_LABEL)
+        axes.add_artist(_Price(price, middle, (7 * across, 11 * up), ha=side, **_PRICE_LABEL))
     places = np.array(list(topology.nodes.values()))
     axes.scatter(places[:, 0], places[:, 1], s=36, color=INK, zorder=3)
     if len(topology.nodes) <= _MOST_NODE_LABELS:
         for name, (x, y) in (topology.nodes | topology.stubs).items():
             axes.annotate(canvas.label(name), (x, y), (0, -14), ha="center", **_LABEL)
-    when = wording.span(phase.start_s, phase.end_s)
+    when = wording.span(phase)
     axes.set_title(f"Bottlenecks and their optimal prices, {when}")
     axes.set_aspect("equal", adjustable="datalim")
     axes.update_datalim(points)
@@ -137,6 +160,8 @@ def section(summary: Summary, phases: Sequence[PhaseSummary]) -> str:
     columns = {key: [[getattr(link, key) for link in row] for row in states] for key in _COLUMNS}
     columns["kind"] = [[_kind(link) for link in row] for row in states]
     columns["price_is_unique"] = [[link.price_is_unique for link in row] for row in states]
+    marks = (_marks(topology, phase) for phase in phases)
+    columns["mark"] = [[each.get(k, CURVE_POINTS // 2) for k in topology.curves] for each in marks]
     places = topology.nodes | topology.stubs
     data = {
         "nodes": list(places),
@@ -145,7 +170,7 @@ def section(summary: Summary, phases: Sequence[PhaseSummary]) -> str:
         "links": list(topology.curves),
         "curves": pack_numbers(np.array(list(topology.curves.values()))),
         "curvePoints": CURVE_POINTS,
-        "phases": [wording.span(phase.start_s, phase.end_s) for phase in phases],
+        "phases": [wording.span(phase) for phase in phases],
         "firstPhase": max(range(len(phases)), key=lambda index: _busyness(phases[index])),
         "states": {key: pack_numbers(np.array(rows, dtype=float)) for key, rows in columns.items()},
         "kinds": _kinds(topology),

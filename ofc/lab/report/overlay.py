@@ -125,7 +125,7 @@ def _draw_runs(
             optima = [(*optima[0][:2], INK)]
         for times_s, level, colour in optima:
             axes.plot(times_s, level, c=colour, lw=1, ls=DASHED, drawstyle="steps-mid", zorder=3)
-        keys["optimum"] = Line2D([], [], color=INK, linewidth=1, linestyle=DASHED)
+        keys["optimum"] = canvas.key_line(DASHED)
         # One spike must not flatten the rest.
         known = np.concatenate([level[level > 0] for _, level, _ in optima])
         if known.size:

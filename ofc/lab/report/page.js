@@ -422,7 +422,6 @@ async function drawNetwork(holder, data, linkGroup) {
   const states = {};
   for (const [key, text] of Object.entries(data.states)) states[key] = await unpackNumbers(text);
   const point = (link, index) => curves.subarray(2 * (link * data.curvePoints + index));
-  const middle = Math.floor(data.curvePoints / 2);
   const coordinates = (axis) => data.nodes.map((_, node) => places[2 * node + axis]);
   const [[left, right], [bottom, top]] = [0, 1].map((axis) => {
     const values = curves.filter((_, index) => index % 2 === axis).sort();
@@ -439,6 +438,7 @@ async function drawNetwork(holder, data, linkGroup) {
     const isCrowded = widthPx < NARROW_PX && data.nodes.length > MOST_NODES_WHEN_NARROW;
     const [labelsNodes, mostPrices] = isCrowded ? [false, 0] : [data.labelsNodes, data.mostPriceLabels];
     const state = (key, link) => states[key][chooser.selectedIndex * data.links.length + link];
+    const mark = (link) => state("mark", link);
     const price = (link) =>
       (state("price_is_unique", link) ? "" : "*") + formatNumber(state("optimal_price", link));
     const describe = (link) => [
@@ -450,12 +450,12 @@ async function drawNetwork(holder, data, linkGroup) {
       `optimal price: ${price(link)}`,
     ].join("<br>");
     const heading = (link) => {
-      const [from, to] = [point(link, middle - 1), point(link, middle + 1)];
+      const [from, to] = [point(link, mark(link) - 1), point(link, mark(link) + 1)];
       return (Math.atan2(to[0] - from[0], to[1] - from[1]) * 180) / Math.PI;
     };
     // A label goes on the outer side of its link's bend.
     const outerSide = (link) => {
-      const [from, here, to] = [-1, 0, 1].map((step) => point(link, middle + step));
+      const [from, here, to] = [-1, 0, 1].map((step) => point(link, mark(link) + step));
       const angle = Math.atan2(2 * here[1] - from[1] - to[1], 2 * here[0] - from[0] - to[0]);
       const side = (value, names) => names[Math.abs(value) < 0.4 ? 1 : value > 0 ? 2 : 0];
       const up = side(Math.sin(angle), ["bottom", "middle", "top"]);
@@ -478,8 +478,8 @@ async function drawNetwork(holder, data, linkGroup) {
           hoverinfo: "skip",
         },
         {
-          x: links.map((link) => point(link, middle)[0]),
-          y: links.map((link) => point(link, middle)[1]),
+          x: links.map((link) => point(link, mark(link))[0]),
+          y: links.map((link) => point(link, mark(link))[1]),
           customdata: links,
           legendgroup: name,
           showlegend: false,

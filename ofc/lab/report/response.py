@@ -1,6 +1,5 @@
 """The figure, page and CSV file of a frequency response."""
 
-import csv
 from collections.abc import Sequence
 from itertools import cycle
 from pathlib import Path
@@ -14,7 +13,7 @@ from ofc.lab.report import canvas, explorer, page
 from ofc.lab.report.explorer import Chart, Layer
 from ofc.lab.report.files import write_page
 from ofc.lab.results.display import DEFAULT_LOOK, Look
-from ofc.lab.results.folder import replacing
+from ofc.lab.results.folder import write_csv
 from ofcd.runtime.console import number
 from ofcproto.units import format_rate
 
@@ -27,6 +26,7 @@ HEADERS = (
     ">deviation",
     ">measured",
 )
+_COLUMNS = ("step", "anchor_step", "source", "frequency", "gain")
 _TITLE = "How noise in the links' loads reaches the paths' rates"
 _FREQUENCY = "frequency (radians an interval)"
 
@@ -34,18 +34,16 @@ _FREQUENCY = "frequency (radians an interval)"
 def write_response(
     name: str, responses: Sequence[Response], folder: Path, look: Look = DEFAULT_LOOK
 ) -> None:
-    with replacing(folder / "response.csv") as draft, draft.open("w", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["step", "anchor_step", "source", "frequency", "gain"])
-        for each in responses:
-            for source, frequencies, gains in (
-                ("theory", each.frequencies, each.gains),
-                ("measured", each.measured_frequencies, each.measured_gains),
-            ):
-                writer.writerows(
-                    [each.step, each.anchor_step, source, f"{frequency:.6g}", f"{gain:.6g}"]
-                    for frequency, gain in zip(frequencies, gains, strict=True)
-                )
+    points = (
+        [each.step, each.anchor_step, source, f"{frequency:.6g}", f"{gain:.6g}"]
+        for each in responses
+        for source, frequencies, gains in (
+            ("theory", each.frequencies, each.gains),
+            ("measured", each.measured_frequencies, each.measured_gains),
+        )
+        for frequency, gain in zip(frequencies, gains, strict=True)
+    )
+    write_csv(folder / "response.csv", [_COLUMNS, *points])
     pictures = canvas.render_all({"response": lambda: _draw(name, responses)}, look)
     write_page(folder, pictures, _render(name, responses, pictures))
 

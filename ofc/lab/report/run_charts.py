@@ -51,29 +51,23 @@ def paths(result: Result) -> Group:
 def spread(result: Result) -> Group:
     """All flows at once, for a run that has too many to show each."""
     ratios = result.traces.flows["received_bps"] / optimal_series(result, "optimal_bps")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "All-NaN")
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # all may be NaN
         levels = np.nanpercentile(ratios, list(_PERCENTILES.values()), axis=0)
     chart = Chart("Receive rate over optimal rate", "ratio", [Layer(levels)], cuts_spikes=True)
     return Group(f"All {len(ratios)} flows", list(_PERCENTILES), result.traces.times_s, [chart])
 
 
 def links(result: Result) -> Group:
-    summary, series = result.summary, result.traces.links
-    used = set(used_links(summary))
-    rows = [row for row, label in enumerate(series.names) if label in used]
+    summary, every = result.summary, result.traces.links
+    series = every.of_rows([every.rows[label] for label in used_links(summary)])
     size, unit = rate_unit(summary)
-
-    def column(key: str) -> Floats:
-        return series[key][rows]
-
-    real_bps = np.fmin(column("capacity_bps"), column("emulated_bps"))
-    loads = [Layer(column("load_bps") / size), Layer(real_bps / size, "capacity", "dash")]
-    if np.isfinite(column("emulated_bps")).any():
-        loads.append(Layer(column("learnt_bps") / size, "learnt capacity", "dot"))
-    charts = [Chart("Loads", unit, loads), Chart("Queues", "ms", [Layer(column("queue_ms"))])]
+    real_bps = np.fmin(series["capacity_bps"], series["emulated_bps"])
+    loads = [Layer(series["load_bps"] / size), Layer(real_bps / size, "capacity", "dash")]
+    if np.isfinite(series["emulated_bps"]).any():
+        loads.append(Layer(series["learnt_bps"] / size, "learnt capacity", "dot"))
+    charts = [Chart("Loads", unit, loads), Chart("Queues", "ms", [Layer(series["queue_ms"])])]
     if summary.has_prices:
-        prices = [Layer(column("price")), _optimum(column("optimal_price"))]
+        prices = [Layer(series["price"]), _optimum(series["optimal_price"])]
         charts.insert(0, Chart("Link prices", "price", prices, cuts_spikes=True))
-    names = [series.names[row] for row in rows]
-    return Group("Links", names, series.times_s, charts, np.nansum(column("optimal_price"), axis=1))
+    ranks = np.nansum(series["optimal_price"], axis=1)
+    return Group("Links", series.names, series.times_s, charts, ranks)

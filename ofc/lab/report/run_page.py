@@ -21,8 +21,8 @@ from ofcproto.units import format_rate, format_time
 
 _ROWS_PER_PHASE = 20
 _MOST_PHASES = 40
-_LINK_HEADERS = ("phase", "link", ">in the file", ">real", ">learnt", ">optimal load",
-                 ">measured", ">optimal price", ">measured")  # fmt: skip
+_RATE_HEADERS = (">in the file", ">real", ">learnt", ">optimal load", ">measured")
+_LINK_HEADERS = ("phase", "link", *_RATE_HEADERS, ">optimal price", ">measured")
 
 
 def render(result: Result, pictures: Mapping[str, Picture]) -> str:
@@ -107,14 +107,14 @@ def _link_rows(phase: PhaseSummary) -> Iterator[list[str]]:
     shown = used
     if len(used) > _ROWS_PER_PHASE:
         shown = sorted(used, key=lambda item: -item[1].optimal_price)[:_ROWS_PER_PHASE]
-    for index, (label, link) in enumerate(shown):
-        yield [
-            "" if index else wording.span(phase.start_s, phase.end_s),
+    rows = (
+        [
             label,
             *map(wording.rate, (link.configured_bps, link.capacity_bps, link.learnt_bps)),
             *map(wording.rate, (link.optimal_load_bps, link.measured_load_bps)),
-            "*" * (not link.price_is_unique) + number(link.optimal_price),
+            wording.starred(number(link.optimal_price), link.price_is_unique),
             number(link.measured_price),
         ]
-    if cheaper := len(used) - len(shown):
-        yield ["", f"{cheaper} cheaper links", *[""] * 7]
+        for label, link in shown
+    )
+    return wording.in_phase(phase, rows, len(used) - len(shown), "cheaper links")

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import msgspec
 import numpy as np
@@ -10,12 +10,8 @@ import numpy as np
 from ofc.lab.optimum.problem import Floats
 from ofc.lab.results.pooling import row_name
 from ofc.lab.results.result import Result
-from ofc.lab.results.summary import PhaseSummary, Summary
+from ofc.lab.results.summary import PhaseSummary
 from ofc.lab.results.traces import Series
-
-
-def _sum_names(summary: Summary) -> set[str]:
-    return set(map(row_name, summary.totals.workloads if summary.totals else ()))
 
 
 def summed(result: Result) -> Result:
@@ -59,31 +55,22 @@ def _merged(series: Series, owners: Mapping[str, str]) -> Series:
             return np.full(len(series.times_s), np.nan)
         return np.asarray((np.nansum if key.endswith("_bps") else np.nanmean)(series[key][rows], 0))
 
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Mean of empty slice")
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # all may be NaN
         columns = {
             k: np.array([combine(k, rows) for rows in members.values()]) for k in series.columns
         }
     return Series(series.kind, tuple(members), series.times_s, columns)
 
 
-def apart(result: Result, most: int) -> tuple[Result, Result]:
+def apart(result: Result, most: int) -> list[Result]:
     """A summed result's listed flows, and its workloads. More than `most` of those become one."""
-    flows, sums = result.traces.flows, _sum_names(result.summary)
-    listed = _rows(flows, [row for row, name in enumerate(flows.names) if name not in sums])
-    drawn = _rows(flows, [row for row, name in enumerate(flows.names) if name in sums])
+    summary, flows = result.summary, result.traces.flows
+    sums = set(map(row_name, summary.totals.workloads if summary.totals else ()))
+    listed = flows.of_rows([row for row, name in enumerate(flows.names) if name not in sums])
+    drawn = flows.of_rows([row for row, name in enumerate(flows.names) if name in sums])
     if len(drawn.names) > most:
         drawn = _merged(drawn, dict.fromkeys(drawn.names, f"all {len(drawn.names)} workloads"))
-    return _with_flows(result, listed), _with_flows(result, drawn)
-
-
-def _rows(series: Series, rows: Sequence[int]) -> Series:
-    columns = {key: values[list(rows)] for key, values in series.columns.items()}
-    return Series(series.kind, tuple(series.names[row] for row in rows), series.times_s, columns)
-
-
-def _with_flows(result: Result, flows: Series) -> Result:
-    return Result(result.summary, dataclasses.replace(result.traces, flows=flows))
+    return [Result(summary, dataclasses.replace(result.traces, flows=x)) for x in (listed, drawn)]
 
 
 def whole_phases(result: Result) -> list[PhaseSummary]:

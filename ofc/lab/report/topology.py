@@ -1,7 +1,7 @@
 """Lays a network out on a plane, from the labels of its links."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -18,6 +18,11 @@ _ANYWHERE = "*"
 _BEND = 0.1
 _STUB_LENGTH = 0.45
 CURVE_POINTS = 9
+# The points that may have a label, from the middle outwards.
+_MARKS = [4, 3, 5, 2, 6, 1, 7]
+# A label's width and height as shares of the picture, and how many of those apart is far enough.
+_LABEL_BOX = (0.08, 0.035)
+_CLEAR_BOXES = 1.3
 # The layout takes as many rounds as this many distances allow, and at most _MOST_ROUNDS.
 _MOST_DISTANCES = 30_000_000
 _MOST_ROUNDS = 200
@@ -56,6 +61,29 @@ class Topology:
                 start, end = nodes[tail], nodes[head]
             curves[label] = _curve(start, end, _BEND * (2 * drawn[tail, head] - 1))
         return cls(nodes, curves, {", ".join(lines): tip for tip, lines in tips.values()})
+
+    def marks(self, labels: Iterable[str]) -> dict[str, int]:
+        """For each link, the point of its curve for its arrow and price. The first choose first.
+
+        It is the middle, unless links cross there, as those of a leaf-spine fabric do.
+        """
+        width, height = np.ptp(np.concatenate(list(self.curves.values())), axis=0)
+        box = np.array(_LABEL_BOX) * max(width, height)
+        taken, marks = [place - (0, box[1]) for place in self.nodes.values()], {}
+        for label in labels:
+            curve = self.curves[label]
+            centres = curve[_MARKS] + 0.7 * box * outward(curve)
+            gaps = (np.abs(centres[:, None] - taken) / box).max(axis=2).min(axis=1)
+            best = int(np.minimum(gaps, _CLEAR_BOXES).argmax())
+            taken.append(centres[best])
+            marks[label] = _MARKS[best]
+        return marks
+
+
+def outward(curve: Floats) -> Floats:
+    """A unit vector to the outer side of a curve's bend, where a label hides no arrow."""
+    bend = 2 * curve[CURVE_POINTS // 2] - curve[0] - curve[-1]
+    return np.asarray(bend / np.hypot(*bend))
 
 
 def _ends(label: str) -> tuple[str, str]:

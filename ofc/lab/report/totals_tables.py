@@ -23,16 +23,16 @@ def section(summary: Summary) -> Iterator[str]:
             f"utilities, the index is <b>{wording.fairness(totals.stated_jain)}</b>.</p>"
         )
     listed = {name: flow for name, flow in totals.flows.items() if not flow.workload}
-    has_sizes = any(flow.size_bytes for flow in listed.values())
+    columns = 4 if any(flow.size_bytes for flow in listed.values()) else 3
     yield from _table(
-        ["flow", ">delivered", ">loss", *[">completed in"] * has_sizes],
+        ["flow", ">delivered", ">loss", ">completed in"][:columns],
         [
             [
                 f"{name} (TCP, {summary.tcp[name]})" if name in summary.tcp else name,
                 wording.rate(flow.delivered_bps),
                 wording.share(flow.loss),
-                *[wording.seconds(flow.completion_s)] * has_sizes,
-            ]
+                wording.seconds(flow.completion_s),
+            ][:columns]
             for name, flow in listed.items()
         ],
     )

@@ -1,6 +1,6 @@
 """Shows any kind of result: one of its figures, its tables in a notebook, or its files."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -49,20 +49,43 @@ def plot(result: AnyResult, figure: str, look: Look) -> Figure:
     return _choose(found, figure, look)
 
 
+def tables(
+    result: Result | CallResult, most_rows: int, most_phases: int | None = None
+) -> list[tuple[Sequence[str], list[list[list[str]]]]]:
+    """A run's main tables that have rows. Each has its headers, and its rows in groups."""
+    if isinstance(result, CallResult):
+        summary = result.summary
+        groups = [[*call_wording.class_rows(summary, p, most_rows)] for p in summary.phases]
+        return [(call_wording.CLASS_HEADERS, groups)]
+    phases = result.summary.phases[:most_phases]
+    found = [
+        (
+            wording.flow_headers(result.summary),
+            [[*wording.flow_rows(p, most_rows)] for p in phases],
+        ),
+        (classes.HEADERS, [[*classes.rows(phase)] for phase in phases]),
+        *((headers, [rows]) for headers, rows in workloads.tables(result.summary)),
+    ]
+    return [(headers, groups) for headers, groups in found if any(groups)]
+
+
 def html(result: AnyResult) -> str:
     match result:
-        case Result():
-            return _run_html(result)
-        case CallResult():
-            summary = result.summary
-            table = call_page.table(summary, call_wording.CLASS_HEADERS, call_wording.class_rows)
-            return _html([*call_wording.verdicts(summary), *call_wording.notices(summary)], [table])
+        case Result(summary):
+            texts = [wording.caption(summary), wording.verdict(summary), *wording.notices(summary)]
+            if (count := len(summary.phases)) > _MOST_PHASES:
+                texts.append(f"These are the first {_MOST_PHASES} of {count} phases.")
+            shown = [page.table(*each) for each in tables(result, _ROWS_PER_PHASE, _MOST_PHASES)]
+        case CallResult(calls):
+            texts = [*call_wording.verdicts(calls), *wording.notices(calls)]
+            shown = [page.table(*each) for each in tables(result, call_page.ROWS_PER_PHASE)]
         case Comparison():
             headers, rows = wording.score_table(result.scores)
-            return _html(wording.comparison_notices(result), [page.table(headers, [rows])])
+            texts, shown = wording.comparison_notices(result), [page.table(headers, [rows])]
         case Sweep():
-            tables = sweep.tables(Curves(result), _MOST_POINTS)
-            return _html([sweep.method(result), *sweep.notices(result)], tables)
+            texts = [sweep.method(result), *sweep.notices(result)]
+            shown = sweep.tables(Curves(result), _MOST_POINTS)
+    return "".join([*map(page.paragraph, texts), *shown])
 
 
 def write(result: Result | CallResult, folder: Path, look: Look) -> None:
@@ -89,20 +112,3 @@ def plot_runs(runs: Sequence[Result] | Mapping[str, Result], name: str, look: Lo
         )
     labelled = {str(k): v for k, v in runs.items()} if isinstance(runs, Mapping) else None
     return _choose(overlay.of(labelled or overlay.named(results)), name, look)
-
-
-def _run_html(result: Result) -> str:
-    summary, phases = result.summary, result.summary.phases[:_MOST_PHASES]
-    sentences = [wording.caption(summary), wording.verdict(summary), *wording.notices(summary)]
-    if len(phases) < len(summary.phases):
-        sentences.append(f"These are the first {len(phases)} of {len(summary.phases)} phases.")
-    tables = [
-        (wording.flow_headers(summary), [[*wording.flow_rows(p, _ROWS_PER_PHASE)] for p in phases]),
-        (classes.HEADERS, [[*classes.rows(phase)] for phase in phases]),
-        *((headers, [rows]) for headers, rows in workloads.tables(summary)),
-    ]
-    return _html(sentences, (page.table(headers, rows) for headers, rows in tables if any(rows)))
-
-
-def _html(sentences: Iterable[str], tables: Iterable[str]) -> str:
-    return "".join([*map(page.paragraph, sentences), *tables])

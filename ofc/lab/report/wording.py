@@ -1,18 +1,14 @@
 """The words and tables that the terminal, the figures and the page share."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Protocol
 
+from ofc.lab.calls.summary import CallSummary
 from ofc.lab.comparison import Comparison, Score
 from ofc.lab.results.summary import SIGNALS, PhaseSummary, Summary
 from ofcd.runtime.console import number
 from ofcproto.model.network import describe_parameters
 from ofcproto.units import format_rate, format_time
-
-FLOW_HEADERS = ("phase", "flow", ">optimal rate", ">measured", ">error",
-                ">optimal price", ">measured", ">settled in")  # fmt: skip
-
-SCORE_HEADERS = ("algorithm", ">median settling", ">worst settling", ">worst error",
-                 ">utilisation", ">queue, 95th pct.", ">loss", ">Jain's index", "step")  # fmt: skip
 
 _PLACES = {
     "simulator": "simulated",
@@ -20,13 +16,15 @@ _PLACES = {
     "netns": "real daemons in network namespaces",
     "lan": "real daemons on real hosts",
 }
+Rows = Iterator[list[str]]
 
 
 def place(summary: Summary) -> str:
     speed = f", at {summary.speed:g} times speed" if summary.speed != 1 else ""
     seed = "" if summary.seed is None else f" with seed {summary.seed}"
     seed += f" and timers of {format_time(summary.tick_s)}" if summary.tick_s else ""
-    return _PLACES.get(summary.on, summary.on) + " in lock-step" * summary.lock_step + speed + seed
+    mode = " in lock-step" if summary.lock_step else ""
+    return _PLACES.get(summary.on, summary.on) + mode + speed + seed
 
 
 def control(summary: Summary) -> str:
@@ -39,16 +37,17 @@ def caption(summary: Summary) -> str:
 
 
 def flow_headers(summary: Summary) -> list[str]:
-    price = FLOW_HEADERS[6] if summary.has_prices else ">" + SIGNALS[summary.signal][1]
-    return [*FLOW_HEADERS[:6], price, *FLOW_HEADERS[7:]]
+    rates = [">optimal rate", ">measured", ">error"]
+    heard = "measured" if summary.has_prices else SIGNALS[summary.signal][1]
+    return ["phase", "flow", *rates, ">optimal price", f">{heard}", ">settled in"]
 
 
-def notices(summary: Summary) -> list[str]:
+def notices(summary: Summary | CallSummary) -> list[str]:
     """The run's warnings, after a note if it did not finish."""
     if summary.status == "complete":
         return summary.warnings
     reach = f"{summary.completed_s:g} s of {summary.duration_s:g} s"
-    cause = f": {summary.error}" if summary.error else "."
+    cause = f": {summary.error}" if isinstance(summary, Summary) and summary.error else "."
     verb = "was interrupted" if summary.status == "interrupted" else summary.status
     return [f"The run {verb} after {reach}{cause}", *summary.warnings]
 
@@ -62,8 +61,32 @@ def comparison_notices(comparison: Comparison) -> list[str]:
     return notices
 
 
-def span(start_s: float, end_s: float) -> str:
-    return f"{start_s:g}-{end_s:g} s"
+class Span(Protocol):
+    """A phase of any kind."""
+
+    @property
+    def start_s(self) -> float: ...
+
+    @property
+    def end_s(self) -> float: ...
+
+
+def span(phase: Span) -> str:
+    return f"{phase.start_s:g}-{phase.end_s:g} s"
+
+
+def in_phase(phase: Span, rows: Iterable[list[str]], left_out: int = 0, what: str = "") -> Rows:
+    """Put the phase before the first of its rows, and end with how many were left out."""
+    row: list[str] = []
+    for index, row in enumerate(rows):
+        yield ["" if index else span(phase), *row]
+    if left_out > 0:
+        yield ["", f"{left_out} {what}", *[""] * (len(row) - 1)]
+
+
+def starred(text: str, is_unique: bool) -> str:
+    """A star marks a value that is only one of many optimal ones."""
+    return text if is_unique else f"*{text}"
 
 
 def route(nodes: Sequence[str]) -> str:
@@ -82,7 +105,7 @@ def whole_phase_note(summary: Summary) -> str:
 def verdict(summary: Summary) -> str:
     """The headline of a run."""
     gaps = [
-        (abs(flow.error), name, span(phase.start_s, phase.end_s))
+        (abs(flow.error), name, span(phase))
         for phase in summary.phases
         for name, flow in phase.flows.items()
         if flow.error is not None
@@ -133,7 +156,7 @@ def class_held_by(price: float, capped_by: str) -> str:
 
 def settled(phase: PhaseSummary) -> str:
     if phase.settle_s is not None:
-        return f"{phase.settle_s:.4g} s"
+        return seconds(phase.settle_s)
     return {"unsettled": "never", "diverged": "diverged"}.get(phase.outcome, "-")
 
 
@@ -142,7 +165,7 @@ def score_row(score: Score) -> list[str]:
     missing = "never" if score.steady_phases else "-"
     return [
         score.algorithm,
-        *(missing if time_s is None else f"{time_s:.4g} s" for time_s in times),
+        *(missing if time_s is None else seconds(time_s) for time_s in times),
         share(score.error),
         share(score.utilisation),
         milliseconds(score.queue_ms),
@@ -161,7 +184,9 @@ def _steps(score: Score) -> str:
 
 def score_table(scores: Sequence[Score]) -> tuple[list[str], list[list[str]]]:
     """The headers and rows. Some columns appear only where they have something to say."""
-    headers, rows = list(SCORE_HEADERS), [score_row(score) for score in scores]
+    headers = ["algorithm", ">median settling", ">worst settling", ">worst error", ">utilisation"]
+    headers += [">queue, 95th pct.", ">loss", ">Jain's index", "step"]
+    rows = [score_row(score) for score in scores]
     if any(score.completion_mean_s is not None or score.unfinished_flows for score in scores):
         headers[-1:-1] = [">mean completion", ">99th pct.", ">unfinished"]
         for row, score in zip(rows, scores, strict=True):
@@ -193,31 +218,18 @@ def flow_rows(phase: PhaseSummary, most: int) -> Iterator[list[str]]:
     flows = list(phase.flows.items())
     if len(flows) > most:
         flows = sorted(flows, key=lambda item: -abs(item[1].error or 0))[:most]
-    for index, (name, flow) in enumerate(flows):
-        yield [
-            "" if index else span(phase.start_s, phase.end_s),
-            name,
-            rate(flow.optimal_bps),
-            rate(flow.measured_bps),
-            percent(flow.error),
-            number(flow.optimal_price),
-            number(flow.measured_price),
-            "" if index else settled(phase),
-        ]
+    rows: list[list[str]] = []
+    for name, flow in flows:
+        rates = map(rate, (flow.optimal_bps, flow.measured_bps))
+        prices = map(number, (flow.optimal_price, flow.measured_price))
+        rows.append([name, *rates, percent(flow.error), *prices, "" if rows else settled(phase)])
         if flow.receivers:
             nodes = (f"{k}{'' if is_up else ' (cut off)'}" for k, is_up in flow.receivers.items())
-            yield ["", f"· to {', '.join(nodes)}", *[""] * 6]
+            rows.append([f"· to {', '.join(nodes)}", *[""] * 6])
         for path in flow.paths:
-            optimal = "*" * (not flow.split_is_unique) + rate(path.optimal_bps)
+            optimal = starred(rate(path.optimal_bps), flow.split_is_unique)
             prices = map(number, (path.optimal_price, path.measured_price))
-            yield [
-                "",
-                "· " + route(path.nodes),
-                optimal,
-                rate(path.measured_bps),
-                "",
-                *prices,
-                "",
-            ]
-    if closer := len(phase.flows) - len(flows):
-        yield ["", f"{closer} closer flows", *[""] * 6]
+            rows.append(
+                [f"· {route(path.nodes)}", optimal, rate(path.measured_bps), "", *prices, ""]
+            )
+    return in_phase(phase, rows, len(phase.flows) - most, "closer flows")

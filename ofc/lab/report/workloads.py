@@ -21,17 +21,11 @@ T = TypeVar("T")
 Table = tuple[list[str], list[list[str]]]
 
 _MOST_LISTED = 20
-_POOLED_HEADERS = (
-    ">completed",
-    ">mean time",
-    ">ideal",
-    ">median",
-    ">99th pct.",
-    ">slowdown, median",
-    ">99th pct.",
-)
+_TIME_HEADERS = (">mean time", ">ideal", ">median", ">99th pct.")
+_POOLED_HEADERS = (">completed", *_TIME_HEADERS, ">slowdown, median", ">99th pct.")
 # More points than this would only make a figure or a page slow to open.
 _MOST_POINTS = 5000
+_TIME = "completion time (s)"
 _CDF_TITLE = "Flows that completed within a time"
 
 
@@ -66,13 +60,7 @@ def _draw_distributions(axes: Axes, runs: Mapping[str, Summary]) -> None:
         times_s, percents = distribution(summary)
         points = np.c_[[times_s[:1], np.zeros_like(times_s[:1])], [times_s, percents]]
         entries.append((axes.step(*points, where="post", color=colour)[0], name))
-    axes.set(
-        title=_CDF_TITLE,
-        xscale="log",
-        xlabel="completion time (s)",
-        ylabel="flows (%)",
-        ylim=(0, 102),
-    )
+    axes.set(title=_CDF_TITLE, xscale="log", xlabel=_TIME, ylabel="flows (%)", ylim=(0, 102))
     canvas.label_log_axis(axes.xaxis)
     if len(runs) > 1:
         canvas.legend(axes, entries)
@@ -91,7 +79,7 @@ def draw(summary: Summary) -> Figure:
     _draw_distributions(lower, {"measured": summary})
     (measured,) = axes.loglog(sizes, times_s, "o", color=COLOURS[0], markersize=4, alpha=0.6)
     (ideal,) = axes.loglog(sizes, ideals_s, "+", color=INK, markersize=5)
-    axes.set(title="Completion times", xlabel="size (bytes)", ylabel="completion time (s)")
+    axes.set(title="Completion times", xlabel="size (bytes)", ylabel=_TIME)
     canvas.label_log_axis(axes.xaxis, EngFormatter())
     canvas.label_log_axis(axes.yaxis)
     canvas.legend(axes, [(measured, "measured"), (ideal, "ideal")])
@@ -108,8 +96,8 @@ def group(summary: Summary) -> Group:
 def distribution_group(summary: Summary) -> Group:
     times_s, percents = distribution(summary)
     chart = Chart(_CDF_TITLE, "flows (%)", [Layer(percents[None])])
-    title, x_title = "Distribution of completion times", "completion time (s)"
-    return Group(title, ["measured"], times_s, [chart], x_title=x_title, x_is_log=True)
+    title = "Distribution of completion times"
+    return Group(title, ["measured"], times_s, [chart], x_title=_TIME, x_is_log=True)
 
 
 def tables(summary: Summary) -> Iterator[Table]:

@@ -47,15 +47,16 @@ def follow_phase(
     problem, span = DualProblem(network, optimum.phase), slice(samples.start, samples.stop)
     if not math.isfinite(best := problem.utility_at(optimum)):
         return None
-    rates_bps = traces.flows["allowed_bps"][_rows(traces.flows.names, problem.names), span].T
-    prices = traces.links["price"][_rows(traces.links.names, problem.labels), span].T
+    flows, links = traces.flows, traces.links
+    rates_bps = flows["allowed_bps"][[flows.rows[name] for name in problem.names], span].T
+    prices = links["price"][[links.rows[label] for label in problem.labels], span].T
     utility = problem.utility(rates_bps)
     found = {"utility": utility, "optimal_utility": np.full_like(utility, best)}
     if has_prices(network.control.algorithm):
         dual = problem.dual(prices)
         found |= {"dual": dual, "gap": dual - utility, "excess": dual - best}
     for name, values in found.items():
-        row = traces.duality.names.index(name)
+        row = traces.duality.rows[name]
         traces.duality["value"][row, span] = np.where(np.isfinite(values), values, np.nan)
     radius = measured = interval_s = None
     with suppress(NotLinearError):
@@ -70,14 +71,6 @@ def follow_phase(
         interval_s,
         attraction_excess(network, optimum),
     )
-
-
-def _rows(names: tuple[str, ...], wanted: list[str]) -> list[int]:
-    rows = dict.fromkeys(wanted, 0)
-    for row, name in enumerate(names):
-        if name in rows:
-            rows[name] = row
-    return list(rows.values())
 
 
 def _measured_radius(prices: Floats, intervals: float) -> float | None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
-from ofcproto.errors import InputError, quote
+from ofcproto.errors import InputError, prefixed, quote
 from ofcproto.units import split_quantity
 
 if TYPE_CHECKING:
@@ -29,10 +29,8 @@ class Look:
         """`width` is a length such as "8.5cm", or a number of inches."""
         if width is None:
             return cls(titles=titles)
-        try:
+        with prefixed("width: "):
             number, unit = split_quantity(width, '"8.5cm"')
-        except InputError as error:
-            raise InputError(f"width: {error}") from None
         if unit.lower() not in _INCHES:
             raise InputError(
                 f"width: {quote(width)} is not in cm, mm, in or pt. Write it like 8.5cm."

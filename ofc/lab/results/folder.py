@@ -4,8 +4,8 @@ import csv
 import os
 import tempfile
 import time
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
@@ -41,11 +41,10 @@ def make_folder(out: Path | None, name: str) -> Path:
             return out
         stem = f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"
         for number in count(1):
-            try:
-                (new := folder / (stem if number == 1 else f"{stem}-{number}")).mkdir()
+            new = folder / (stem if number == 1 else f"{stem}-{number}")
+            with suppress(FileExistsError):
+                new.mkdir()
                 break
-            except FileExistsError:
-                continue
     except OSError as error:
         raise InputError(
             f"{folder}: cannot write results there: {error.strerror}. Choose a folder with --out."
@@ -53,18 +52,19 @@ def make_folder(out: Path | None, name: str) -> Path:
     return new
 
 
-def write_files(
-    folder: Path, rows: Mapping[str, Iterable[Iterable[object]]], summary: object
-) -> None:
-    """Write the rows of each CSV file, by name, and then `summary.json`."""
-    for name, table in rows.items():
-        with (
-            replacing(folder / name) as draft,
-            draft.open("w", encoding="utf-8", newline="") as file,
-        ):
-            csv.writer(file, lineterminator="\n").writerows(table)
-    with replacing(folder / "summary.json") as draft:
-        draft.write_bytes(msgspec.json.format(msgspec.json.encode(summary)) + b"\n")
+def save_bytes(path: Path, data: bytes) -> None:
+    with replacing(path) as draft:
+        draft.write_bytes(data)
+
+
+def write_csv(path: Path, rows: Iterable[Iterable[object]]) -> None:
+    with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerows(rows)
+
+
+def write_summary(folder: Path, summary: object) -> None:
+    """It goes last, so a folder that has it is whole."""
+    save_bytes(folder / "summary.json", msgspec.json.format(msgspec.json.encode(summary)) + b"\n")
 
 
 @contextmanager

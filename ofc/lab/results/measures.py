@@ -24,6 +24,10 @@ class Measure:
     unit: str = ""
     scale: float = 1.0
 
+    @property
+    def label(self) -> str:
+        return f"{self.title} ({self.unit})" if self.unit else self.title
+
 
 @dataclass(frozen=True)
 class Estimate:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from ofc.lab.optimum.problem import Floats
 from ofc.lab.results.display import Displayed
-from ofc.lab.results.folder import decode_summary, reading, write_files
+from ofc.lab.results.folder import decode_summary, reading, write_csv, write_summary
 from ofc.lab.results.summary import FORMAT, Summary, samples_within
 from ofc.lab.results.traces import (
     DUALITY_FILE,
@@ -62,10 +62,11 @@ class Result(Displayed):
 
     def save(self, folder: Path) -> None:
         """Write the CSV files and `summary.json`."""
-        rows = {name: series.csv_rows() for name, series in self.traces.files().items()}
+        for name, series in self.traces.files().items():
+            write_csv(folder / name, series.csv_rows())
         if len(completions := list(_completion_rows(self.summary))) > 1:
-            rows["completions.csv"] = iter(completions)
-        write_files(folder, rows, self.summary)
+            write_csv(folder / "completions.csv", completions)
+        write_summary(folder, self.summary)
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "Result":
@@ -80,24 +81,21 @@ class Result(Displayed):
                 summary.completed_s,
             )
         for name, series in traces.files().items():
-            if name == PATH_OPTIMUM_FILE and not (folder / name).exists():
+            if (folder / name).exists() or name not in (PATH_OPTIMUM_FILE, DUALITY_FILE):
+                with reading(folder / name) as text:
+                    series.read_csv(text)
+            elif name == PATH_OPTIMUM_FILE:  # older versions had neither file
                 _fill_from_phases(series, summary)
-                continue
-            if name == DUALITY_FILE and not (folder / name).exists():  # older versions had none
-                continue
-            with reading(folder / name) as text:
-                series.read_csv(text)
         return cls(summary, traces)
 
 
 def _fill_from_phases(paths: Series, summary: Summary) -> None:
     """Older versions kept a path's optimum only for each phase."""
-    rows = {name: row for row, name in enumerate(paths.names)}
     for phase in summary.phases:
         samples = samples_within(phase.start_s, phase.end_s, summary.sample_s)
         for name, flow in phase.flows.items():
             for lane, path in enumerate(flow.paths):
-                if (row := rows.get(path_name(name, lane))) is not None:
+                if (row := paths.rows.get(path_name(name, lane))) is not None:
                     for key, values in paths.columns.items():
                         values[row, samples.start : samples.stop] = getattr(path, key)
 

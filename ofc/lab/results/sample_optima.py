@@ -59,7 +59,6 @@ def fill_theory(
     middles_s = traces.times_s - network.sample_s / 2
     solves = min(_MOST_SOLVES, max(1, _MOST_SOLVED_FLOWS // len(scenario.flows)))
     stride = max(1, math.ceil(len(middles_s) / solves))
-    rows = {label: row for row, label in enumerate(links.names)}
     unknown_bps = [
         network.line(link, AUTO_CAPACITY).bps for link in all_resources(network).values()
     ]
@@ -75,9 +74,9 @@ def fill_theory(
         for sample in range(first, last if capacities.emulated_bps else first):
             span = (sample * network.sample_s, (sample + 1) * network.sample_s)
             for label, rate_bps in capacities.emulated_between(*span).items():
-                links["emulated_bps"][rows[label], sample] = rate_bps
+                links["emulated_bps"][links.rows[label], sample] = rate_bps
         for label in phase.down:
-            links["emulated_bps"][rows[label], first:last] = 0.0
+            links["emulated_bps"][links.rows[label], first:last] = 0.0
         if scenario.workloads:
             continue
         for samples, each in _optima(optimum, network, capacities, range(first, last, stride)):
@@ -101,13 +100,12 @@ class _SampleMeans:
 
     def __init__(self, series: Series, rate_column: str) -> None:
         self._series, self._columns = series, (rate_column, "optimal_price")
-        self._rows = {name: row for row, name in enumerate(series.names)}
         self.sums = np.zeros((3, len(series.names), len(series.times_s)))
         """Of the rate, the price and 1, each times the time for which it held."""
 
     def add(self, names: list[str], values: Floats, samples: slice, spans_s: Floats) -> None:
-        if known := [place for place, name in enumerate(names) if name in self._rows]:
-            rows = [self._rows[names[place]] for place in known]
+        if known := [place for place, name in enumerate(names) if name in self._series.rows]:
+            rows = [self._series.rows[names[place]] for place in known]
             self.sums[:2, rows, samples] += values[:, known, None] * spans_s
             self.sums[2, rows, samples] += spans_s
 

@@ -16,8 +16,7 @@ def settling(optimum: Optimum, traces: Traces, network: Network) -> tuple[float 
     samples = samples_within(phase.start_s, phase.end_s, sample_s)
     if not samples or samples.stop > len(traces.times_s):
         return None, "unmeasured"
-    rows = {name: row for row, name in enumerate(traces.flows.names)}
-    active = [rows[flow.name] for flow in phase.flows]
+    active = [traces.flows.rows[flow.name] for flow in phase.flows]
     allowed, swing = (
         traces.flows[key][active, samples.start : samples.stop]
         for key in ("allowed_bps", SWING_COLUMN)

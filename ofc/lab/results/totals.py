@@ -12,15 +12,8 @@ from scipy import sparse
 
 from ofc.lab.optimum import Ideal
 from ofc.lab.optimum.problem import Floats
-from ofc.lab.results.completions import (
-    SizeTotals,
-    WorkloadTotals,
-    by_size,
-    by_workload,
-    ideal_times_s,
-    pool,
-    timed_flows,
-)
+from ofc.lab.results import completions
+from ofc.lab.results.completions import SizeTotals, WorkloadTotals
 from ofc.lab.results.traces import LOST_COLUMN, Traces
 from ofc.lab.results.trees import hop_rates
 from ofc.lab.scenarios.sizes import load_per_bit
@@ -108,9 +101,8 @@ class Deliveries:
             rates = [sparse.vstack([sparse.csc_array(own), rest], "csc") for own, rest in parts]
         self._received, self._lost = rates
         # A hop is one link of one path. Each path's hops are consecutive.
-        rows = {label: row for row, label in enumerate(links.names)}
         lengths = [len(path) for path in paths]
-        self._hop_links = np.array([rows[link.label] for path in paths for link in path])
+        self._hop_links = np.array([links.rows[link.label] for path in paths for link in path])
         self._hop_paths = np.repeat(np.arange(len(paths)), lengths)
         self._last_hops = np.repeat(np.cumsum(lengths) - 1, lengths)
 
@@ -181,7 +173,7 @@ def compute_totals(
     active_s = np.array([min(f.stop_s, completed_s) - f.start_s for f in scenario.flows])
     rates_bps, losses = _ratio(received * sample_s, active_s), _ratio(lost, received + lost)
     times_s = {f.name: ends_s[f.name] - f.start_s for f in scenario.flows if f.name in ends_s}
-    ideal_s = ideal_times_s(scenario, ideal)
+    ideal_s = completions.ideal_times_s(scenario, ideal)
     flows = {}
     for row, flow in enumerate(scenario.flows):
         if flow.size_bytes and ideal_s.get(flow.name):
@@ -212,9 +204,10 @@ def compute_totals(
         p50_ms, p95_ms = (_percentile(delays_ms, weights, share) for share in (0.5, 0.95))
         links[label] = LinkTotals(utilisation, float(loss), p50_ms, p95_ms)
     jain = _jain(_ratio(rates_bps, optimal_bps)[(optimal_bps > 0) & (active_s > 0)])
-    timed = timed_flows(scenario, times_s, ideal_s, completed_s)
-    pooled = pool(timed) if timed else None
-    return Totals(jain, flows, links, by_workload(scenario, timed), pooled, by_size(timed))
+    timed = completions.timed_flows(scenario, times_s, ideal_s, completed_s)
+    pooled = completions.pool(timed) if timed else None
+    workloads = completions.by_workload(scenario, timed)
+    return Totals(jain, flows, links, workloads, pooled, completions.by_size(timed))
 
 
 def _ratio(parts: Floats, wholes: Floats) -> Floats:

@@ -5,6 +5,7 @@ import io
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -63,16 +64,23 @@ class Series:
     def __getitem__(self, column: str) -> Floats:
         return self.columns[column]
 
+    @cached_property
+    def rows(self) -> dict[str, int]:
+        return {name: row for row, name in enumerate(self.names)}
+
     def of(self, name: str) -> dict[str, Floats]:
         """One flow's or link's columns, with `time_s`."""
-        if name not in self.names:
+        if (row := self.rows.get(name)) is None:
             raise KeyError(f"no {self.kind} is called {quote(name)}. {suggest(name, self.names)}")
-        row = self.names.index(name)
         return {"time_s": self.times_s} | {key: values[row] for key, values in self._saved.items()}
 
     @property
     def _saved(self) -> dict[str, Floats]:
         return {key: values for key, values in self.columns.items() if key not in _UNSAVED}
+
+    def of_rows(self, rows: list[int]) -> "Series":
+        columns = {key: values[rows] for key, values in self.columns.items()}
+        return Series(self.kind, tuple(self.names[row] for row in rows), self.times_s, columns)
 
     def first(self, samples: int) -> "Series":
         columns = {key: values[:, :samples] for key, values in self.columns.items()}
@@ -96,7 +104,6 @@ class Series:
         reader = csv.DictReader(io.StringIO(text, newline=""))
         saved = self._saved
         wanted = ["time_s", self.kind, *saved]
-        rows = {name: row for row, name in enumerate(self.names)}
         try:
             if missing := [key for key in wanted if key not in (reader.fieldnames or ())]:
                 raise ValueError(f"the column {missing[0]} is missing")
@@ -107,12 +114,23 @@ class Series:
                     continue
                 name = record[self.kind].removeprefix("'")
                 sample = round(float(record["time_s"]) / float(self.times_s[0])) - 1
-                if name not in rows or not 0 <= sample < len(self.times_s):
+                if name not in self.rows or not 0 <= sample < len(self.times_s):
                     raise ValueError(f"summary.json has no such {self.kind} or time")
                 for key, values in saved.items():
-                    values[rows[name], sample] = _finite(record[key]) if record[key] else np.nan
+                    values[self.rows[name], sample] = _finite(record[key])
         except (ValueError, OverflowError, IndexError, csv.Error) as error:
             raise InputError(f"line {reader.line_num}: {error}.") from None
+
+
+def sample_times_s(series: int, sample_s: float, duration_s: float) -> Floats:
+    """When each sample ends. Refuses a run whose files would be too long."""
+    samples = math.floor(duration_s / sample_s + 1e-6)
+    if samples * series > MAX_ROWS:
+        raise InputError(
+            f"sample: the results would have {samples * series} rows, and the limit is {MAX_ROWS}. "
+            "Make sample longer, or duration shorter."
+        )
+    return np.arange(1.0, samples + 1) * sample_s
 
 
 def csv_name(name: str) -> str:
@@ -124,6 +142,8 @@ def path_name(flow: str, lane: int) -> str:
 
 
 def _finite(cell: str) -> float:
+    if not cell:
+        return math.nan
     if not math.isfinite(value := float(cell)):
         raise ValueError(f"{cell} is not a finite number")
     return value
@@ -151,13 +171,7 @@ class Traces:
         sample_s: float,
         duration_s: float,
     ) -> "Traces":
-        samples = math.floor(duration_s / sample_s + 1e-6)
-        if (rows := samples * (len(flows) + len(links) + len(paths))) > MAX_ROWS:
-            raise InputError(
-                f"sample: the results would have {rows} rows, and the limit is {MAX_ROWS}. "
-                "Make sample longer, or duration shorter."
-            )
-        times_s = np.arange(1, samples + 1, dtype=np.float64) * sample_s
+        times_s = sample_times_s(len(flows) + len(links) + len(paths), sample_s, duration_s)
         return cls(
             Series.empty("flow", flows, (*FLOW_COLUMNS, *OPTIMUM_COLUMNS, *_UNSAVED), times_s),
             Series.empty("link", links, (*LINK_COLUMNS, *CAPACITY_COLUMNS), times_s),

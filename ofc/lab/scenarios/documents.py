@@ -17,7 +17,7 @@ from ofcd.runtime.loader import opener, read_bytes
 from ofcproto import limits
 from ofcproto.config.reader import read_scenario
 from ofcproto.config.text import read_toml
-from ofcproto.errors import InputError
+from ofcproto.errors import InputError, prefixed
 from ofcproto.laws import Algorithm
 from ofcproto.model.scenario import Scenario
 
@@ -51,10 +51,8 @@ class ScenarioDocument:
     def of_file(cls, path: Path) -> Self:
         raw = read_bytes(path, limits.FILE_BYTES)
         notes: list[str] = []
-        try:
+        with prefixed(f"{path}, "):
             tables = read_toml(raw, notes)
-        except InputError as error:
-            raise InputError(f"{path}, {error}") from None
         for note in notes:
             log.warning("%s: %s", path, note)
         return cls(path.stem, tables, path.absolute().parent)

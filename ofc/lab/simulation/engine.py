@@ -200,12 +200,7 @@ class Engine(DataPlane):
             self._probe(sender, self.now)
 
     def _forward(
-        self,
-        sender: PathState,
-        hop: int,
-        release: int,
-        rate_bps: float | None,
-        probe: Probe | None,
+        self, sender: PathState, hop: int, release: int, rate_bps: float | None, probe: Probe | None
     ) -> None:
         """Take a release across one link. Its rate is None once the data has parted from it."""
         now, link = self.now, sender.out[hop]
@@ -240,12 +235,7 @@ class Engine(DataPlane):
         heapq.heappush(self._events, event)
 
     def _deliver(
-        self,
-        sender: PathState,
-        hop: int,
-        release: int,
-        rate_bps: float | None,
-        probe: Probe | None,
+        self, sender: PathState, hop: int, release: int, rate_bps: float | None, probe: Probe | None
     ) -> None:
         now = self.now
         if rate_bps is not None:

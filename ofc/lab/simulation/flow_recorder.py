@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from statistics import fmean
 
-from ofc.lab.results.pooling import Pool, row_name
+from ofc.lab.results.pooling import row_name
 from ofc.lab.results.traces import LOST_COLUMN, SWING_COLUMN, Series, Traces, path_name
 from ofc.lab.simulation.states import FlowState
 
@@ -19,11 +19,9 @@ class FlowRecorder:
 
     def __init__(self, traces: Traces, sample_s: float) -> None:
         self._traces, self._sample_s = traces, sample_s
-        self._flow_rows = {name: row for row, name in enumerate(traces.flows.names)}
-        self._path_rows = {name: row for row, name in enumerate(traces.paths.names)}
         for workload in {flow.workload for flow in traces.pool.flows} if traces.pool else ():
             for column in _COLUMNS[:3]:
-                traces.flows[column][self._flow_rows[row_name(workload)]] = 0.0
+                traces.flows[column][traces.flows.rows[row_name(workload)]] = 0.0
 
     def record(self, sources: Iterable[FlowState], sample: int, end_s: float) -> None:
         flows, pool = self._traces.flows, self._traces.pool
@@ -35,19 +33,15 @@ class FlowRecorder:
                 continue
             if pool and flow.workload:
                 pooled[flow.workload].append(reading)
-                _add_paths(pool, flow.name, lanes or [reading], sample)
+                for lane, (_, received_bps, lost_bps, _) in enumerate(lanes or [reading]):
+                    pool.add(flow.name, lane, sample, received_bps, lost_bps)
                 continue
-            _write(flows, row := self._flow_rows[flow.name], sample, reading)
-            flows[SWING_COLUMN][row, sample] = source.meter.allowed.deviation
+            _write(flows, flow.name, sample, reading)
+            flows[SWING_COLUMN][flows.rows[flow.name], sample] = source.meter.allowed.deviation
             for lane, own in enumerate(lanes):
-                _write(self._traces.paths, self._path_rows[path_name(flow.name, lane)], sample, own)
+                _write(self._traces.paths, path_name(flow.name, lane), sample, own)
         for workload, readings in pooled.items():
-            _write(flows, self._flow_rows[row_name(workload)], sample, _total(readings))
-
-
-def _add_paths(pool: Pool, flow: str, lanes: list[Reading], sample: int) -> None:
-    for lane, (_, received_bps, lost_bps, _) in enumerate(lanes):
-        pool.add(flow, lane, sample, received_bps, lost_bps)
+            _write(flows, row_name(workload), sample, _total(readings))
 
 
 def _total(readings: list[Reading]) -> Reading:
@@ -57,6 +51,6 @@ def _total(readings: list[Reading]) -> Reading:
     return sum(allowed_bps), sum(received_bps), sum(lost_bps), fmean(known) if known else None
 
 
-def _write(series: Series, row: int, sample: int, reading: Reading) -> None:
+def _write(series: Series, name: str, sample: int, reading: Reading) -> None:
     for column, value in zip(_COLUMNS, reading, strict=True):
-        series[column][row, sample] = value
+        series[column][series.rows[name], sample] = value

@@ -76,10 +76,8 @@ class TreeEngine(Engine):
         stretch = Stretch(
             source, 0, next(self._circuits), network, self._links, self.now, paths[0][start:end]
         )
-        stretch.meter, stretch.route_bytes = (
-            RateMeter(self.now),
-            len(tree_body(paths, 1, flow.name)),
-        )
+        stretch.meter = RateMeter(self.now)
+        stretch.route_bytes = len(tree_body(paths, 1, flow.name))
         stretch.before = [self._links[link.label] for link in paths[0][:start]]
         meter.stretches.append(stretch)
         groups: dict[Path, list[int]] = {}

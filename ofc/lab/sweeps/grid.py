@@ -7,6 +7,7 @@ import itertools
 import json
 import math
 import sys
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -197,7 +198,7 @@ def _countable(name: str, values: object) -> Collection[object]:
 
 def _check_size(sizes: list[int], seeds: int, max_runs: int) -> None:
     if (runs := math.prod(sizes) * seeds) > max_runs:
-        product = " x ".join([*map(str, sizes), f"{seeds} seed{'s' * (seeds > 1)}"])
+        product = " x ".join([*map(str, sizes), f"{seeds} seed{'s' if seeds > 1 else ''}"])
         raise InputError(
             f"the sweep has {runs} runs ({product}), and the limit is {max_runs}. "
             "Use fewer values or seeds, or raise the limit with --max-runs."
@@ -234,11 +235,8 @@ def _read_axis(name: str, values: Iterable[object], document: ScenarioDocument) 
         listed.append(value)
     if not listed:
         raise InputError(f"{quote(name)} has no values. Give it one or more.")
-    seen: set[str] = set()
-    for text in map(show, listed):
-        if text in seen:
-            raise InputError(f"{quote(name)} has the value {text} twice. Remove one.")
-        seen.add(text)
+    if twice := [text for text, count in Counter(map(show, listed)).items() if count > 1]:
+        raise InputError(f"{quote(name)} has the value {twice[0]} twice. Remove one.")
     if keys.normal(name) in ("seed", "seeds"):
         raise InputError("a seed is not a key of the scenario. Use --seeds N.")
     axis = Axis(name, keys.read_key(name, document.tables), listed, laws)

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import msgspec
 
-from ofc.lab.results.folder import replacing
+from ofc.lab.results.folder import save_bytes
 from ofc.lab.results.measures import Values
 from ofc.lab.sweeps.runs import Run
 from ofcproto.errors import InputError, RunError
@@ -77,8 +77,7 @@ class Journal:
 
     def sort(self) -> None:
         """Rewrite the file in an order that does not depend on which run finished first."""
-        with replacing(self._path) as draft:
-            draft.write_bytes(b"".join(_encode(*key, self.runs[key]) for key in sorted(self.runs)))
+        save_bytes(self._path, b"".join(_encode(*key, self.runs[key]) for key in sorted(self.runs)))
 
     def _append(self, data: bytes) -> None:
         try:

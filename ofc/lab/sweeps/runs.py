@@ -1,6 +1,9 @@
 """What a worker does for one run of a sweep."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+
+from msgspec import Struct
+from msgspec.structs import asdict
 
 from ofc.lab.calls.simulation import CallSimulation
 from ofc.lab.calls.summary import CallSummary
@@ -49,20 +52,19 @@ def _items(summary: Summary) -> Values:
     assert summary.totals
     flows = {name: flow for name, flow in summary.totals.flows.items() if not flow.workload}
     links = {label: summary.totals.links[label] for label in used_links(summary)}
-    values: Values = {}
-    for kind, items in (
-        ("flows", flows),
-        ("workloads", summary.totals.workloads),
-        ("links", links),
-    ):
-        if len(items) <= _MOST_ITEMS:
-            for name, totals in items.items():
-                for key in totals.__struct_fields__:
-                    if key not in _INPUTS and isinstance(
-                        value := getattr(totals, key), int | float
-                    ):
-                        values[f"{kind}.{name}.{key}"] = value
-    return values
+    kinds: dict[str, Mapping[str, Struct]] = {
+        "flows": flows,
+        "workloads": summary.totals.workloads,
+        "links": links,
+    }
+    return {
+        f"{kind}.{name}.{key}": value
+        for kind, items in kinds.items()
+        if len(items) <= _MOST_ITEMS
+        for name, totals in items.items()
+        for key, value in asdict(totals).items()
+        if key not in _INPUTS and isinstance(value, int | float)
+    }
 
 
 def _measure_calls(summary: CallSummary) -> Values:

@@ -1,6 +1,5 @@
 """A sweep's results: a row for each run, and means with confidence intervals for each point."""
 
-import csv
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -10,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from ofc.lab.jobs.workers import Failure
 from ofc.lab.results.display import Displayed
-from ofc.lab.results.folder import replacing
+from ofc.lab.results.folder import write_csv
 from ofc.lab.results.measures import MEASURES, Estimate
 from ofc.lab.results.traces import csv_name
 from ofc.lab.scenarios.physical import NOTABLE_OVERLOAD, OVERLOAD_ADVICE
@@ -144,10 +143,8 @@ class Sweep(Displayed):
         return points
 
     def write_csv(self, path: Path) -> None:
-        with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
-            writer = csv.writer(file, lineterminator="\n")
-            writer.writerow(map(csv_name, self.columns))
-            writer.writerows([self._cell(*item) for item in row.items()] for row in self.rows)
+        cells = ([self._cell(*item) for item in row.items()] for row in self.rows)
+        write_csv(path, [map(csv_name, self.columns), *cells])
 
     def _cell(self, column: str, value: Any) -> str:
         if column in self.varied or isinstance(value, str | int):
@@ -167,16 +164,14 @@ def summary_table(sweep: Sweep, keys: list[str], most: int) -> tuple[list[str], 
     """
     has_outcomes = "worst_settle_s" in keys and "outcome" in sweep.columns
     measures = {key: MEASURES[key] for key in keys if key in sweep.columns}
-    titles = (f">{m.title} ({m.unit})" if m.unit else f">{m.title}" for m in measures.values())
+    titles = (f">{each.label}" for each in measures.values())
     headers = [*sweep.varied, ">Runs", *(["Outcome"] if has_outcomes else []), *titles]
     points = sweep.by_point()
     rows = []
     for point, runs in islice(points.items(), most):
         failed = sum(run["status"] == "failed" for run in runs)
         count = f"{len(runs) - failed}, {failed} failed" if failed else str(len(runs))
-        means = [_mean_text(estimate(runs, key), each.scale) for key, each in measures.items()]
-        if any(run.get("unfinished_flows") for run in runs):
-            means = [_at_least(key, text) for key, text in zip(measures, means, strict=True)]
+        means = [_mean_text(runs, key) for key in measures]
         rows.append([*point, count, *([outcome_text(runs)] if has_outcomes else []), *means])
     if len(points) > most:
         rows.append([f"{len(points) - most} more points", *[""] * (len(headers) - 1)])
@@ -191,13 +186,11 @@ def outcome_text(runs: list[Row]) -> str:
     return ", ".join(words) or "-"
 
 
-def _at_least(key: str, text: str) -> str:
-    """Unfinished flows make a completion time a lower bound."""
-    return f"≥ {text}" if key.startswith(_TIMES) and text != "-" else text
-
-
-def _mean_text(found: Estimate | None, scale: float) -> str:
-    if not found:
+def _mean_text(runs: list[Row], key: str) -> str:
+    if not (found := estimate(runs, key)):
         return "-"
+    scale = MEASURES[key].scale
     margin = "" if found.margin is None else f" ± {float(f'{found.margin * scale:.2g}'):g}"
-    return f"{float(f'{found.mean * scale:.4g}'):g}{margin}"
+    text = f"{float(f'{found.mean * scale:.4g}'):g}{margin}"
+    is_lower_bound = key.startswith(_TIMES) and any(run.get("unfinished_flows") for run in runs)
+    return f"≥ {text}" if is_lower_bound else text

@@ -14,7 +14,7 @@ from ofc.lab.optimum import Optimum, live_part, solve_phase
 from ofc.lab.weights import multipath, single_path
 from ofc.lab.weights.allocation import NEAR, Unattainable
 from ofcproto import limits
-from ofcproto.errors import InputError, quote, suggest
+from ofcproto.errors import InputError, prefixed, quote, suggest
 from ofcproto.laws.utilities import CURVED
 from ofcproto.model.network import Network
 from ofcproto.model.scenario import Flow, Phase, Scenario
@@ -57,14 +57,7 @@ def find_weights(
             "give a rate for each flow of one phase, and for no other. Those active "
             f"from {format_time(nearest.start_s)}: {quote([f.name for f in nearest.flows])}."
         )
-    return [
-        _weigh(
-            phase,
-            network,
-            {f.name: _rate_bps(named[f.name], f, phase, network) for f in phase.flows},
-        )
-        for phase in fitting
-    ]
+    return [_weigh(phase, network, _rates_bps(named, phase, network)) for phase in fitting]
 
 
 def _by_flow(scenario: Scenario, wanted: Mapping[str, str | float]) -> dict[str, str | float]:
@@ -75,13 +68,17 @@ def _by_flow(scenario: Scenario, wanted: Mapping[str, str | float]) -> dict[str,
     return {names[fold(name)]: rate for name, rate in wanted.items()}
 
 
-def _rate_bps(rate: str | float, flow: Flow, phase: Phase, network: Network) -> float:
-    try:
-        if isinstance(rate, str) and rate.rstrip().endswith("%"):
-            return parse_fraction(rate) * phase.reach_bps(flow)
-        return parse_rate(rate, zero=True).bps(network.packet_size)
-    except InputError as error:
-        raise InputError(f"the rate of {quote(flow.name)}: {error}") from None
+def _rates_bps(
+    named: Mapping[str, str | float], phase: Phase, network: Network
+) -> dict[str, float]:
+    rates_bps = {}
+    for flow in phase.flows:
+        with prefixed(f"the rate of {quote(flow.name)}: "):
+            if isinstance(rate := named[flow.name], str) and rate.rstrip().endswith("%"):
+                rates_bps[flow.name] = parse_fraction(rate) * phase.reach_bps(flow)
+            else:
+                rates_bps[flow.name] = parse_rate(rate, zero=True).bps(network.packet_size)
+    return rates_bps
 
 
 def _marginal_utility(flow: Flow, rate_bps: float, phase: Phase, network: Network) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from ofc.lab.optimum.problem import Floats
+from ofc.lab.optimum.problem import Floats, incidence
 from ofc.lab.weights.allocation import NEAR, Unattainable, is_at_maximum
 from ofcproto.errors import quote
 from ofcproto.model.scenario import Phase
@@ -28,10 +28,9 @@ class _Routing:
         paths = [(row, path) for row, flow in enumerate(phase.flows) for path in flow.resources]
         self.labels = list(dict.fromkeys(link.label for _, path in paths for link in path))
         rows = {label: row for row, label in enumerate(self.labels)}
-        cells = [(rows[k.label], column) for column, (_, path) in enumerate(paths) for k in path]
-        self.links = _ones(cells)
+        self.links: Any = incidence([[rows[link.label] for link in path] for _, path in paths])
         """A row for each link and a column for each path."""
-        self.flows = _ones([(row, column) for column, (row, _) in enumerate(paths)])
+        self.flows: Any = incidence([[row] for row, _ in paths])
         """A row for each flow and a column for each path."""
         capacities_bps = np.array([phase.capacities_bps[label] for label in self.labels])
         self.unit_bps = float(capacities_bps.min())
@@ -54,11 +53,6 @@ class _Routing:
     def cost_of_last(self) -> Floats:
         """Costs that count only one more variable after the paths' rates."""
         return np.append(np.zeros(self.links.shape[1]), 1.0)
-
-
-def _ones(cells: list[tuple[int, int]]) -> Any:
-    rows, columns = np.array(cells).T
-    return sparse.csr_array((np.ones(len(cells)), (rows, columns)))
 
 
 def _column(values: Any) -> Any:
@@ -120,8 +114,8 @@ def path_prices(
         f"a full link needs a price, and at any price {quote(sorted(at_peak))} would leave the "
         "peak of a quadratic utility. Raise max_rate there.",
     )
-    prices = answer.x[full.sum() :]
-    return {f.name: float(p) * bool(p > _TINY) for f, p in zip(phase.flows, prices, strict=True)}
+    prices = np.where(answer.x > _TINY, answer.x, 0.0)[full.sum() :]
+    return {f.name: float(p) for f, p in zip(phase.flows, prices, strict=True)}
 
 
 def _scale_to_fit(routing: _Routing, wanted: Floats) -> Floats:
@@ -149,7 +143,9 @@ def _fullest_split(routing: _Routing, wanted: Floats, capped: Any) -> Floats:
     )
     spare = routing.flows @ answer.x - wanted
     # Rounded rates may leave a little of each link that limits the flow.
-    limiting = routing.capacities * (answer.ineqlin.marginals[: len(routing.labels)] < -_TINY)
+    limiting = np.where(
+        answer.ineqlin.marginals[: len(routing.labels)] < -_TINY, routing.capacities, 0
+    )
     allowed = NEAR * (((routing.flows @ routing.links.T) > 0) @ limiting)
     if spare[row := int((spare - allowed).argmax())] > allowed[row] + _TINY:
         flow, spare_bps = routing.phase.flows[row], spare[row] * routing.unit_bps

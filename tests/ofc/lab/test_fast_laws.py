@@ -1,8 +1,13 @@
 """Laws and the estimate of capacity keep up with a data centre."""
 
+import json
+
 import pytest
+import tomli_w
+from click.testing import CliRunner
 
 from ofc import lab
+from ofc.cli import main
 from ofc.lab import comparison
 from tests.support.documents import flow, line
 
@@ -50,5 +55,26 @@ def test_an_interval_that_the_file_gives_is_kept_and_warned_of_if_it_is_too_long
 def test_a_comparison_scales_the_same_intervals(own):
     scenario = lab.parse(network(1000, algorithm=own))
     plan = comparison.plan(scenario, ["rcp", "reno+red", "rcp:interval=20ms", "newton"], 0, False)
-    intervals_s = [each.scenario.network.control.algorithm.interval_s for each in plan.rivals]
+    intervals_s = [each.scenario.network.control.algorithm.interval_s for each in plan.entrants]
     assert intervals_s == [20e-6, 20e-6, 0.02, 0.5]
+
+
+def test_the_optimum_of_reno_is_for_the_interval_that_it_is_simulated_with(tmp_path):
+    document = line(
+        "10G",
+        "10G",
+        duration="2ms",
+        sample="100us",
+        control={"algorithm": "reno+red"},
+        flows=[flow("ab"), flow("ac")],
+    )
+    (simulated,) = lab.simulate(document).summary.phases
+    (solved,) = lab.solve(document)
+    prices = {name: each.optimal_price for name, each in simulated.flows.items()}
+    assert solved.path_prices == prices
+    (path := tmp_path / "fast.toml").write_text(tomli_w.dumps(document))
+    printed = json.loads(CliRunner().invoke(main, ["solve", str(path), "--json"]).stdout)
+    (flows,) = (phase["flows"] for phase in printed["phases"])
+    assert {name: each["price"] for name, each in flows.items()} == pytest.approx(
+        prices, rel=1e-6, abs=0
+    )

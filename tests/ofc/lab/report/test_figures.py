@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 
@@ -54,3 +56,22 @@ def test_the_rates_of_workloads_are_drawn_to_the_end(workloads, listed):
     rates_bps = np.nansum(result.traces.flows["received_bps"][listed:], axis=0)
     assert drawn * {"kbit/s": 1e3, "Mbit/s": 1e6}[axes.get_ylabel()] == pytest.approx(rates_bps)
     assert axes.get_ylim()[1] >= np.max(curves) > 0
+
+
+@pytest.mark.parametrize(("leaves", "spines", "hosts"), [(4, 4, 2), (4, 2, 3), (3, 3, 1)])
+def test_prices_do_not_cover_each_other_where_links_cross(leaves, spines, hosts):
+    ends = [[f"leaf{a}", f"spine{b}"] for a in range(leaves) for b in range(spines)]
+    ends += [[f"h{a}{b}", f"leaf{a}"] for a in range(leaves) for b in range(hosts)]
+    document = {
+        "duration": 0.5,
+        "control": {"algorithm": "gradient", "step": 0.01},
+        "nodes": dict.fromkeys(itertools.chain(*ends), ""),
+        "links": [{"between": each, "capacity": "3M"} for each in ends],
+        "flows": [{"from": a, "to": b} for each in ends[:8] for a, b in (each, each[::-1])],
+    }
+    figure = lab.simulate(document, lock_step=True).plot("network")
+    figure.draw_without_rendering()
+    prices = [text for text in figure.axes[0].texts if text.get_bbox_patch() and text.get_visible()]
+    boxes = [text.get_window_extent() for text in prices]
+    assert len(boxes) >= 11
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
