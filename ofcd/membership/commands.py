@@ -67,6 +67,8 @@ def _parse_uplinks(
     for written, uplink in zip(values, uplinks, strict=True):
         if not all(part.strip() for part in uplink):
             raise click.BadParameter(f"expected a pair such as lte=wwan0, not {quote(written)}.")
+    if any(len(set(column)) < len(values) for column in zip(*uplinks, strict=True)):
+        raise click.BadParameter("each uplink needs a name and an interface of its own.")
     return uplinks
 
 

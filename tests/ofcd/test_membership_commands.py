@@ -382,8 +382,8 @@ def test_an_exit_and_a_router_with_two_uplinks_need_no_edit():
     for name, options, error in [
         ("van", "--uplink lte=wwan1", "another link"),
         ("car", "--uplink wwan0", "lte=wwan0"),
-        ("car", "--uplink a=eth0 --uplink a=eth1", "links["),
-        ("car", "--uplink a=eth0 --uplink b=eth0", "links["),
+        ("car", "--uplink a=eth0 --uplink a=eth1", "of its own"),
+        ("car", "--uplink a=eth0 --uplink b=eth0", "of its own"),
         ("car", "--uplink a=no/such", "network device"),
         ("car", "--subnet 192.168.8.1/24", "192.168.8.0/24"),
         ("car", "--subnet fd08::/64", "also in the subnets"),
