@@ -18,10 +18,12 @@ import sys
 import threading
 import time
 from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import tomli_w
 
@@ -31,12 +33,13 @@ from ofcproto.names import DEFAULT_UDP_PORT
 from ofcproto.wire.packets import DATA
 from queues import SLOT_BYTES, Queue
 
-PACKET_BYTES = 500
 _ETHERNET_BYTES = 14
 _UDP_AT, _PAYLOAD_AT = 20, 28
 _TUNSETIFF, _TUN_WITHOUT_HEADER = 0x4004_54CA, 0x1001
 _ETH_P_IP, _SO_RCVBUFFORCE, _SO_TIMESTAMPNS = 0x0800, 33, 35
 _CAPTURE_GAP_S = 0.01
+
+T = TypeVar("T")
 
 
 class _Passage(NamedTuple):
@@ -77,9 +80,13 @@ class Shaped(Hosts):
         self.extra_delay_s: dict[str, float] = {}
         self.cut: set[str] = set()
         """The ways on which everything is lost."""
+        self.sent_bytes = 0
+        """Of all IP packets that hosts have sent to each other."""
+        self.clients: list[subprocess.Popen[bytes]] = []
+        self._packet_bytes = 500
         self._pids: dict[str, int] = {}
         self._devices: dict[str, int] = {}
-        self._captures: list[socket.socket] = []
+        self._captures: dict[str, socket.socket] = {}
         self._passages: list[_Passage] = []
         self._sent_s: dict[bytes, float] = {}
         self._rng, self._is_running = random.Random(0), True
@@ -101,23 +108,27 @@ class Shaped(Hosts):
         )
         command = ("unshare", "--net", "sh", "-ec", script)
         self._pids[node] = self.start(*command, stdin=subprocess.PIPE, ready="ready").pid
-        opener = threading.Thread(target=self._open, args=[node])  # only it changes namespace
-        opener.start()
-        opener.join()
-
-    def _open(self, node: str) -> None:
-        with Path(f"/proc/{self._pids[node]}/ns/net").open("rb") as namespace:
-            if ctypes.CDLL(None).setns(namespace.fileno(), 0):
-                raise OSError("cannot enter a namespace")
-        self._devices[node] = device = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
+        device = self._inside(node, lambda: os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK))
+        self._devices[node] = device
         self._stack.callback(os.close, device)
         fcntl.ioctl(device, _TUNSETIFF, struct.pack("16sH22x", b"wan", _TUN_WITHOUT_HEADER))
-        capture = self._stack.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM))
+        self._captures[node] = capture = self.open_socket(node, socket.SOCK_DGRAM, socket.AF_PACKET)
         capture.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 32 << 20)
         capture.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
-        capture.bind(("lo", _ETH_P_IP))
         capture.setblocking(False)
-        self._captures.append(capture)
+
+    def _inside(self, node: str, make: Callable[[], T]) -> T:
+        def enter() -> T:
+            with Path(f"/proc/{self._pids[node]}/ns/net").open("rb") as namespace:
+                if ctypes.CDLL(None).setns(namespace.fileno(), 0):
+                    raise OSError("cannot enter a namespace")
+            return make()
+
+        with ThreadPoolExecutor() as pool:  # only its thread changes namespace
+            return pool.submit(enter).result()
+
+    def open_socket(self, node: str, kind: int, family: int = socket.AF_INET) -> socket.socket:
+        return self._stack.enter_context(self._inside(node, lambda: socket.socket(family, kind)))
 
     # Programs
 
@@ -131,14 +142,17 @@ class Shaped(Hosts):
         (self.folder / "network.toml").write_text(
             tomli_w.dumps({"nodes": self.addresses} | document)
         )
+        self._packet_bytes = document.get("packet_size", self._packet_bytes)
         for node in self.nodes:
+            self._captures[node].bind(("lo", _ETH_P_IP))
             env = self.env | envs.get(node, {})
             run = ("ofcd", "run", "network.toml", "--node", node)
             self.daemons[node] = self.launch(node, *run, ready="is up", env=env)
-            self.launch(node, "ofc", "sink", ready="listening", env=env)
+            self.clients.append(self.launch(node, "ofc", "sink", ready="listening", env=env))
 
     def send(self, ends: str, weight: float, *options: object, ready: str = "weight") -> None:
-        self.launch(ends[0], "ofc", "source", ends[1], f"--weight={weight}", *options, ready=ready)
+        source = ("ofc", "source", ends[1], f"--weight={weight}", *options)
+        self.clients.append(self.launch(ends[0], *source, ready=ready))
 
     def tcp(self, control: str) -> subprocess.Popen[bytes]:
         self.launch("b", "iperf3", "--server", "--one-off", "--forceflush", ready="listening")
@@ -172,6 +186,7 @@ class Shaped(Hosts):
 
     def _pass(self, packet: bytes, now: float) -> float | None:
         ends = chr(packet[15]) + chr(packet[19]) + "1" * packet[18]
+        self.sent_bytes += len(packet)
         if ends in self.cut:
             return None
         extra_s = self.extra_delay_s.get(ends, 0.0)
@@ -185,14 +200,14 @@ class Shaped(Hosts):
         return None if is_lost else wait_s + extra_s
 
     def _capture(self) -> None:
-        for capture in self._captures:
+        for capture in self._captures.values():
             with suppress(BlockingIOError):
                 while True:
                     train, [(_, _, stamp)], _, _ = capture.recvmsg(65_536, 64)
                     if int.from_bytes(train[_UDP_AT + 2 : _UDP_AT + 4]) != DEFAULT_UDP_PORT:
                         continue
                     seconds, nanoseconds = struct.unpack("qq", stamp)
-                    for at in range(_PAYLOAD_AT, len(train), PACKET_BYTES):
+                    for at in range(_PAYLOAD_AT, len(train), self._packet_bytes):
                         if key := _data_key(train, at):
                             self._sent_s[key] = seconds + nanoseconds / 1e9 - self.zero_s
 
