@@ -28,6 +28,16 @@ def default_source(family: socket.AddressFamily, to: _SocketAddress) -> _SocketA
         return source
 
 
+def record_destinations(sock: socket.socket) -> None:
+    """Have the kernel say which local address each datagram was sent to."""
+    # An IPv6 socket needs both, since it may also take IPv4.
+    with suppress(OSError):
+        sock.setsockopt(socket.IPPROTO_IP, linux.IP_PKTINFO, 1)
+    if sock.family == socket.AF_INET6:
+        with suppress(OSError):
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
+
+
 class ReplySources:
     """Remembers where each sender asked.
 
@@ -40,14 +50,7 @@ class ReplySources:
         self._is_ipv6 = sock.family == socket.AF_INET6
         self._asked: dict[_SocketAddress, bytes] = {}
         self._controls: dict[_SocketAddress, _Control] = {}
-        self.listen_on(sock)
-
-    def listen_on(self, sock: socket.socket) -> None:
-        """Have a socket say at which address each datagram arrived."""
-        if self._is_ipv6:
-            linux.enable(sock, socket.IPPROTO_IPV6, linux.IPV6_RECVPKTINFO)
-        else:
-            linux.enable(sock, socket.IPPROTO_IP, linux.IP_PKTINFO)
+        record_destinations(sock)
 
     def note(self, sender: _SocketAddress, packet_info: bytes) -> None:
         """Take the in_pktinfo or in6_pktinfo of a datagram."""
@@ -75,7 +78,7 @@ class ReplySources:
             if socket.inet_pton(self._family, default) == local:
                 return []
         if self._is_ipv6:
-            return [(socket.IPPROTO_IPV6, linux.IPV6_PKTINFO, local + bytes(4))]
+            return [(socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, local + bytes(4))]
         return [(socket.IPPROTO_IP, linux.IP_PKTINFO, bytes(4) + local + bytes(4))]
 
     def forget_if_gone(self, to: _SocketAddress, error: OSError) -> bool:

@@ -5,18 +5,17 @@ TCP's packets and the daemons' wait in the same queues, and neither can see into
 
 import asyncio
 import dataclasses
-import fcntl
 import math
 import os
 import random
 import socket
-import struct
 from collections import Counter
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
 from ofc.agent.tcp.layout import DEVICE, FIRST_PORT, LINKS_FILE, Layout
+from ofc.apps.ip.tun import open_device
 from ofcd.runtime import loader
 from ofcd.runtime.driver import Driver
 from ofcd.runtime.process import Plan, Process, json_line
@@ -27,8 +26,6 @@ from ofcproto.units import Rate, parse_rate
 from ofcproto.wire.state_machine import Endpoint
 from ofcproto.wire.trains import Train
 
-_TUNSETIFF = 0x4004_54CA
-_TUN_WITHOUT_HEADER = 0x1001  # IFF_TUN | IFF_NO_PI
 # A link's overhead includes these IP and UDP headers, which an IP packet already has.
 _HEADER_BYTES = 28
 # Bounds the time for which one device can keep the timers waiting.
@@ -150,9 +147,7 @@ class Shaper:
 
 def _attach(layout: Layout, node: str) -> int:
     layout.enter(node)
-    device = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
-    fcntl.ioctl(device, _TUNSETIFF, struct.pack("16sH22x", DEVICE.encode(), _TUN_WITHOUT_HEADER))
-    return device
+    return open_device(DEVICE, header_bytes=0)
 
 
 async def run_shaper(folder: Path, process: Process) -> None:

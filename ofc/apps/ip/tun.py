@@ -18,7 +18,10 @@ _TUN_F_CSUM, _TUN_F_TSO4, _TUN_F_TSO6 = 0x01, 0x02, 0x04
 
 
 def open_device(name: str, header_bytes: int) -> int:
-    """Make the device, or take it if it exists. One that is made here goes when it is closed."""
+    """Make the device, or take it if it exists. One that is made here goes when it is closed.
+
+    With no `header_bytes`, its packets are bare and of the MTU at most.
+    """
     if sys.platform != "linux":
         raise RunError("it needs Linux. Use services here, and give ofc up --no-device.")
     try:
@@ -26,11 +29,11 @@ def open_device(name: str, header_bytes: int) -> int:
     except OSError as error:
         raise RunError(f"cannot open {_CLONE_PATH}: {error.strerror}. {_mend(error)}") from None
     try:
-        flags = _IFF_TUN | _IFF_NO_PI | _IFF_VNET_HDR
+        flags = _IFF_TUN | _IFF_NO_PI | (_IFF_VNET_HDR if header_bytes else 0)
         fcntl.ioctl(descriptor, _TUNSETIFF, struct.pack("16sH22x", name.encode(), flags))
-        # A device that was made earlier keeps what its last user set.
-        fcntl.ioctl(descriptor, _TUNSETVNETHDRSZ, struct.pack("i", header_bytes))
-        fcntl.ioctl(descriptor, _TUNSETOFFLOAD, _TUN_F_CSUM | _TUN_F_TSO4 | _TUN_F_TSO6)
+        if header_bytes:  # a device that was made earlier keeps what its last user set
+            fcntl.ioctl(descriptor, _TUNSETVNETHDRSZ, struct.pack("i", header_bytes))
+            fcntl.ioctl(descriptor, _TUNSETOFFLOAD, _TUN_F_CSUM | _TUN_F_TSO4 | _TUN_F_TSO6)
     except OSError as error:
         os.close(descriptor)
         if error.errno in (errno.EBUSY, errno.EINVAL):

@@ -6,17 +6,16 @@ prefers. A client that asked at another of the host's addresses would ignore tha
 
 import socket
 import struct
-import sys
 from contextlib import suppress
 from typing import NamedTuple
 
+from ofcd.runtime.linux import IP_PKTINFO
 from ofcd.runtime.reading import read_datagram
+from ofcd.runtime.reply_sources import record_destinations as record_destinations
 from ofcd.runtime.udp import SocketAddress
 
 _READS_PER_TURN = 64
 _BUFFER_BYTES = 1024 * 1024
-# Python has this name only from 3.12.
-_IP_PKTINFO = getattr(socket, "IP_PKTINFO", 8 if sys.platform == "linux" else 26)
 # The interface, the local address to answer from, and the datagram's destination.
 _IN_PKTINFO = struct.Struct("@I4s4s")
 # The datagram's destination, and the interface.
@@ -41,16 +40,6 @@ def open_socket(family: socket.AddressFamily) -> socket.socket:
     return sock
 
 
-def record_destinations(sock: socket.socket) -> None:
-    """Have the kernel say which local address each datagram was sent to."""
-    # An IPv6 socket needs both, since it may also take IPv4.
-    with suppress(OSError):
-        sock.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
-    if sock.family == socket.AF_INET6:
-        with suppress(OSError):
-            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
-
-
 def read(sock: socket.socket) -> list[tuple[bytes, Sender]]:
     """The datagrams that wait, up to a limit that lets timers run."""
     arrivals = []
@@ -71,7 +60,7 @@ def _source(ancillary: list[_ControlMessage]) -> tuple[_ControlMessage, ...]:
     """The interface is left to the routing table, unless the address is link-local."""
     source: tuple[_ControlMessage, ...] = ()
     for level, kind, value in ancillary:
-        if (level, kind) == (socket.IPPROTO_IP, _IP_PKTINFO):
+        if (level, kind) == (socket.IPPROTO_IP, IP_PKTINFO):
             # For a broadcast, Linux gives the interface's own address as the local one.
             _, local, destination = _IN_PKTINFO.unpack(value)
             local = local if any(local) else destination

@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from ofcd.runtime import udp
+from ofcd.runtime import udp, udp_sender
 from ofcd.runtime.udp import UdpSocket
 from ofcproto.wire import trains
 from ofcproto.wire.trains import Train
@@ -169,7 +169,7 @@ def test_gso_is_tried_again_and_its_failure_concerns_one_destination(
 @pytest.mark.parametrize("packets", [1, 3])
 def test_a_full_send_buffer_loses_nothing_and_keeps_the_address(sockets, monkeypatch, packets):
     node, neighbours = sockets(), [sockets() for _ in range(20)]
-    monkeypatch.setattr(udp, "_MAX_DESTINATIONS", 8)
+    monkeypatch.setattr(udp_sender, "_MAX_DESTINATIONS", 8)
 
     def full_on_the_main_socket(call):
         def send(sock, *arguments):
