@@ -9,6 +9,7 @@ from ofcproto.config.classes import slow_line_notes
 from ofcproto.config.reader import read_scenario
 from ofcproto.config.schedules import MAX_TRACE_BYTES, Opener
 from ofcproto.config.text import read_toml
+from ofcproto.config.topology import standby_notes
 from ofcproto.errors import InputError
 from ofcproto.model.scenario import Scenario
 
@@ -43,6 +44,6 @@ def parse(path: Path, raw: bytes) -> Scenario:
         raise InputError(f"{path}, {error}") from None
     finally:
         sys.path.remove(folder)
-    for note in notes + slow_line_notes(scenario.network):
+    for note in notes + slow_line_notes(scenario.network) + standby_notes(scenario.network):
         log.warning("%s: %s", path, note)
     return scenario

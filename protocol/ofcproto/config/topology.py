@@ -18,6 +18,7 @@ from ofcproto.config.table import Table, each_way, pair_of, parse_flag, parse_mo
 from ofcproto.crypto.keys import VERIFYING, parse_key
 from ofcproto.errors import InputError, quote
 from ofcproto.model.network import Emulation, LineRate, Link, Network
+from ofcproto.model.quota import Quota
 from ofcproto.names import Address, fold, parse_address, parse_place_name
 from ofcproto.units import (
     Rate,
@@ -25,13 +26,14 @@ from ofcproto.units import (
     parse_integer,
     parse_number,
     parse_rate,
+    parse_size,
     parse_time,
     split_quantity,
 )
 from ofcproto.wire.packets import SEAL_BYTES
 
 _LINK_KEYS = ("between", "capacity", "name", "overhead", "addresses", "interfaces", "adapt",
-              "emulate", "control")  # fmt: skip
+              "emulate", "control", "standby", "quota", "quota_day")  # fmt: skip
 _EMULATE_KEYS = (
     "delay",
     "jitter",
@@ -118,6 +120,7 @@ def _read_link(table: Table, network: Network, schedules: Schedules) -> tuple[Li
     addresses = table.get("addresses", pair_of(parse_address, '["host:7400", "peer:7400"]'), None)
     interfaces = table.get("interfaces", pair_of(_parse_interface, '["wwan0", ""]'), ("", ""))
     emulate = table.table("emulate", _EMULATE_KEYS)
+    standby, quota = table.get("standby", parse_flag, False), _read_quota(table)
 
     def direction(way: int) -> Link:
         oriented = addresses and (addresses[way], addresses[1 - way])
@@ -134,10 +137,41 @@ def _read_link(table: Table, network: Network, schedules: Schedules) -> tuple[Li
         emulation = _read_emulation(emulate, way, link, network, schedules)
         own = read_link_control(table, network.control, way)
         return dataclasses.replace(
-            link, emulation=emulation, interface=interfaces[way], control=own
+            link,
+            emulation=emulation,
+            interface=interfaces[way],
+            control=own,
+            standby=standby,
+            quota=quota,
         )
 
     return direction(0), direction(1)
+
+
+def _read_quota(table: Table) -> Quota | None:
+    quota = table.get("quota", _parse_quota, None)
+    if quota is None or quota.per != "month":
+        table.refuse(["quota_day"], 'it needs a quota such as "10GB/month". Add one, or remove it.')
+        return quota
+    day = table.get("quota_day", partial(parse_integer, low=1, high=31), 1)
+    return dataclasses.replace(quota, day=day)
+
+
+def _parse_quota(value: object) -> Quota:
+    if not (match := re.fullmatch(r"(.+?)(?:/|\sper\s)\s*(day|month)\s*", str(value), re.I)):
+        raise InputError(
+            f'{quote(value)} needs a size and a period. Write "10GB/month" or "1GB/day".'
+        )
+    return Quota(round(parse_size(match[1])), match[2].lower())
+
+
+def standby_notes(network: Network) -> list[str]:
+    return [
+        f"nodes.{node}: all its links are standby, so they have nothing to stand in for, and "
+        "carry data as any other would. Remove standby from the main one."
+        for node, links in network.outgoing.items()
+        if links and all(link.standby for link in links)
+    ]
 
 
 def _parse_interface(value: object) -> str:

@@ -39,7 +39,7 @@ def network_document(network: Network, speed: float = 1.0) -> dict[str, Any]:
     }
     if network.speed * speed != 1:
         document["speed"] = network.speed * speed
-    # Keys and interfaces are left out, since they mean something only on the file's own hosts.
+    # Keys, interfaces and quotas are left out: they mean something only on the file's own hosts.
     return document | {key: each for key, each in (("caps", caps), ("classes", classes)) if each}
 
 
@@ -89,6 +89,8 @@ def _link(there: Link, back: Link, speed: float) -> dict[str, Any]:
     }
     if there.name:
         table["name"] = there.name
+    if there.standby:
+        table["standby"] = True
     if there.overhead is not None:
         table["overhead"] = there.overhead
     if there.addresses:

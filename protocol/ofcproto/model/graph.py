@@ -51,10 +51,17 @@ class Graph:
 
     @cached_property
     def outgoing(self) -> dict[str, list[Link]]:
+        """Each node's links in the file's order, but standby links last, so that they lose ties."""
         links: dict[str, list[Link]] = {name: [] for name in self.nodes}
-        for link in self.links.values():
+        for link in sorted(self.links.values(), key=lambda link: link.standby):
             links[link.tail].append(link)
         return links
+
+    @cached_property
+    def lone_standbys(self) -> frozenset[str]:
+        """The standby links with no other kind beside them. Paths avoid them where they can."""
+        joined = {(link.tail, link.head) for link in self.links.values() if not link.standby}
+        return frozenset(k for k, x in self.links.items() if (x.tail, x.head) not in joined)
 
     def node(self, name: str) -> str:
         if (found := self._nodes_by_fold.get(fold(name))) is None:
@@ -106,6 +113,8 @@ class Graph:
             if len(self._trees) >= _CACHED_TREES:
                 self._trees.clear()
             self._trees[origin] = self.search(origin)
+            if self.lone_standbys:
+                self._trees[origin] |= self.search(origin, self.lone_standbys)
         return self._trees[origin]
 
     def path(self, origin: str, to: str, hops: Sequence[str] = ()) -> Path:

@@ -6,6 +6,7 @@ from functools import cached_property
 from ofcproto import limits
 from ofcproto.errors import InputError, quote
 from ofcproto.model.nodes import AUTO_CAPACITY
+from ofcproto.model.quota import Quota
 from ofcproto.model.schedule import Schedule
 from ofcproto.names import Address
 from ofcproto.units import Rate, format_time
@@ -90,6 +91,8 @@ class Link:
     interface: str = ""
     """The device that the tail sends from. If it is empty, the routing table decides."""
     control: Overrides = ()
+    standby: bool = False
+    quota: Quota | None = None
 
     @property
     def is_auto(self) -> bool:

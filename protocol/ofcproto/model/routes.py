@@ -30,7 +30,8 @@ def bonded_paths(network: Network, origin: str, to: str, redundant: bool = False
     apart = paths[:1]
     while 0 < len(apart) < max(2, len(fewest)):
         used = [link.label for path in apart for link in path]
-        if not (more := shortest_paths(network, origin, to, 1, used)):
+        more = shortest_paths(network, origin, to, 1, [*used, *network.lone_standbys])
+        if not more:
             break
         apart += more
     return apart if len(apart) > 1 else paths[: max(2, len(fewest))]
@@ -45,7 +46,10 @@ def shortest_paths(
     return the way they came.
     """
     origin, to = network.node(origin), network.node(to)
-    search = _Search(network, to, frozenset(dead))
+    avoided = network.lone_standbys.union(dead)
+    search = _Search(network, to, avoided)
+    if network.lone_standbys and not search.reaches(origin):
+        search = _Search(network, to, frozenset(dead))
     found: list[Path] = []
     # Each candidate is the best of the paths that share its first `fork` links and then take none
     # of `barred`. These sets do not overlap, so no path comes up twice.
@@ -75,6 +79,9 @@ class _Search:
         self._non_relays = network.non_relays - {to}
         self._dead = dead | {network.links[x].reverse_label for x in dead if x in network.links}
         self._distances = network.distances(to, self._dead)
+
+    def reaches(self, origin: str) -> bool:
+        return origin in self._distances
 
     def extend(
         self, origin: str, root: Path, root_ranks: _Ranks, barred: frozenset[int]

@@ -36,4 +36,5 @@ def network_row(link: Link, network: Network) -> Row:
         "link": link.label,
         "line_bps": None if link.is_auto else link.capacity.bps(network.packet_size),
         "overhead_bytes": line.overhead + line.seal_bytes,
+        "metered": link.quota is not None,
     }
