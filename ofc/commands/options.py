@@ -1,39 +1,26 @@
 """The command-line options that several client commands share."""
 
-from collections.abc import Callable
 from functools import wraps
 from typing import Any
 
 import click
 
+from ofc.commands.flags import NAME, TIME, Command, option, stack
 from ofc.commands.preference import PREFERENCE_KEYS, preference_options
 from ofcd.runtime.console import Parsed, daemon_option
-from ofcproto.errors import InputError, quote
-
-Command = Callable[..., None]
+from ofcproto.errors import InputError, prefixed, quote
 
 destination_type = Parsed("node", "names.parse_destination")
 destination_argument = click.argument("destination", metavar="NODE[:PORT]", type=destination_type)
-port_option = click.option(
-    "--port",
-    type=Parsed("n", "names.parse_port"),
-    default="1",
-    show_default=True,
-    help="The OFC port to listen on.",
-)
+port_option = option("--port", Parsed("n", "names.parse_port"), "The OFC port to listen on.", "1")
 _allow_option = click.option(
     "--allow",
     multiple=True,
     type=Parsed("node", "names.parse_place_name"),
     help="Admit only this node. Repeat it for several.  [default: all]",
 )
-timeout_option = click.option(
-    "--timeout",
-    "timeout_s",
-    type=Parsed("time", "units.parse_time"),
-    default="15s",
-    show_default=True,
-    help="Give up when a peer that was there stays silent this long.",
+timeout_option = option(
+    "--timeout", TIME, "Give up when a peer that was there stays silent this long.", "15s"
 )
 _algorithm_option = click.option(
     "--algorithm",
@@ -41,30 +28,18 @@ _algorithm_option = click.option(
     envvar="OFC_ALGORITHM",
     help="Allow the import of the custom law that the daemon runs.",
 )
-_ROUTE_OPTIONS = (
-    click.option(
-        "--name", type=Parsed("name", "names.parse_name"), help="The flow's name in reports."
-    ),
-    click.option(
-        "--paths",
-        type=int,
-        metavar="N",
-        help="Use this many of the shortest paths at once. The default is all that have the "
-        "fewest hops, and for ofc source one.",
-    ),
-    click.option(
-        "--hop",
-        "hops",
-        multiple=True,
-        metavar="NODE[:LINK]",
-        help="Fix the path: repeat this for each node, from this one to the last.",
-    ),
-    click.option(
-        "--route",
-        "routes",
-        multiple=True,
-        metavar="NODE,NODE[:LINK],...",
-        help="Use this path, from this node to the last. Repeat it for several.",
+_HOP_HELP = "Fix the path: repeat this for each node, from this one to the last."
+_ROUTE_HELP = "Use this path, from this node to the last. Repeat it for several."
+_PATHS_HELP = (
+    "Use this many of the shortest paths at once. The default is all that have the fewest hops, "
+    "and for ofc source one."
+)
+_route_options = stack(
+    option("--name", NAME, "The flow's name in reports."),
+    option("--paths", int, _PATHS_HELP, metavar="N"),
+    option("--hop", str, _HOP_HELP, name="hops", multiple=True, metavar="NODE[:LINK]"),
+    option(
+        "--route", str, _ROUTE_HELP, name="routes", multiple=True, metavar="NODE,NODE[:LINK],..."
     ),
 )
 
@@ -79,12 +54,10 @@ def _parse_routes(texts: tuple[str, ...], is_tree: bool) -> tuple[tuple[str, ...
     for text in texts:
         # A node's name may contain a comma, so ">", which it cannot contain, also separates.
         hops = text.split(">" if ">" in text else ",")
-        try:
+        with prefixed(f"--route {quote(text)}: "):
             if not 2 <= len(hops) <= limits.HOPS + 1:
                 raise InputError(f"a path has 2 to {limits.HOPS + 1} nodes, as in a,b,c.")
             routes.append(tuple(map(parse_hop, hops)))
-        except InputError as error:
-            raise InputError(f"--route {quote(text)}: {error}") from None
     return tuple(routes)
 
 
@@ -145,7 +118,4 @@ def flow_options(command: Command) -> Command:
             raise InputError("--paths, --hop and --route each choose the paths. Use only one.")
         command(call=Call(given.pop("access"), to, port, **shape), **given)
 
-    decorated = access_options(gather)
-    for option in reversed(_ROUTE_OPTIONS):
-        option(decorated)
-    return preference_options(decorated)
+    return stack(preference_options, _route_options, access_options)(gather)

@@ -76,9 +76,7 @@ def _counts(result: Result) -> Figure:
 
 
 def time_axis(axes: Axes, summary: Summary, labelled: bool) -> None:
-    axes.set_xlim(0, summary.duration_s)
-    if labelled:
-        axes.set_xlabel("time (s)")
+    axes.set(xlim=(0, summary.duration_s), xlabel="time (s)" if labelled else "")
     starts = [phase.start_s for phase in summary.phases[1:]]
     if len(starts) <= 30:
         for start_s in starts:

@@ -8,12 +8,11 @@ import msgspec
 from ofc.lab.comparison import Comparison
 from ofc.lab.report import (
     canvas,
-    capacities,
     classes,
     comparison,
     duality,
     figures,
-    loads,
+    link_figures,
     network,
     overlay,
     run_page,
@@ -50,11 +49,11 @@ def run_figures(result: Result) -> canvas.Figures:
         found["paths"] = lambda: splits.draw(result)
     links = (link for phase in summary.phases for link in phase.links.values())
     if summary.shows_queue or any(link.attraction_bps for link in links):
-        found["loads"] = lambda: loads.draw(result)
+        found["loads"] = lambda: link_figures.loads(result)
     if duality.is_shown(result):
         found["duality"] = lambda: duality.draw(result)
-    if capacities.rows_to_show(result):
-        found["capacity"] = lambda: capacities.draw(result)
+    if link_figures.limited_links(result):
+        found["capacity"] = lambda: link_figures.capacities(result)
     found["network"] = lambda: network.draw(result)
     return found
 

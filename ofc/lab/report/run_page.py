@@ -9,11 +9,11 @@ from ofc.lab.report import (
     page,
     run_charts,
     sums,
-    totals_tables,
     wording,
     workloads,
 )
 from ofc.lab.report.canvas import COLOURS, Picture
+from ofc.lab.results.measures import used_links
 from ofc.lab.results.result import Result
 from ofc.lab.results.summary import PhaseSummary, Summary
 from ofcd.runtime.console import number
@@ -23,6 +23,7 @@ _ROWS_PER_PHASE = 20
 _MOST_PHASES = 40
 _RATE_HEADERS = (">in the file", ">real", ">learnt", ">optimal load", ">measured")
 _LINK_HEADERS = ("phase", "link", *_RATE_HEADERS, ">optimal price", ">measured")
+_MOST_ROWS = 1000
 
 
 def render(result: Result, pictures: Mapping[str, Picture]) -> str:
@@ -47,7 +48,7 @@ def _parts(result: Result, pictures: Mapping[str, Picture]) -> Iterator[str]:
     yield from (page.table(headers, [rows]) for headers, rows in workloads.tables(summary))
     yield network.section(summary, phases)
     yield explorer.section(run_charts.links(result))
-    yield from totals_tables.section(summary)
+    yield from _totals(summary)
     if any(phase.flows for phase in phases):
         yield from _flow_table(summary, phases)
     yield page.heading("Links in each phase")
@@ -118,3 +119,55 @@ def _link_rows(phase: PhaseSummary) -> Iterator[list[str]]:
         for label, link in shown
     )
     return wording.in_phase(phase, rows, len(used) - len(shown), "cheaper links")
+
+
+def _totals(summary: Summary) -> Iterator[str]:
+    if not (totals := summary.totals):
+        return
+    yield page.heading("Totals")
+    yield (
+        "<p>Jain's index of the flows' rates over their optima is "
+        f"<b>{wording.fairness(totals.jain)}</b>.</p>"
+    )
+    if totals.stated_jain:
+        yield (
+            f"<p>Those optima are for the utility that the law implies. For the flows' own "
+            f"utilities, the index is <b>{wording.fairness(totals.stated_jain)}</b>.</p>"
+        )
+    listed = {name: flow for name, flow in totals.flows.items() if not flow.workload}
+    columns = 4 if any(flow.size_bytes for flow in listed.values()) else 3
+    yield from _first_rows(
+        ["flow", ">delivered", ">loss", ">completed in"][:columns],
+        [
+            [
+                f"{name} (TCP, {summary.tcp[name]})" if name in summary.tcp else name,
+                wording.rate(flow.delivered_bps),
+                wording.share(flow.loss),
+                wording.seconds(flow.completion_s),
+            ][:columns]
+            for name, flow in listed.items()
+        ],
+    )
+    yield from _first_rows(
+        ["link", ">utilisation", ">loss", ">queue, median", ">queue, 95th pct."],
+        [
+            [
+                label,
+                *map(wording.share, (link.utilisation, link.loss)),
+                *map(wording.milliseconds, (link.queue_p50_ms, link.queue_p95_ms)),
+            ]
+            for label in used_links(summary)
+            if (link := totals.links.get(label))
+        ],
+    )
+    yield page.aside(
+        "Totals cover the whole run. Utilisation is what arrived over what the link could have "
+        "carried, and percentiles are over packets."
+    )
+
+
+def _first_rows(headers: list[str], rows: list[list[str]]) -> Iterator[str]:
+    if rows:
+        yield page.table(headers, [rows[:_MOST_ROWS]])
+    if len(rows) > _MOST_ROWS:
+        yield page.aside(f"These are the first {_MOST_ROWS} of {len(rows)}. summary.json has all.")

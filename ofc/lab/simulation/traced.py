@@ -47,9 +47,10 @@ class TracedQueue:
             overflow_bits += waiting_bits - served_bits - self.bits
             self._served_bits += served_bits
             self._time_s, self._opportunities = end_s, opportunities
-            self._step += end_s == edge_s
-            if end_s == edge_s and not self._step % _STEPS:
-                self.served_bps, self._served_bits = self._served_bits / WINDOW_S, 0.0
+            if end_s == edge_s:
+                self._step += 1
+                if not self._step % _STEPS:
+                    self.served_bps, self._served_bits = self._served_bits / WINDOW_S, 0.0
         return overflow_bits
 
     def wait_s(self, extra_bits: float = 0.0) -> float:

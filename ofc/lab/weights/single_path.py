@@ -1,50 +1,22 @@
 """Max-min fair rates and supporting prices, where every flow has one path."""
 
-import math
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 
+from ofc.lab.optimum.bottlenecks import solve_bottlenecks
 from ofc.lab.weights.allocation import NEAR, Unattainable, is_at_maximum
 from ofcproto.errors import quote
-from ofcproto.model.scenario import Flow, Phase
-
-_SAME = 1e-9
+from ofcproto.laws.utilities import Alpha, Demand
+from ofcproto.model.scenario import Phase
 
 
 def max_min_bps(phase: Phase) -> dict[str, float]:
-    """Raise all rates together, and hold each once it meets its maximum or a full link."""
-    rates: dict[str, float] = {}
-    room = dict(phase.capacities_bps)
-    rising = list(phase.flows)
-    while rising:
-        sharers: defaultdict[str, list[Flow]] = defaultdict(list)
-        for flow in rising:
-            for link in flow.resources[0]:
-                sharers[link.label].append(flow)
-        levels = {label: _filling_level(flows, room[label]) for label, flows in sharers.items()}
-        level = min(levels.values())
-        for flow in rising:
-            if any(levels[link.label] <= level * (1 + _SAME) for link in flow.resources[0]):
-                rates[flow.name] = _at_level(flow, level)
-                for link in flow.resources[0]:
-                    room[link.label] -= rates[flow.name]
-        rising = [flow for flow in rising if flow.name not in rates]
-    return {flow.name: rates[flow.name] for flow in phase.flows}
-
-
-def _at_level(flow: Flow, level_bps: float) -> float:
-    return min(max(level_bps, flow.preference.min_rate_bps), flow.preference.max_rate_bps)
-
-
-def _filling_level(flows: Sequence[Flow], room_bps: float) -> float:
-    if sum(flow.preference.max_rate_bps for flow in flows) <= room_bps:
-        return math.inf
-    low, high = 0.0, max(room_bps, 0.0)
-    for _ in range(64):
-        middle = (low + high) / 2
-        fits = sum(_at_level(flow, middle) for flow in flows) <= room_bps
-        low, high = (middle, high) if fits else (low, middle)
-    return low
+    """Flows of equal utility that each answer only their dearest link are max-min fair."""
+    demands = {
+        flow.name: Demand(Alpha(1.0), flow.preference.min_rate_bps, flow.preference.max_rate_bps)
+        for flow in phase.flows
+    }
+    return solve_bottlenecks(phase, demands, unit_bps=1.0).rates_bps
 
 
 def path_prices(
@@ -61,9 +33,7 @@ def path_prices(
     free = {link.label: f.name for f in phase.flows if f.name in at_peak for link in f.resources[0]}
     priced = {label for label, share in fullness.items() if share >= 1 - NEAR} - set(free)
 
-    prices = {
-        f.name: float(sum(link.label in priced for link in f.resources[0])) for f in phase.flows
-    }
+    prices = {f.name: float(sum(k.label in priced for k in f.resources[0])) for f in phase.flows}
     for flow in phase.flows:
         if prices[flow.name] or is_at_maximum(flow, wanted_bps[flow.name]):
             continue

@@ -9,6 +9,8 @@ from ofc.lab.calls.simulation import CallSimulation
 from tests.support.documents import line
 from tests.support.processes import invoke, strict_json, write_toml
 
+pytestmark = pytest.mark.usefixtures("png_only")
+
 
 def call(ends, erlangs, **keys):
     return {

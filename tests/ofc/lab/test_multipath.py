@@ -14,6 +14,9 @@ from ofcproto.laws.utilities import Preference
 from tests.support.documents import flow, line
 from tests.support.processes import invoke, strict_json
 
+pytestmark = pytest.mark.usefixtures("png_only")
+
+
 # Lin and Shroff's, in Mbit/s.
 TRIANGLE = [10, 2.9412, 7.0588, 0, 7.0588, 0]
 PRICES = {"a>b": 0.4250, "c>b": 0.3542, "a>c": 0.0708}

@@ -10,6 +10,8 @@ from ofc import lab
 from ofc.commands.response import response
 from tests.support.documents import flow, line
 
+pytestmark = pytest.mark.usefixtures("png_only")
+
 
 def test_a_smaller_price_step_alone_raises_the_peak():
     # Equations (54) and (55): the peak is at sqrt(step * anchor_step), and its gain is about

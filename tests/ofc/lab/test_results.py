@@ -14,6 +14,9 @@ from ofcproto.laws import Gradient, RenoRed
 from tests.support.documents import flow, line
 from tests.support.processes import invoke
 
+pytestmark = pytest.mark.usefixtures("png_only")
+
+
 NAMES = ["<script>alert(1)</script>", "=1+1", "'x", 'a,"b"', "$\\oops{$", "_[/bold]", "東京"]
 ONE_FLOW = lab.parse(line("250pps", duration=8, sample=1, flows=[flow("ab", name="s")]))
 

@@ -100,7 +100,8 @@ def test_a_seed_fixes_every_file(tmp_path):
         *(f"{n}.{kind}" for n in ("rates", "prices", "network") for kind in ("png", "svg", "pdf")),
     }
     assert files(1, "again") == first
-    assert files(2, "other")["flows.csv"] != first["flows.csv"]
+    lab.simulate(file, seed=2).save(tmp_path)
+    assert (tmp_path / "flows.csv").read_bytes() != first["flows.csv"]
     rows = list(csv.reader(first["flows.csv"].decode().splitlines()))
     assert rows[0] == ["time_s", "flow", "allowed_bps", "received_bps", "price"]
     assert [row[0] for row in rows if row[1] == "flow2"] == [f"{n / 10:g}" for n in range(11, 41)]
