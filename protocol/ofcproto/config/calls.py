@@ -19,8 +19,8 @@ from ofcproto.units import (
 
 MAX_CLASSES = 2000
 
-_CALL_KEYS = ("name", "from", "to", "arrivals", "bandwidth", "holding", "distribution",
-              "revenue", "max_fee", "start", "stop", "paths")  # fmt: skip
+_DEMAND_KEYS = ("arrivals", "bandwidth", "holding", "distribution", "revenue", "max_fee")
+_CALL_KEYS = ("name", "from", "to", *_DEMAND_KEYS, "start", "stop", "paths")
 _ADMISSION_KEYS = ("window", "step", "beta", "proximal", "floor", "reserve")
 _WINDOWS_PER_HOLDING = 4
 _DEFAULT_SAMPLES = 200

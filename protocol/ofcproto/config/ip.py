@@ -20,11 +20,9 @@ T = TypeVar("T")
 
 SITE_KEYS = ("exit", "internet_via", "internet_fallback", "internet_bypass", "allow")
 _RULE_KEYS = ("protocol", "port", "dscp", "subnet")
-_UNROUTABLE = [
-    ipaddress.ip_network(text)
-    for text in ("0.0.0.0/8", "127.0.0.0/8", "169.254.0.0/16", "224.0.0.0/4", "255.255.255.255",
-                 "::/127", "::ffff:0:0/96", "fe80::/10", "ff00::/8")
-]  # fmt: skip
+_UNROUTABLE_V4 = ("0.0.0.0/8", "127.0.0.0/8", "169.254.0.0/16", "224.0.0.0/4", "255.255.255.255")
+_UNROUTABLE_V6 = ("::/127", "::ffff:0:0/96", "fe80::/10", "ff00::/8")
+_UNROUTABLE = [ipaddress.ip_network(text) for text in (*_UNROUTABLE_V4, *_UNROUTABLE_V6)]
 
 
 def _one_or_more(parse: Callable[[object], T]) -> Callable[[object], tuple[T, ...]]:

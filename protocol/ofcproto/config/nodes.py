@@ -13,8 +13,8 @@ from ofcproto.model.nodes import AUTO_CAPACITY, INVITATION_BYTES, NodeOptions, p
 from ofcproto.names import Address, fold, parse_address, parse_place_name
 from ofcproto.units import Rate, parse_integer, parse_rate
 
-_NODE_KEYS = ("address", "public_key", "invitation", "relay", "uplink", "downlink",
-              "ip", "subnets", "paths")  # fmt: skip
+_IP_KEYS = ("ip", "subnets", "paths", *SITE_KEYS)
+_NODE_KEYS = ("address", "public_key", "invitation", "relay", "uplink", "downlink", *_IP_KEYS)
 
 
 def read_nodes(top: Table) -> tuple[dict[str, Address | None], dict[str, NodeOptions]]:
@@ -55,7 +55,7 @@ def read_nodes(top: Table) -> tuple[dict[str, Address | None], dict[str, NodeOpt
 def _node_table(value: dict[str, object], name: str) -> Table:
     table = Table(value, f"nodes.{name}", None)
     try:
-        table.allow((*_NODE_KEYS, *SITE_KEYS))
+        table.allow(_NODE_KEYS)
     except InputError as error:
         # TOML reads `a.example.org = "host"` as a table inside a table.
         raise InputError(f"{error} Put a name that has dots in quotes.") from None

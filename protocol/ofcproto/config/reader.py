@@ -19,10 +19,10 @@ from ofcproto.model.scenario import Flow, Scenario
 from ofcproto.names import fold
 from ofcproto.units import parse_integer, parse_time
 
-_TOP_KEYS = ("format", "description", "duration", "sample", "packet_size", "key_file",
-             "control", "caps", "nodes", "links", "flows", "events", "calls", "admission",
-             "ssh", "classes", "workloads", "initial", "lock_step", "services",
-             "signing_key", "domain", "speed", "routing", "tick")  # fmt: skip
+_SETTINGS = ("format", "description", "duration", "sample", "packet_size", "key_file", "control")
+_TABLES = ("caps", "nodes", "links", "flows", "events", "calls", "admission", "ssh", "classes")
+_LAB_KEYS = ("workloads", "initial", "lock_step", "routing", "tick")
+_TOP_KEYS = (*_SETTINGS, *_TABLES, "services", "signing_key", "domain", "speed", *_LAB_KEYS)
 
 
 def read_scenario(

@@ -28,13 +28,12 @@ from ofcproto.units import (
     parse_size,
 )
 
-_KEYS = ("name", "from", "to", "arrivals", "load", "size", "distribution", "shape", "sizes", "seed",
-         "start", "stop", "paths", "tcp", "utility", "weight", "alpha", "points",
-         "max_rate", "class", "first", "matrix", "flows")  # fmt: skip
 _SIZE_KEYS = ("size", "distribution", "shape")
 
 # What a list of flows leaves nothing to say about.
 _DRAWING_KEYS = ("from", "to", "matrix", "arrivals", "load", "first", *_SIZE_KEYS, "sizes")
+_WORTH_KEYS = ("utility", "weight", "alpha", "points", "max_rate", "class")
+_KEYS = ("name", *_DRAWING_KEYS, "flows", "seed", "start", "stop", "paths", "tcp", *_WORTH_KEYS)
 
 
 def read_workloads(
