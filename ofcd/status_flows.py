@@ -37,8 +37,14 @@ def _class_held_by(row: dict[str, Any]) -> str:
 
 
 def rule_table(status: dict[str, Any]) -> "list[RenderableType]":
-    rows = [[row["class"], row["match"], row["hits"]] for row in status["rules"]]
-    return [make_table(["class", "matches", ">hits"], rows)] if rows else []
+    tables = {
+        ("class", "matches", ">hits"): [
+            [r["class"], r["match"], r["hits"]] for r in status["rules"]
+        ],
+        ("allowed", ">hits"): [[row["rule"], row["hits"]] for row in status["allow"]],
+        ("refused", ">packets"): [[row["what"], row["packets"]] for row in status["refused"]],
+    }
+    return [make_table(list(headers), rows) for headers, rows in tables.items() if rows]
 
 
 def flow_table(status: dict[str, Any]) -> "list[RenderableType]":

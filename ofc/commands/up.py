@@ -1,4 +1,4 @@
-"""`ofc up` and `ofc accept`."""
+"""`ofc up`, `ofc down` and `ofc accept`."""
 
 import re
 import signal
@@ -32,18 +32,21 @@ def _check_device(context: click.Context, parameter: click.Parameter, name: str)
     return name
 
 
-@click.command()
-@_file_argument
-@_node_option
-@click.option("--unit", is_flag=True, help="Print a systemd unit that does this, as the user ofc.")
-@click.option(
+_device_option = click.option(
     "--device",
     default=_DEVICE,
     show_default=True,
     callback=_check_device,
     metavar="NAME",
-    help="The IP device to make, or to take if root has made it.",
+    help="The IP device. It is made, unless root has made it.",
 )
+
+
+@click.command()
+@_file_argument
+@_node_option
+@click.option("--unit", is_flag=True, help="Print a systemd unit that does this, as the user ofc.")
+@_device_option
 @click.option("--no-device", is_flag=True, help="Run only the services, though the node has an ip.")
 @click.option("--start-daemon", is_flag=True, help="Run the daemon too, without privileges.")
 @access_options
@@ -88,6 +91,16 @@ def up(
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
+@click.command()
+@_device_option
+def down(device: str) -> None:
+    """Lift a block of the internet, and remove what a killed ofc up has left on this host."""
+    from ofc.apps.ip.site import take_down
+
+    take_down(device)
+    echo(f"Nothing of {device} is left on this host.")
+
+
 def _print_unit(
     file: Path, node: str | None, access_for: "Callable[[Host], Access]", device: str | None
 ) -> None:
@@ -118,7 +131,7 @@ def accept(
     """Let services of a pushed FILE start on this host, or list what they would open."""
     from msgspec import structs
 
-    from ofc.apps.up.acceptance import Acceptance, openings
+    from ofc.apps.up.acceptance import Acceptance, all_openings
     from ofc.apps.up.host import Host
     from ofcproto.names import fold
 
@@ -127,7 +140,7 @@ def accept(
     if revoke and not (names or everything):
         raise click.UsageError("--revoke needs a service, or --all.")
     host = Host.read(file, node)
-    asked = openings(host.network, host.node)
+    asked = all_openings(host.network, host.node)
     recorded = host.acceptance.services if revoke else {}
     known = {fold(name): name for name in (*recorded, *asked)}
     for written in names:
@@ -150,10 +163,10 @@ def accept(
 
 
 def _show(host: "Host") -> None:
-    from ofc.apps.up.acceptance import openings
+    from ofc.apps.up.acceptance import all_openings
 
     rows = []
-    for name, opening in openings(host.network, host.node).items():
+    for name, opening in all_openings(host.network, host.node).items():
         part = host.acceptance.accepted_part(name, opening) if host.is_received else opening
         state = "yes" if part == opening else "not its new callers" if part else "no"
         rows.append([name, state, str(opening)])
@@ -167,4 +180,4 @@ def _show(host: "Host") -> None:
         echo("Every service is accepted, in later versions too.")
 
 
-COMMANDS = (up, accept)
+COMMANDS = (up, down, accept)

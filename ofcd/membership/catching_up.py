@@ -10,13 +10,15 @@ from pathlib import Path
 from ofcd.membership.asking import Asker
 from ofcd.membership.store import Store
 from ofcd.runtime.keys import read_node_keys
+from ofcd.runtime.received import removed_beside
 from ofcd.runtime.threads import in_thread
 from ofcproto.errors import OfcError
-from ofcproto.membership.direct_client import Fetch
+from ofcproto.membership.direct_client import Fetch, RemovalCheck
 from ofcproto.membership.signed import SignedFile
 from ofcproto.membership.spreader import Arrival, Spreader
 from ofcproto.membership.vetting import VettedFile
 from ofcproto.model.network import Network
+from ofcproto.model.nodes import INVITATION_BYTES
 from ofcproto.names import Address
 from ofcproto.node.router import Router
 
@@ -25,6 +27,7 @@ _GAP_S = 3.0
 _MAX_GAP_S = 60.0
 _MAX_ALONE_GAP_S = 10.0
 _PATIENCE_S = 3.0
+_NOTICE_S = 1.0
 _MOST_S = 120.0
 
 
@@ -39,12 +42,16 @@ async def catch_up(router: Router, spreader: Spreader, file: Path) -> None:
 
 
 async def _keep_asking(router: Router, spreader: Spreader, file: Path, asker: Asker) -> None:
-    gap_s, turns = _GAP_S, itertools.count()
+    gap_s, turns, is_cut_off = _GAP_S, itertools.count(), True
     while True:
         await asyncio.sleep(gap_s)
         held = spreader.file
         links = [each for each in router.neighbours.values() if held.has_member(each.link.head)]
         silent = [each.link.head for each in links if each.keepalive.is_down]
+        was_cut_off, is_cut_off = is_cut_off, len(silent) == len(links)
+        if was_cut_off and not is_cut_off:
+            with suppress(OSError):  # the node may have been added again
+                await in_thread(removed_beside(file).unlink)
         if links and not silent:
             gap_s, turns = _GAP_S, itertools.count()
             continue
@@ -66,6 +73,11 @@ async def _keep_asking(router: Router, spreader: Spreader, file: Path, asker: As
                 fetch = partial(_fetch, asker, held, name, address, file)
                 is_answered, raw = await in_thread(fetch)
                 if not is_answered:
+                    await in_thread(
+                        partial(
+                            _ask_if_removed, asker, held.network, router.node, name, address, file
+                        )
+                    )
                     asker.change_ports()  # a NAT may hold a wrong entry for the old ones
                 elif raw:
                     spreader.arrivals.append(Arrival("", name, SignedFile.parse(raw).rank, raw))
@@ -90,3 +102,18 @@ def _fetch(
         if exchange.is_done:
             return True, exchange.content
     return False, None
+
+
+def _ask_if_removed(
+    asker: Asker, network: Network, node: str, name: str, address: Address, file: Path
+) -> None:
+    """A node that blocks must learn of its removal. If its exit can be asked, only that decides."""
+    own, their_key = network.options(node), network.options(name).public_key
+    may_tell = name == own.internet_via or not network.nodes.get(own.internet_via)
+    if own.internet_fallback == "block" and may_tell and not removed_beside(file).exists():
+        assert their_key
+        for private_key in read_node_keys(file).values():
+            check = RemovalCheck(private_key, their_key, secrets.token_bytes(INVITATION_BYTES))
+            asker.ask(check, address, _NOTICE_S, _NOTICE_S)
+            if check.is_done:
+                removed_beside(file).touch()

@@ -8,17 +8,24 @@ from ofcproto.errors import InputError
 from ofcproto.model.network import Network
 
 
+class NotANodeError(InputError):
+    """The file does not have this host."""
+
+
 def identify(network: Network, file: Path, node: str | None) -> str:
     """The node that was named, or else the one whose private key is beside the file."""
     if node is not None:
-        return network.node(node)
+        try:
+            return network.node(node)
+        except InputError as error:
+            raise NotANodeError(str(error)) from None
     held = read_node_keys(file)
     found = [name for name in network.nodes if network.options(name).public_key in held]
     if len(found) == 1:
         return found[0]
     path = node_key_beside(file)
     if held and not found:
-        raise InputError(
+        raise NotANodeError(
             f"no node has the public key of {path}, which is "
             f"{format_public_key(next(iter(held)))}. Add it to the file, or give --node NAME."
         )

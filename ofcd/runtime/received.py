@@ -19,3 +19,8 @@ def is_received(file: Path) -> bool:
     Read the file first: the mark is made before a received file is stored, and is never removed.
     """
     return os.path.lexists(mark_beside(file))
+
+
+def removed_beside(file: Path) -> Path:
+    """The daemon makes this when it learns that the network has removed its node."""
+    return file.parent / f"{file.name}.removed"

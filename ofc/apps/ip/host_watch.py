@@ -21,8 +21,8 @@ _NEWROUTE, _DELROUTE = 24, 25
 _LAST_OF_DUMP = 2, 3  # NLMSG_ERROR and NLMSG_DONE
 _DUMP_REQUEST, _DUMP_INTERRUPTED = 0x301, 0x10
 _HEADER = struct.Struct("IHHII")
-# RTNLGRP_LINK, and the IFADDR, ROUTE and RULE groups of both families.
-_GROUPS = sum(1 << group - 1 for group in (1, 5, 7, 8, 9, 11, 19))
+# RTNLGRP_LINK, and the IFADDR, ROUTE, RULE and NETCONF groups of both families.
+_GROUPS = sum(1 << group - 1 for group in (1, 5, 7, 8, 9, 11, 19, 24, 25))
 _IFF_RUNNING = _IFA_F_TENTATIVE = 0x40
 _SO_ATTACH_FILTER = 26
 _READ_BYTES = 65_536

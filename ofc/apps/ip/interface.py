@@ -7,10 +7,12 @@ import socket
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 from ofc.apps.ip.steps import (
     FAMILIES,
+    MAIN_TABLE,
     PROTOCOL,
     DeviceAddress,
     Link,
@@ -23,6 +25,7 @@ from ofc.apps.ip.steps import (
     tables_of,
 )
 from ofcproto.errors import RunError
+from ofcproto.ip.routes import DEFAULTS
 from ofcproto.model.ip import Subnet
 
 if TYPE_CHECKING:
@@ -101,17 +104,17 @@ class Interface:
         return failed
 
     def _of_device(self, netlink: "IPRoute", device: str, index: int) -> Iterator[Step]:
-        table = tables_of(self._name)[device]
         for link in netlink.link("get", index=index):
             if link["flags"] & _IFF_UP:
                 yield Link(device, link.get("IFLA_MTU"))
         for address in _dump(netlink.addr, index=index):
             ip = address.get("IFA_LOCAL") or address.get("IFA_ADDRESS")
             yield DeviceAddress(device, ipaddress.ip_address(ip))
-        for family in FAMILIES.values():
-            for route in _dump(netlink.route, family=family, table=table):
-                to, source = _subnet(route, "RTA", "dst"), route.get("RTA_PREFSRC")
-                if not to or route["proto"] != PROTOCOL:
+        for version, table in product(FAMILIES, tables_of(self._name)[device]):
+            for route in _dump(netlink.route, family=FAMILIES[version], table=table):
+                to = _subnet(route, "RTA", "dst") or DEFAULTS[version]
+                source = route.get("RTA_PREFSRC")
+                if route["proto"] != PROTOCOL:
                     continue
                 if route.get("RTA_OIF") == index:
                     yield Route(device, to, table, ipaddress.ip_address(source) if source else None)
@@ -136,6 +139,15 @@ class Interface:
                 elif (rule.goto or rule.priority) in priorities:
                     ours.append(rule)
         return ours, others
+
+
+def main_routes() -> list[Subnet]:
+    """Where the host's own routes lead, apart from the default ones."""
+    from pyroute2 import IPRoute
+
+    with IPRoute(strict_check=True) as netlink:
+        dumps = [_dump(netlink.route, family=each, table=MAIN_TABLE) for each in FAMILIES.values()]
+    return [to for dump in dumps for route in dump if (to := _subnet(route, "RTA", "dst"))]
 
 
 def _verb(step: Step) -> str:

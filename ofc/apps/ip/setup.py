@@ -4,18 +4,19 @@ import asyncio
 import errno
 import logging
 import threading
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection
 from contextlib import closing, suppress
 from functools import partial
-from pathlib import Path
 
+from ofc.apps.ip.checks import has_ipv6
 from ofc.apps.ip.guard import Guard
 from ofc.apps.ip.host_watch import HostWatch
 from ofc.apps.ip.interface import Interface, describe_failures
+from ofc.apps.ip.site import Site
 from ofc.apps.ip.steps import Step, guard_of, guard_steps, steps_for
-from ofc.apps.threads import in_thread
 from ofc.client.session import run_all
 from ofcd.runtime.resolver import resolve
+from ofcd.runtime.threads import in_thread
 from ofcproto.errors import OfcError
 from ofcproto.ip.routes import HostAddress, Routing, UdpEnd, daemon_sources, plan_routing
 from ofcproto.ip.sender import mtu_for
@@ -27,17 +28,9 @@ log = logging.getLogger(__name__)
 
 # The first change is acted on at once. The rest of a burst waits for this long.
 _PAUSE_S = 0.1
-# Forwarding that is turned on, and names that resolve anew, send no word.
+# Changes to /etc/hosts or to others' routes, and names that resolve anew, send no word.
 _REVIEW_S = 30.0
 _RETRY_S = 1.0
-_FORWARDING = {
-    4: ("net.ipv4.ip_forward", ""),
-    6: (
-        "net.ipv6.conf.all.forwarding",
-        ". That makes Linux ignore router advertisements, so if the uplink needs them, first run: "
-        "sudo sysctl -w net.ipv6.conf.UPLINK.accept_ra=2",
-    ),
-}
 
 
 class DeviceSetup:
@@ -68,9 +61,11 @@ class DeviceSetup:
         self._lock = threading.Lock()
         self._changed = asyncio.Event()
         self._names_changed = asyncio.Event()
+        self.site = Site(name, node, self._changed.set)
 
     def configure(self, network: Network) -> None:
         self.network = network
+        self.site.changed.set()
         self._changed.set()
         self._names_changed.set()
 
@@ -90,16 +85,19 @@ class DeviceSetup:
             return self._interface.lacking(self._steps(watch.addresses(), ()))
 
     def _steps(self, host: list[HostAddress], sockets: Collection[Address]) -> list[Step]:
-        network, node = self.network, self.node
+        network, options = self.network, self.network.options(self.node)
         resolved = [each for ends in self._resolved.values() for each in ends]
-        self._routing = plan_routing(network, node, host, sockets, resolved)
-        mtu, ips = mtu_for(network.packet_size), network.options(node).ips
-        return steps_for(self._name, mtu, ips, self._routing)
+        routing = self._routing = plan_routing(network, self.node, host, sockets, resolved)
+        ips = options.device_ips if has_ipv6() else options.ips
+        if ips != options.device_ips:  # the file has not asked for IPv6, so its lack is no fault
+            for each in filter(None, (routing, routing.internet)):
+                each.routes = {to: source for to, source in each.routes.items() if to.version == 4}
+        return steps_for(self._name, mtu_for(network.packet_size), ips, routing)
 
     def _resolve(self) -> None:
         """If the resolver fails, its last answer stays in use."""
         network, resolved = self.network, {}
-        if any(each.subnets for each in network.node_options.values()):
+        if any(each.subnets or each.internet_via for each in network.node_options.values()):
             for _, end in map(network.ends, network.outgoing[self.node]):
                 if end and not end.ip:
                     resolved[end] = self._resolved.get(end, [])
@@ -113,43 +111,38 @@ class DeviceSetup:
             if watch.fileno() < 0:
                 return []
             is_due |= watch.update()
-            host = watch.addresses()
+            host, network = watch.addresses(), self.network
             # Root cannot be asked for a rule each time that the daemon changes its port.
             steps = self._steps(host, self._sockets if self._is_privileged else ())
             if self._guard.hold():
-                steps += guard_steps(self._name, mtu_for(self.network.packet_size), self._routing)
+                steps += guard_steps(self._name, mtu_for(network.packet_size), self._routing)
+            steps += self.site.prepare(network, self._routing, host, is_due)
             if is_due or steps != self._applied:
                 self._applied = None
                 self._failed, self._applied = self._interface.apply(steps), steps
             if self._is_privileged and errno.EPERM in self._failed.values():
                 self._is_privileged = False
                 self._failed = self._interface.apply(self._steps(host, ()))
-        own = {each.ip for each in host}.union(self.network.options(self.node).ips)
-        self.daemon = daemon_sources(self.network, self.node, own, self._sockets), own
-        return [*describe_failures(self._failed), *self._routing.clashes, *self._not_forwarding()]
-
-    def _not_forwarding(self) -> Iterator[str]:
-        for version in sorted({each.version for each in self.network.options(self.node).subnets}):
-            setting, caution = _FORWARDING[version]
-            with suppress(OSError):
-                if Path("/proc/sys", *setting.split(".")).read_text().strip() == "0":
-                    yield (
-                        "this host does not forward packets, so other hosts in its subnets cannot "
-                        f"be reached. Run: sudo sysctl -w {setting}=1{caution}"
-                    )
+            self.site.settle()
+        own = {each.ip for each in host}.union(network.options(self.node).device_ips)
+        self.daemon = daemon_sources(network, self.node, own, self._sockets), own
+        return [*describe_failures(self._failed), *self.site.problems, *self._routing.clashes]
 
     def _undo(self, watch: HostWatch) -> None:
-        with self._lock, suppress(OSError, OfcError):
+        with self._lock:
             watch.close()
             self._guard.close()
             self._applied = None
-            self._interface.apply([])
+            with suppress(OSError, OfcError):
+                self._interface.apply([])
+            self.site.undo(self.network)
 
     async def keep_up(self) -> None:
         """Run until cancelled, and then undo it all."""
         watch = HostWatch(self._name)
         try:
-            await run_all([self._follow_host(watch), self._follow_names()])
+            site = self.site.run(lambda: self.network)
+            await run_all([self._follow_host(watch), self._follow_names(), site])
         finally:
             await in_thread(lambda: self._undo(watch))
 
@@ -178,11 +171,14 @@ class DeviceSetup:
                 log.info("the IP device %s is up, as %s", self._name, ips)
             is_first = False
             await asyncio.sleep(_PAUSE_S)
-            loop.add_reader(watch.fileno(), self._changed.set)
+            readers = [each.fileno() for each in (watch, self.site.netfilter.notices) if each]
+            for each in readers:
+                loop.add_reader(each, self._changed.set)
             try:
                 await _wait(self._changed, due_s - loop.time())
             finally:
-                loop.remove_reader(watch.fileno())
+                for each in readers:
+                    loop.remove_reader(each)
 
     async def _follow_names(self) -> None:
         """Apart from the rest, so that a slow resolver never holds up a route."""

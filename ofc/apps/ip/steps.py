@@ -21,6 +21,9 @@ MAIN_TABLE = 254
 _ADDRESS_AND_PORT, _ADDRESS_OR_PORT, _ATTACHED, _LOOKUP, _GUARD, _END = _PRIORITIES = range(6)
 # Ahead of Tailscale's rules, which could otherwise take the network's packets.
 _FIRST_PRIORITY, _BLOCKS = 3000, 360
+# The way to an exit has a second table and six more priorities, this much later. They come after
+# Tailscale's, so that its routes still work.
+_INTERNET = 3000
 # Rules below this priority are left to win.
 _OPERATORS_PRIORITIES_END = 2000
 
@@ -34,13 +37,14 @@ def guard_of(device: str) -> str:
     return f"ofc-guard-{zlib.crc32(device.encode()) & 0xFFFF:04x}"
 
 
-def tables_of(device: str) -> dict[str, int]:
+def tables_of(device: str) -> dict[str, list[int]]:
     """Those of the device and of its guard, by their names."""
-    return {device: table_of(device), guard_of(device): table_of(device) + _GUARD}
+    table = table_of(device)
+    return {device: [table, table + _INTERNET], guard_of(device): [table + _GUARD]}
 
 
-def priorities_of(device: str) -> range:
-    return range(table_of(device), table_of(device) + len(_PRIORITIES))
+def priorities_of(device: str) -> list[int]:
+    return [table + each for table in tables_of(device)[device] for each in _PRIORITIES]
 
 
 @dataclass(frozen=True)
@@ -111,7 +115,9 @@ class Rule:
         """Each part of the rule, as `ip` and as pyroute2 spell it."""
         for word, key, subnet in (("from", "src", self.source), ("to", "dst", self.to)):
             if subnet:
-                prefix = {key: str(subnet.network_address), f"{key}_len": subnet.prefixlen}
+                # pyroute2 leaves out an address of zeros. The kernel ignores the host's bits.
+                address = subnet[-1] if subnet[0].is_unspecified else subnet[0]
+                prefix = {key: str(address), f"{key}_len": subnet.prefixlen}
                 yield f"{word} {subnet}", prefix
         for word, port in (("sport", self.source_port), ("dport", self.port)):
             if port:
@@ -155,6 +161,15 @@ def steps_for(device: str, mtu: int, ips: Iterable[IpAddress], routing: Routing)
     ]
 
 
+def internet_steps(device: str, routing: Routing, is_used: bool) -> list[Step]:
+    """While the exit is not used, its rules stay and its table is empty."""
+    table, routes = table_of(device) + _INTERNET, routing.routes.items()
+    return [
+        *(rule for to, _ in routes for rule in _rules(table, to.version, routing)),
+        *(Route(device, to, table, source) for to, source in routes if is_used),
+    ]
+
+
 def guard_steps(device: str, mtu: int, routing: Routing) -> list[Step]:
     guard, table = guard_of(device), table_of(device) + _GUARD
     versions = sorted({route.version for route in routing.routes})
@@ -178,7 +193,8 @@ def _rules(table: int, version: int, routing: Routing) -> Iterator[Rule]:
         priority = table + (_ADDRESS_AND_PORT if source else _ADDRESS_OR_PORT)
         yield skip(priority, source=source, source_port=port)
     for to, port in ends(routing.daemon_destinations):
-        yield skip(table + _ADDRESS_AND_PORT, to=to, port=port)
+        # A node on the LAN dials the same daemons, and that too is best done directly.
+        yield skip(table + _ADDRESS_AND_PORT, to=to, port=port, is_local=routing.senders is None)
     for source in routing.lan_sources:
         if source.version == version:
             yield skip(table + _ADDRESS_OR_PORT, source=source)
@@ -189,7 +205,10 @@ def _rules(table: int, version: int, routing: Routing) -> Iterator[Rule]:
     for to, length in sorted(routing.attached, key=str):
         if to.version == version:
             yield Rule(version, table + _ATTACHED, to=to, table=MAIN_TABLE, min_prefix=length)
-    yield Rule(version, table + _LOOKUP, table=table)
+    yield Rule(version, table + _LOOKUP, table=table, is_local=routing.senders is not None)
+    for source in routing.senders or ():
+        if source.version == version:
+            yield Rule(version, table + _LOOKUP, source=source, table=table)
 
 
 def jumps_past(others: list[Rule], table: int, steps: list[Step]) -> Iterator[Rule]:

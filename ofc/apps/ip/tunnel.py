@@ -81,6 +81,7 @@ class IpTunnel:
                 tuple(sorted((str(ip or ""), port) for ip, port in ends)),
                 tuple(sorted(map(str, addresses))),
                 handle.name,
+                setup.site.is_exit,
             )
             if facts != self._facts:
                 self._facts = facts

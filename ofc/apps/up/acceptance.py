@@ -23,11 +23,13 @@ FORMAT = 1
 
 
 class Opening(msgspec.Struct, frozen=True, omit_defaults=True):
-    """What one service opens on one host. Just one of the first three fields is set."""
+    """What one service opens on one host. Just one of the first four fields is set."""
 
     connect: str = ""
     receive: str = ""
     listen: str = ""
+    is_exit: bool = False
+    """It is no service, but the node's `exit`."""
     to: str = ""
     """The node that `listen` leads to."""
     udp: bool = False
@@ -42,6 +44,8 @@ class Opening(msgspec.Struct, frozen=True, omit_defaults=True):
         return cls(connect, service.receive or "", udp=service.udp, callers=callers)
 
     def __str__(self) -> str:
+        if self.is_exit:
+            return "lets the nodes that name it reach the internet from this host's addresses"
         protocol = "UDP" if self.udp else "TCP"
         if self.listen:
             return f"listens on {protocol} {self.listen}, which leads to node {quote(self.to)}"
@@ -52,6 +56,9 @@ class Opening(msgspec.Struct, frozen=True, omit_defaults=True):
         return f"lets {who or 'no node'} {what}"
 
 
+EXIT = Opening(is_exit=True)
+
+
 def openings(network: Network, node: str) -> dict[str, Opening]:
     """What the file opens on a node, by the name of each service."""
     return {
@@ -59,6 +66,17 @@ def openings(network: Network, node: str) -> dict[str, Opening]:
         for service in network.services.values()
         if node == service.node or node in service.listen
     }
+
+
+def all_openings(network: Network, node: str) -> dict[str, Opening]:
+    """Those of its services, and its exit."""
+    exits = {exit_name(network): EXIT} if network.options(node).is_exit else {}
+    return openings(network, node) | exits
+
+
+def exit_name(network: Network) -> str:
+    """No service has a slash in its name."""
+    return "/exit" if "exit" in network.services else "exit"
 
 
 def record_beside(file: Path) -> Path:

@@ -1,7 +1,10 @@
 """Turns a node's `ip` into the jobs that hold its IP device and carry its packets."""
 
+import shlex
+
 from ofc.apps.ip.device import Device
 from ofc.apps.ip.tunnel import IpTunnel
+from ofc.apps.up.acceptance import EXIT, exit_name
 from ofc.apps.up.host import Host
 from ofc.apps.up.jobs import Job
 from ofc.client.options import Access
@@ -21,14 +24,22 @@ class IpDevice:
         self._settings: object = None
 
     def jobs(self, host: Host, access: Access) -> list[Job]:
+        name, accepting = exit_name(host.network), ""
+        is_accepted = not host.is_received or host.acceptance.accepted_part(name, EXIT)
+        if host.network.options(host.node).is_exit and not is_accepted:
+            accepting = shlex.join(["ofc", "accept", str(host.file), name])
+            host = host.with_options(is_exit=False)
         network, node = host.network, host.node
         if not network.options(node).ips:
+            if self._device:  # which lifts its block as it goes
+                self._device.setup.network = network
             self._device = self._tunnel = None
             return []
         if self._device and self._device.setup.node == node:
             self._device.setup.configure(network)
         else:
             self._device = Device(self._name, network, node)
+        self._device.setup.site.accepting = accepting
         settings = self._device, access, network.packet_size
         if not (self._tunnel and self._settings == settings):
             self._tunnel = IpTunnel(self._device, access, self._has_own_daemon)

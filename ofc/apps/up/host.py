@@ -3,8 +3,9 @@
 import os
 import pwd
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from ofc.apps.up.acceptance import Acceptance
 from ofcd.runtime import loader
@@ -43,10 +44,17 @@ class Host:
             network = network or read_safely(raw)
             name = identify(network, file, node)
         except InputError as error:
-            raise InputError(f"{path}, {error}") from None
+            raise type(error)(f"{path}, {error}") from None
         paths = file.parent, node_key_beside(file), file.parent / (network.key_file or ""), file
         owners = tuple(each.stat() for each in paths if os.path.exists(each))  # noqa: PTH110
         return cls(file, network, name, received, Acceptance.read(file), raw, owners)
+
+    def with_options(self, **changes: Any) -> "Host":
+        """The same, with some of this node's keys overruled."""
+        own = {self.node: replace(self.network.options(self.node), **changes)}
+        return replace(
+            self, network=replace(self.network, node_options=self.network.node_options | own)
+        )
 
     @property
     def users(self) -> frozenset[int]:

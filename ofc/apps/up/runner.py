@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Protocol
 
 from ofc.apps.measure.load import Responder
-from ofc.apps.up.acceptance import Acceptance, Opening, openings, record_beside
+from ofc.apps.up.acceptance import Acceptance, Opening, all_openings, record_beside
 from ofc.apps.up.daemon import Daemon
 from ofc.apps.up.device import IpDevice
 from ofc.apps.up.following import Follower
@@ -18,8 +18,9 @@ from ofc.apps.up.host import Host
 from ofc.apps.up.jobs import Job, JobRunner
 from ofc.apps.up.services import Services
 from ofc.client.options import Access
+from ofcd.runtime.identity import NotANodeError
 from ofcd.runtime.readiness import notify
-from ofcd.runtime.received import mark_beside
+from ofcd.runtime.received import mark_beside, removed_beside
 from ofcd.runtime.running import running_beside, signed_beside
 from ofcd.runtime.threads import in_thread
 from ofcproto.errors import OfcError, quote
@@ -81,17 +82,31 @@ class HostReader:
     def __init__(self, file: Path, node: str | None) -> None:
         self._file = file
         self._follower = Follower(file, node)
+        self._last: Host | None = None
         self._unrecorded: dict[str, Opening] = {}
         """The owner's own services, while the record cannot be written and does not have them."""
 
     def read(self) -> Host:
-        host = self._follower.read()
+        """A node that has been removed gets its own internet back."""
+        try:
+            host = self._last = self._with_record(self._follower.read())
+        except NotANodeError:
+            if not (self._last and self._last.network.options(self._last.node).internet_via):
+                raise
+            host = self._last
+        else:
+            if not removed_beside(self._file).exists():
+                return host
+        log.warning("node %s has been removed, so it uses no exit.", quote(host.node))
+        return host.with_options(internet_via="", internet_fallback="direct")
+
+    def _with_record(self, host: Host) -> Host:
         unrecorded, self._unrecorded = self._unrecorded, {}
 
         def own_services(record: Acceptance) -> dict[str, Opening]:
             if host.is_received:
                 return {k: v for k, v in unrecorded.items() if fold(k) not in record.services}
-            return openings(host.network, host.node) if host.network.signing_key else {}
+            return all_openings(host.network, host.node) if host.network.signing_key else {}
 
         try:
             record = Acceptance.update(self._file, lambda old: old.including(own_services(old)))
@@ -105,7 +120,7 @@ class _Watcher:
     """Tells when to read the files again: on SIGHUP, or once one of them has changed."""
 
     def __init__(self, file: Path) -> None:
-        besides = running_beside, signed_beside, mark_beside, record_beside
+        besides = running_beside, signed_beside, mark_beside, record_beside, removed_beside
         self._paths = file, *(beside(file) for beside in besides)
         self._read = self._look()
         self._hangup = asyncio.Event()

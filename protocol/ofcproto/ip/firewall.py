@@ -19,6 +19,8 @@ TRACKED = 16_384
 # What is silent for this long may be forgotten, unless it is open TCP. RFC 4787 asks as much.
 IDLE_S = 120.0
 REFUSALS_KEPT = 16
+# The most rules that a file may have must fit in one message.
+_TEXT_CHARACTERS = 120
 _FIN_OR_RST, _SYN, _ACK = 0x05, 0x02, 0x10
 
 
@@ -72,6 +74,11 @@ class Firewall:
             self._age_s = now + IDLE_S
             for table in (self._brief, self._admitted, self._fragments):
                 table.age()
+
+    def report(self) -> tuple[list[tuple[str, int]], list[tuple[str, int]]]:
+        """The packets of each rule, and of each refusal with the latest first."""
+        allowed = [(text[:_TEXT_CHARACTERS], self.hits[text]) for text in map(str, self._rules)]
+        return allowed, list(reversed(self.refusals.items()))
 
     def note_outgoing(self, packet: bytes, headers: Headers) -> None:
         source, to, protocol, source_port, port = headers[:5]

@@ -140,7 +140,8 @@ def plan_routing(
             routing.daemon_destinations.add(UdpEnd(ip, end.port))
     if network.options(node).internet_via:
         internet = routing.internet = _plan_internet(network, node, owners, up)
-        internet.routes = {DEFAULTS[each]: sources.get(each) for each in {*families, *sources}}
+        defaults = {DEFAULTS[each] for each in (*families, *sources)}.difference(internet.direct)
+        internet.routes = {to: sources.get(to.version) for to in sorted(defaults, key=str)}
         internet.daemon_sources = routing.daemon_sources
         ends = filter(None, (*far_ends, *resolved))
         internet.daemon_destinations = {UdpEnd(end.ip, end.port) for end in ends if end.ip}

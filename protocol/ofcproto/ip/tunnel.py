@@ -49,6 +49,8 @@ class DeviceFacts(Struct, frozen=True):
     """All of the host's."""
     control: str = ""
     """Names the socket at which that process takes changes from `ofc set`."""
+    is_exit: bool = False
+    """Whether the host is ready to be the exit that the file makes it, and its owner agrees."""
 
 
 class DeviceTrouble(Event):
@@ -100,6 +102,7 @@ class Tunnel:
         self.facts, parse = facts, ipaddress.ip_address
         ends = [UdpEnd(parse(ip) if ip else None, port) for ip, port in facts.daemon_ends]
         self.gateway.locate_daemon(ends, map(parse, facts.addresses))
+        self.gateway.is_exit = facts.is_exit
 
     def configure(self, network: Network, now: float) -> None:
         """Follow a changed file. A flow that would now be opened otherwise is ended."""
@@ -248,6 +251,9 @@ class Tunnel:
                 why = "the daemon refuses the IP device. Is it too old?"
             self._warn(f"{why} {error}", "", now)
             self._listen(now + REFRESH_S)
+        if echoes := self.gateway.echoes:
+            self.gateway.echoes = []
+            self.send_packets(echoes, now)
         for event in self.acceptor.take_events():
             if isinstance(event, ChannelAccepted):
                 self._accept(event)
@@ -271,6 +277,7 @@ class Tunnel:
         if now >= self.acceptor.deadline_s:
             if now >= self._report_s:
                 self._report_s = now + REFRESH_S / 2
+                self.gateway.poll(now)
                 self.acceptor.request = structs.replace(
                     self.acceptor.request, device=self._state(now)
                 )
@@ -286,4 +293,6 @@ class Tunnel:
         counts = zip(classifier.rules, classifier.hits, strict=True)
         hits = [(rule.key(name), count) for (name, rule), count in counts if count]
         counters, hosts = dict(self.gateway.counters), self.gateway.talkers.busiest(now)
-        return DeviceState(facts.name, counters, hits, list(facts.problems), hosts)
+        allowed, refused = firewall.report() if (firewall := self.gateway.firewall) else ([], [])
+        problems = list(facts.problems)
+        return DeviceState(facts.name, counters, hits, problems, hosts, allowed, refused)

@@ -6,6 +6,7 @@ Each request and its reply are one Noise NNpsk0 handshake, so the daemon keeps n
 are padded to be longer than any reply, so that it cannot be used as an amplifier.
 
 A fetch needs the daemon's public key, which may have changed too. So a member can first ask for it.
+A node that gets no answer can ask whether it has been removed.
 """
 
 import hashlib
@@ -23,7 +24,7 @@ from ofcproto.membership.messages import FETCH, JOIN, REPLY
 from ofcproto.model.nodes import INVITATION_BYTES
 from ofcproto.wire.packets import MEMBERSHIP
 
-KEY_QUERY = 16
+KEY_QUERY, REMOVAL_QUERY = 16, 17
 REQUEST_BYTES = 1200
 _HEADER_BYTES = 2 + INVITATION_BYTES
 _PAYLOAD_BYTES = REQUEST_BYTES - _HEADER_BYTES - PUBLIC_BYTES - 16
@@ -148,3 +149,21 @@ def answer_key_query(packet: bytes, asker_key: bytes, own_key: bytes, salt: byte
     _open_query(asker_key, their_salt, message[PUBLIC_BYTES:])
     sealed = _query_cipher(asker_key, their_salt + salt).encrypt(_NONCE, own_key, None)
     return bytes([MEMBERSHIP, REPLY]) + their_salt[:_REFERENCE_BYTES] + salt + sealed
+
+
+def removal_query(asker_key: bytes, their_key: bytes, salt: bytes) -> bytes:
+    """The daemon has forgotten a removed node's public key, so the query brings it, sealed."""
+    padded = asker_key.ljust(REQUEST_BYTES - _HEADER_BYTES - 16, b"\0")
+    sealed = _query_cipher(their_key, salt).encrypt(_NONCE, padded, None)
+    return bytes([MEMBERSHIP, REMOVAL_QUERY]) + salt + sealed
+
+
+def asker_of(query: bytes, own_key: bytes) -> bytes:
+    """The public key in a removal query."""
+    return _open_query(own_key, query[2:_HEADER_BYTES], query[_HEADER_BYTES:])[:PUBLIC_BYTES]
+
+
+def removal_notice(salt: bytes, private_key: bytes, other_key: bytes) -> bytes:
+    """The answer "you have been removed". Only the asker and the daemon can work it out."""
+    proof = hmac.digest(member_credential(salt, private_key, other_key).psk, b"removed", "sha256")
+    return bytes([MEMBERSHIP, REPLY]) + salt[:_REFERENCE_BYTES] + proof

@@ -1,5 +1,6 @@
 """The asking side of direct requests. Each exchange is given packets and the time."""
 
+import hmac
 import math
 from collections.abc import Callable
 
@@ -146,3 +147,21 @@ class Fetch(Exchange):
             self._download.add(chunk, now)
         self.content, self.deadline_s = self._download.content, now
         self.is_done = self.content is not None
+
+
+class RemovalCheck(Exchange):
+    """Asks a daemon whether this node has been removed. It is done only if so."""
+
+    def __init__(self, private_key: bytes, their_key: bytes, salt: bytes) -> None:
+        super().__init__(Credential(direct.REMOVAL_QUERY, salt, b""), bytes)
+        self._query = direct.removal_query(public_key_of(private_key), their_key, salt)
+        self._notice = direct.removal_notice(salt, private_key, their_key)
+
+    def poll(self, now: float) -> None:
+        self.deadline_s = math.inf
+        self.outbox.append(self._query)
+
+    def receive(self, packet: bytes, now: float) -> None:
+        if not hmac.compare_digest(packet, self._notice):
+            raise PacketError("unauthentic")
+        self.is_done, self.heard_s = True, now

@@ -80,6 +80,8 @@ class DirectServer:
         kind, claimed_id = direct.claimed_by(packet)
         if kind == KEY_QUERY and (key := self._members.get(claimed_id)):
             return direct.answer_key_query(packet, key, self._public_key, secrets.token_bytes(32))
+        if kind == direct.REMOVAL_QUERY:
+            return self._confirm_removal(packet, claimed_id, now)
         request = _open(packet, self._credentials(kind, claimed_id))
         self._spend(claimed_id, request.reference, now)
         if kind == JOIN:
@@ -90,6 +92,14 @@ class DirectServer:
         else:
             payload = Chunk.of(self._file.signed, int.from_bytes(request.payload[:4])).encode()
         return request.reply(payload, secrets.token_bytes(32))
+
+    def _confirm_removal(self, packet: bytes, salt: bytes, now: float) -> bytes:
+        key = direct.asker_of(packet, self._public_key)
+        removed = {each.key for each in self._file.signed.history.retired if not each.successor}
+        is_removed = key_id(key) in removed and key not in self._file.members
+        if not (is_removed and self._replay_budget.take(1.0, 1, now)):
+            raise PacketError("stranger")
+        return direct.removal_notice(salt, self._private_keys[0], key)
 
     def _credentials(self, kind: int, claimed_id: bytes) -> list[Credential]:
         """What a request with this id may have been made with. A forged one costs no X25519."""

@@ -111,6 +111,9 @@ class DeviceState(Struct, frozen=True):
     """Each rule that has any, by its `MatchRule.key`."""
     problems: Annotated[list[Problem], Meta(max_length=DEVICE_PROBLEMS)] = []
     hosts: Annotated[list[HostUse], Meta(max_length=BUSIEST_HOSTS)] = []
+    allowed: Annotated[list[tuple[Problem, Count]], Meta(max_length=limits.MATCH_RULES)] = []
+    """Each rule of the node's `allow`, in words, with its packets."""
+    refused: Annotated[list[tuple[Problem, Count]], Meta(max_length=limits.MATCH_RULES)] = []
 
 
 class Listen(Message, frozen=True):
@@ -276,6 +279,8 @@ class Status(Message, frozen=True):
     """Where each UDP socket of the daemon is bound, as HOST:PORT."""
     members: list[Row] = []
     network: list[Row] = []
+    allow: list[Row] = []
+    refused: list[Row] = []
     hosts: list[Row] = []
 
 

@@ -8,13 +8,16 @@ from contextlib import suppress
 from functools import cache
 
 import pytest
+import tomli_w
 from noise.connection import NoiseConnection
 
 from ofcproto.crypto.keys import public_key_of
 from ofcproto.errors import PacketError
-from ofcproto.membership.direct import KeyQuery, Verdict
-from ofcproto.membership.direct_client import Fetch, Join
+from ofcproto.membership.direct import KeyQuery, Verdict, removal_notice
+from ofcproto.membership.direct_client import Fetch, Join, RemovalCheck
 from ofcproto.membership.direct_server import Claim, DirectServer
+from ofcproto.membership.history import History, Retirement, key_id
+from ofcproto.membership.signed import SignedFile
 from ofcproto.membership.tokens import Issuer, Terms, Token
 from ofcproto.membership.vetting import vet
 from ofcproto.names import Address
@@ -218,3 +221,19 @@ def test_a_join_written_from_the_specification_with_another_noise_library():
     reply = hub().answer(bytes(request), 0.0)
     assert reply[:10] == b"\x1f\x06" + request[26:34]
     assert noise.read_message(reply[10:]) == b"\0"
+
+
+@pytest.mark.parametrize(
+    ("asker", "successor"), [(NEWCOMER, ""), (NEWCOMER, "0" * 12), (MEMBER, "")]
+)
+def test_only_a_node_that_is_gone_is_told_that_it_was_removed(asker, successor):
+    history = History(retired=(Retirement(2, key_id(public_key_of(asker)), successor),))
+    text = history.added_to(tomli_w.dumps(DOCUMENT))
+    server, salt = hub(), os.urandom(24)
+    server.configure(vet(SignedFile.sign(3, text, [SECRET])), HUB, ISSUER)
+    check = RemovalCheck(asker, public_key_of(HUB), salt)
+    with pytest.raises(PacketError):
+        check.receive(removal_notice(salt, private_key_of("x"), public_key_of(asker)), 0.0)
+    with suppress(PacketError):
+        exchange_once(check, server)
+    assert check.is_done == (asker == NEWCOMER and not successor)

@@ -135,7 +135,7 @@ def test_ofc_up_does_not_undo_a_revocation_that_came_while_it_read(host, monkeyp
         assert host.accept("db", "--revoke").exit_code == 0
         return openings(*arguments)
 
-    monkeypatch.setattr("ofc.apps.up.runner.openings", revoke_first)
+    monkeypatch.setattr("ofc.apps.up.runner.all_openings", revoke_first)
     host.running()
     host.push({"db": DB, "web": WEB})
     assert host.running() == {"web": ""}
