@@ -71,11 +71,12 @@ class ChannelNet(Net):
                     machine._timers.touch(channel)
         super().run(duration_s)
 
-    def listen(self, node, port=1, payload_kind="stream"):
+    def listen(self, node, port=1, payload_kind="stream", settle_s=0.001):
         daemon, algorithm = (0, self.address(node)), self.network.control.algorithm
         acceptor = Acceptor(daemon, Listen(port, payload_kind), lambda _: algorithm, 15.0, self.now)
         self._attach(acceptor)
-        self.run(0.001)
+        if settle_s:
+            self.run(settle_s)
         return acceptor
 
     def dial(self, ends, port=1, payload_kind="stream", first_sequence=0, paths=1, **options):

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import socket
 from contextlib import closing
 
@@ -23,6 +24,8 @@ from ofcproto.names import Address, describe_port
 log = logging.getLogger(__name__)
 
 _CONNECT_S = 10.0
+# Connections that follow each other closely share a flow, however many services are unused.
+_HOLD_S = 1.0
 
 
 class _ForwardRelay(Relay):
@@ -50,9 +53,10 @@ class _ForwardRelay(Relay):
             self._warnings.warn(f"node {node} reset a connection: {exc}")
 
 
-async def forward(local: Address, call: Call, wait: bool = False) -> None:
+async def forward(local: Address, call: Call, wait: bool = False, on_demand: bool = False) -> None:
     """Carry the connections that come to `local` through one flow, until cancelled."""
-    flow, warnings = SharedFlow(call, "stream", wait), WarningLimiter()
+    flow = SharedFlow(call, "stream", wait, _HOLD_S if on_demand else math.inf)
+    warnings = WarningLimiter()
 
     async def carry(sock: socket.socket) -> None:
         try:

@@ -6,7 +6,9 @@ Each local sender has a session in the datagram flow, and a socket of its own at
 import asyncio
 import itertools
 import logging
+import math
 import socket
+import time
 from collections import OrderedDict, deque
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
@@ -32,6 +34,8 @@ log = logging.getLogger(__name__)
 
 # As long as NAT must keep a mapping (RFC 4787).
 _IDLE_S = 120.0
+# Datagrams that wait while the flow opens: how many, and for how long.
+_MAX_EARLY, _EARLY_S = 64, 2.0
 
 # A name has a socket for each of its addresses, and an answer leaves by the one that was asked.
 _Asker = tuple[socket.socket, Sender]
@@ -40,16 +44,23 @@ _Asker = tuple[socket.socket, Sender]
 class _LocalPort:
     """A forward's UDP port. It gives each sender a session, and returns the answers."""
 
-    def __init__(self, flow: SharedFlow) -> None:
+    def __init__(self, flow: SharedFlow, on_demand: bool) -> None:
         self._flow = flow
+        self._on_demand = on_demand
         self._numbers = itertools.count(1)
         self._sessions: OrderedDict[_Asker, int] = OrderedDict()
         """The least recently used comes first."""
         self._senders: dict[int, _Asker] = {}
+        self._early: deque[tuple[float, int, bytes]] = deque(maxlen=_MAX_EARLY)
 
     def read(self, sock: socket.socket) -> None:
+        if self._on_demand:
+            self._flow.use()
+        self.can_send()
         for data, sender in udp_sockets.read(sock):
-            if (connection := self._flow.connection) and connection.has_datagram_room:
+            if (connection := self._flow.connection) is None:
+                self._early.append((time.monotonic(), self._session((sock, sender)), data))
+            elif connection.has_datagram_room:
                 connection.send_datagram(self._session((sock, sender)), data)
 
     def _session(self, sender: _Asker) -> int:
@@ -63,6 +74,8 @@ class _LocalPort:
 
     def datagram_received(self, session: int, data: bytes) -> None:
         if asker := self._senders.get(session):
+            if self._on_demand:
+                self._flow.use()
             sock, sender = asker
             udp_sockets.answer(sock, data, sender)
 
@@ -70,13 +83,17 @@ class _LocalPort:
         """The sessions are kept for the next flow."""
 
     def can_send(self) -> None:
-        """Nothing waits for room: a datagram that finds the queue full is dropped."""
+        """Send what came while the flow was down. Nothing else waits: a full queue drops."""
+        while self._early and (connection := self._flow.connection):
+            came_s, session, data = self._early.popleft()
+            if time.monotonic() - came_s < _EARLY_S:
+                connection.send_datagram(session, data)
 
 
-async def forward(local: Address, call: Call, wait: bool = False) -> None:
+async def forward(local: Address, call: Call, wait: bool = False, on_demand: bool = False) -> None:
     """Carry the datagrams that come to `local` through one flow, until cancelled."""
-    flow = SharedFlow(call, "datagram", wait)
-    loop, local_port = asyncio.get_running_loop(), _LocalPort(flow)
+    flow = SharedFlow(call, "datagram", wait, _IDLE_S if on_demand else math.inf)
+    loop, local_port = asyncio.get_running_loop(), _LocalPort(flow, on_demand)
     with ExitStack() as stack:
         for place in listening_addresses(local):
             try:

@@ -81,9 +81,9 @@ async def _forward(service: Service, local: Address, access: Access) -> None:
     call = Call(access, service.node, service.name, name=service.name)
     found = await _look_up(local)
     if service.udp:
-        await udp.forward(found, call, wait=True)
+        await udp.forward(found, call, wait=True, on_demand=True)
     else:
-        await tcp.forward(local if local.is_loopback else found, call, wait=True)
+        await tcp.forward(local if local.is_loopback else found, call, wait=True, on_demand=True)
 
 
 async def _expose(service: Service, target: Address, access: Access) -> None:

@@ -1,4 +1,4 @@
-"""The client that holds a port and accepts channels."""
+"""The client that holds ports and accepts channels."""
 
 import math
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from ofcproto.channel.channel import Channel
 from ofcproto.channel.reasons import Code, Reason
 from ofcproto.client.events import ClientEvent
 from ofcproto.client.gate import AllowList, Gate
-from ofcproto.client.registration import Client
+from ofcproto.client.ports import Port, PortHolder
 from ofcproto.errors import InputError, PacketError
 from ofcproto.laws import Algorithm
 from ofcproto.names import describe_port, printable
@@ -23,7 +23,7 @@ from ofcproto.wire.trains import Train
 
 # A closed channel answers its peer's last packets for this long.
 _LINGER_S = 3.0
-_SWEEP_S = 0.25
+_SWEEP_S = 0.5
 _RESTARTED = "the other side was restarted, or had given up on this one."
 
 
@@ -36,8 +36,8 @@ class ChannelAccepted(ClientEvent):
     route: Route
 
 
-class Acceptor(Client):
-    """Holds a port at the local daemon, and runs the accepting end of each channel to it."""
+class Acceptor(PortHolder):
+    """Holds ports at the local daemon, and runs the accepting end of each channel to them."""
 
     def __init__(
         self,
@@ -54,16 +54,23 @@ class Acceptor(Client):
         self.channels: dict[int, Channel] = {}
         """By their first circuit."""
         self._by_circuit: dict[int, Channel] = {}
-        self._origins: dict[int, str] = {}
-        """The node that opened each channel."""
+        self._origins: dict[int, tuple[str, Port]] = {}
+        """The node that opened each channel, and the port."""
         # A turn visits only the channels that it concerns, so its cost does not grow with the rest.
         self._timers = Timers[Channel]()
         self._woken: dict[Channel, None] = {}
         self._changed: dict[Channel, None] = {}
         self._sweep_s = now
-        self._gate = Gate(allowed or AllowList(), self._add_event)
-        self.accepting = True
+        self._gates = {request.port: Gate(allowed or AllowList(), self._add_event)}
+        """Of the ports that take new channels."""
         self._load_algorithm = load_algorithm
+
+    def add_port(self, request: Listen, allowed: AllowList) -> None:
+        self.hold(request)
+        self._gates[request.port] = Gate(allowed, self._add_event)
+
+    def stop_accepting(self, port: Port) -> None:
+        self._gates.pop(port, None)
 
     def wake(self, channel: Channel) -> None:
         """Say that a channel has been changed from outside. The next `poll` then includes it."""
@@ -77,7 +84,7 @@ class Acceptor(Client):
     @property
     def deadline_s(self) -> float:
         sweep_s = self._sweep_s if self.channels else math.inf
-        return min(self._refresh_s, sweep_s, self._timers.deadline_s)
+        return min(super().deadline_s, sweep_s, self._timers.deadline_s)
 
     def poll(self, now: float) -> None:
         super().poll(now)
@@ -111,13 +118,13 @@ class Acceptor(Client):
                 del self._origins[number]
                 self._timers.remove(channel)
 
-    def _packet(self, run: Train, now: float) -> None:
-        if run.circuit not in self._by_circuit and run.kind == PROBE:
-            self._add_circuit(Probe.decode(run.data), now)
-        if (channel := self._by_circuit.get(run.circuit)) is None:
+    def _packet(self, train: Train, now: float) -> None:
+        if train.circuit not in self._by_circuit and train.kind == PROBE:
+            self._add_circuit(Probe.decode(train.data), now)
+        if (channel := self._by_circuit.get(train.circuit)) is None:
             raise PacketError
         self._touch(channel)
-        channel.receive(run, now)
+        channel.receive(train, now)
 
     def _add_circuit(self, probe: Probe, now: float) -> None:
         """Add a new circuit to its channel as a subflow, accepting the channel if it is new."""
@@ -125,7 +132,7 @@ class Acceptor(Client):
             return
         route: Route = unpack(probe.body, Route)
         number = (probe.circuit - route.lane) & 0xFFFF_FFFF
-        if self._origins.get(number, route.hops[0]) != route.hops[0]:
+        if self._origins.get(number, origin := (route.hops[0], route.port)) != origin:
             raise PacketError  # no node may join a channel that another has opened
         if channel := self.channels.get(number) or self._accept(number, probe, route, now):
             try:
@@ -138,20 +145,21 @@ class Acceptor(Client):
         if self.welcome is None:
             return None
         refuse = partial(self._refuse, probe.circuit)
-        where = describe_port(self.request.port, printable(self.welcome.node))
-        if denial := self._gate.check(self.welcome.node, probe.circuit, route):
+        where = describe_port(route.port, printable(self.welcome.node))
+        same_port = (self.channels[k] for k, (_, at) in self._origins.items() if at == route.port)
+        if (gate := self._gates.get(route.port)) is None:
+            refuse(f"{where} is closing.")
+        elif denial := gate.check(self.welcome.node, probe.circuit, route):
             refuse(denial)
         # A non-zero basis means that the peer established this channel with an earlier server.
         elif probe.basis:
             refuse(_RESTARTED)
-        elif not self.accepting:
-            refuse(f"{where} is closing.")
-        elif sum(not channel.closed for channel in self.channels.values()) >= limits.CHANNELS:
+        elif sum(not channel.closed for channel in same_port) >= limits.CHANNELS:
             refuse(f"{where} is at its limit of {limits.CHANNELS} flows.")
         else:
             settings = self.welcome.settings
             channel = Channel(self._load_algorithm(settings), settings, None, self._send_train, now)
-            self.channels[number], self._origins[number] = channel, route.hops[0]
+            self.channels[number], self._origins[number] = channel, (route.hops[0], route.port)
             self._events.append(ChannelAccepted(channel, number, route))
             return channel
         return None

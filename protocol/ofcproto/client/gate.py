@@ -5,8 +5,7 @@ says, and each later daemon checks it against the link that the probe came by.
 """
 
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 
 from ofcproto import limits
 from ofcproto.client.events import ClientEvent, ClientWarning, WarningCode
@@ -19,23 +18,15 @@ class AllowList:
     """The nodes that may reach a port. It can be changed while the port is open."""
 
     def __init__(self, nodes: Iterable[str] = (EVERYONE,)) -> None:
-        self._watchers: list[Callable[[], object]] = []
+        self.watchers: list[Callable[[], object]] = []
+        """Each is called when the list has been replaced."""
         self.replace(nodes)
 
     def replace(self, nodes: Iterable[str]) -> None:
         self.nodes = tuple(nodes)
         self._folded = frozenset(map(fold, self.nodes))
-        for callback in self._watchers:
+        for callback in self.watchers:
             callback()
-
-    @contextmanager
-    def watched_by(self, callback: Callable[[], object]) -> Iterator[None]:
-        """Inside, `callback` is called each time that the list has been replaced."""
-        self._watchers.append(callback)
-        try:
-            yield
-        finally:
-            self._watchers.remove(callback)
 
     def admits(self, node: str) -> bool:
         return EVERYONE in self._folded or fold(node) in self._folded

@@ -1,7 +1,6 @@
 """What every client does: it registers with the local daemon, and keeps that up to date."""
 
 import dataclasses
-import math
 from abc import ABC, abstractmethod
 
 from msgspec import structs
@@ -12,7 +11,7 @@ from ofcproto.errors import InputError, PacketError, RunError
 from ofcproto.laws.utilities import CAPPABLE, Preference
 from ofcproto.names import Address, describe_port, printable
 from ofcproto.wire import messages
-from ofcproto.wire.messages import Bye, Check, Listen, Open, Refusal, Welcome
+from ofcproto.wire.messages import Listen, Open, Refusal, Welcome
 from ofcproto.wire.packets import MESSAGE, PROBE, Notice, Probe
 from ofcproto.wire.state_machine import Endpoint
 from ofcproto.wire.trains import Train, by_circuit
@@ -23,9 +22,9 @@ CONNECT_S = 4.0
 # How long a daemon or peer may be silent before the user is warned.
 SILENCE_WARNING_S = 2.0
 
-_RETRY_S = 0.1
+RETRY_S = 0.1
 # Longer than the daemon takes to find out that a port's holder is dead.
-_REFUSED_S = 1.0
+REFUSED_S = 1.0
 
 
 class Client(ABC):
@@ -73,7 +72,7 @@ class Client(ABC):
         self._events.append(event)
 
     @abstractmethod
-    def _packet(self, run: Train, now: float) -> None: ...
+    def _packet(self, train: Train, now: float) -> None: ...
 
     def _send(self, packet: bytes) -> None:
         self._send_train(Train.single(packet))
@@ -81,15 +80,9 @@ class Client(ABC):
     def _send_train(self, train: Train) -> None:
         self.outbox.append((self._daemon, train))
 
-    def leave(self) -> None:
-        """End the registration. A listener gives its port up."""
-        if isinstance(self.request, Listen) and self._refresh_s < math.inf:
-            self._send(Bye(self.request.port).encode())
-        self._refresh_s = math.inf
-
-    def receive(self, run: Train, sender: Endpoint, now: float) -> None:
-        self.packets += run.packets
-        for part in by_circuit(run):
+    def receive(self, train: Train, sender: Endpoint, now: float) -> None:
+        self.packets += train.packets
+        for part in by_circuit(train):
             try:
                 if sender != self._daemon:
                     raise PacketError("stranger")
@@ -106,24 +99,19 @@ class Client(ABC):
         match message:
             case Welcome():
                 self.welcome, self._refusal = message, None
-                if isinstance(self.request, Listen):
-                    # The names are checked once. A node may leave the network later.
-                    self.request = structs.replace(self.request, allow=())
                 self._unanswered_s, self._warned = 0.0, False
                 self._refresh_s = max(self._refresh_s, now + messages.REFRESH_S)
             case Refusal(code="bad_request"):
                 raise InputError(printable(message.text))
             case Refusal():
                 self._refusal = message
-            case Check() if self._refresh_s < math.inf:
-                self._send(self.request.encode())
             case _:
                 raise PacketError
 
     def poll(self, now: float) -> None:
         if now < self._refresh_s:
             return
-        if self._refusal and self._unanswered_s >= _REFUSED_S:
+        if self._refusal and self._unanswered_s >= REFUSED_S:
             raise RunError(printable(self._refusal.text))
         if self._unanswered_s >= (self._timeout_s if self.welcome else CONNECT_S):
             raise self._no_daemon()
@@ -131,8 +119,8 @@ class Client(ABC):
             self._events.append(ClientWarning(WarningCode.DAEMON_SILENT, str(self._no_daemon())))
             self._warned = True
         self._send(self.request.encode())
-        self._unanswered_s += _RETRY_S
-        self._refresh_s = now + _RETRY_S
+        self._unanswered_s += RETRY_S
+        self._refresh_s = now + RETRY_S
 
     def _no_daemon(self) -> RunError:
         return no_daemon(Address(*self._daemon[1][:2]))
@@ -188,8 +176,8 @@ class Opener(Client):
         count = len(self.welcome.routes) or 1
         return [(self._flow.circuit + index) & 0xFFFF_FFFF for index in range(count)]
 
-    def _take_notice(self, run: Train) -> Notice:
-        self._notice = Notice.decode(run.data)
+    def _take_notice(self, train: Train) -> Notice:
+        self._notice = Notice.decode(train.data)
         return self._notice
 
     def timeout_error(self) -> RunError:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from ofcproto import limits
 from ofcproto.client.gate import AllowList, Gate
-from ofcproto.client.registration import Client
+from ofcproto.client.ports import PortHolder
 from ofcproto.client.sequence_tracker import REORDER_S, SequenceTracker
 from ofcproto.errors import PacketError
 from ofcproto.model.hops import node_of
@@ -58,7 +58,7 @@ class _Circuit:
         return now >= min(self.expires_s, self.closed_s + linger_s)
 
 
-class Sink(Client):
+class Sink(PortHolder):
     """Holds a port, and reports the rate and loss of each flow of filler that comes to it."""
 
     def __init__(
