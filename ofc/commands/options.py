@@ -30,13 +30,9 @@ _algorithm_option = click.option(
 )
 _HOP_HELP = "Fix the path: repeat this for each node, from this one to the last."
 _ROUTE_HELP = "Use this path, from this node to the last. Repeat it for several."
-_PATHS_HELP = (
-    "Use this many of the shortest paths at once. The default is all that have the fewest hops, "
-    "and for ofc source one."
-)
+_PATHS_HELP = "Use this many of the shortest paths at once."
 _route_options = stack(
     option("--name", NAME, "The flow's name in reports."),
-    option("--paths", int, _PATHS_HELP, metavar="N"),
     option("--hop", str, _HOP_HELP, name="hops", multiple=True, metavar="NODE[:LINK]"),
     option(
         "--route", str, _ROUTE_HELP, name="routes", multiple=True, metavar="NODE,NODE[:LINK],..."
@@ -48,8 +44,8 @@ def _parse_routes(texts: tuple[str, ...], is_tree: bool) -> tuple[tuple[str, ...
     from ofcproto import limits
     from ofcproto.names import parse_hop
 
-    if len(texts) > (most := limits.RECEIVERS if is_tree else limits.PATHS):
-        raise InputError(f"--route: a flow can have {most} paths. Give fewer.")
+    if len(texts) > (limit := limits.RECEIVERS if is_tree else limits.PATHS):
+        raise InputError(f"--route: a flow can have {limit} paths. Give fewer.")
     routes = []
     for text in texts:
         # A node's name may contain a comma, so ">", which it cannot contain, also separates.
@@ -102,7 +98,7 @@ def call_options(command: Command) -> Command:
     return destination_argument(flow_options(command))
 
 
-def flow_options(command: Command) -> Command:
+def flow_options(command: Command, paths: int | None = None) -> Command:
     """Like `call_options`, for a command that declares its own `destination` argument."""
 
     @wraps(command)
@@ -118,4 +114,8 @@ def flow_options(command: Command) -> Command:
             raise InputError("--paths, --hop and --route each choose the paths. Use only one.")
         command(call=Call(given.pop("access"), to, port, **shape), **given)
 
-    return stack(preference_options, _route_options, access_options)(gather)
+    shown = str(paths or "all with the fewest hops")
+    paths_option = option(
+        "--paths", int, _PATHS_HELP, default=paths, metavar="N", show_default=shown
+    )
+    return stack(preference_options, paths_option, _route_options, access_options)(gather)

@@ -29,7 +29,7 @@ _json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON 
 @click.argument(
     "destination", metavar="NODE[,NODE...][:PORT]", type=Parsed("node", "names.parse_receivers")
 )
-@flow_options
+@partial(flow_options, paths=1)
 def source(call: "Call", duration_s: float, as_json: bool, supervised: bool) -> None:
     """Send filler to a sink, at the rate that the path's price allows (ACTIVE).
 

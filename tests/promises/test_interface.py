@@ -9,12 +9,15 @@ from tests.promises import interface, outputs
 from tests.promises.record import RELEASED, RELEASES
 from tests.support.processes import strict_json
 
+# These now bond every path with the fewest hops. docs/guide/upgrading.md says so.
+CHANGED = {f"$ ofc {command} defaults --paths to 1" for command in ("connect", "forward", "send")}
+
 
 def test_no_name_argument_or_flag_is_lost_and_none_becomes_required():
     texts = [(release / "interface.txt").read_text() for release in RELEASES.values()]
     promised = set("".join(texts).splitlines())
     present = {*interface.library_facts(), *interface.all_command_facts()}
-    assert {fact for fact in promised - present if " needs " not in fact} == set()
+    assert {fact for fact in promised - present if " needs " not in fact} == CHANGED
     needs = [fact.partition(" needs ") for fact in present - promised if " needs " in fact]
     assert [need for need in needs if f"{need[0]} exists" in promised] == []
 

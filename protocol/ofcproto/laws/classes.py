@@ -4,11 +4,14 @@ Among siblings, each class gets a rate in proportion to its weight, but at least
 more than its maximum or than it wants. A class then divides its rate between its children likewise.
 """
 
+import bisect
 import dataclasses
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
 from typing import NamedTuple
 
 DEFAULT_CLASS = "default"
@@ -67,11 +70,9 @@ def fill(total: float, claims: Sequence[Claim]) -> list[float]:
     return rates
 
 
-class _Branch(NamedTuple):
-    name: str
-    claim: Claim
-    children: Sequence["_Branch"]
-    """Empty for the leaf that stands for a class's own flows."""
+# A class's own flows count as one more child, of weight 1. This is their name among its children.
+_OWN = ""
+_NO_CLAIM = Claim(1.0, 0.0, 0.0)
 
 
 class ClassTree:
@@ -95,34 +96,150 @@ class ClassTree:
         rules = self.rules.items()
         return ClassTree({k: dataclasses.replace(rule, max_rate=math.inf) for k, rule in rules})
 
-    def divide(self, capacity: float, wants: Mapping[str, float]) -> dict[str, Share]:
-        """Share a capacity between the classes in `wants`. A want may be infinite."""
-        children: defaultdict[str, dict[str, None]] = defaultdict(dict)
+    def claim(self, name: str, least: float, most: float) -> Claim:
+        """A class's claim on its parent, given the sums of its children's bounds."""
+        rule = self.rules[name]
+        most = min(rule.max_rate, most)
+        return Claim(rule.weight, min(max(rule.min_rate, least), most), most)
+
+    def claims(self, wants: Mapping[str, float]) -> dict[str, dict[str, Claim]]:
+        """By parent, the claims of its children that have flows. The link itself is ""."""
+        families: defaultdict[str, dict[str, Claim]] = defaultdict(dict)
         for name in wants:
             for each in self.lineage[name]:
-                children[self.rules[each].parent][each] = None
+                families[self.rules[each].parent][each] = _NO_CLAIM
 
-        def grow(name: str) -> _Branch:
-            rule, parts = self.rules[name], [grow(child) for child in children[name]]
-            if name in wants:  # a class's own flows count as one more child, of weight 1
-                parts.append(_Branch(name, Claim(1.0, 0.0, wants[name]), ()))
-            most = min(rule.max_rate, sum([part.claim.most for part in parts]))
-            least = max(rule.min_rate, sum([part.claim.least for part in parts]))
-            return _Branch(name, Claim(rule.weight, min(least, most), most), parts)
+        def add_up(name: str) -> Claim:
+            if name not in families:
+                return self.claim(name, 0.0, wants[name])
+            family = families[name] = {child: add_up(child) for child in families[name]}
+            if name in wants:
+                family[_OWN] = Claim(1.0, 0.0, wants[name])
+            _, leasts, mosts = zip(*family.values(), strict=True)
+            return self.claim(name, sum(leasts), sum(mosts))
 
-        shares: dict[str, Share] = {}
+        families[""] = {name: add_up(name) for name in families[""]}
+        return dict(families)
 
-        def hand_out(total: float, branches: Sequence[_Branch], capped_by: str) -> None:
-            rates = fill(total, [branch.claim for branch in branches])
-            for (name, _, parts), rate in zip(branches, rates, strict=True):
-                if parts:
-                    hand_out(rate, parts, name if rate >= self.rules[name].max_rate else capped_by)
+    def divide(self, capacity: float, wants: Mapping[str, float]) -> dict[str, Share]:
+        """Share a capacity between the classes in `wants`. A want may be infinite."""
+        families, shares = self.claims(wants), dict[str, Share]()
+
+        def hand_out(parent: str, total: float, capped_by: str) -> None:
+            family = families[parent]
+            for name, rate in zip(family, fill(total, list(family.values())), strict=True):
+                if name == _OWN:
+                    shares[parent] = Share(rate, capped_by)
+                    continue
+                cap = name if rate >= self.rules[name].max_rate else capped_by
+                if name in families:
+                    hand_out(name, rate, cap)
                 else:
-                    shares[name] = Share(rate, capped_by)
+                    shares[name] = Share(rate, cap)
 
-        hand_out(capacity, [grow(name) for name in list(children[""])], "")
+        hand_out("", capacity, "")
         return shares
 
     def entitlement(self, capacity: float, wants: Mapping[str, float], name: str) -> float:
-        """What a class would get if it wanted all that it could have."""
+        """What a class would get if it wanted all that it could have. See also `Entitlements`."""
         return self.divide(capacity, {**wants, name: math.inf})[name].rate
+
+
+class Entitlements(dict[str, float]):
+    """`ClassTree.entitlement` of any class that is looked up, for one capacity and set of wants.
+
+    All of them together cost about as much as one division, where each would cost one by itself.
+    Where minimum rates do not fit, it is short by up to `_LEAST_SHARE` for each level of the tree.
+    """
+
+    def __init__(self, tree: ClassTree, capacity: float, wants: Mapping[str, float]) -> None:
+        self._tree, self._capacity, self._wants = tree, capacity, wants
+
+    @cached_property
+    def _families(self) -> dict[str, tuple[dict[str, Claim], "_Siblings"]]:
+        families = self._tree.claims(self._wants).items()
+        return {parent: (family, _Siblings(family.values())) for parent, family in families}
+
+    def __missing__(self, name: str) -> float:
+        # Only the claims from this class up to the link change, and each of them rises.
+        child, new, steps = _OWN, Claim(1.0, 0.0, math.inf), []
+        for parent in (*self._tree.lineage[name], ""):
+            least, most = new.least, new.most
+            if child != _OWN and parent in self._wants and parent not in self._families:
+                own = {_OWN: Claim(1.0, 0.0, self._wants[parent])}
+                self._families[parent] = own, _Siblings(own.values())
+            if parent in self._families:
+                family, siblings = self._families[parent]
+                steps.append((siblings, old := family.get(child, _NO_CLAIM), new))
+                least, most = siblings.bounds(old, new)
+            if parent:
+                child, new = parent, self._tree.claim(parent, least, most)
+        rate = self._capacity
+        for siblings, old, new in reversed(steps):
+            rate = siblings.share(rate, old, new)
+        self[name] = rate
+        return rate
+
+
+class _Siblings:
+    """What `fill` would give one of some claims if it rose, found by binary search.
+
+    At a level, each claim takes its weight times that level, within its bounds. The sum of those
+    is linear between the levels at which some claim meets a bound.
+    """
+
+    def __init__(self, claims: Collection[Claim]) -> None:
+        self._claims = claims
+        self._least = sum([claim.least for claim in claims])
+        self._most = sum([claim.most for claim in claims])
+
+    def bounds(self, old: Claim, new: Claim) -> tuple[float, float]:
+        """The sums of all the bounds, with `new` in the place of `old`."""
+        most = self._most + (new.most - old.most) if old.most < math.inf else math.inf
+        return self._least + (new.least - old.least), most
+
+    @cached_property
+    def _curve(self) -> tuple[list[float], list[float], float]:
+        """The levels of the corners, the sums there, and the slope after the last."""
+        corners = sorted(
+            [(most / weight, weight) for weight, _, most in self._claims]
+            + [(least / weight, -weight) for weight, least, _ in self._claims if least]
+        )
+        # Summed from the top, so that no small weight is lost in the rounding of a large one.
+        slopes = [*accumulate([weight for _, weight in reversed(corners)], initial=0.0)]
+        levels, sums = [0.0], [self._least]
+        for level, _ in corners:
+            if level == math.inf:
+                break
+            sums.append(sums[-1] + max(slopes.pop(), 0.0) * (level - levels[-1]))
+            levels.append(level)
+        return levels, sums, slopes[-1]
+
+    @cached_property
+    def _unreserved(self) -> "_Siblings":
+        return _Siblings([claim for claim in self._claims if not claim.least])
+
+    def share(self, total: float, old: Claim, new: Claim) -> float:
+        least, most = self.bounds(old, new)
+        if most <= total:
+            return new.most
+        if least > (reservable := (1 - _LEAST_SHARE) * total):
+            if new.least:
+                return new.least * reservable / least
+            return self._unreserved.share(total - reservable, old, new)
+        levels, sums, last_slope = self._curve
+
+        def taken(corner: int) -> float:
+            """The sum at a corner, if the claim that rises had no bounds."""
+            own = new.weight * levels[corner]
+            return sums[corner] + (own - min(max(own, old.least), old.most))
+
+        if (left := total - taken(-1)) >= 0:
+            level = levels[-1] + left / (last_slope + (new.weight if old.most < math.inf else 0.0))
+        elif above := bisect.bisect(range(len(levels)), total, key=taken):
+            low, high = taken(above - 1), taken(above)
+            level = levels[above - 1]
+            level += (total - low) / (high - low) * (levels[above] - level)
+        else:
+            level = 0.0
+        return min(max(new.weight * level, new.least), new.most)

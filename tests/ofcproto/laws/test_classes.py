@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from ofcproto.laws.classes import Claim, ClassRule, ClassTree, fill
+from ofcproto.laws.classes import Claim, ClassRule, ClassTree, Entitlements, fill
 
 ALL = math.inf
 
@@ -58,3 +58,21 @@ def test_every_division_is_weighted_max_min(decades):
         givers = [rate / claim.weight for claim, rate in pairs if rate > claim.least]
         takers = [rate / claim.weight for claim, rate in pairs if rate < claim.most]
         assert max(givers, default=0) <= min(takers, default=ALL) * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("decades", [1, 18])
+def test_entitlements_are_what_a_division_for_each_class_would_give(decades):
+    rng = random.Random(decades)
+    for _ in range(300):
+        rules = {}
+        for name in "abcdefghi"[: rng.randint(1, 9)]:
+            least, most = rng.choice([0, 0, rng.random()]), rng.choice([ALL, ALL, rng.random()])
+            weight, parent = 10 ** rng.uniform(-decades, decades), rng.choice(["", "", *rules])
+            rules[name] = ClassRule(weight, min(least, most), most, parent)
+        tree, capacity = ClassTree(rules), rng.choice([0.3, 1, 5])
+        wants = {k: rng.choice([0, ALL, rng.random()]) for k in rules if rng.random() < 0.7}
+        found = Entitlements(tree, capacity, wants)
+        for name in rules:
+            expected = tree.entitlement(capacity, wants, name)
+            unreserved = 1e-7 * capacity * (len(tree.lineage[name]) + 1)
+            assert found[name] == pytest.approx(expected, rel=1e-9, abs=unreserved)
