@@ -180,7 +180,7 @@ class Shaped(Hosts):
                     heapq.heappush(flying, (now + wait + self._delay_s, next(order), far, packet))
             while flying and flying[0][0] <= time.time():
                 os.write(*heapq.heappop(flying)[2:])
-            if time.time() > captured_s + _CAPTURE_GAP_S:
+            if self.daemons and time.time() > captured_s + _CAPTURE_GAP_S:
                 captured_s = time.time()
                 self._capture()
 

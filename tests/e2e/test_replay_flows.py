@@ -1,6 +1,7 @@
 """Replays of flows with a size, workloads, events on links, and the kernel's TCP."""
 
 import os
+import tomllib
 
 import pytest
 
@@ -87,3 +88,41 @@ def test_daemons_play_an_outage_a_loss_and_an_initial_price(tmp_path):
     assert received_bps[1] == pytest.approx(2e6, rel=0.2)
     assert not received_bps[3:5].any()
     assert received_bps[-3:].mean() == pytest.approx(1.5e6, rel=0.2)
+
+
+@pytest.mark.slow
+def test_the_device_bonds_tcp_and_a_calls_late_packets_count_as_lost(tmp_path):
+    """The call on the bare line is late from when its link's delay rises to 200 ms."""
+    document = line("2M", "2M", emulate={"delay": "5ms"}, duration=5, packet_size=1400)
+    first, last = document["links"]
+    document["links"] = [first | {"name": "one"}, first | {"name": "two"}, last]
+    document["events"] = [{"at": 2.5, "link": "b>c", "delay": "200ms"}]
+    document["flows"] = [
+        flow("ab", name="download", tcp="reno", device=True),
+        flow("ab", name="call", voice=True, device=True) | {"class": "high"},
+        flow("bc", name="bare", voice=True),
+    ]
+    totals = play(tmp_path, document, "netns").summary.totals
+    assert totals.flows["download"].delivered_bps > 2e6
+    assert min(totals.links[f"a>b:{name}"].utilisation for name in ("one", "two")) > 0.3
+    assert totals.flows["call"].delivered_bps == pytest.approx(80e3, rel=0.15)
+    assert totals.flows["bare"].loss == pytest.approx(0.5, abs=0.1)
+    daemons = tomllib.loads((tmp_path / "run" / "network.toml").read_text())
+    assert daemons["classes"]["high"]["match"] == [{"port": 1025}]
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"device": True}, "device: it carries only TCP and voice"),
+        ({"voice": True, "size": "1MB"}, "size: voice has a fixed rate"),
+        ({"voice": True, "tcp": "reno"}, "tcp: voice has a fixed rate"),
+        ({"voice": True, "to": ["b", "c"]}, "to: the kernel's sockets have one receiver"),
+        ({"tcp": "reno", "class": "high"}, "class: the bare line has no classes"),
+        ({"tcp": "reno", "device": True, "paths": 2}, "paths: the IP device picks its own"),
+        ({"voice": True}, "is a real call, which needs namespaces"),
+    ],
+)
+def test_voice_and_the_device_say_what_they_need(keys, message):
+    with pytest.raises(lab.InputError, match=message):
+        Replay(lab.parse(line("1M", "1M", duration=1, flows=[flow("ab") | keys])))

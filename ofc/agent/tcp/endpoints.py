@@ -1,13 +1,16 @@
-"""Both ends of every TCP flow in a replay. They only write bytes and count them."""
+"""Both ends of every TCP or voice flow in a replay. They only write bytes and count them."""
 
 import asyncio
 import logging
 import socket
 import struct
+import subprocess
+import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
+from ofc.agent.supervisor import NETWORK_FILE
 from ofc.agent.tcp.layout import FIRST_PORT, Layout, TcpFlow
 from ofc.client.session import interruptible, run_all
 from ofcd.runtime.process import Process, json_line
@@ -20,6 +23,10 @@ _SEGMENT_BYTES = 1460
 _ZEROS = memoryview(bytes(1 << 16))
 # A close with no lingering discards what is buffered, so that a flow stops when it is told to.
 _NO_LINGER = struct.pack("ii", 1, 0)
+# A call's packet holds when it was sent, and has 200 bytes with its IP and UDP headers.
+_VOICE, _VOICE_BYTES, _VOICE_GAP_S = struct.Struct("d164x"), 200, 0.02
+# ITU-T G.114's limit for a conversation. A packet that takes longer counts as lost.
+_LATE_S = 0.15
 
 
 class _Connection:
@@ -40,7 +47,6 @@ class _Connection:
             with ExitStack() as stack:
                 listener, sender = (self._socket(stack, a) for a in (flow.destination, flow.source))
                 listener.bind((flow.destination, self._port))
-                listener.listen()
                 sender.bind((flow.source, 0))
                 await self._transfer(sender, listener, stack)
         except OSError as error:
@@ -55,9 +61,7 @@ class _Connection:
         return time.monotonic() - self._zero_s
 
     def _socket(self, stack: ExitStack, address: str) -> socket.socket:
-        self._layout.enter(self._layout.routes[address].node)
-        sock = stack.enter_context(socket.socket())
-        sock.setblocking(False)
+        sock = stack.enter_context(self._layout.socket_at(address, socket.SOCK_STREAM))
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _NO_LINGER)
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, _SEGMENT_BYTES)
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -68,6 +72,7 @@ class _Connection:
     async def _transfer(
         self, sender: socket.socket, listener: socket.socket, stack: ExitStack
     ) -> None:
+        listener.listen()
         sending = asyncio.create_task(self._send(sender))
         try:
             async with asyncio.timeout(self._flow.stop_s - self._time_s):
@@ -112,17 +117,74 @@ class _Connection:
         bits, sample_s = 8 * (self._received - self._reported), self._layout.sample_s
         self._reported, self._reported_s = self._received, end_s
         row = {"type": "interval", "time_s": self._sample * sample_s, "flow": self._flow.name}
-        rates = {"allowed_bps": bits / active_s, "received_bps": bits / sample_s}
+        rates = {"received_bps": bits / sample_s} | self._other_rates(bits / active_s)
         print(json_line(row | rates), flush=True)
+
+    def _other_rates(self, active_bps: float) -> dict[str, float]:
+        return {"allowed_bps": active_bps}
+
+
+class _Call(_Connection):
+    """Sends voice, and reports how much arrived in time and how much did not."""
+
+    _late_bytes = 0
+
+    def _socket(self, stack: ExitStack, address: str) -> socket.socket:
+        return stack.enter_context(self._layout.socket_at(address, socket.SOCK_DGRAM))
+
+    async def _transfer(self, sender: socket.socket, listener: socket.socket, _: ExitStack) -> None:
+        awaited_s, due_s = set[float](), self._flow.start_s
+        while due_s < self._flow.stop_s:
+            with suppress(OSError):  # a full buffer loses the packet
+                awaited_s.add(sent_s := self._time_s)
+                sender.sendto(_VOICE.pack(sent_s), (self._flow.destination, self._port))
+            due_s += _VOICE_GAP_S
+            with suppress(TimeoutError):
+                async with asyncio.timeout(due_s - self._time_s):
+                    await self._listen(listener, awaited_s)
+            late_s = {each for each in awaited_s if each < self._time_s - _LATE_S}
+            awaited_s -= late_s
+            self._late_bytes += _VOICE_BYTES * len(late_s)
+            self._report_until(self._time_s)
+
+    async def _listen(self, sock: socket.socket, awaited_s: set[float]) -> None:
+        while data := await asyncio.get_running_loop().sock_recv(sock, _VOICE.size):
+            if (sent_s := _VOICE.unpack(data)[0]) in awaited_s and self._time_s <= sent_s + _LATE_S:
+                awaited_s.remove(sent_s)
+                self._received += _VOICE_BYTES
+
+    def _other_rates(self, active_bps: float) -> dict[str, float]:
+        lost_bps, self._late_bytes = 8 * self._late_bytes / self._layout.sample_s, 0
+        return {"allowed_bps": 8 * _VOICE_BYTES / _VOICE_GAP_S, "lost_bps": lost_bps}
+
+
+def _start_devices(layout: Layout, file: Path, stack: ExitStack) -> None:
+    """Run `ofc up` on each node that needs it. None outlives this process."""
+    up = ["setpriv", "--pdeathsig=TERM", sys.executable, "-Pm", "ofc", "up", str(file)]
+    for node in layout.devices.values():
+        layout.enter(node)
+        command = [*up, f"--node={node}", "--device=inner"]
+        child = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=sys.stderr)
+        stack.callback(stack.enter_context(child).terminate)
+
+
+async def _await_routes(layout: Layout) -> None:
+    for flow in layout.flows:
+        for near, far in ((flow.source, flow.destination), (flow.destination, flow.source)):
+            with layout.socket_at(near, socket.SOCK_DGRAM) as sock:
+                while sock.connect_ex((far, FIRST_PORT)):  # noqa: ASYNC110
+                    await asyncio.sleep(0.05)
 
 
 async def run_endpoints(folder: Path, process: Process) -> None:
     layout, changed = Layout.read(folder), asyncio.Event()
-    with process.watched_by(changed.set):
-        process.announce(time.monotonic())
-        await changed.wait()
-    if process.plan and not process.stopping:
-        connections = (
-            _Connection(layout, n, process.plan.zero_s) for n in range(len(layout.flows))
-        )
-        await interruptible(process, run_all(each.run() for each in connections))
+    with ExitStack() as stack, process.watched_by(changed.set):
+        _start_devices(layout, folder / NETWORK_FILE, stack)
+        await interruptible(process, _await_routes(layout))
+        if not process.stopping:
+            process.announce(time.monotonic())
+            await changed.wait()
+        if process.plan and not process.stopping:
+            kinds = (_Connection if flow.congestion_control else _Call for flow in layout.flows)
+            flows = (kind(layout, n, process.plan.zero_s) for n, kind in enumerate(kinds))
+            await interruptible(process, run_all(each.run() for each in flows))

@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import socket
 from pathlib import Path
 
 import msgspec
@@ -27,7 +28,7 @@ class Route(msgspec.Struct, frozen=True):
 
 
 class TcpFlow(msgspec.Struct, frozen=True):
-    """One TCP connection and its timetable."""
+    """One TCP connection and its timetable. With no congestion control, it is voice over UDP."""
 
     name: str
     congestion_control: str
@@ -48,10 +49,16 @@ class Layout(msgspec.Struct, frozen=True):
     """By destination address."""
     flows: list[TcpFlow]
     sample_s: float
+    devices: dict[str, str]
+    """The nodes that run an IP device, by its address."""
 
     @staticmethod
     def read(folder: Path) -> "Layout":
         return msgspec.json.decode((folder / LAYOUT_FILE).read_bytes(), type=Layout)
+
+    def socket_at(self, address: str, kind: int) -> socket.socket:
+        self.enter(self.devices.get(address) or self.routes[address].node)
+        return socket.socket(type=kind | socket.SOCK_NONBLOCK)
 
     def enter(self, node: str) -> None:
         """Move this thread to a node's namespace. Sockets stay in the one they were made in."""

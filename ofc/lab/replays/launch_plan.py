@@ -49,7 +49,7 @@ class LaunchPlan:
 
     @property
     def _is_shaped(self) -> bool:
-        return any(flow.tcp for flow in self.scenario.flows)
+        return any(flow.is_kernels for flow in self.scenario.flows)
 
     def shapers(self) -> list[ProcessSpec]:
         """With TCP flows, one shaper emulates all the links, and the daemons emulate none."""
@@ -150,7 +150,7 @@ def sink_title(node: str) -> str:
 
 
 def sink_nodes(scenario: Scenario) -> list[str]:
-    flows = (flow for flow in scenario.flows if not flow.tcp)
+    flows = (flow for flow in scenario.flows if not flow.is_kernels)
     return list(dict.fromkeys(node for flow in flows for node in flow.receivers))
 
 
@@ -158,7 +158,7 @@ def source_groups(scenario: Scenario) -> list[list[Flow]]:
     """The flows of each source process: one listed flow, or a workload's on the same paths."""
     groups: dict[tuple[str, ...], list[Flow]] = {}
     for flow in scenario.flows:
-        if not flow.tcp:
+        if not flow.is_kernels:
             groups.setdefault((flow.workload or flow.name, *flow.labels), []).append(flow)
     return list(groups.values())
 

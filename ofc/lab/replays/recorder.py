@@ -27,7 +27,7 @@ class Recorder:
         self.queue_delays: dict[str, dict[float, float]] = {}
         self._scenario = scenario
         self._stops_s = {flow.name: flow.stop_s for flow in scenario.flows}
-        self._is_shaped = any(flow.tcp for flow in scenario.flows)
+        self._is_shaped = any(flow.is_kernels for flow in scenario.flows)
         self._trees = {flow.name: flow for flow in scenario.flows if flow.branches}
         self._receipts: dict[tuple[str, str, int], Row] = {}
         """The sinks' rows for flows with several receivers, by flow, sink and sample."""
@@ -72,6 +72,17 @@ class Recorder:
                 if rows and all(rows):
                     self._store(self.traces.flows, min(rows, key=itemgetter("received_bps")))
 
+    def _divide_bonded(self) -> None:
+        """TCP cannot tell which path the device took, so the links' loads divide its rate."""
+        flows, links, paths = self.traces.flows, self.traces.links, self.traces.paths
+        for flow in (each for each in self._scenario.flows if each.by_device and each.paths[1:]):
+            rows = [[links.rows[link.label] for link in path] for path in flow.paths]
+            loads = np.nan_to_num([links["load_bps"][each].min(axis=0) for each in rows]) + 1
+            for lane, share in enumerate(loads / loads.sum(axis=0)):
+                for key in ("allowed_bps", "received_bps"):
+                    total = flows[key][flows.rows[flow.name]]
+                    paths[key][paths.rows[path_name(flow.name, lane)]] = share * total
+
     def _store(self, series: Series, row: Row) -> None:
         sample = self._sample_of(row)
         index = series.rows.get(row[series.kind])
@@ -95,6 +106,7 @@ class Recorder:
 
     def finish(self, completed_s: float) -> Traces:
         self._store_trees()
+        self._divide_bonded()
         traces = self.traces.first(math.floor(completed_s / self._sample_s + 1e-6))
         # A sink says nothing of a flow that has not reached it.
         for series in (traces.flows, traces.paths):

@@ -20,7 +20,7 @@ from ofc.lab.replays.law import law_import
 from ofc.lab.replays.namespaces import Namespaces
 from ofc.lab.replays.recorder import Recorder
 from ofc.lab.replays.shortfall import MAX_SPEED, MIN_SPEED
-from ofc.lab.replays.tcp import ShapedNamespaces, check_tcp, without_emulation
+from ofc.lab.replays.tcp import ShapedNamespaces, add_devices, check_tcp, without_emulation
 from ofc.lab.replays.testbed import Loopback, Testbed
 from ofc.lab.results.folder import make_folder, replacing, save_bytes
 from ofc.lab.results.result import Result
@@ -68,7 +68,7 @@ class Replay:
                 "Use ofc simulate, or remove lock_step."
             )
         check_tcp(scenario := scenario.with_seed(seed), on)
-        if any(flow.tcp for flow in scenario.flows):
+        if any(flow.is_kernels for flow in scenario.flows):
             scenario = with_physical_rates(scenario)  # TCP heeds no price
         self.scenario = scenario
         self._seed = seed
@@ -157,7 +157,7 @@ class Replay:
         if self._on == "lan":
             return LanBackend(self.scenario, self._check_interrupt), None
         paths = self._law.paths
-        if any(flow.tcp for flow in self.scenario.flows):
+        if any(flow.is_kernels for flow in self.scenario.flows):
             shaped = ShapedNamespaces(self.scenario)
             return LocalBackend(shaped, paths), shaped.layout(self._speed)
         return LocalBackend(TESTBEDS[self._on](self.scenario.network), paths), None
@@ -171,6 +171,7 @@ class Replay:
             files |= {LAYOUT_FILE: layout, LINKS_FILE: tomli_w.dumps(links).encode()}
             network = without_emulation(network)
         document = network_document(network, self._speed)
+        add_devices(document, self.scenario)
         if network.is_keyed:
             # Any key costs the same, so the user's own need not go anywhere.
             document["key_file"] = _KEY_FILE
@@ -213,8 +214,8 @@ class Replay:
             self.scenario, self.optima, traces, self._on, queue_delays, ends_s, self._ideal
         )
         summary.seed = self._seed if self.scenario.workloads else None
-        if summary.tcp and self._speed != 1:
-            summary.warnings.append("TCP's own timers do not follow --speed. Judge it at speed 1.")
+        if self._speed != 1 and any(flow.is_kernels for flow in self.scenario.flows):
+            summary.warnings.append("TCP and voice do not follow --speed. Judge them at speed 1.")
         summary.speed = self._speed
         summary.machine = backend.machine()
         summary.warnings += backend.warnings(self.scenario.network.sample_s / self._speed)

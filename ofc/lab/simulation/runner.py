@@ -37,10 +37,11 @@ class Simulation:
         self, scenario: Scenario, seed: int = 0, optima: Sequence[optimum.Optimum] | None = None
     ) -> None:
         """Check everything that can be checked before the work starts."""
-        if tcp := next((flow for flow in scenario.flows if flow.tcp), None):
+        if real := next((flow for flow in scenario.flows if flow.is_kernels), None):
+            kind, key = ("the kernel's TCP", "tcp") if real.tcp else ("a real call", "voice")
             raise InputError(
-                f"{scenario.name}: {quote(tcp.workload or tcp.name)} is the kernel's TCP, which "
-                "cannot be simulated. Use ofc replay --on netns, or remove its key tcp."
+                f"{scenario.name}: {quote(real.workload or real.name)} is {kind}, which "
+                f"cannot be simulated. Use ofc replay --on netns, or remove its key {key}."
             )
         check_memory(scenario)
         timing = Timing.of(scenario := with_scaled_interval(scenario))

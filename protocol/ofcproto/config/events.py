@@ -73,8 +73,8 @@ def _read_event(table: Table, at_s: float, network: Network, flows: dict[str, Fl
 
 
 def _parse_flow(value: object, flows: dict[str, Flow]) -> Flow:
-    if (found := find_flow(name := parse_name(value), flows)).tcp:
-        raise InputError(f"{quote(name)} is the kernel's TCP, which has no weight.")
+    if (found := find_flow(name := parse_name(value), flows)).is_kernels:
+        raise InputError(f"{quote(name)} is the kernel's TCP or voice, which has no weight.")
     return found
 
 

@@ -6,9 +6,10 @@ from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 
+from ofcproto import limits
 from ofcproto.config.control import read_flow_control
 from ofcproto.config.paths import parse_paths
-from ofcproto.config.table import Table, parse_moment
+from ofcproto.config.table import Table, parse_flag, parse_moment
 from ofcproto.config.trees import parse_receivers, read_tree
 from ofcproto.errors import InputError, quote, suggest
 from ofcproto.laws.classes import DEFAULT_CLASS
@@ -30,8 +31,22 @@ from ofcproto.units import (
 
 PREFERENCE_KEYS = ("utility", "weight", "alpha", "points", "min_rate", "max_rate")
 # What only OFC's control can honour.
-_OFC_KEYS = (*PREFERENCE_KEYS, "rate", "class", "control")
-FLOW_KEYS = ("name", "from", "to", *_OFC_KEYS, "start", "stop", "paths", "size", "tcp")
+_OFC_KEYS = (*PREFERENCE_KEYS, "rate", "control")
+_KERNEL_KEYS = ("tcp", "voice", "device")
+FLOW_KEYS = (
+    "name",
+    "from",
+    "to",
+    *_OFC_KEYS,
+    "class",
+    "start",
+    "stop",
+    "paths",
+    "size",
+    *_KERNEL_KEYS,
+)
+# Fifty packets of 200 bytes a second.
+_VOICE = Preference(min_rate_bps=80e3, max_rate_bps=80e3)
 
 
 def read_flow(
@@ -49,21 +64,42 @@ def read_flow(
     parse_to = partial(parse_receivers, network=network, origin=origin)
     receivers = [ends[1]] if ends else table.need("to", parse_to, '"b"')
     tcp = table.get("tcp", _parse_congestion_control, "")
-    if tcp:
+    is_voice, by_device = (table.get(key, parse_flag, False) for key in ("voice", "device"))
+    is_bare = bool(tcp or is_voice) and not by_device
+    if is_voice:
+        table.refuse((*_OFC_KEYS, "tcp", "size"), "voice has a fixed rate. Remove {key}, or voice.")
+    elif tcp:
         table.refuse(_OFC_KEYS, "the kernel's TCP sets its own rate. Remove {key}, or tcp.")
+    elif by_device:
+        raise table.error(
+            "device", "it carries only TCP and voice. Add tcp or voice, or remove it."
+        )
+    if is_bare:
+        table.refuse(
+            ("class",), "the bare line has no classes. Remove {key}, or add device = true."
+        )
+    if (is_voice or by_device) and receivers[1:]:
+        raise table.error("to", "the kernel's sockets have one receiver. Name one.")
     branches = read_tree(table, routing, origin, receivers, name) if receivers[1:] else ()
     if branches:
         paths: tuple[Path, ...] = (links_of(branches),)
+    elif by_device:
+        table.refuse(("paths",), "the IP device picks its own paths. Remove {key}, or device.")
+        with table.at("to"):
+            paths = routing.paths(origin, receivers[0], limits.PATHS if tcp else 1, name)
+        paths = tuple(path for path in paths if len(path) == len(paths[0]))
     else:
-        paths = _read_paths(table, routing, origin, receivers[0], name, tcp)
+        paths = _read_paths(table, routing, origin, receivers[0], name, is_bare)
 
-    ignores_prices = "rate" in table
-    preference = read_preference(table, network, Preference(), ignores_prices)
+    ignores_prices = is_voice or "rate" in table
+    preference = (
+        _VOICE if is_voice else read_preference(table, network, Preference(), ignores_prices)
+    )
 
     asked = table.get("class", parse_name, "")
     with table.at("class"):
-        to = receivers[0] if tcp else network.strictest(origin, receivers, asked)
-        traffic_class = DEFAULT_CLASS if tcp else network.class_between(origin, to, asked)
+        to = receivers[0] if is_bare else network.strictest(origin, receivers, asked)
+        traffic_class = DEFAULT_CLASS if is_bare else network.class_between(origin, to, asked)
 
     start_s = table.get("start", parse_moment, 0.0)
     stop_s = table.get("stop", parse_moment, duration_s)
@@ -84,11 +120,13 @@ def read_flow(
         control=read_flow_control(table, network.control),
         ignores_prices=ignores_prices,
         branches=branches,
+        is_voice=is_voice,
+        by_device=by_device,
     )
 
 
 def _read_paths(
-    table: Table, routing: Routing, origin: str, to: str, name: str, tcp: str
+    table: Table, routing: Routing, origin: str, to: str, name: str, is_bare: bool
 ) -> tuple[Path, ...]:
     network = routing.network
     paths = table.get("paths", lambda x: parse_paths(x, network, origin, to, routing, name), ())
@@ -96,8 +134,8 @@ def _read_paths(
         paths = paths or routing.paths(origin, to, 1, name)
         for path in paths:
             route_body(path, 65_535, name)
-        if len(paths) > 1 and tcp:
-            raise InputError("the kernel's TCP takes one path. Give one, or remove tcp.")
+        if len(paths) > 1 and is_bare:
+            raise InputError("the kernel's TCP takes one path, as does voice. Give one.")
         if len(paths) > 1 and "rate" in table:
             raise InputError("cross traffic takes one path. Give one, or remove rate.")
         if len(paths) > 1:

@@ -43,6 +43,15 @@ class Flow:
     branches: tuple[Path, ...] = ()
     """The path to each receiver of a multicast flow. Its one entry in `paths` is then the tree:
     each link once, and after the one that leads to it."""
+    is_voice: bool = False
+    """A call's UDP packets, at a fixed rate."""
+    by_device: bool = False
+    """Whether TCP or voice goes through the IP device, and not beside OFC's flows."""
+
+    @property
+    def is_kernels(self) -> bool:
+        """Whether it is on the kernel's sockets, and so has no source or sink of OFC's."""
+        return bool(self.tcp) or self.is_voice
 
     @property
     def routes(self) -> tuple[Path, ...]:
