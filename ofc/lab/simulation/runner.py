@@ -38,9 +38,9 @@ class Simulation:
     ) -> None:
         """Check everything that can be checked before the work starts."""
         if real := next((flow for flow in scenario.flows if flow.is_kernels), None):
-            kind, key = ("the kernel's TCP", "tcp") if real.tcp else ("a real call", "voice")
+            what, key = ("the kernel's TCP", "tcp") if real.tcp else ("a real call", "voice")
             raise InputError(
-                f"{scenario.name}: {quote(real.workload or real.name)} is {kind}, which "
+                f"{scenario.name}: {quote(real.workload or real.name)} is {what}, which "
                 f"cannot be simulated. Use ofc replay --on netns, or remove its key {key}."
             )
         check_memory(scenario)
