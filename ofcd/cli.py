@@ -257,6 +257,12 @@ def check(file: Path, quiet: bool) -> None:
     for node, options in network.node_options.items():
         if options.ips:
             echo(f"IP at {node}: {', '.join(map(str, options.ips + options.subnets))}.")
+        if options.internet_via:
+            bypass = "".join(f", not for {each}" for each in options.internet_bypass)
+            way = f"via {options.internet_via}{bypass}, or else {options.internet_fallback}"
+            echo(f"Internet at {node}: {way}.")
+        if options.allow is not None:
+            echo(f"Allowed at {node}: {'; '.join(map(str, options.allow)) or 'nothing'}.")
     for name, traffic_class in network.classes.items():
         echo(f"Class {name}: {traffic_class}.")
     for node, cap in network.caps.items():

@@ -76,3 +76,13 @@ def test_run_names_an_unknown_node_an_empty_address_and_a_port_in_use(tmp_path):
         result = run(document, "a")
     assert result.exit_code == 1
     assert f"port {port} is in use" in result.stderr
+
+
+def test_check_says_how_a_node_reaches_the_internet_and_who_reaches_it(tmp_path):
+    nodes = {
+        "a": {"ip": "10.77.0.1", "exit": True, "allow": []},
+        "b": {"ip": "10.77.0.2", "internet_via": "A", "allow": {"from": "a", "port": 22}},
+    }
+    shown = invoke("ofcd", "check", write_toml(tmp_path / "n.toml", {"nodes": nodes})).output
+    assert "Internet at b: via a, or else direct.\nAllowed at b: from a, port 22." in shown
+    assert "Allowed at a: nothing." in shown

@@ -131,7 +131,7 @@ class Netfilter:
             self._is_translating = bool(listing)
         for name in [name for name in self._before if int(name[3]) not in forwarded]:
             _set(name, self._before.pop(name))
-        changes = {}
+        changes: dict[str, str] = {}
         for version in forwarded:
             if sysctl(master := FORWARDING[version]) == "0":
                 # A host that forwards ignores router advertisements, unless this is 2.

@@ -56,7 +56,7 @@ def translation(network: Network, node: str, device: str) -> str:
         marking.append(f"{is_open} ct mark set ct mark | {IS_OPEN_TCP}")
         # From another address, a connection would be reset. It waits for the exit instead.
         marking.append(f'{_has(TO_EXIT)} ct direction original oifname != "{device}" drop')
-        own = [each for each in options.prefixes if is_private(each)]
+        own = [each for each in options.prefixes if is_inside(each, PRIVATE)]
         nat += _each_family("<IP> daddr <SET> return", inside)
         nat += _each_family(f'oifname != "{device}" <IP> saddr <SET> masquerade', own)
     # The host's own translation comes first, and wins where it applies.
@@ -72,8 +72,8 @@ def _has(bit: int) -> str:
     return f"ct mark & {bit} != 0"
 
 
-def is_private(subnet: Subnet) -> bool:
-    return any(subnet[0] in each and subnet[-1] in each for each in PRIVATE)
+def is_inside(subnet: Subnet, others: Iterable[Subnet]) -> bool:
+    return any(subnet[0] in each and subnet[-1] in each for each in others)
 
 
 def block(

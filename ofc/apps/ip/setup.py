@@ -161,11 +161,11 @@ class DeviceSetup:
                 else:
                     problems = [f"the IP device's routes cannot be checked: {error.strerror}."]
                 due_s = loop.time() + _RETRY_S
-            self.on_review()
             for text in problems:
                 if text not in self.problems:
                     log.warning("%s", text)
             self.problems = problems
+            self.on_review()
             if is_first:
                 ips = ", ".join(map(str, self.network.options(self.node).ips))
                 log.info("the IP device %s is up, as %s", self._name, ips)

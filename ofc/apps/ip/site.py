@@ -15,7 +15,7 @@ from ofc.apps.ip.steps import Step, internet_steps
 from ofcproto.errors import RunError, quote
 from ofcproto.ip.headers import IP_AT
 from ofcproto.ip.routes import HostAddress, Routing
-from ofcproto.model.ip import IpAddress, Subnet
+from ofcproto.model.ip import PRIVATE, IpAddress, Subnet
 from ofcproto.model.network import Network
 
 log = logging.getLogger(__name__)
@@ -55,7 +55,11 @@ class Site:
         problems, block = [], ""
         if blocks:
             if is_due:
-                self._local_routes = list(filter(rulesets.is_private, main_routes()))
+                # A DHCP server could otherwise open a way to a part of another node's subnet.
+                private = (each for each in main_routes() if rulesets.is_inside(each, PRIVATE))
+                self._local_routes = [
+                    to for to in private if not rulesets.is_inside(to, routing.routes)
+                ]
             local = [*(each.attached for each in host if each.is_up), *self._local_routes]
             block = rulesets.block(network, node, device, routing, local)
         table = rulesets.translation(network, node, device)
@@ -114,6 +118,7 @@ class Site:
                     if task:
                         task.cancel()
                     watched, self._exit_answers = exit_now, None
+                    self._was_routed = True  # perhaps by an earlier process
                     task = asyncio.create_task(self._follow(*watched)) if watched else None
                 await self.changed.wait()
         finally:

@@ -59,7 +59,7 @@ def echo_id(packet: bytes, headers: Headers, is_reply: bool) -> int | None:
     return None
 
 
-def quoted(packet: bytes, headers: Headers) -> tuple[int, int, int, int, int] | None:
+def quoted(packet: bytes, headers: Headers) -> tuple[int, ...] | None:
     """The addresses, protocol and ports of the packet that an ICMP error is about.
 
     An echo's identifier stands in the place of the destination port.

@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from ofcproto.membership import changes
-from ofcproto.membership.addresses import collapsed, guessed_ips, held_ips
+from ofcproto.membership.addresses import guessed_ips, held_ips
 from ofcproto.membership.history import History, retirements
 from ofcproto.membership.revocation import Revocations
 from ofcproto.membership.signed import SignedFile
 from ofcproto.membership.vetting import VettedFile, read_safely, vet
-from ofcproto.model.ip import Subnet
+from ofcproto.model.ip import Subnet, collapsed
 
 
 def sign_successor(
