@@ -2,6 +2,8 @@
 
 import errno
 import socket
+from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 from ofcd.runtime.resolver import Resolved
@@ -79,3 +81,20 @@ def device_index(interface: str) -> int:
         return socket.if_nametoindex(interface)
     except OSError:
         return 0
+
+
+def filters_out(way: tuple[str, Resolved]) -> bool:
+    """Whether strict reverse-path filtering drops what comes by an interface from an address."""
+    interface, remote = way
+    with suppress(OSError):
+        files = (Path("/proc/sys/net/ipv4/conf", each, "rp_filter") for each in ("all", interface))
+        if remote.version == 4 and max(int(file.read_text()) for file in files) == 1:
+            return _source_by(interface, remote) != _source_by("", remote)
+    return False
+
+
+def _source_by(interface: str, remote: Resolved) -> str:
+    with socket.socket(type=socket.SOCK_DGRAM) as sock:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
+        sock.connect(remote.plain)  # this picks a route, and sends nothing
+        return str(sock.getsockname()[0])

@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 from ofcd.name_cache import NameCache
 from ofcd.redialling import Redialling
 from ofcd.runtime.resolver import Resolved, in_scope, is_own_address, resolve
-from ofcd.socket_table import Local, SocketTable, device_index
+from ofcd.socket_table import Local, SocketTable, device_index, filters_out
 from ofcproto.errors import InputError, RunError, quote
 from ofcproto.model.network import IPV6_OVERHEAD, Link, Network
 from ofcproto.names import DEFAULT_UDP_PORT, Address
@@ -160,6 +160,12 @@ class Wiring:
             return Candidates((), {}, problem or str(missing))
         main = {local.at.version: index for local, index in reversed(sockets.items())}
         self._main[link.label] = main
+        if link.interface and remotes and self._observe(filters_out, (link.interface, remotes[0])):
+            problem = (
+                f"this host drops what comes from {remotes[0].plain.host} by {link.interface}, "
+                "because its route back takes another interface and rp_filter is strict. "
+                "Run: sudo sysctl -w net.ipv4.conf.all.rp_filter=2"
+            )
         is_pinned = link.interface or link.addresses
         redials = self._redials(link, sockets, remotes)
         return Candidates(endpoints, main if is_pinned else None, problem, redials=redials)

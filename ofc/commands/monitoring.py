@@ -1,4 +1,4 @@
-"""`ofc web` and `ofc measure`."""
+"""`ofc web`, `ofc measure` and `ofc doctor`."""
 
 import json
 import os
@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+from click.core import ParameterSource
 
 from ofc.commands.options import access_options
 from ofcd.runtime.console import Parsed, daemon_option, echo, print_table
@@ -97,4 +98,28 @@ def _show(report: dict[str, Any]) -> None:
             echo(line)
 
 
-COMMANDS = (web, measure)
+@click.command()
+@click.argument("file", type=Path, required=False)
+@click.option(
+    "--node", metavar="NAME", help="This host's name in FILE, if its key beside FILE does not say."
+)
+@daemon_option
+@click.pass_context
+def doctor(context: click.Context, file: Path | None, node: str | None, daemon: "Address") -> None:
+    """Check this host for common faults, and print the command that mends each.
+
+    FILE is by default ofc.toml, here or in /etc/ofc. Only root can check the firewall.
+    """
+    from ofc.apps.doctor import examine
+
+    is_given = context.get_parameter_source("daemon") is ParameterSource.COMMANDLINE
+    findings = examine(file, node, daemon, is_given)
+    for check, problems, is_fault in findings:
+        for problem in problems:
+            echo(f"{'FAULT' if is_fault else 'note '}  {check}: {problem}")
+        if not problems:
+            echo(f"ok     {check}")
+    context.exit(1 if any(each.problems and each.is_fault for each in findings) else 0)
+
+
+COMMANDS = (web, measure, doctor)

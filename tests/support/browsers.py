@@ -73,6 +73,11 @@ class _Chromium(Tab):
         page.on("request", lambda request: self._note_request(request.url))
         self._navigate, self._evaluate = page.goto, page.evaluate
 
+    def visit(self, url):
+        """Return Playwright's own page."""
+        self._navigate(url)
+        return self._page
+
     def resize(self, width):
         self._page.set_viewport_size({"width": width, "height": _HEIGHT})
 

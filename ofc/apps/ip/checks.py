@@ -71,28 +71,50 @@ def _dropping_firewalls(device: str, versions: set[int]) -> Iterator[str]:
     """An accept in a table of ours would not overrule a drop in another."""
     what = "drops forwarded packets, as Docker's does. Run: sudo"
     families = {"inet", *("ip" if version == 4 else "ip6" for version in versions)}
+    for place in _dropping_chains("forward", families, f"'{device}'"):
+        ways = (f'insert rule {place} {way}ifname "{device}" accept' for way in "io")
+        mend = f"nft '{'; '.join(ways)}'"
+        if " firewalld " in place:
+            mend = f"firewall-cmd --zone=trusted --add-interface={device}"
+        yield f"the firewall's chain {place} {what} {mend}"
+    for tool in _dropping_tools("FORWARD", f" {device} "):
+        ways = (f"{tool} -I FORWARD -{way} {device} -j ACCEPT" for way in "io")
+        yield f"the firewall of {tool} {what} {' && sudo '.join(ways)}"
+
+
+def closed_ports(port: int) -> Iterator[str]:
+    """The firewalls that drop what comes in, and have no rule that names the daemon's port."""
+    what = f"drops packets for UDP port {port}. Run: sudo"
+    for place in _dropping_chains("input", {"inet", "ip", "ip6"}, str(port)):
+        mend = f"nft insert rule {place} udp dport {port} accept"
+        if " firewalld " in place:
+            mend = f"firewall-cmd --add-port={port}/udp"
+        yield f"the firewall's chain {place} {what} {mend}"
+    for tool in _dropping_tools("INPUT", str(port)):
+        yield f"the firewall of {tool} {what} {tool} -I INPUT -p udp --dport {port} -j ACCEPT"
+
+
+def _dropping_chains(hook: str, families: set[str], exception: str) -> Iterator[str]:
+    """Those that end by dropping, in tables whose rules do not mention `exception`."""
     for chain in _listed("chain", "chains"):
         family, table, name = chain["family"], chain["table"], chain["name"]
-        if chain.get("hook") != "forward" or family not in families or table.startswith("ofc-"):
+        if chain.get("hook") != hook or family not in families or table.startswith("ofc-"):
             continue
         rules = _listed("rule", "table", family, table)
         last = [rule["expr"] for rule in rules if rule["chain"] == name][-1:]
         ends_in_drop = any(_always_drops(each) for each in last)
-        if (chain["policy"] == "drop" or ends_in_drop) and f"'{device}'" not in str(rules):
-            place = f"{family} {table} {name}"
-            ways = (f'insert rule {place} {way}ifname "{device}" accept' for way in "io")
-            mend = f"nft '{'; '.join(ways)}'"
-            if table == "firewalld":
-                mend = f"firewall-cmd --zone=trusted --add-interface={device}"
-            yield f"the firewall's chain {place} {what} {mend}"
+        if (chain["policy"] == "drop" or ends_in_drop) and exception not in str(rules):
+            yield f"{family} {table} {name}"
+
+
+def _dropping_tools(chain: str, exception: str) -> Iterator[str]:
     for tool, names in _LEGACY_TABLES.items():
         with suppress(OSError, RunError):
             # To list a table that is not in use would load it.
             if "filter" in Path("/proc/net", names).read_text():
                 listed = run_tool(tool, "-S")
-                if "-P FORWARD DROP" in listed and f" {device} " not in listed:
-                    ways = (f"{tool} -I FORWARD -{way} {device} -j ACCEPT" for way in "io")
-                    yield f"the firewall of {tool} {what} {' && sudo '.join(ways)}"
+                if f"-P {chain} DROP" in listed and exception not in listed:
+                    yield tool
 
 
 def _listed(kind: str, *words: str) -> list[Any]:
