@@ -167,6 +167,7 @@ class Configuration:
             log.warning(
                 "there is no key, so whoever can reach %s can read and forge its traffic. "
                 "Make one with ofcd keygen, and name it as key_file in %s.",
-                exposed, file,
-            )  # fmt: skip
+                exposed,
+                file,
+            )
         return cls(file, name, keys, private_key, wiring, source, store)

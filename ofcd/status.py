@@ -31,7 +31,7 @@ def _describe_keys(links: list[dict[str, Any]]) -> str:
     """Names each shared key that a link still uses."""
     own = [row for row in links if row.get("key_kind") == "node"]
     shared = sorted({row["key"] for row in links if row["key"] and row.get("key_kind") != "node"})
-    return ", node keys" * bool(own) + (f", key {' and '.join(shared)}" if shared else "")
+    return (", node keys" if own else "") + (f", key {' and '.join(shared)}" if shared else "")
 
 
 def _describe_file(status: dict[str, Any]) -> list[str]:
@@ -89,11 +89,19 @@ def _layout(status: dict[str, Any]) -> "RenderableType":
     title = f"node {status['node']}: {status['algorithm']}{key}, up for {status['uptime_s']:.0f} s"
     headers = ["link", "state", ">capacity", ">learnt", ">load", ">price", ">queue", ">flows"]
     rows = [
-        [row["link"], row["state"].replace("_", " "), _rate(row["capacity_bps"], "auto"),
-         _rate(row["learnt_bps"], "-"), format_rate(row["load_bps"]), number(row["price"]),
-         f"{row['queue_ms']:.1f} ms", row["flows"], row["address"] or _LINES[row.get("line")]]
+        [
+            row["link"],
+            row["state"].replace("_", " "),
+            _rate(row["capacity_bps"], "auto"),
+            _rate(row["learnt_bps"], "-"),
+            format_rate(row["load_bps"]),
+            number(row["price"]),
+            f"{row['queue_ms']:.1f} ms",
+            row["flows"],
+            row["address"] or _LINES[row.get("line")],
+        ]
         for row in status["links"]
-    ]  # fmt: skip
+    ]
     narrow = sys.stdout.isatty() and shutil.get_terminal_size().columns < _WIDE_COLUMNS
     table = [[*row[:-3], row[-1]] if narrow else row for row in ([*headers, "neighbour"], *rows)]
     links = make_table(table[0], table[1:])

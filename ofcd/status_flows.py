@@ -23,10 +23,17 @@ def class_table(status: dict[str, Any]) -> "list[RenderableType]":
         return []
     headers = ["link", "class", ">declared rate", ">may have", ">price", ">flows", "held by"]
     rows = [
-        [row["link"], row["class"], format_rate(row["declared_bps"]),
-         format_rate(row["entitled_bps"]), number(row["price"]), row["flows"], _class_held_by(row)]
+        [
+            row["link"],
+            row["class"],
+            format_rate(row["declared_bps"]),
+            format_rate(row["entitled_bps"]),
+            number(row["price"]),
+            row["flows"],
+            _class_held_by(row),
+        ]
         for row in status["classes"]
-    ]  # fmt: skip
+    ]
     return [make_table(headers, rows)]
 
 

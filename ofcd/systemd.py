@@ -110,7 +110,8 @@ def _settings_to_rewrite(file: Path) -> list[str]:
         log.warning(
             "the daemon stores new versions in %s, which must belong to the user ofc. If it holds "
             "nothing else, run: chown -R ofc %s",
-            folder, shlex.quote(folder),
-        )  # fmt: skip
+            folder,
+            shlex.quote(folder),
+        )
     comment = "# The daemon stores each new version of the network file here."
     return [comment, f"ReadWritePaths={quote_word(folder)}"]

@@ -196,5 +196,6 @@ class Connection:
                 log.warning(
                     "%.0f%% of the packets to node %s are lost. "
                     "Is a link's capacity in the network file more than it can carry?",
-                    100 * min(lost / max(sent, 1), 1), quote(self.flow.peer),
-                )  # fmt: skip
+                    100 * min(lost / max(sent, 1), 1),
+                    quote(self.flow.peer),
+                )

@@ -56,7 +56,7 @@ class DatagramFlow:
     async def send(self, data: bytes) -> None:
         """Queue a datagram, waiting while the flow is behind."""
         while not self.try_send(data):
-            await self._sessions.room.wait()
+            await self._sessions.writable.wait()
 
     async def receive(self) -> bytes:
         """Wait for a datagram. Those that have arrived can be read after the flow has closed."""
@@ -104,7 +104,7 @@ class DatagramSessions:
 
     def __init__(self, connection: Connection, handler: Handler | None = None) -> None:
         self.connection = connection
-        self.room = asyncio.Event()
+        self.writable = asyncio.Event()
         self._handler = handler
         self._flows: dict[int, DatagramFlow] = {}
         """The least recently used comes first."""
@@ -138,7 +138,7 @@ class DatagramSessions:
 
     def try_send(self, number: int, data: bytes) -> bool:
         if not self.connection.has_datagram_room:
-            self.room.clear()
+            self.writable.clear()
             return False
         self.connection.send_datagram(number, bytes(data))
         return True
@@ -153,12 +153,12 @@ class DatagramSessions:
             self._open(session)._deliver(data)
 
     def channel_closing(self) -> None:
-        self.room.set()
+        self.writable.set()
         for flow in self._flows.values():
             flow._changed.set()
 
     def can_send(self) -> None:
-        self.room.set()
+        self.writable.set()
 
 
 async def open_datagram_flow(

@@ -24,7 +24,7 @@ from ofcproto.channel.stream import Stream
 # and to keep sending for the time that the writer takes to wake up.
 _LOW_BYTES = GREEDY_BYTES + 32 * 1024
 _WAKE_UP_S = 0.01
-_MOST_LOW_BYTES = 2 * 1024 * 1024
+_MAX_LOW_BYTES = 2 * 1024 * 1024
 # How long a closing connection waits for a peer that is blocked in a write and reads nothing.
 DEADLOCK_S = 5.0
 
@@ -244,7 +244,7 @@ class StreamTransport(transports._FlowControlMixin):
     def get_write_buffer_limits(self) -> tuple[int, int]:
         if self._limits:
             return self._limits
-        flow_bytes = min(self._channel.budget.rate_bps / 8 * _WAKE_UP_S, _MOST_LOW_BYTES)
+        flow_bytes = min(self._channel.budget.rate_bps / 8 * _WAKE_UP_S, _MAX_LOW_BYTES)
         low = max(_LOW_BYTES, int(flow_bytes / max(1, len(self._channel.streams.table))))
         return low, 2 * low
 

@@ -36,8 +36,8 @@ class Asker:
         while self._sockets:
             self._sockets.popitem()[1].close()
 
-    def ask(self, exchange: Exchange, address: Address, patience_s: float, most_s: float) -> None:
-        """Return when the exchange is done, after `patience_s` of silence, or after `most_s`.
+    def ask(self, exchange: Exchange, address: Address, patience_s: float, max_s: float) -> None:
+        """Return when the exchange is done, after `patience_s` of silence, or after `max_s`.
 
         A name may have several addresses. Each is asked, until one answers.
         """
@@ -46,7 +46,7 @@ class Asker:
         start_s = time.monotonic()
         while not exchange.is_done:
             now = time.monotonic()
-            end_s = min(max(start_s, exchange.heard_s) + patience_s, start_s + most_s)
+            end_s = min(max(start_s, exchange.heard_s) + patience_s, start_s + max_s)
             if now >= end_s:
                 return
             if now >= exchange.deadline_s:
@@ -64,10 +64,10 @@ class Asker:
                     asked = [target for target in asked if target.address == sender] or asked
 
 
-def ask(exchange: Exchange, address: Address, patience_s: float, most_s: float) -> None:
+def ask(exchange: Exchange, address: Address, patience_s: float, max_s: float) -> None:
     """Run one exchange, from new ports."""
     with closing(Asker()) as asker:
-        asker.ask(exchange, address, patience_s, most_s)
+        asker.ask(exchange, address, patience_s, max_s)
 
 
 def _bound_socket(family: socket.AddressFamily) -> socket.socket:

@@ -14,8 +14,8 @@ from ofcd.runtime.received import removed_beside
 from ofcd.runtime.threads import in_thread
 from ofcproto.errors import OfcError
 from ofcproto.membership.direct_client import Fetch, RemovalCheck
+from ofcproto.membership.gossip import Arrival, Gossip
 from ofcproto.membership.signed import SignedFile
-from ofcproto.membership.spreader import Arrival, Spreader
 from ofcproto.membership.vetting import VettedFile
 from ofcproto.model.network import Network
 from ofcproto.model.nodes import INVITATION_BYTES
@@ -28,24 +28,24 @@ _MAX_GAP_S = 60.0
 _MAX_ALONE_GAP_S = 10.0
 _PATIENCE_S = 3.0
 _NOTICE_S = 1.0
-_MOST_S = 120.0
+_MAX_FETCH_S = 120.0
 
 
-async def catch_up(router: Router, spreader: Spreader, file: Path) -> None:
+async def catch_up(router: Router, gossip: Gossip, file: Path) -> None:
     """Ask one node at a time: first the silent neighbours, then all others that have an address."""
     with closing(Asker()) as asker:
         router.socket_lists.append(asker.addresses)
         try:
-            await _keep_asking(router, spreader, file, asker)
+            await _keep_asking(router, gossip, file, asker)
         finally:
             router.socket_lists.remove(asker.addresses)
 
 
-async def _keep_asking(router: Router, spreader: Spreader, file: Path, asker: Asker) -> None:
+async def _keep_asking(router: Router, gossip: Gossip, file: Path, asker: Asker) -> None:
     gap_s, turns, is_cut_off = _GAP_S, itertools.count(), True
     while True:
         await asyncio.sleep(gap_s)
-        held = spreader.file
+        held = gossip.file
         links = [each for each in router.neighbours.values() if held.has_member(each.link.head)]
         silent = [each.link.head for each in links if each.keepalive.is_down]
         was_cut_off, is_cut_off = is_cut_off, len(silent) == len(links)
@@ -80,7 +80,7 @@ async def _keep_asking(router: Router, spreader: Spreader, file: Path, asker: As
                     )
                     asker.change_ports()  # a NAT may hold a wrong entry for the old ones
                 elif raw:
-                    spreader.arrivals.append(Arrival("", name, SignedFile.parse(raw).rank, raw))
+                    gossip.arrivals.append(Arrival("", name, SignedFile.parse(raw).rank, raw))
 
 
 def _addresses(network: Network, node: str, asker: str) -> list[Address]:
@@ -98,7 +98,7 @@ def _fetch(
     # The network may know this node by a key that is newer than its file.
     for private_key in read_node_keys(file).values():
         exchange = Fetch(private_key, their_key, held.signed.rank, secrets.token_bytes)
-        asker.ask(exchange, address, _PATIENCE_S, _MOST_S)
+        asker.ask(exchange, address, _PATIENCE_S, _MAX_FETCH_S)
         if exchange.is_done:
             return True, exchange.content
     return False, None

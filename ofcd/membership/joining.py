@@ -22,7 +22,7 @@ from ofcproto.membership.vetting import VettedFile, vet
 from ofcproto.model.nodes import placeholder_key
 
 # The largest file takes about this long at 16 kbit/s.
-_MOST_FETCH_S = 600.0
+_MAX_FETCH_S = 600.0
 # For a fetch from a daemon that has not answered to the token.
 _LAST_TRY_S = 2.0
 _AGAIN = "Run the same command again."
@@ -113,7 +113,7 @@ def _collect(
 
 def _fetch(token: Token, private_key: bytes, timeout_s: float) -> VettedFile | None:
     exchange = Fetch(private_key, token.inviter_key, (0, b""), secrets.token_bytes, token.is_pinned)
-    ask(exchange, token.address, timeout_s, _MOST_FETCH_S)
+    ask(exchange, token.address, timeout_s, _MAX_FETCH_S)
     if exchange.content is None:
         return None
     try:

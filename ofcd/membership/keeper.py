@@ -53,8 +53,8 @@ class Keeper:
             while reloader.configuration.store is self._store and not reloader.successor:
                 await self.follow_disk()
                 if self._member:
-                    spreader, file = self._member.spreader, self._store.file
-                    asker = asker or asyncio.create_task(catch_up(self._router, spreader, file))
+                    gossip, file = self._member.gossip, self._store.file
+                    asker = asker or asyncio.create_task(catch_up(self._router, gossip, file))
                     await self._work(self._member)
                     await self._put_in_force(self._member)
                     await self._record_running(self._member)
@@ -67,9 +67,9 @@ class Keeper:
     def _has_work(self) -> object:
         return self._reloader.successor or (self._member and self._member.has_work)
 
-    async def _wait(self, condition: Callable[[], object], most_s: float) -> None:
+    async def _wait(self, condition: Callable[[], object], max_s: float) -> None:
         with suppress(TimeoutError):
-            async with asyncio.timeout(most_s):
+            async with asyncio.timeout(max_s):
                 await self._driver.until(condition)
 
     def _note(self, topic: str, failure: str) -> None:
@@ -82,12 +82,12 @@ class Keeper:
 
     async def _work(self, member: Member) -> None:
         """Deal with one arrival and one claim. Each is settled only when its file is offered."""
-        if member.spreader.arrivals:
-            arrival = member.spreader.arrivals.pop(0)
+        if member.gossip.arrivals:
+            arrival = member.gossip.arrivals.pop(0)
             refusal = ""
-            if member.spreader.wants(arrival.rank):  # another neighbour may have been quicker
+            if member.gossip.wants(arrival.rank):  # another neighbour may have been quicker
                 refusal = await self._update(partial(updates.receive, self._store, arrival.raw))
-            member.spreader.settle(arrival, refusal, self._driver.catch_up())
+            member.gossip.settle(arrival, refusal, self._driver.catch_up())
         if claim := next(iter(member.server.claims.values()), None):
             name = quote(member.file.invited.get(claim.invitation))
             if failure := await self._update(partial(updates.grant, self._store, claim)):
@@ -141,7 +141,7 @@ class Keeper:
             return
         if is_new := file.ranks != self._tried:
             log.info("%s is now version %d.", self._store.file, file.version)
-            await self._wait(lambda: member.spreader.has_spread, _SPREAD_S)
+            await self._wait(lambda: member.gossip.has_spread, _SPREAD_S)
         elif time.monotonic() < self._try_again_s:
             return
         if failure := await reloader.switch_to(partial(updates.newest, self._store)):
@@ -156,7 +156,7 @@ class Keeper:
 
     def _show_in_force(self, member: Member) -> None:
         if base := self._reloader.configuration.source.base:
-            member.spreader.set_in_force(base)
+            member.gossip.set_in_force(base)
         self._driver.wake()
 
     async def _record_running(self, member: Member) -> None:

@@ -16,11 +16,11 @@ from ofcproto.model.scenario import Scenario
 log = logging.getLogger(__name__)
 
 
-def read_bytes(path: Path, most: int) -> bytes:
-    """Read at most `most` + 1 bytes, so that the caller can refuse a file that is too long."""
+def read_bytes(path: Path, max_bytes: int) -> bytes:
+    """Read at most `max_bytes` + 1 bytes, so that the caller can refuse a file that is too long."""
     try:
         with path.open("rb") as file:
-            return file.read(most + 1)
+            return file.read(max_bytes + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot read it: {error.strerror}. Check the path.") from None
 

@@ -24,7 +24,7 @@ assert sys.platform == "linux"
 _DATAGRAM_COST = 800
 # The sockets fill unevenly, so the first overflows when the group is about this full.
 _USABLE = 0.5
-_MOST_SOCKETS = 32
+_MAX_SOCKETS = 32
 # Of the descriptors that the process may open.
 _DESCRIPTOR_SHARE = 1 / 16
 
@@ -38,8 +38,9 @@ class SocketGroup:
         """`wanted_bytes` is the size of buffer that was asked for."""
         # The kernel grants twice what it is asked for.
         self._buffer_bytes = main.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
-        most = min(_MOST_SOCKETS, int(_DESCRIPTOR_SHARE * os.sysconf("SC_OPEN_MAX")))
-        self.count = count = max(1, min(int(2 * wanted_bytes / _USABLE / self._buffer_bytes), most))
+        limit = min(_MAX_SOCKETS, int(_DESCRIPTOR_SHARE * os.sysconf("SC_OPEN_MAX")))
+        needed = int(2 * wanted_bytes / _USABLE / self._buffer_bytes)
+        self.count = count = max(1, min(needed, limit))
         self.drops = 0
         """Those of the sockets that the group has added."""
         self._fill = 0.0

@@ -125,7 +125,7 @@ class UdpSocket(UdpSender):
             yield Arrival(data, len(data), sender, 0.0)
         read = self._group.recvmsg if self._group else partial(read_datagram, self._socket)
         parts: list[bytes] = []
-        first_size, first_sender, first_s, room = 0, (), 0.0, 0
+        first_size, first_sender, first_s, free_bytes = 0, (), 0.0, 0
         budget, total = _BYTES_PER_TURN, 0
         while budget > 0:
             try:
@@ -154,7 +154,7 @@ class UdpSocket(UdpSender):
                     break
                 continue
             if not (
-                0 < length <= room
+                0 < length <= free_bytes
                 and size == first_size
                 and sender == first_sender
                 and arrived_s - first_s < _TOGETHER_S
@@ -163,10 +163,10 @@ class UdpSocket(UdpSender):
                     yield self._arrival(b"".join(parts), first_size, first_sender, first_s)
                     parts.clear()
                 first_size, first_sender, first_s = size, sender, arrived_s
-                room = size and size * trains.longest(size)
+                free_bytes = size and size * trains.longest(size)
                 budget -= _ARRIVAL_COST_BYTES
             parts.append(data)
-            room = room - length if size and length % size == 0 else 0
+            free_bytes = free_bytes - length if size and length % size == 0 else 0
             budget -= length + _READ_COST_BYTES
             total += length
         if total:

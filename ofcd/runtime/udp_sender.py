@@ -115,16 +115,16 @@ class UdpSender:
         if len(data) == size:
             self._send_each((data,), to)
             return
-        most = linux.GSO_PACKETS if self.gso else 1
+        max_packets = linux.GSO_PACKETS if self.gso else 1
         if self._gso_limits and (limit := self._gso_limits.get(to)):
             if time.monotonic() < limit.until_s:
-                most = limit.packets
+                max_packets = limit.packets
             else:
                 del self._gso_limits[to]
-        if most == 1:
+        if max_packets == 1:
             self._send_each(trains.layout(f"{size}s", len(data) // size).unpack(data), to)
             return
-        step, view = min(most, linux.GSO_BYTES // size) * size, memoryview(data)
+        step, view = min(max_packets, linux.GSO_BYTES // size) * size, memoryview(data)
         segmenting = [(socket.IPPROTO_UDP, linux.UDP_SEGMENT, linux.SEGMENT_SIZE.pack(size))]
         if self._sources:
             segmenting += self._sources.control(to)
@@ -168,20 +168,22 @@ class UdpSender:
 
     def _fall_back(self, train: Train, refused: int, to: SocketAddress, error: OSError) -> None:
         """The kernel has refused GSO for so many packets. Use fewer to a call, for a while."""
-        most = next((n for n in linux.older_gso_limits(train.size) if n < refused), 1)
+        max_packets = next((n for n in linux.older_gso_limits(train.size) if n < refused), 1)
         if len(self._gso_limits) >= _MAX_DESTINATIONS:
             del self._gso_limits[next(iter(self._gso_limits))]
-        self._gso_limits[to] = _GsoLimit(most, time.monotonic() + _GSO_RETRY_S)
+        self._gso_limits[to] = _GsoLimit(max_packets, time.monotonic() + _GSO_RETRY_S)
         drops = self.send_drops
         self.send(train, to)
         # If single packets fail too, the cause is not GSO, and their own warning names it.
-        if most == 1 and self.send_drops == drops and self._is_new_trouble(to, "GSO"):
+        if max_packets == 1 and self.send_drops == drops and self._is_new_trouble(to, "GSO"):
             log.warning(
                 "cannot send trains of %d-byte packets to %s (%s; the MTU is %s). "
                 "While that lasts they go one by one, which is slower.",
-                train.size, Address(*to[:2]), error.strerror,
+                train.size,
+                Address(*to[:2]),
+                error.strerror,
                 linux.path_mtu(self._socket.family, to) or "unknown",
-            )  # fmt: skip
+            )
 
     def _retry_or_drop(self, train: Train, to: SocketAddress, error: OSError) -> None:
         is_full = error.errno == errno.EAGAIN

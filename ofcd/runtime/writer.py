@@ -116,10 +116,10 @@ class LineWriter:
             self._changed.notify_all()
             self._changed.wait_for(lambda: self._lines or self._closed)
             batch: list[bytes] = []
-            room = select.PIPE_BUF
-            while self._lines and not self._closed and (not batch or len(self._lines[0]) <= room):
+            space = select.PIPE_BUF
+            while self._lines and not self._closed and (not batch or len(self._lines[0]) <= space):
                 batch.append(self._pop())
-                room -= len(batch[-1])
+                space -= len(batch[-1])
             self._in_flight, self.progress_s = len(batch), time.monotonic()
             return batch
 

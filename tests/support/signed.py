@@ -49,7 +49,7 @@ class SignedNet(Net):
         """Have a node offer a file, which need not be a good one."""
         self.stored[node] = file
         self.routers[node].membership.configure(file, private_key_of(node), Issuer(SECRET))
-        self.routers[node].membership.spreader.set_in_force(file.signed.id)
+        self.routers[node].membership.gossip.set_in_force(file.signed.id)
 
     def apply(self, node):
         self.reload(node, read_toml(self.stored[node].signed.raw, []))
@@ -61,10 +61,10 @@ class SignedNet(Net):
         super()._step(address, *arguments)
         if not (member := getattr(self._machines.get(address), "membership", None)):
             return
-        while member.spreader.arrivals:
-            arrival, refusal = member.spreader.arrivals.pop(0), ""
+        while member.gossip.arrivals:
+            arrival, refusal = member.gossip.arrivals.pop(0), ""
             try:
                 self.publish(self._machines[address].node, vet_successor(arrival.raw, member.file))
             except InputError as error:
                 refusal = str(error)
-            member.spreader.settle(arrival, refusal, self.now)
+            member.gossip.settle(arrival, refusal, self.now)

@@ -12,24 +12,24 @@ from ofc.apps.transfer import disk
 from ofc.apps.transfer.part import Part
 from ofc.apps.transfer.store import EntryError, Outcome
 
-_MOST_PARTS = 128
-_MOST_WAITING_PARTS = 1024
+_MAX_PARTS = 128
+_MAX_WAITING_PARTS = 1024
 
 
-def waiting_room() -> threading.Semaphore:
+def descriptor_slots() -> threading.Semaphore:
     """Limit the parts that wait in all batches. Each holds two descriptors."""
     limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
     if limit == resource.RLIM_INFINITY:
-        return threading.Semaphore(_MOST_WAITING_PARTS)
-    return threading.Semaphore(min(limit // 8, _MOST_WAITING_PARTS))
+        return threading.Semaphore(_MAX_WAITING_PARTS)
+    return threading.Semaphore(min(limit // 8, _MAX_WAITING_PARTS))
 
 
 class Batch:
     """The parts of one transfer that are whole, and still open and locked."""
 
-    def __init__(self, room: threading.Semaphore) -> None:
+    def __init__(self, slots: threading.Semaphore) -> None:
         self.is_full = False
-        self._room = room
+        self._slots = slots
         self._parts: list[Part] = []
         self._held = ExitStack()
 
@@ -37,9 +37,9 @@ class Batch:
         """Take over a part and its descriptors, until the commit."""
         self._parts.append(part)
         self._held.push(descriptors)
-        if has_room := self._room.acquire(blocking=False):
-            self._held.callback(self._room.release)
-        self.is_full = not has_room or len(self._parts) >= _MOST_PARTS
+        if has_slot := self._slots.acquire(blocking=False):
+            self._held.callback(self._slots.release)
+        self.is_full = not has_slot or len(self._parts) >= _MAX_PARTS
 
     def commit(self, check_folder: Callable[[Part], None]) -> list[Outcome]:
         """No part gets its name before its data is on the disk. One that fails stops no other."""

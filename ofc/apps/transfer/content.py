@@ -37,14 +37,14 @@ def read_pieces(file: int, start: int = 0, end: int = sys.maxsize) -> Iterator[P
     """
     status, offset = os.fstat(file), start
     # Allocating a whole chunk would take ten times as long as reading a small file.
-    most = min(max(status.st_size, _SMALLEST_READ_BYTES), CHUNK_BYTES)
+    read_bytes = min(max(status.st_size, _SMALLEST_READ_BYTES), CHUNK_BYTES)
     while offset < end:
         data_start, data_end = _find_data(file, offset, status)
         while offset < min(data_start, end):
             yield (length := min(min(data_start, end) - offset, CHUNK_BYTES))
             offset += length
         while offset < min(data_end, end):
-            if not (data := os.pread(file, min(min(data_end, end) - offset, most), offset)):
+            if not (data := os.pread(file, min(min(data_end, end) - offset, read_bytes), offset)):
                 return
             yield data
             offset += len(data)

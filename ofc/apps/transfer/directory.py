@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ofc.apps.transfer import disk, links, part
-from ofc.apps.transfer.batch import Batch, waiting_room
+from ofc.apps.transfer.batch import Batch, descriptor_slots
 from ofc.apps.transfer.content import hash_file, signature
 from ofc.apps.transfer.folder import Folder
 from ofc.apps.transfer.messages import Entry, EntryPath, Holding
@@ -29,7 +29,7 @@ class Directory:
 
     def __init__(self, path: str, overwrite: bool) -> None:
         self._overwrite = overwrite
-        self._room = waiting_room()
+        self._slots = descriptor_slots()
         os.umask(umask := os.umask(0o077))
         self._allowed_mode = 0o777 & ~umask
         try:
@@ -49,7 +49,7 @@ class Directory:
     def session(self) -> Iterator["DirectorySession"]:
         # A parent that has gone may be a disk that was unmounted, so it is not made again.
         root = self._open(parents=False)
-        batch = Batch(self._room)
+        batch = Batch(self._slots)
         session = DirectorySession(self._path, root, self._overwrite, self._allowed_mode, batch)
         try:
             yield session

@@ -19,7 +19,7 @@ _COMMIT_S = 0.2
 # After a short read the thread sleeps, because waking for each packet costs more than writing it.
 _GATHER_S = 0.005
 _GATHER_BYTES = 512 * 1024
-_MOST_ERRORS_NAMED = 10
+_MAX_ERRORS_NAMED = 10
 
 
 class Receiver:
@@ -62,9 +62,9 @@ class Receiver:
             self._commit()
             self._session.finish()
         if errors := self._errors:
-            rest = len(errors) - _MOST_ERRORS_NAMED
+            rest = len(errors) - _MAX_ERRORS_NAMED
             more = [f"{rest} more files were not stored."] if rest > 0 else []
-            raise RunError(" ".join(errors[:_MOST_ERRORS_NAMED] + more))
+            raise RunError(" ".join(errors[:_MAX_ERRORS_NAMED] + more))
         self._progress.failed = max(self._progress.failed, finish.failed)
         self._stream.send(messages.Confirm())
 

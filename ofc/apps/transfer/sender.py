@@ -158,8 +158,8 @@ class Sender:
         """Stay one offer ahead, and go further for as long as there is no answer to act on."""
         if messages.QUEUE not in self._features:
             return outstanding == 0
-        most = messages.MAX_QUEUED_OFFERS if self._replies.empty() else 2
-        return outstanding < most
+        max_offers = messages.MAX_QUEUED_OFFERS if self._replies.empty() else 2
+        return outstanding < max_offers
 
     def _send_offered(self, items: list[Item], queued: bool) -> None:
         reply = expect(self._reply(), messages.Holdings)

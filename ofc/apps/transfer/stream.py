@@ -158,14 +158,14 @@ class MessageStream(asyncio.Protocol):
             data = b"".join((data, self.receive_bytes(size - len(data))))
         return data
 
-    def receive_bytes(self, most: int) -> memoryview:
-        """Wait for at least one byte, and return up to `most`."""
+    def receive_bytes(self, max_bytes: int) -> memoryview:
+        """Wait for at least one byte, and return up to `max_bytes`."""
         while not self._block:
             if self._alarm and self._alarm[0] <= time.monotonic():
                 action, self._alarm = self._alarm[1], None
                 action()
             self._take_block(self._alarm[0] - time.monotonic() if self._alarm else None)
-        data, self._block = self._block[:most], self._block[most:]
+        data, self._block = self._block[:max_bytes], self._block[max_bytes:]
         return data
 
     def _take_block(self, timeout_s: float | None) -> None:

@@ -7,7 +7,7 @@ log = logging.getLogger(__name__)
 
 _QUIET_S = 60.0
 # Bounds memory and the log, since a peer chooses some of the texts.
-_MOST_TEXTS = 256
+_MAX_TEXTS = 256
 
 
 class WarningLimiter:
@@ -19,6 +19,6 @@ class WarningLimiter:
     def warn(self, text: str) -> None:
         now = time.monotonic()
         self._logged_s = {old: at for old, at in self._logged_s.items() if now - at < _QUIET_S}
-        if text not in self._logged_s and len(self._logged_s) < _MOST_TEXTS:
+        if text not in self._logged_s and len(self._logged_s) < _MAX_TEXTS:
             self._logged_s[text] = now
             log.warning("%s", text)

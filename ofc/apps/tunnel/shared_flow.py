@@ -27,7 +27,7 @@ _SLOWEST_RECONNECT_S = 4.0
 # A new connection waits this long for a flow that is down.
 _WAIT_S = 5.0
 # A few unused flows stay open for a while, which saves their next connection a round trip.
-_MAX_LINGERING, _LINGER_S = 8, 30.0
+_MAX_LINGERING, _LINGER_S = 4, 30.0
 _CHECK_S = 1.0
 
 _lingering: set["SharedFlow"] = set()

@@ -45,10 +45,10 @@ def configure(sock: socket.socket) -> None:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER_BYTES)
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        for option, most in _KEEP_ALIVE.items():
+        for option, wanted in _KEEP_ALIVE.items():
             # Where the system's setting is already shorter, keep that.
-            if not 0 < sock.getsockopt(socket.IPPROTO_TCP, option) <= most:
-                sock.setsockopt(socket.IPPROTO_TCP, option, most)
+            if not 0 < sock.getsockopt(socket.IPPROTO_TCP, option) <= wanted:
+                sock.setsockopt(socket.IPPROTO_TCP, option, wanted)
 
 
 def close_normally(sock: socket.socket) -> None:

@@ -5,7 +5,7 @@
 - An answered handshake makes a pending session. Only a packet sealed in it makes it current, so a
   replayed handshake cannot replace a working session.
 - The latest session sends. The few before it still receive, so a change of keys loses no packet.
-- Packets are taken from any address. Which of them the link leads to is decided by `Whereabouts`.
+- Packets are taken from any address. Which of them the link leads to is decided by `PeerAddress`.
 """
 
 import math
@@ -59,7 +59,7 @@ _Authentic = tuple[Credential, Offer, bytes]
 """A handshake's key, its contents, and the run that made it."""
 
 
-class Whereabouts(Protocol):
+class PeerAddress(Protocol):
     """Where the neighbour is thought to be. A Seal sends through it, and keeps it informed."""
 
     current: Endpoint | None
@@ -95,7 +95,7 @@ class Seal:
         self,
         link: str,
         credentials: Sequence[Credential],
-        address: Whereabouts,
+        address: PeerAddress,
         slots: MutableMapping[bytes, Slot],
         entropy: Callable[[int], bytes],
         counters: dict[str, int],

@@ -12,7 +12,7 @@ from ofcproto.model.network import Network
 # The second is for a founder whose own address lies in the first.
 _POOLS = (ipaddress.ip_network("10.77.0.0/16"), ipaddress.ip_network("172.27.0.0/16"))
 # Most versions of a long-lived file are edits, and a guess should leave room in the founder's /24.
-_MOST_GUESSED = 100
+_MAX_GUESSED = 100
 
 
 def first_ip(daemon: IpAddress | None) -> IpAddress:
@@ -31,7 +31,7 @@ def guessed_ips(network: Network, version: int) -> Iterator[Subnet]:
     and a join or a withdrawal.
     """
     waiting = sum(1 for each in network.node_options.values() if each.invitation)
-    count = min((version - 1 + waiting) // 2, _MOST_GUESSED)
+    count = min((version - 1 + waiting) // 2, _MAX_GUESSED)
     for founder in network.options(next(iter(network.nodes))).ips:
         with suppress(ipaddress.AddressValueError):
             yield from (ipaddress.ip_network(founder + step) for step in range(1, count + 1))

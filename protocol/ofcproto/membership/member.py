@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 from ofcproto.errors import PacketError
 from ofcproto.membership.direct_server import DirectServer
-from ofcproto.membership.spreader import Spreader
+from ofcproto.membership.gossip import Gossip
 from ofcproto.membership.tokens import Issuer
 from ofcproto.membership.vetting import VettedFile
 from ofcproto.names import printable
@@ -28,7 +28,7 @@ class Member:
         unix_time: Callable[[], float],
         now: float,
     ) -> None:
-        self.spreader = Spreader(file, router.neighbours, router.events.add_limited)
+        self.gossip = Gossip(file, router.neighbours, router.events.add_limited)
         self.server = DirectServer(unix_time, now)
         self.is_edited = False
         """Whether the file on disk differs from the signed one. Only the status shows it."""
@@ -39,12 +39,12 @@ class Member:
 
     @property
     def file(self) -> VettedFile:
-        return self.spreader.file
+        return self.gossip.file
 
     @property
     def has_work(self) -> bool:
         """Whether a file or a newcomer waits for the caller."""
-        return bool(self.spreader.arrivals or self.server.claims)
+        return bool(self.gossip.arrivals or self.server.claims)
 
     def configure(
         self,
@@ -54,11 +54,11 @@ class Member:
         held_keys: Sequence[bytes] = (),
     ) -> None:
         if file.ranks != self.file.ranks or file.signed != self.file.signed:
-            self.spreader.publish(file)
+            self.gossip.publish(file)
         self.server.configure(file, private_key, issuer, held_keys)
 
     def on_link_packet(self, packet: bytes, neighbour: Neighbour, now: float) -> None:
-        self.spreader.receive(packet, neighbour, now)
+        self.gossip.receive(packet, neighbour, now)
 
     def answer_direct(self, run: Train, sender: Endpoint, now: float) -> bool:
         if not run.data or run.kind != MEMBERSHIP:
@@ -72,18 +72,18 @@ class Member:
 
     @property
     def deadline_s(self) -> float:
-        return self.spreader.deadline_s
+        return self.gossip.deadline_s
 
     def poll(self, now: float) -> None:
-        self.spreader.poll(now)
+        self.gossip.poll(now)
 
     def add_status(self, page: Status) -> None:
-        spreader = self.spreader
-        held = spreader.held_fork
-        troubles = [*self.failures, held.text if held else spreader.trouble]
+        gossip = self.gossip
+        held = gossip.held_fork
+        troubles = [*self.failures, held.text if held else gossip.trouble]
         page.summary.update(
-            file_version=spreader.in_force.version,
-            file_digest=spreader.in_force.digest,
+            file_version=gossip.in_force.version,
+            file_digest=gossip.in_force.digest,
             file_newest_version=self.file.version,
             file_edited=self.is_edited,
             file_trouble=printable(" ".join(filter(None, troubles)))[:500] or None,
@@ -92,6 +92,6 @@ class Member:
             if (neighbour := self._router.neighbours.get(str(row["link"]))) is None:
                 continue  # a shared line
             link = neighbour.link
-            row["file_version"] = self.spreader.version_at(link.label)
+            row["file_version"] = self.gossip.version_at(link.label)
             if self._router.network.options(link.head).invitation:
                 row["state"], row["problem"] = "invited", None

@@ -58,8 +58,8 @@ class SignedFile:
     @classmethod
     def parse(cls, raw: bytes) -> "SignedFile":
         if len(raw) > MAX_BYTES:
-            most = MAX_BYTES >> 20
-            raise InputError(f"a signed file has at most {most} MiB, and this has more. Shrink it.")
+            mib = MAX_BYTES >> 20
+            raise InputError(f"a signed file has at most {mib} MiB, and this has more. Shrink it.")
         try:
             text = raw.decode()
         except UnicodeDecodeError:

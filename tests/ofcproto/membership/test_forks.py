@@ -136,7 +136,7 @@ def test_a_fork_spreads_until_it_is_merged_and_both_sides_report_it():
     net.run(1)
     for node in "abcdx":
         assert net.stored[node] == merged
-        assert "has forked" in net.routers[node].membership.spreader.trouble
+        assert "has forked" in net.routers[node].membership.gossip.trouble
     assert net.stored["y"].version < merged.version
 
 
@@ -158,9 +158,9 @@ def test_a_neighbour_learns_the_version_in_force_despite_loss():
     net.run(1)
     net.tamper = lambda *_: [] if rng.random() < 0.3 else None
     for file in (FIRST, second) * 2:
-        net.routers["b"].membership.spreader.set_in_force(file.signed.id)
+        net.routers["b"].membership.gossip.set_in_force(file.signed.id)
         net.run(4)
-        assert net.routers["a"].membership.spreader.version_at("a>b") == file.version
+        assert net.routers["a"].membership.gossip.version_at("a>b") == file.version
 
 
 def test_an_offer_starts_as_an_older_daemons_does():

@@ -27,14 +27,14 @@ def complaints(net, node):
 
 def spy_on(net, node):
     """The membership messages that reach a node from now on."""
-    spreader, seen = net.routers[node].membership.spreader, []
-    receive = spreader.receive
+    gossip, seen = net.routers[node].membership.gossip, []
+    receive = gossip.receive
 
     def record(packet, *rest):
         seen.append(messages.decode(packet))
         receive(packet, *rest)
 
-    spreader.receive = record
+    gossip.receive = record
     return seen
 
 
@@ -43,7 +43,7 @@ def test_a_file_spreads_in_a_few_round_trips_and_then_all_is_quiet():
     net.publish("a", vet(sign(LINE, 2, comment="x" * 50_000)))
     net.run(0.01)
     assert net.versions() == {"a": 2, "b": 2, "c": 2}
-    assert all(router.membership.spreader.has_spread for router in net.routers.values())
+    assert all(router.membership.gossip.has_spread for router in net.routers.values())
     seen = spy_on(net, "b")
     net.run(50)
     assert not seen
@@ -109,11 +109,11 @@ def test_a_bad_file_changes_nothing_and_is_not_fetched_over_and_over(kind):
 
 def test_a_stolen_node_that_stalls_a_download_cannot_delay_its_removal():
     net = started(LINE)
-    thief = net.routers["c"].membership.spreader
+    thief = net.routers["c"].membership.gossip
     net.publish("c", VettedFile(sign(LINE, 99, [bytes(32)]), net.network))
     thief.receive = lambda *_: None
     net.run(1)
-    assert net.routers["b"].membership.spreader.version_at("b>c") == 99
+    assert net.routers["b"].membership.gossip.version_at("b>c") == 99
     net.publish("a", vet(sign(network(["ab"]), 2)))
     net.run(0.01)
     assert net.versions()["b"] == 2
@@ -157,16 +157,16 @@ def test_a_hundred_nodes_in_a_tree_end_on_the_newest_file_despite_loss_and_resta
 
 def test_fuzzed_packets_from_a_neighbour_are_dropped_or_harmless():
     net, file = started(LINE), sign(LINE, 2, comment="x" * 1500)
-    spreader, neighbour = net.routers["a"].membership.spreader, net.routers["a"].neighbours["a>b"]
+    gossip, neighbour = net.routers["a"].membership.gossip, net.routers["a"].neighbours["a>b"]
     offer = Offer(*file.rank, bytes(32), True)
-    models = [offer, Want(spreader.file.signed.digest, 0), Chunk.of(file, 0), Chunk.of(file, 1000)]
+    models = [offer, Want(gossip.file.signed.digest, 0), Chunk.of(file, 0), Chunk.of(file, 1000)]
     dropped = 0
     for model in models:
         assert messages.decode(model.encode()) == model
         for packet in mutations(model.encode(), 500):
             try:
-                spreader.receive(offer.encode(), neighbour, net.now)
-                spreader.receive(packet, neighbour, net.now)
+                gossip.receive(offer.encode(), neighbour, net.now)
+                gossip.receive(packet, neighbour, net.now)
             except PacketError:
                 dropped += 1
     assert 500 < dropped < 1900

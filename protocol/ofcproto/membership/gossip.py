@@ -65,7 +65,7 @@ class _Peer:
         return self.rank, *(self.holding.forks if self.holding else ())
 
 
-class Spreader:
+class Gossip:
     """One node's part in spreading the file.
 
     The caller takes each of `arrivals`, vets and stores it, and then calls `settle`.
