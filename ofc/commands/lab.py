@@ -10,15 +10,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from ofc.commands.flags import (
-    choice,
-    count_option,
-    json_option,
-    look_options,
-    option,
-    out_option,
-    seed_option,
-)
+from ofc.commands import flags
 from ofc.commands.response import response
 from ofc.commands.stability import stability
 from ofc.commands.studies import compare, sweep
@@ -46,7 +38,7 @@ _OVERLAY = "Also draw this run over the first, as overlay-rates.png and so on. R
 
 @click.command()
 @click.argument("scenario")
-@json_option
+@flags.json_option
 def solve(scenario: str, as_json: bool) -> None:
     """Print the optimal rates and prices of each phase of SCENARIO, a file or a shipped name."""
     from ofc import lab
@@ -62,8 +54,8 @@ def solve(scenario: str, as_json: bool) -> None:
 
 @click.command()
 @click.argument("scenario")
-@seed_option
-@out_option
+@flags.seed_option
+@flags.out_option
 @click.option("--lock-step", is_flag=True, help=_LOCK_STEP)
 def simulate(scenario: str, seed: int, out: Path | None, lock_step: bool) -> None:
     """Run SCENARIO on a virtual clock, and compare it with theory."""
@@ -81,10 +73,10 @@ def simulate(scenario: str, seed: int, out: Path | None, lock_step: bool) -> Non
 
 @click.command()
 @click.argument("scenario", default="three-sources")
-@option("--on", choice("loopback", "netns", "lan"), _ON, "loopback")
-@option("--speed", Parsed("x", "units.parse_number", low=1e-3, high=1e4), _SPEED, "1")
-@count_option("--seed", "Draws the workloads.", 0, low=0, high=2**63 - 1)
-@out_option
+@flags.option("--on", flags.choice("loopback", "netns", "lan"), _ON, "loopback")
+@flags.option("--speed", Parsed("x", "units.parse_number", low=1e-3, high=1e4), _SPEED, "1")
+@flags.count_option("--seed", "Draws the workloads.", 0, low=0, high=2**63 - 1)
+@flags.out_option
 def replay(scenario: str, on: str, speed: float, seed: int, out: Path | None) -> None:
     """Play SCENARIO (three-sources by default) on real daemons, and compare it with theory."""
     from ofc import lab
@@ -134,8 +126,8 @@ def scenarios(name: str | None) -> None:
 
 @click.command()
 @click.argument("folder", metavar="DIR", type=Path)
-@option("--overlay", Path, _OVERLAY, multiple=True, metavar="DIR")
-@look_options
+@flags.option("--overlay", Path, _OVERLAY, multiple=True, metavar="DIR")
+@flags.look_options
 def report(
     folder: Path,
     overlay: tuple[Path, ...],

@@ -7,15 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ofc.commands.flags import (
-    choice,
-    count_option,
-    json_option,
-    look_options,
-    option,
-    out_option,
-    seed_option,
-)
+from ofc.commands import flags
 from ofcd.runtime.console import echo, print_table
 from ofcproto.errors import RunError
 
@@ -38,7 +30,7 @@ _PRINTED_MEASURES = [
     "share_of_bound",
 ]
 
-_jobs_option = count_option(
+_jobs_option = flags.count_option(
     "--jobs", "How many simulations run at once.  [default: one for each core]", high=4096
 )
 _TUNE = "What the search makes shortest: the time to settle, or the mean completion time."
@@ -60,18 +52,18 @@ _SWEEP_OUT = "Where to write, and to resume from.  [default: a folder in results
     default=True,
     help="With --no-search, a law keeps the file's step, or else gets its default or safe one.",
 )
-@option("--tune", choice("settling", "completion"), _TUNE, "settling")
-@seed_option
-@count_option(
+@flags.option("--tune", flags.choice("settling", "completion"), _TUNE, "settling")
+@flags.seed_option
+@flags.count_option(
     "--seeds",
     "Run each algorithm with N seeds, from --seed on, and show the means.",
     1,
     high=10_000,
 )
-@out_option
+@flags.out_option
 @_jobs_option
-@look_options
-@json_option
+@flags.look_options
+@flags.json_option
 def compare(
     scenario: str,
     more: tuple[str, ...],
@@ -114,11 +106,11 @@ def compare(
     help="A key of the file and its values, as in control.step=0.01,0.02 or "
     "links.0.emulate.delay=5ms,50ms. Repeat it to run every combination.",
 )
-@count_option("--seeds", "Run each combination with the seeds from 0 to N-1.", 1)
-@option("--out", Path, _SWEEP_OUT, metavar="DIR")
+@flags.count_option("--seeds", "Run each combination with the seeds from 0 to N-1.", 1)
+@flags.option("--out", Path, _SWEEP_OUT, metavar="DIR")
 @_jobs_option
-@count_option("--max-runs", "Refuse a sweep of more runs than this.  [default: 10000]")
-@look_options
+@flags.count_option("--max-runs", "Refuse a sweep of more runs than this.  [default: 10000]")
+@flags.look_options
 def sweep(
     scenario: str,
     vary: tuple[str, ...],

@@ -32,19 +32,10 @@ from ofcproto.units import (
 )
 from ofcproto.wire.packets import SEAL_BYTES
 
-_LINK_KEYS = ("between", "capacity", "name", "overhead", "addresses", "interfaces", "adapt",
-              "emulate", "control", "standby", "quota", "quota_day")  # fmt: skip
-_EMULATE_KEYS = (
-    "delay",
-    "jitter",
-    "loss",
-    "rate",
-    "queue",
-    "noise",
-    "path_noise",
-    "trace",
-    "trace_speed",
-)
+_WIRE_KEYS = ("between", "capacity", "name", "overhead", "addresses", "interfaces")
+_LINK_KEYS = (*_WIRE_KEYS, "adapt", "emulate", "control", "standby", "quota", "quota_day")
+_TRACE_KEYS = ("trace", "trace_speed")
+_EMULATE_KEYS = ("delay", "jitter", "loss", "rate", "queue", "noise", "path_noise", *_TRACE_KEYS)
 T = TypeVar("T")
 
 

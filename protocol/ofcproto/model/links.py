@@ -39,7 +39,7 @@ class LineRate:
 
     def cost_bits(self, size: int, is_data: bool) -> float:
         if self.rate.in_packets:
-            return 8.0 * self.packet_size * is_data
+            return 8.0 * self.packet_size if is_data else 0.0
         extra = self.overhead + self.seal_bytes
         return 8 * (size + extra) * self.packet_size / (self.packet_size + extra)
 
@@ -118,9 +118,9 @@ def hops_of(path: Path) -> tuple[str, ...]:
     return (path[0].tail, *(link.hop for link in path))
 
 
-def route_body(path: Path, port: int, flow: str, payload_kind: str = "") -> bytes:
+def route_body(path: Path, port: int, flow: str) -> bytes:
     """The body of the probes that follow a path."""
-    return encode_route(Route(hops_of(path), port, flow, payload_kind))
+    return encode_route(Route(hops_of(path), port, flow))
 
 
 def encode_route(route: Route) -> bytes:
