@@ -22,11 +22,8 @@ from ofcproto.model.ip import (
     span_of,
 )
 from ofcproto.model.network import Network
-from ofcproto.model.routes import shortest_paths
 from ofcproto.names import Address
 
-# Unless the file gives a number. Each path costs probes, whether or not it is needed.
-_MAX_PATHS = 4
 DEFAULTS = {4: ipaddress.ip_network("0.0.0.0/0"), 6: ipaddress.ip_network("::/0")}
 _END_OF_ADDRESSES = 2 * IPV6_BIT + 1
 
@@ -236,11 +233,3 @@ def _is_routed(end: Address) -> bool:
 def users_of(network: Network, node: str) -> list[str]:
     """The nodes whose exit it is."""
     return [name for name, each in network.node_options.items() if each.internet_via == node]
-
-
-def path_count(network: Network, node: str, to: str) -> int:
-    """Paths with the fewest hops are bonded. Longer ones are left for failover."""
-    if limits := [n for each in (node, to) if (n := network.options(each).paths)]:
-        return min(limits)
-    paths = shortest_paths(network, node, to, _MAX_PATHS)
-    return sum(len(path) == len(paths[0]) for path in paths) or 1

@@ -21,10 +21,11 @@ from ofcproto.events import Event, EventQueue
 from ofcproto.ip.flow import PAYLOAD_KIND, IpAcceptor, IpFlow
 from ofcproto.ip.gateway import Gateway
 from ofcproto.ip.receiver import PacketReceiver
-from ofcproto.ip.routes import UdpEnd, path_count
+from ofcproto.ip.routes import UdpEnd
 from ofcproto.ip.sender import PacketSender
 from ofcproto.laws import Algorithm
 from ofcproto.model.network import Network
+from ofcproto.model.routes import bonded_paths
 from ofcproto.names import IP_PORT
 from ofcproto.timers import Timers
 from ofcproto.wire.messages import REFRESH_S, DeviceState, FlowChange, Listen, Open, Settings
@@ -163,7 +164,7 @@ class Tunnel:
         name = f"ip-{traffic_class}"[:32] if traffic_class else "ip"
         weight = min([1.0, *(network.caps[node].weight for node in ends if node in network.caps)])
         request = Open(circuit, name, to, IP_PORT, "log", weight, payload_kind=PAYLOAD_KIND)
-        paths = path_count(network, self._node, to)
+        paths = len(bonded_paths(network, self._node, to)) or 1
         control = self.facts.control
         return structs.replace(request, paths=paths, traffic_class=traffic_class, control=control)
 

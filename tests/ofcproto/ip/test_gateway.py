@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from ofcproto.ip.gateway import ANSWER_BURST, Gateway
 from ofcproto.ip.headers import checksum, parse
-from ofcproto.ip.routes import UdpEnd, path_count
+from ofcproto.ip.routes import UdpEnd
+from ofcproto.model.routes import bonded_paths
 from tests.support.documents import line, network
 from tests.support.ip_packets import A6, B6, ICMP, TCP, A, B, packet, with_ips
 
@@ -154,6 +155,6 @@ def test_clamping_survives_any_options(options):
 def test_only_the_shortest_paths_are_bonded():
     document = line("10M", "10M")
     document["links"].append({"between": ["a", "c"], "capacity": "10M"})
-    assert path_count(network(document), "a", "c") == 1
+    assert len(bonded_paths(network(document), "a", "c")) == 1
     document["nodes"]["c"] = {"paths": 2}
-    assert path_count(network(document), "a", "c") == 2
+    assert len(bonded_paths(network(document), "a", "c")) == 2
