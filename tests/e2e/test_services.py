@@ -141,6 +141,36 @@ def test_a_reload_breaks_only_the_connections_that_it_must(processes):
 
 
 @pytest.mark.slow
+def test_a_listener_opens_its_flow_when_it_is_used_and_few_stay_open(processes):
+    *ports, voice = free_ports(9)
+    with echo_server() as target:
+        service = {"node": "c", "connect": target}
+        services = {f"s{n}": service | {"listen": {"a": port}} for n, port in enumerate(ports)}
+        services["voice"] = service | {"udp": True, "listen": {"a": voice}}
+        site = Site(processes, services)
+        site.start_daemons()
+        near, far = site.up("a"), site.up("c")
+        logged(far, *(f'as service "{name}"' for name in services))
+        logged(near, *(f'to service "{name}"' for name in services))
+
+        def open_flows():
+            return {row["flow"] for row in status(site.address["a"])["flows"]}
+
+        assert not open_flows() & {"s7", "voice"}
+        for _ in range(2):
+            for port in ports:
+                with connect(port) as sock:
+                    assert exchange(sock, b"query") == b"query"
+            wait_for(lambda: len(open_flows()) <= 4)
+        with socket.socket(type=socket.SOCK_DGRAM) as sock:
+            sock.settimeout(PATIENCE_S)
+            sock.sendto(b"first", ("127.0.0.1", voice))
+            assert sock.recv(9) == b"first"
+    assert (near.end(signal.SIGTERM), far.end(signal.SIGTERM)) == (0, 0)
+    assert "is down" not in near.err
+
+
+@pytest.mark.slow
 def test_a_forward_waits_only_when_told_to(processes):
     document, (local, other) = with_addresses(line("100mbit")), free_ports(2)
     a, b = document["nodes"].values()
