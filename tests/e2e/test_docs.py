@@ -32,7 +32,10 @@ def test_the_example_scenario():
 
 def test_the_readme_by_hand(processes):
     """Each command starts once the last is ready, and the sources run until they have settled."""
-    network, script = blocks("README.md", "toml")[0], blocks("README.md", "sh")[1]
+    network, script = (
+        blocks("README.md", "toml")[0],
+        blocks("README.md", "sh", after="# Run it by hand")[0],
+    )
     for old, new in zip(("7401", "7402"), free_ports(2), strict=True):
         network, script = (text.replace(f":{old}", f":{new}") for text in (network, script))
     (processes.folder / "net.toml").write_text(network)

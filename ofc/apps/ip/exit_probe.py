@@ -21,7 +21,9 @@ async def watch_exit(device: str, ip: IpAddress) -> AsyncGenerator[bool, None]:
     """Yield whether the exit at `ip` answers, at first and then whenever that changes."""
     is_up: bool | None = None
     misses = idle = expected = 0
-    with socket.socket(FAMILIES[ip.version], socket.SOCK_DGRAM | socket.SOCK_NONBLOCK) as sock:
+    kind, index = socket.SOCK_DGRAM | socket.SOCK_NONBLOCK, 0
+    sock = socket.socket(FAMILIES[ip.version], kind)
+    try:
         for tick in itertools.count():
             sent = _packets_sent(device)
             idle, expected = idle + 1 if sent == expected else 0, sent
@@ -30,7 +32,12 @@ async def watch_exit(device: str, ip: IpAddress) -> AsyncGenerator[bool, None]:
                 misses += 1
                 with suppress(OSError):
                     # Bound to the device, a probe can neither leave nor be answered in clear.
-                    sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device.encode())
+                    # Binding a socket twice takes CAP_NET_RAW, so a new device gets a new one.
+                    if (current := socket.if_nametoindex(device)) != index:
+                        sock.close()
+                        sock = socket.socket(FAMILIES[ip.version], kind)
+                        sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, device.encode())
+                        index = current
                     sock.sendto(b"ofc", (str(ip), ECHO_PORT))
                     expected += 1
             await asyncio.sleep(_TICK_S)
@@ -41,6 +48,8 @@ async def watch_exit(device: str, ip: IpAddress) -> AsyncGenerator[bool, None]:
             misses = 0 if is_answered else misses
             if (is_answered or misses >= _MISSES) and is_up != is_answered:
                 yield (is_up := is_answered)
+    finally:
+        sock.close()
 
 
 def _packets_sent(device: str) -> int:

@@ -59,6 +59,8 @@ class DeviceSetup:
         self._is_privileged = True
         # A thread that has begun goes on after its task is cancelled.
         self._lock = threading.Lock()
+        self.is_up = asyncio.Event()
+        """Set once the routes, names and any block are in place."""
         self._changed = asyncio.Event()
         self._names_changed = asyncio.Event()
         self.site = Site(name, node, self._changed.set)
@@ -147,7 +149,8 @@ class DeviceSetup:
             await in_thread(lambda: self._undo(watch))
 
     async def _follow_host(self, watch: HostWatch) -> None:
-        loop, is_first, due_s = asyncio.get_running_loop(), True, 0.0
+        loop, due_s = asyncio.get_running_loop(), 0.0
+        self.is_up.clear()
         while True:
             self._changed.clear()
             if is_due := loop.time() >= due_s:
@@ -166,10 +169,10 @@ class DeviceSetup:
                     log.warning("%s", text)
             self.problems = problems
             self.on_review()
-            if is_first:
+            if not self.is_up.is_set():
                 ips = ", ".join(map(str, self.network.options(self.node).ips))
                 log.info("the IP device %s is up, as %s", self._name, ips)
-            is_first = False
+            self.is_up.set()
             await asyncio.sleep(_PAUSE_S)
             readers = [each.fileno() for each in (watch, self.site.netfilter.notices) if each]
             for each in readers:

@@ -25,6 +25,7 @@ from ofc.client.datagrams import DatagramFlow, DatagramSessions
 from ofc.client.errors import ResetError
 from ofc.client.options import Access, Call
 from ofc.client.server import listen
+from ofcd.runtime.reply_sources import record_destinations
 from ofcd.runtime.resolver import Resolved, listening_addresses, resolve
 from ofcproto import limits
 from ofcproto.errors import InputError, quote
@@ -99,7 +100,7 @@ async def forward(local: Address, call: Call, wait: bool = False, on_demand: boo
             try:
                 sock = stack.enter_context(udp_sockets.open_socket(place.family))
                 if place.plain.is_wildcard:
-                    udp_sockets.record_destinations(sock)
+                    record_destinations(sock)
                 sock.bind(place.address)
             except OSError as error:
                 raise cannot_listen(local, error) from None

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 from ofcd.runtime.linux import IP_PKTINFO
 from ofcd.runtime.reading import read_datagram
-from ofcd.runtime.reply_sources import record_destinations as record_destinations
 from ofcd.runtime.udp import SocketAddress
 
 _READS_PER_TURN = 64

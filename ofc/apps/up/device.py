@@ -1,6 +1,8 @@
 """Turns a node's `ip` into the jobs that hold its IP device and carry its packets."""
 
+import asyncio
 import shlex
+from contextlib import suppress
 
 from ofc.apps.ip.device import Device
 from ofc.apps.ip.tunnel import IpTunnel
@@ -8,6 +10,9 @@ from ofc.apps.up.acceptance import EXIT, exit_name
 from ofc.apps.up.host import Host
 from ofc.apps.up.jobs import Job
 from ofc.client.options import Access
+
+# A device that cannot be made must not hold the host's boot up for long.
+_SET_UP_S = 10.0
 
 
 class IpDevice:
@@ -22,6 +27,12 @@ class IpDevice:
         self._device: Device | None = None
         self._tunnel: IpTunnel | None = None
         self._settings: object = None
+
+    async def until_up(self) -> None:
+        """Wait for the device, unless there is none or it is slow to come."""
+        if self._device:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._device.setup.is_up.wait(), _SET_UP_S)
 
     def jobs(self, host: Host, access: Access) -> list[Job]:
         name, accepting = exit_name(host.network), ""

@@ -17,6 +17,7 @@ from ofc.apps.up.following import Follower
 from ofc.apps.up.host import Host
 from ofc.apps.up.jobs import Job, JobRunner
 from ofc.apps.up.services import Services
+from ofc.client.background import spawn
 from ofc.client.options import Access
 from ofcd.runtime.identity import NotANodeError
 from ofcd.runtime.readiness import notify
@@ -50,8 +51,8 @@ async def run_node(
 ) -> None:
     """Run until cancelled. Only a first reading of the file that fails is an error."""
     parts: list[Part] = [Daemon(), Services()] if start_daemon else [Services()]
-    if device:
-        parts.append(IpDevice(device, start_daemon))
+    if ip_device := IpDevice(device, start_daemon) if device else None:
+        parts.append(ip_device)
     runner, watcher, reader = JobRunner(), _Watcher(file), HostReader(file, node)
     responder = Responder()
 
@@ -62,9 +63,15 @@ async def run_node(
         log.info("%s %s: node %s runs %s", verb, file, quote(host.node), names)
         runner.apply(jobs + responder.jobs(host, access_for(host)))
 
+    async def say_when_ready() -> None:
+        """What systemd starts after this unit can count on the routes, the names and the block."""
+        if ip_device:
+            await ip_device.until_up()
+        notify("READY=1")
+
     try:
         await apply("read")
-        notify("READY=1")
+        spawn(say_when_ready())
         while True:
             await watcher.wait_for_change()
             try:
