@@ -67,7 +67,7 @@ def _source(ancillary: list[_ControlMessage]) -> tuple[_ControlMessage, ...]:
         if (level, kind) == (socket.IPPROTO_IPV6, socket.IPV6_PKTINFO):
             destination, interface = _IN6_PKTINFO.unpack(value)
             is_multicast = destination[0] == 0xFF
-            is_link_local = destination.startswith(b"\xfe\x80")
+            scope = interface if destination.startswith(b"\xfe\x80") else 0  # link-local
             if not is_multicast:
-                source = ((level, kind, _IN6_PKTINFO.pack(destination, interface * is_link_local)),)
+                source = ((level, kind, _IN6_PKTINFO.pack(destination, scope)),)
     return source
