@@ -13,6 +13,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import cycle, islice
 from pathlib import Path
 
 from measuring import percentile, print_table, run_parts
@@ -26,7 +27,7 @@ from tests.support.processes import Processes, Running, wait_for
 Rows = Iterator[list[object]]
 _SECONDS = 15
 _PER_MINUTE = 10_000
-_MINUTES = int(os.environ.get("MINUTES", 5))
+_MINUTES = int(os.environ.get("MINUTES", 8))
 _KILLS = 10
 _CONNECT = """
 import asyncio, sys, time
@@ -54,7 +55,7 @@ def _van(**keys: object) -> Iterator[Van]:
 
 
 def _ping(van: Van, host: str, to: str, seconds: float, *options: object) -> Running:
-    command = "ping", "-nD", "-i0.02", "-w", int(seconds), *options, to
+    command = "ping", "-nD", "-i0.02", "-c", int(50 * seconds), *options, to
     return van.processes.tool(*van.enter(host), *command)
 
 
@@ -82,25 +83,22 @@ def speed() -> None:
 
 
 def connections() -> None:
-    """Both kinds at once: from the LAN through the exit, and into the LAN by an `allow` rule."""
+    """In turns: from the LAN through the exit, and into the LAN by a rule. The van tracks both."""
 
     def rows() -> Rows:
         with _van(van={"allow": {"from": "hub", "protocol": "tcp", "port": 80}}) as van:
             van.serve("desk")
             van.begin()
-            for minute in range(1, _MINUTES + 1):
-                clients = [
-                    van.processes.tool(
-                        *van.enter(host), sys.executable, "-Sc", _CONNECT, to, _PER_MINUTE
-                    )
-                    for host, to in (("desk", WEB), ("hub", DESK))
-                ]
-                failed = [each.err if each.wait() else int(each.out) for each in clients]
+            kinds = cycle([("The exit", "desk", WEB), ("An allow rule", "hub", DESK)])
+            for minute, (name, host, to) in enumerate(islice(kinds, _MINUTES), start=1):
+                command = sys.executable, "-Sc", _CONNECT, to, _PER_MINUTE
+                client = van.processes.tool(*van.enter(host), *command)
+                failed = client.err if client.wait() else int(client.out)
                 sizes = [resident_kib(van.daemons[host].pid) // 1024 for host in ("van", "hub")]
-                yield [minute, *failed, *sizes]
+                yield [minute, name, failed, *sizes]
 
-    headers = ["Minute", "Failed, by the exit", "Failed, by allow", "Van's daemon, MiB", "Hub's"]
-    print_table(f"{_PER_MINUTE:,} connections a minute of each kind", headers, rows())
+    headers = ["Minute", "Through", "Failed", "Van's daemon, MiB", "Hub's"]
+    print_table(f"{_PER_MINUTE:,} connections a minute", headers, rows())
 
 
 def _restarts(van: Van) -> Iterator[tuple[str, Running, object]]:

@@ -76,7 +76,7 @@ class Site:
         self.is_exit = options.is_exit and has_tables
         if is_due:
             self._found = [*host_problems(network, node, device), *names.publish(device, network)]
-        if options.internet_via and answers is False:
+        if options.internet_via and (answers is False or not self._exit_of(network)):
             problems.append(
                 f"the exit {quote(options.internet_via)} does not answer, so internet traffic "
                 f"{'is blocked' if blocks else 'goes the direct way'}. It needs a link that is up, "
@@ -128,11 +128,8 @@ class Site:
 
     def _exit_of(self, network: Network) -> tuple[str, IpAddress] | None:
         own = network.options(self._node)
-        ips, versions = (
-            network.options(own.internet_via).device_ips,
-            {i.version for i in own.device_ips},
-        )
-        ips = tuple(ip for ip in ips if ip.version in versions) or ips
+        versions = {ip.version for ip in own.device_ips}
+        ips = [ip for ip in network.options(own.internet_via).device_ips if ip.version in versions]
         return (own.internet_via, min(ips, key=lambda ip: ip.version)) if ips else None
 
     async def _follow(self, name: str, ip: IpAddress) -> None:
