@@ -13,7 +13,7 @@ from queues import Queue, radio, slots
 sys.path.append(str(Path(__file__).resolve().parents[2]))
 from tests.support.lanes import Lines, LossyQueue
 
-SEEDS, LENGTH_S = range(5), 20
+SEEDS, LENGTH_S = range(5), 12
 
 
 def flapping(up_s: float, down_s: float, seed: int) -> Queue:

@@ -19,7 +19,7 @@ HEADERS = ["Count", "Daemons, of a core", "`ofc up`, of a core", "Median round t
 
 
 @contextmanager
-def running(count: int, busy: int, classes: bool) -> Iterator[Callable[[], list[str]]]:
+def running(count: int, busy: int, classes: bool) -> Iterator[Callable[[bool], list[str]]]:
     """Services from a to b. The first `busy` are UDP, and each carries two datagrams a second."""
     with Hosts() as hosts, ExitStack() as stack:
         echo = stack.enter_context(socket.socket(type=socket.SOCK_DGRAM))
@@ -33,14 +33,18 @@ def running(count: int, busy: int, classes: bool) -> Iterator[Callable[[], list[
             for n, port in enumerate(ports)
         }
         weights = {f"c{n}": 1 + n % 7 for n in range(count if classes else 0)}
-        hosts.network([link("ab", 1e8)], services=services, classes=weights)
+        hosts.network([link("ab", 1e8)], only="", services=services, classes=weights)
+        daemons = [
+            hosts.start("ofcd", "run", "network.toml", "--node", node, ready="is up")
+            for node in "ab"
+        ]
         ups = [
             hosts.start(
                 "ofc", "up", "network.toml", "--node", node, ready=f'service "s{count - 1}" of'
             )
             for node in "ba"
         ]
-        yield lambda: watch(echo, list(ports)[:busy], [*hosts.daemons.values()], ups)
+        yield lambda is_used: watch(echo, list(ports)[:busy] if is_used else [], daemons, ups)
 
 
 def watch(
@@ -59,26 +63,33 @@ def watch(
                         echo.sendto(*echo.recvfrom(100))
                     else:
                         trips_s.append(time.monotonic() - float(asker.recv(100)))
+    time.sleep(max(0.0, start_s + WATCH_S - time.monotonic()))
     elapsed_s, trips_s = time.monotonic() - start_s, trips_s or [float("inf")]
     used_s = [sum(map(cpu_s, group)) - old for group, old in zip(groups, before, strict=True)]
     trips = [f"{1e3 * each_s:.1f} ms" for each_s in (statistics.median(trips_s), max(trips_s))]
     return [*(f"{each_s / elapsed_s:.1%}" for each_s in used_s), *trips]
 
 
-def row(count: int, busy: int, classes: bool) -> list[object]:
-    with running(count, busy, classes) as measure:
-        measure()  # lets the flows open
-        return [count, *measure()]
+def services_row(count: int) -> list[object]:
+    with running(count, 1, classes=False) as measure:
+        time.sleep(3)
+        return [count, *measure(False)[:2], *measure(True)[2:]]
+
+
+def classes_row(count: int) -> list[object]:
+    with running(count, count, classes=True) as measure:
+        measure(True)  # lets the flows open
+        return [count, *measure(True)]
 
 
 def services() -> None:
-    rows = (row(count, 1, False) for count in (1, 200, 1000))
-    print_table("Services on two hosts, of which one is used", HEADERS, rows)
+    title = "Idle services on two hosts, and then the round trip through one of them"
+    print_table(title, HEADERS, map(services_row, (1, 200, 1000)))
 
 
 def classes() -> None:
-    rows = (row(count, count, True) for count in (16, 64, 256))
-    print_table("Classes, each with two small datagrams a second both ways", HEADERS, rows)
+    title = "Classes, each with two small datagrams a second both ways"
+    print_table(title, HEADERS, map(classes_row, (16, 64, 256)))
 
 
 if __name__ == "__main__":
