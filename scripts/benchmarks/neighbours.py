@@ -61,7 +61,7 @@ class End:
         )
         self.hub = table[f"{node}>b"]
         # The load must not fall when this process stalls, as it would behind a daemon's bound.
-        self.hub.shaper = None
+        self.hub.congestion = None
         self.sock = UdpSocket(socket.AF_INET, tuple(network.nodes[node]))
         self.packets = 0
         self.on_probe: Callable[[Probe, float], None] = self._echo

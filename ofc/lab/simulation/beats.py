@@ -1,4 +1,4 @@
-"""Runs the daemon's own keep-alive and capacity monitor over a fluid link."""
+"""Runs the daemon's own keep-alive and congestion controller over a fluid link."""
 
 import heapq
 import math
@@ -7,38 +7,24 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
+from ofcproto.congestion.link import LinkController
+from ofcproto.egress.link import max_backlog_bytes
 from ofcproto.errors import PacketError
-from ofcproto.link.capacity_monitor import CapacityMonitor
-from ofcproto.link.send_queue import most_held_bits
 from ofcproto.model.network import LineRate
 from ofcproto.peer.keepalive import IDLE_GAP_S, KeepAlive
 from ofcproto.pricing.pricer import Pricer
 from ofcproto.pricing.revision import Reviser
 from ofcproto.pricing.steering import Steering
+from ofcproto.timers import BURST_S
 
 # While data waits at the daemon, the price follows it this often.
 _HOLDING_STEP_S = 0.005
 
 
-class _ScaledSteering(Steering):
-    """Takes a monitor's times and rates, and steers the pricer in the scenario's."""
-
-    @property
-    def loop_s(self) -> float:
-        return super().loop_s / self._tick_scale
-
-    def assume(self, rate_bps: float, ceiling_bps: float) -> None:
-        super().assume(rate_bps / self._tick_scale, ceiling_bps / self._tick_scale)
-
-    def steer(self, target_bps: float, usual_bps: float, ceiling_bps: float, now: float) -> None:
-        scale = self._tick_scale
-        super().steer(target_bps / scale, usual_bps / scale, ceiling_bps / scale, now * scale)
-
-
 class Beats:
-    """The beats, reports and bound of one link direction. Fluid counts as whole packets.
+    """The beats, reports and window of one link direction. Fluid counts as whole packets.
 
-    The monitors are made for a tick of a millisecond. In a faster scenario they see its times
+    The controller is made for a tick of a millisecond. In a faster scenario it sees its times
     stretched to that tick, and its rates lowered to match. Callers use the scenario's own.
     """
 
@@ -53,8 +39,9 @@ class Beats:
     ) -> None:
         self.reviser = Reviser()
         self._scale = scale
-        self._steering = _ScaledSteering(pricer, self.reviser, update, scale)
-        self._monitor = CapacityMonitor(self._slowed(line), known)
+        self._steering = Steering(pricer, self.reviser, update, scale)
+        self._pricer = pricer
+        self._congestion = LinkController(self._slowed(line), known)
         self.sent_bits = 0.0
         self.held_bits = 0.0
         """The data that waits at the daemon."""
@@ -67,15 +54,22 @@ class Beats:
         return replace(line, rate=replace(line.rate, value=line.rate.value * self._scale))
 
     def set_line(self, line: LineRate, known: bool) -> None:
-        self._monitor.set_line(slowed := self._slowed(line), known)
-        self._steering.assume(self._monitor.estimator.rate_bps, slowed.bps)
+        self._congestion.set_line(self._slowed(line), known)
+        self._steering.assume(self._congestion.controller.rate_bps / self._scale, line.bps)
+
+    @property
+    def excess_bits(self) -> float:
+        """What the flows must drain. A pacer's burst clears by itself."""
+        return max(self.held_bits - BURST_S * self._scale * self._pricer.capacity_bps, 0.0)
 
     def steer(self, now: float) -> None:
-        self._monitor.steer(self._steering, self.held_bits, now / self._scale)
+        congestion, scale = self._congestion, self._scale
+        ceiling_bps = congestion.controller.ceiling_bps / scale
+        self._steering.steer(congestion.priced_bps / scale, ceiling_bps, self.excess_bits, now)
 
     @property
     def learnt_bps(self) -> float:
-        return self._monitor.learnt_bps / self._scale
+        return self._congestion.controller.learnt_bps / self._scale
 
     @property
     def deadline_s(self) -> float:
@@ -87,22 +81,21 @@ class Beats:
         step_s = _HOLDING_STEP_S * self._scale
         if self.held_bits:
             return step_s
-        room_bits = max(self._monitor.bound.limit_bits - self.sent_bits, 0.0)
+        room_bits = max(self._congestion.window.limit_bits - self.sent_bits, 0.0)
         return room_bits / inflow_bps + step_s if inflow_bps else math.inf
 
     def hurry(self) -> None:
-        self._near.hurry(self._monitor.gap_s)
+        self._near.hurry(self._congestion.gap_s)
 
     def admit(self, bits: float, elapsed_s: float) -> tuple[float, float]:
-        """Offer data to the bound. Return how much is sent, and how much the daemon drops."""
-        monitor = self._monitor
-        room_bits = max(monitor.bound.limit_bits - self.sent_bits, 0.0)
+        """Offer data to the window. Return how much is sent, and how much the daemon drops."""
+        room_bits = max(self._congestion.window.limit_bits - self.sent_bits, 0.0)
         if self.held_bits:
-            room_bits = min(room_bits, monitor.pace_bps * elapsed_s / self._scale)
+            room_bits = min(room_bits, self._pricer.capacity_bps * elapsed_s)
         waiting_bits = self.held_bits + bits
         sent_bits = min(waiting_bits, room_bits)
-        most_bits = max(most_held_bits(monitor.estimator.capacity_bps), self.held_bits)
-        self.held_bits = min(waiting_bits - sent_bits, most_bits)
+        max_bits = 8 * max_backlog_bytes(self._congestion.controller.capacity_bps)
+        self.held_bits = min(waiting_bits - sent_bits, max(max_bits, self.held_bits))
         return sent_bits, waiting_bits - sent_bits - self.held_bits
 
     def on_report(self, is_priced: bool, now: float) -> bool:
@@ -113,9 +106,10 @@ class Beats:
         now /= self._scale
         with suppress(PacketError):
             if report := self._near.on_report(heapq.heappop(self._reports)[1], now):
-                is_wanted = is_priced or self.held_bits > 0
-                self._monitor.update(report, self.sent_bits, is_wanted, self._steering.loop_s, now)
-                self._near.quick_gap_s = self._monitor.quick_gap_s
+                is_app_limited = not (is_priced or self.held_bits)
+                answer_s = self._steering.answer_s / self._scale
+                self._congestion.on_report(report, self.sent_bits, is_app_limited, answer_s, now)
+                self._near.quick_gap_s = self._congestion.quick_gap_s
         return True
 
     def send(self, is_loaded: bool, now: float) -> bytes:
@@ -123,17 +117,16 @@ class Beats:
         near.sent_packets = int(self.sent_bits / 8 / self._packet_size)
         near.sent_bytes = near.sent_packets * self._packet_size
         # An idle link keeps a daemon's pace, so that a long pause costs little to simulate.
-        gap_s = self._monitor.gap_s if is_loaded else IDLE_GAP_S / self._scale
+        gap_s = self._congestion.gap_s if is_loaded else IDLE_GAP_S / self._scale
         return near.beat(gap_s, now / self._scale)
 
     def try_burst(self, wait_s: Callable[[float], float], now: float) -> None:
         """A fluid has no bursts, so the time that one would take is worked out from `wait_s`."""
-        monitor, now = self._monitor, now / self._scale
-        if now >= monitor.rival.burst_s:
-            bits = monitor.rival.burst_bits(monitor.estimator.rate_bps)
-            spread_s = (wait_s(bits) - wait_s(0.0)) / self._scale
-            monitor.rival.on_burst(bits, spread_s, monitor.delivery.rate_bps, now)
-            monitor.rival.sent_burst(now)
+        controller, now = self._congestion.controller, now / self._scale
+        if now >= controller.burst_due_s:
+            spread_s = (wait_s(bits := controller.burst_bits) - wait_s(0.0)) / self._scale
+            self._congestion.on_burst(bits, spread_s)
+            controller.on_burst_sent(now)
 
     def answer(self, beat: bytes, passed_bits: float, arrives_s: float, returns_s: float) -> bytes:
         """`passed_bits` is all that arrives before the beat. A lost report never returns."""

@@ -5,9 +5,9 @@ import math
 import random
 from collections import defaultdict
 
+from ofc.lab.scenarios.timing import HOP_S
 from ofc.lab.simulation.beats import Beats
 from ofc.lab.simulation.traced import TracedQueue
-from ofc.lab.timing import HOP_S
 from ofcproto.model.network import AUTO_CAPACITY, Link, Network
 from ofcproto.model.scenario import CapacityEvent, Impairment
 from ofcproto.pricing.pricer import Pricer
@@ -64,7 +64,7 @@ class FluidLink:
             )
             self.reviser = self._beats.reviser
         self._entering_bps = 0.0
-        """What the bound lets into the link's queue."""
+        """What the window lets into the link's queue."""
 
     @property
     def deadline_s(self) -> float:
@@ -211,7 +211,8 @@ class FluidLink:
         self._uncounted_bits = rest_bits
         # A link whose capacity is estimated is not told its queue: it must infer it, as on a real
         # network.
-        self.pricer.update(now, 0.0 if self._adapts else self._queue_bits)
+        queue_bits = self._beats.excess_bits if self._beats else 0.0
+        self.pricer.update(now, queue_bits if self._adapts else self._queue_bits)
 
     def carry_control(self, size: int, now: float) -> None:
         bits = self._line.cost_bits(size, False)

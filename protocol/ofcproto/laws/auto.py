@@ -161,6 +161,8 @@ class DeclaredDemand:
 
     def drain(self, backlog: float, capacity: float, link: LinkSample) -> float:
         """How much less these flows should send, to clear a backlog."""
+        if link.drain_s:  # in an outage, they should all but stop
+            return min(backlog / link.drain_s, (1 - HEADROOM) * capacity)
         return min(backlog / (DRAIN_LOOPS * self.loop_s(link)), MAX_DRAIN * capacity)
 
     def margin(self, link: LinkSample) -> float:

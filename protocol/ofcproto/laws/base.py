@@ -59,6 +59,8 @@ class LinkSample:
     """Whether the capacity follows measurements, and so changes from one sample to the next."""
     tick_scale: float = 1.0
     """The algorithm's `tick_scale`."""
+    drain_s: float = 0.0
+    """With a learnt capacity, the time in which the flows can clear a backlog."""
 
     def __post_init__(self) -> None:
         # Rounding can leave a difference just below zero, and a law may take its logarithm.

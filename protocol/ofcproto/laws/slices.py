@@ -11,8 +11,7 @@ from dataclasses import dataclass, field
 
 from ofcproto.laws.auto import MAX_DRAIN, TRICKLE, AutoPrice, DeclaredDemand
 from ofcproto.laws.base import Declaration, LinkSample
-from ofcproto.laws.classes import Claim, ClassTree, fill
-from ofcproto.timers import BURST_S
+from ofcproto.laws.classes import Claim, ClassTree, Entitlements, fill
 
 # Covers the rounding of declared rates to 32 bits.
 _ROUNDING = 1 + 1e-5
@@ -56,20 +55,16 @@ class SlicedLink:
         self.sending = 0
         """How many classes have declared a rate."""
         self._wants: dict[str, float] = {}
-        self._usual_total = 0.0
-        self._entitlements: dict[str, float] = {}
+        self._total = 0.0
+        self._entitlements = Entitlements(tree, 0.0, {})
 
     def update(
         self,
         link: LinkSample,
         classes: Mapping[str, Collection[Declaration]],
-        usual: float,
         held: Mapping[str, float],
     ) -> None:
-        """`usual` is the link's capacity before a passing cut, which limits must not outlast.
-
-        `held` is each class's own backlog, which it drains from its own slice.
-        """
+        """`held` is each class's own backlog, which it drains from its own slice."""
         demands = {name: DeclaredDemand.of(flows) for name, flows in classes.items()}
         margin = sum(demands.values(), DeclaredDemand()).margin(link)
         olds = {name: self.slices.get(name) or Slice() for name in classes}
@@ -79,9 +74,9 @@ class SlicedLink:
             )
         dues = _control_dues(olds, demands, margin)
         total = max(link.capacity - margin + sum(dues.values()), TRICKLE * link.capacity)
-        self._usual_total = total + max(usual - link.capacity, 0.0)
+        self._total = total
         self._wants = {k: demand.unpriced(link.capacity) + dues[k] for k, demand in demands.items()}
-        self.slices, self._entitlements = {}, {}
+        self.slices, self._entitlements = {}, Entitlements(self.tree, total, self._wants)
         self.sending = sum([bool(demand.declared) for demand in demands.values()])
         for name, share in self.tree.divide(total, self._wants).items():
             demand, old = demands[name], olds[name]
@@ -90,9 +85,8 @@ class SlicedLink:
             if self._wants[name] <= share.rate * _ROUNDING:
                 continue
             part.law, part.capped_by = old.law, share.capped_by
-            # A backlog of less than one burst clears by itself.
-            backlog = max(held.get(name, 0.0) - BURST_S * link.tick_scale * link.capacity, 0.0)
-            room = share.rate - demand.fixed - dues[name] - demand.drain(backlog, share.rate, link)
+            drain = demand.drain(held.get(name, 0.0), share.rate, link)
+            room = share.rate - demand.fixed - dues[name] - drain
             part.law.clear(demand, room, share.rate, link)
             if demand.fixed + demand.floor > share.rate * _ROUNDING:
                 claims = [Claim(1.0, 0.0, flow.rate) for flow in classes[name]]
@@ -101,8 +95,9 @@ class SlicedLink:
         self.price = max(uncapped, default=0.0)
 
     def set_tree(self, tree: ClassTree) -> None:
-        self.tree, self._entitlements = tree, {}
+        self.tree = tree
         self._wants = {name: want for name, want in self._wants.items() if name in tree.rules}
+        self._entitlements = Entitlements(tree, self._total, self._wants)
         self.slices = {name: part for name, part in self.slices.items() if name in tree.rules}
         for name, part in self.slices.items():
             part.capped_by = part.capped_by if part.capped_by in tree.lineage[name] else ""
@@ -125,10 +120,7 @@ class SlicedLink:
 
     def entitlement(self, name: str) -> float:
         """The most that a class could have, given what the others want."""
-        if (rate := self._entitlements.get(name)) is None:
-            rate = self.tree.entitlement(self._usual_total, self._wants, name)
-            self._entitlements[name] = rate
-        return rate
+        return self._entitlements[name]
 
     def flow_limit(self, name: str) -> float:
         """The most that one flow of a class may send, whatever its price and its minimum rate."""

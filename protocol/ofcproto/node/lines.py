@@ -5,9 +5,9 @@ import random
 from collections import defaultdict
 from collections.abc import Callable
 
+from ofcproto.congestion.line import LineController
+from ofcproto.egress.line import LineQueue
 from ofcproto.errors import quote
-from ofcproto.link.class_scheduler import ClassScheduler, Onward
-from ofcproto.link.shared import Condition, LineMonitor
 from ofcproto.model.network import AUTO_CAPACITY, EVERYONE, Link, Network
 from ofcproto.names import fold
 from ofcproto.node.faults import FaultLog
@@ -16,6 +16,7 @@ from ofcproto.pricing.pricer import Pricer
 from ofcproto.pricing.revision import Reviser
 from ofcproto.pricing.steering import Steering
 from ofcproto.wire.packets import DATA, Probe
+from ofcproto.wire.reports import Condition
 from ofcproto.wire.trains import Train
 
 # While a line is in use, its links' news comes far more often than this.
@@ -29,6 +30,9 @@ def flow_number(probe: Probe) -> int:
 
 class SharedLine:
     """One line: its price, its load and what is learnt of it."""
+
+    dropped = 0
+    """Data waits, and is dropped, only at its links."""
 
     def __init__(
         self,
@@ -45,11 +49,11 @@ class SharedLine:
         self.is_shown = False
         """A line that the file does not name exists only while it has been found."""
         self.pricer = Pricer(network, link, rng)
-        self.scheduler = ClassScheduler(self.pricer, 8 * network.packet_size)
+        self.queue = LineQueue(self.pricer, lambda: touch(self))
         """Only an uplink is given data. A downlink's queue is at its far end."""
         self.load = LoadMeter()
         self.line = network.line(link)
-        self.monitor = LineMonitor(self.line.bps, 8 * network.packet_size, False)
+        self.congestion = LineController(self.line.bps, 8 * network.packet_size)
         self._steering = Steering(self.pricer, reviser, self._update_price)
         self._faults = faults
         self._review_s = math.inf
@@ -57,16 +61,14 @@ class SharedLine:
     def configure(self, network: Network, link: Link, is_declared: bool) -> None:
         self.link, self.line = link, network.line(link)
         self.pricer.set_classes(network.class_tree)
-        self.monitor.is_declared, self.monitor.estimator.ceiling_bps = is_declared, self.line.bps
-        self._steering.assume(self.monitor.estimator.rate_bps, self.line.bps)
-        self.is_shown = is_declared or bool(self.monitor.members)
+        self.congestion.is_declared = is_declared
+        self.congestion.controller.set_ceiling(self.line.bps)
+        self._steering.assume(self.congestion.controller.rate_bps, self.line.bps)
+        self.is_shown = is_declared or bool(self.congestion.members)
 
     def covers(self, link: str) -> bool:
         """Whether the line is priced for the link with this label."""
-        return self.monitor.is_declared or link in self.monitor.members
-
-    def allowed_queue_s(self, link: str) -> float:
-        return self.monitor.allowed_queue_s if link in self.monitor.members else 0.0
+        return self.congestion.is_declared or link in self.congestion.members
 
     def carry(self, link: str, train: Train, now: float) -> None:
         if self.covers(link):
@@ -75,13 +77,6 @@ class SharedLine:
             self.load.offered_bits += bits
             self.pricer.carry(bits, is_data, now)
             self._touch(self)
-
-    def schedule(
-        self, run: Train, class_of: Callable[[int], str], onward: Onward, now: float
-    ) -> None:
-        """Pass data to `onward` in its class's turn."""
-        self._touch(self)
-        self.scheduler.send(run, self.line.cost_bits(run.size, True), class_of, onward, now)
 
     def stamp(self, probe: Probe, now: float) -> None:
         self._touch(self)
@@ -93,42 +88,37 @@ class SharedLine:
 
     def hear(self, link: str, condition: Condition, loop_s: float, now: float) -> None:
         self._touch(self)
-        self.monitor.hear(link, condition, loop_s, now)
+        self.congestion.hear(link, condition, loop_s, now)
         self._review(now)
 
     def _review(self, now: float) -> None:
-        monitor, estimator = self.monitor, self.monitor.estimator
-        if monitor.update(self.pricer.price > 0, self._steering.loop_s, now):
-            self._steering.steer(
-                estimator.rate_bps, estimator.capacity_bps, estimator.ceiling_bps, now
-            )
-        self._review_s = now + _REVIEW_S if monitor.members else math.inf
-        self.is_shown = monitor.is_declared or bool(monitor.members)
+        congestion, controller = self.congestion, self.congestion.controller
+        is_app_limited = not (self.pricer.price or self.queue.tree)
+        if congestion.update(is_app_limited, self._steering.answer_s, now):
+            self._steering.steer(controller.rate_bps, controller.ceiling_bps, 0.0, now)
+        self._review_s = now + _REVIEW_S if congestion.members else math.inf
+        self.is_shown = congestion.is_declared or bool(congestion.members)
 
     @property
     def deadline_s(self) -> float:
-        return min(self.pricer.deadline_s, self._review_s, self.scheduler.deadline_s)
+        return min(self.pricer.deadline_s, self._review_s, self.queue.pacer.deadline_s)
 
     def poll(self, now: float) -> None:
         if now >= self._review_s:
             self._review(now)
         if now >= self.pricer.deadline_s:
             self._update_price(now)
-        self.scheduler.release(now)
+        if now >= self.queue.pacer.deadline_s:
+            self.queue.pull(now)
 
     def _update_price(self, now: float) -> None:
         try:
-            is_uplink = self.link.head == EVERYONE
-            self.pricer.update(now, 0.0, self.scheduler.held_bits if is_uplink else None)
+            # What waits for an uplink is drained by the links that hold it.
+            self.pricer.update(now, 0.0, {} if self.link.head == EVERYONE else None)
         except Exception as error:  # the line goes on at its last price
             self._faults.record(f"the law of line {quote(self.link.label)}", error, now)
-        self.scheduler.follow_pricer(now)
 
     # Figures for status, statistics and metrics
-
-    @property
-    def dropped(self) -> int:
-        return self.scheduler.dropped
 
     @property
     def configured_bps(self) -> float | None:
@@ -136,12 +126,11 @@ class SharedLine:
 
     @property
     def learnt_bps(self) -> float | None:
-        capacity_bps = self.monitor.estimator.capacity_bps
-        return capacity_bps if self.monitor.members and capacity_bps < self.line.bps else None
+        capacity_bps = self.congestion.controller.learnt_bps
+        return capacity_bps if self.congestion.members and capacity_bps < self.line.bps else None
 
     def queue_s(self, now: float) -> float:
-        backlog_bits = max(self.pricer.backlog_bits, sum(self.scheduler.held_bits.values()))
-        return max(self.monitor.queue_s, backlog_bits / self.pricer.capacity_bps)
+        return max(self.congestion.queue_s, self.pricer.backlog_bits / self.pricer.capacity_bps)
 
 
 class LineTable(dict[str, SharedLine]):

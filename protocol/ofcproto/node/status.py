@@ -47,10 +47,11 @@ def status_page(
     tree, rules = network.class_tree, network.match_rules if device else []
     nodes, all_links = (network.nodes, network.links) if query.members else ({}, {})
     up = answering(neighbours, now) if offset < len(nodes) else set()
+    allowed, refused = (device.allowed, device.refused) if device else ([], [])
     tables = links, circuits, clients.listeners, loads, rules, sockets, nodes, all_links
     return Status(
         offset=offset,
-        more=max(map(len, tables)) > offset + PAGE_ROWS,
+        more=max(map(len, (*tables, allowed, refused))) > offset + PAGE_ROWS,
         summary=summary,
         counters=dict(counters),
         links=[link_row(link, now) for link in page(links)],
@@ -60,6 +61,8 @@ def status_page(
         device={"name": printable(device.name), **device.counters} if device else None,
         device_problems=[printable(text) for text in device.problems] if device else [],
         rules=[_rule_row(*each, device) for each in page(rules)] if device else [],
+        allow=[{"rule": printable(text), "hits": count} for text, count in page(allowed)],
+        refused=[{"what": printable(text), "packets": count} for text, count in page(refused)],
         sockets=[str(address) for address in page(sockets)],
         members=[member_row(name, network, here, up) for name in page(nodes)],
         network=[network_row(link, network) for link in page(all_links.values())],
@@ -84,7 +87,7 @@ def link_row(link: Neighbour | SharedLine, now: float) -> Row:
     if isinstance(link, Neighbour):
         return row | _neighbour_row(link, now)
     # A line has every key that a program may expect of a link.
-    found = "declared" if link.monitor.is_declared else "found"
+    found = "declared" if link.congestion.is_declared else "found"
     return row | {"address": "", "state": "up", "key": None, "rtt_ms": None, "line": found}
 
 

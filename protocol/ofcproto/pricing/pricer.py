@@ -9,7 +9,7 @@ While the link carries a class other than the default one, it has a price for ea
 import math
 import random
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from ofcproto.averages import LatestMean
@@ -41,6 +41,8 @@ _PROBED_BPS = 2.4e8
 # A link that is further behind with its updates gives them up. Its prices would move too fast for
 # too long.
 _MADE_UP_INTERVALS = 3.0
+# A flow that has declared nothing yet must not wait long for its turns.
+_IDLE_WEIGHT = 0.02
 # A probe cannot carry a bottleneck of zero.
 _LEAST_LIMIT_BPS = 1e-3
 
@@ -95,8 +97,9 @@ class Pricer:
         self.capacity_bps = network.line(link).bps
         self.is_learnt = False
         """Whether the capacity now follows measurements, and so changes between probes."""
-        self.usual_bps = 0.0
-        """The capacity before a passing cut. Probes are told this, so that they keep coming."""
+        self.drain_s = 0.0
+        """With a learnt capacity, the time in which to clear a backlog."""
+        self.packet_size = network.packet_size
         self.price = 0.0
         """With classes, the highest price of one that this link's capacity holds back."""
         self.mark_probability = 0.0
@@ -119,8 +122,8 @@ class Pricer:
         self._rng = rng
         self._flows: dict[int, _LinkFlow] = {}
         self._closed: dict[int, tuple[int, float]] = {}
-        """By circuit: the number of its closing probe, and when to forget it."""
-        """Flows that have closed, and until when. A late probe must not revive one."""
+        """By circuit: the number of its closing probe, and when to forget it. A late probe must
+        not revive the flow."""
         self._first_expiry_s = math.inf
         self._probes_to_update = 0.0
         self._load_percent = 0
@@ -150,6 +153,8 @@ class Pricer:
     def set_classes(self, tree: ClassTree) -> None:
         """Follow a changed file. A flow whose class has gone is in the default one for now."""
         self._tree = tree
+        self._shares: dict[tuple[str, bool], float] = {}
+        self._parents = {rule.parent for rule in tree.rules.values()}
         for flow in self._flows.values():
             if flow.traffic_class not in tree.rules:
                 flow.traffic_class = DEFAULT_CLASS
@@ -160,11 +165,6 @@ class Pricer:
     @property
     def flows(self) -> int:
         return len(self._flows)
-
-    @property
-    def uncut_bps(self) -> float:
-        """The capacity without a passing cut, which only asks the sources to drain a queue."""
-        return max(self.capacity_bps, self.usual_bps)
 
     @property
     def loop_s(self) -> float:
@@ -199,13 +199,41 @@ class Pricer:
     def class_of(self, circuit: int) -> str:
         return flow.traffic_class if (flow := self._flows.get(circuit)) else DEFAULT_CLASS
 
-    def shares(self, names: Collection[str]) -> dict[str, float]:
-        """How these classes would divide the link if all wanted more, as fractions."""
-        known = {name: name if name in self._tree.rules else DEFAULT_CLASS for name in names}
-        wants = dict.fromkeys(known.values(), math.inf)
-        slices = self._tree.divide(self.capacity_bps / self._unit_bps, wants)
-        total = sum([slices[each].rate for each in known.values()])
-        return {name: slices[each].rate / total for name, each in known.items()}
+    def rate_of(self, circuit: int) -> float:
+        """A flow's weight in the link's tree: its declared rate, or else a small share."""
+        rate_bps = flow.rate * self._unit_bps if (flow := self._flows.get(circuit)) else 0.0
+        return max(rate_bps, _IDLE_WEIGHT * self.capacity_bps / (len(self._flows) + 1))
+
+    def class_rate_of(self, name: str) -> float:
+        """The sum of `rate_of` over a class's flows, as at the last update."""
+        part = self._sliced.slices.get(name) if self._sliced else None
+        declared_bps = (part.declared if part else self._declared) * self._unit_bps
+        return max(declared_bps, _IDLE_WEIGHT * self.capacity_bps)
+
+    def is_light(self, circuit: int, share: float) -> bool:
+        """Whether a flow wants no more than it has, and that is under a share of the link."""
+        flow = self._flows.get(circuit)
+        if flow is None or flow.rate * self._unit_bps > share * self.capacity_bps:
+            return False
+        return len(flow.hints) != 5 or flow.hints[3] < 0
+
+    def parents_of(self, name: str) -> tuple[str, ...]:
+        """The classes above a class's own flows, nearest first. It is one if it has children."""
+        lineage = self._tree.lineage.get(name, ())
+        return lineage if name in self._parents else lineage[1:]
+
+    def share_of(self, name: str, with_children: bool = False) -> float:
+        """The share of the link that a class would get if all that are here wanted more."""
+        if not self._sliced:
+            return 1.0
+        if not self._shares:
+            capacity = self.capacity_bps / self._unit_bps
+            wants = dict.fromkeys(self._sliced.slices, math.inf)
+            for each, (rate, _) in self._tree.divide(capacity, wants).items():
+                share = self._shares[each, False] = max(rate / capacity, 1e-9)
+                for parent in self.parents_of(each):
+                    self._shares[parent, True] = self._shares.get((parent, True), 0.0) + share
+        return self._shares.get((name, with_children), 1 / (self.classes + 1))
 
     def class_loads(self) -> list[ClassLoad]:
         """Each class that had flows here at the last update. Empty under a law without classes."""
@@ -325,7 +353,7 @@ class Pricer:
 
     def stamp(self, probe: Probe, now: float) -> None:
         """Add this link's price to a probe, and note its capacity and load there."""
-        price, capacity_bps = self.price, self.uncut_bps
+        price, capacity_bps = self.price, self.capacity_bps
         load_percent = self._load_percent
         if flow := self._flows.get(probe.circuit):
             crowd = len(self._flows)
@@ -378,6 +406,8 @@ class Pricer:
         if now >= self._first_expiry_s:
             self._expire(now)
         self._is_scheduled = held_bits is not None
+        self._shares.clear()
+        held = {name: bits / self._unit_bps for name, bits in (held_bits or {}).items()}
         sample = self._sample(now - self._updated_s, queue_bits)
         was_used = bool(self._data_bits or self._control_bits)
         self.updates += 1
@@ -385,7 +415,7 @@ class Pricer:
         self._data_bits = self._control_bits = 0.0
         self._probes_to_update = self._algorithm.update_after(len(self._flows))
         try:
-            price = self._run_law(sample, held_bits or {})
+            price = self._run_law(sample, held)
             # A law that diverges must not put NaN or a negative price on the wire.
             self.price = min(float(price), FLOAT_MAX) if price > 0 else 0.0
             if self._marks:
@@ -396,15 +426,15 @@ class Pricer:
             else:
                 self.deadline_s, self._control_bps = math.inf, 0.0
 
-    def _run_law(self, sample: LinkSample, held_bits: Mapping[str, float]) -> float:
+    def _run_law(self, sample: LinkSample, held: Mapping[str, float]) -> float:
         if self._sliced:
             self._shifts.clear()
             classes = self._by_class()
             if any(name != DEFAULT_CLASS or self._default_is_capped for name in classes):
-                held = {name: bits / self._unit_bps for name, bits in held_bits.items()}
-                self._sliced.update(sample, classes, self.usual_bps / self._unit_bps, held)
+                self._sliced.update(sample, classes, held)
                 return self._sliced.price
             self._sliced = None
+        sample.backlog = max(sample.backlog, sum(held.values()))
         self._law.update(sample)
         return self._law.price
 
@@ -441,6 +471,7 @@ class Pricer:
             self._unit_pps,
             self.is_learnt,
             tick_scale,
+            self.drain_s if self.is_learnt else 0.0,
         )
 
     def _expire(self, now: float) -> None:

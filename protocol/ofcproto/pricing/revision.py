@@ -14,7 +14,7 @@ from typing import NamedTuple
 from ofcproto.pricing.pricer import Pricer
 from ofcproto.wire.packets import FLOAT_MAX, Probe
 
-_LEAST_CHANGE = 0.01
+MIN_CHANGE = 0.01
 # A source gets revisions of this size within this share of its rate. Larger ones come sooner.
 _USUAL_CHANGE = 0.1
 _REVISION_SHARE = 0.02
@@ -38,14 +38,12 @@ class _Stamp(NamedTuple):
     is_learnt: bool
 
 
-def _stamp_of(resources: Resources, is_told: bool) -> _Stamp:
-    """`is_told` asks for the bottleneck as probes are told it, without a passing cut."""
+def _stamp_of(resources: Resources) -> _Stamp:
     price, congested, bottleneck_bps, is_learnt = 0.0, 0, FLOAT_MAX, False
     for pricer, number in resources:
         if own := pricer.price_of(number):
             price, congested = price + own, congested + 1
-        capacity_bps = pricer.uncut_bps if is_told else pricer.capacity_bps
-        bottleneck_bps = min(bottleneck_bps, capacity_bps, pricer.limit_of(number))
+        bottleneck_bps = min(bottleneck_bps, pricer.capacity_bps, pricer.limit_of(number))
         is_learnt = is_learnt or pricer.is_learnt
     return _Stamp(price, congested, bottleneck_bps, is_learnt)
 
@@ -69,7 +67,7 @@ class _Flow:
 
     def _figures(self, echo: Probe) -> _Figures:
         """The price, the number of full links and the bottleneck that an echo would have now."""
-        old, new = self.stamps[echo.number], _stamp_of(self.resources, False)
+        old, new = self.stamps[echo.number], _stamp_of(self.resources)
         # A revision from downstream may have raised the bottleneck above what we had stamped.
         is_ours = echo.bottleneck_bps > 0.999 * old.bottleneck_bps
         others = max(echo.congested - old.congested, 0)
@@ -93,13 +91,13 @@ class _Flow:
         # With no price, a source sends at the bottleneck's rate.
         new, old = (price, told_price) if price or told_price else (bottleneck_bps, told_bps)
         change = abs(new - old) / max(new, old)
-        # A flow that a passing price has starved can afford what its next rate will pay for.
+        # When the price falls, limit updates by the flow's new rate, not by its current low one.
         rate_bps = self.rate_bps
         if price < told_price:
             rate_bps = rate_bps * told_price / price if price else bottleneck_bps
         gap_s = _REVISION_BITS / (_REVISION_SHARE * max(rate_bps, _REVISION_BITS))
         is_affordable = change * (now - self.told_s) > _USUAL_CHANGE * gap_s
-        if change > _LEAST_CHANGE and (is_urgent or is_affordable):
+        if change > MIN_CHANGE and (is_urgent or is_affordable):
             self.tell(self.revised(self.echo, figures), now)
 
     def tell(self, echo: Probe, now: float) -> None:
@@ -140,7 +138,7 @@ class Reviser:
         flow.send, flow.reach_s, flow.rate_bps = send, reach_s, probe.rate_bps
         flow.expires_s = now + probe.lifetime_s
         stamps = flow.stamps
-        stamps[probe.number] = _stamp_of(resources, True)
+        stamps[probe.number] = _stamp_of(resources)
         if len(stamps) > _STAMPS_KEPT:
             kept = flow.echo.number if flow.echo else None
             del stamps[next(number for number in stamps if number != kept)]

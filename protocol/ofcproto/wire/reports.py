@@ -1,5 +1,6 @@
 """Beats, and the reports that answer them with the counts of what has arrived."""
 
+import math
 import struct
 from typing import NamedTuple
 
@@ -11,6 +12,11 @@ _BEAT = struct.Struct("!BBH")
 _REPORT = struct.Struct("!BBHIII")
 BEAT_BYTES, REPORT_BYTES = _BEAT.size, _REPORT.size
 """Without what may follow them about shared lines."""
+_CONDITION = struct.Struct("!HHf?")
+_RATE = struct.Struct("!f")
+_TIME = struct.Struct("!H")
+_TIME_UNIT_S = 0.0001
+_MAX_TARGET_S = 0.2
 _MASK = 0xFFFF_FFFF
 # The two ends' clocks may run at rates that differ by this share, and are read this coarsely.
 _MAX_DRIFT = 0.01
@@ -48,6 +54,54 @@ class RawReport(NamedTuple):
     time_us: int
     packets: int
     size: int
+
+
+class Condition(NamedTuple):
+    """What a link's sender knows of it. Beats carry this, so that a shared downlink is found."""
+
+    queue_s: float
+    target_s: float
+    delivered_bps: float
+    claim_bps: float
+    """What it keeps beside cross traffic, or zero if there is none."""
+
+    def encode(self) -> bytes:
+        queue_s, target_s, delivered_bps, claim_bps = self
+        rate_bps = claim_bps or delivered_bps
+        head = _CONDITION.pack(_units(queue_s), _units(target_s), rate_bps, claim_bps > 0)
+        return head + _RATE.pack(delivered_bps) if claim_bps else head
+
+    @classmethod
+    def decode(cls, tail: bytes) -> "Condition | None":
+        if len(tail) < _CONDITION.size:
+            return None
+        queue, target, rate_bps, is_claim = _CONDITION.unpack_from(tail)
+        delivered_bps = rate_bps
+        if is_claim and len(tail) >= _CONDITION.size + _RATE.size:
+            (delivered_bps,) = _RATE.unpack_from(tail, _CONDITION.size)
+        if not (0 <= rate_bps < math.inf and 0 <= delivered_bps < math.inf):
+            raise PacketError("bad_report")
+        target_s = min(max(target, 1) * _TIME_UNIT_S, _MAX_TARGET_S)
+        return cls(queue * _TIME_UNIT_S, target_s, delivered_bps, rate_bps if is_claim else 0.0)
+
+
+def _units(time_s: float) -> int:
+    return min(round(time_s / _TIME_UNIT_S), 0xFFFF)
+
+
+class SharedQueue(NamedTuple):
+    """What a line says of its queue. Reports carry this for the receiver's downlink."""
+
+    allowed_s: float = 0.0
+    measured_s: float = 0.0
+
+    def encode(self) -> bytes:
+        return b"".join(_TIME.pack(_units(each)) for each in self) if self.allowed_s else b""
+
+    @classmethod
+    def decode(cls, tail: bytes) -> "SharedQueue":
+        units = _TIME.iter_unpack(tail[: min(len(tail) // 2, 2) * _TIME.size])
+        return cls(*[each * _TIME_UNIT_S for (each,) in units])
 
 
 def encode_beat(flags: int, number: int) -> bytes:

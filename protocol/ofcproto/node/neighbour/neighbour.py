@@ -1,9 +1,8 @@
 """One link that leaves this node, and the daemon at its far end.
 
-A packet leaves through these parts in turn: the load meter and the pricer count it, the schedulers
-of the link and its uplink hold it until its class's turn, the shaper holds it if too much is in
-flight, the keep-alive numbers it, the emulator delays it if there is one, it is cut if the
-path is too narrow, the identity seals it, and the address sends it.
+A packet leaves through these parts in turn: the load meter and the pricer count it, it waits in the
+link's queue until the window and the pacer let it go, the keep-alive numbers it, any emulator
+delays it, it is fragmented if the path is too narrow, it is sealed, and it is sent.
 """
 
 import dataclasses
@@ -12,16 +11,15 @@ import random
 from collections.abc import Callable, Sequence
 from typing import ClassVar, Literal
 
+from ofcproto.congestion.link import LinkController
 from ofcproto.egress.emulator import Emulator
+from ofcproto.egress.line import LineQueue
+from ofcproto.egress.link import LinkQueue
 from ofcproto.errors import quote
 from ofcproto.events import CapacityShortfall, EventQueue
-from ofcproto.link.capacity_monitor import CapacityMonitor
-from ofcproto.link.class_scheduler import ClassScheduler
-from ofcproto.link.shared import Condition, decode_shared_queue, encode_shared_queue
 from ofcproto.model.network import AUTO_CAPACITY, IPV6_OVERHEAD, Emulation, Link, Network
 from ofcproto.node.faults import FaultLog
 from ofcproto.node.lines import SharedLine
-from ofcproto.node.neighbour.shaper import Shaper
 from ofcproto.peer.bundling import BundleLimit
 from ofcproto.peer.endpoint import Candidates, PeerEndpoint
 from ofcproto.peer.health import LinkHealth
@@ -34,7 +32,12 @@ from ofcproto.pricing.revision import Reviser
 from ofcproto.pricing.steering import Steering
 from ofcproto.units import Rate
 from ofcproto.wire.packets import OPENS_BUNDLES, Probe
-from ofcproto.wire.reports import BEAT_BYTES, REPORT_BYTES
+from ofcproto.wire.reports import (
+    BEAT_BYTES,
+    REPORT_BYTES,
+    Condition,
+    SharedQueue,
+)
 from ofcproto.wire.state_machine import Endpoint
 from ofcproto.wire.trains import Train, Unfragmented, by_circuit
 
@@ -79,14 +82,14 @@ class Neighbour:
         self.address = address
         self.identity = identity
         self.pricer = Pricer(network, link, rng)
-        self.scheduler = ClassScheduler(self.pricer, 8 * network.packet_size)
+        self.queue = LinkQueue(self, self.pricer)
         self.keepalive = KeepAlive(rng, now)
         self.path = PathMtu(link, network.packet_size, self.keepalive, rng, identity.counters)
         self.health = LinkHealth(link, address, identity, self.keepalive, self.path, events)
         self.load = LoadMeter()
         self.bundling = BundleLimit()
         self.line = network.line(link)
-        self.shaper: Shaper | None = None
+        self.congestion: LinkController | None = None
         """None unless the link adapts."""
         self.uplink: SharedLine | None = None
         self.downlink: SharedLine | None = None
@@ -101,52 +104,46 @@ class Neighbour:
         self._is_ipv6 = False
         self.configure(network, link, now)
 
-    @property
-    def capacity(self) -> CapacityMonitor | None:
-        return self.shaper.capacity if self.shaper else None
+    def touch(self) -> None:
+        self._touch(self)
 
     # Sending
 
     def send_data(self, run: Train, now: float) -> None:
-        if now - self.load.sent_s >= IN_USE_S:
-            self.keepalive.hurry(0.0)
-            self._touch(self)
-        self.load.data_s = self.load.sent_s = now
+        """Take data from a client or from another neighbour."""
         if self.pricer.mark_probability:
             marked = [self.pricer.mark(part).data for part in by_circuit(run)]
             run = Train(b"".join(marked), run.size)
-        self._count(run, True, now)
-        if self.scheduler.is_active:
-            self._touch(self)
-            bits = self.line.cost_bits(run.size, True)
-            self.scheduler.send(run, bits, self.pricer.class_of, self._enter_uplink, now)
-        elif self.uplink and self.uplink.is_shown:
-            self._enter_uplink(run, now)
-        else:
-            self._shape(run, now)
+        self._count_data(run, now)
+        self.queue.push(run, now)
+        if self.queue.backlog.size and self.congestion:
+            self._steer(self.congestion, now)
 
-    def _enter_uplink(self, run: Train, now: float) -> None:
-        if (line := self.uplink) and line.scheduler.is_active and line.covers(self.link.label):
-            line.schedule(run, self.pricer.class_of, self._shape, now)
-        else:
-            self._shape(run, now)
-
-    def _shape(self, run: Train, now: float) -> None:
-        if self.shaper and not self.shaper.is_clear_for(run, now):
-            self._touch(self)
-            self.shaper.hold(run, now)
-        else:
-            self._transmit(run, True, now)
+    def transmit_data(self, train: Train, is_counted: bool, now: float) -> None:
+        """Send data whose turn has come. A flow that is pulled counts as load only then."""
+        if not is_counted:
+            self._count_data(train, now)
+        self._transmit(train, True, now)
 
     def send_control(self, packet: Train, now: float, traffic_class: str = "") -> None:
         """Control packets never wait. One that belongs to a flow counts against its class."""
         self._touch(self)
-        self._count(packet, False, now)
+        bits = self._count(packet, False, now)
+        self.queue.charge(traffic_class, bits, now)
         for each in (self, self.uplink):
-            if each and each.scheduler.is_active:
-                bits = each.line.cost_bits(packet.size, False) * packet.packets
-                each.scheduler.charge(traffic_class, bits, now)
+            if each:
+                each.pricer.charge(traffic_class, bits)
         self._transmit(packet, False, now)
+
+    @property
+    def sent_bits(self) -> float:
+        assert self.congestion
+        return self.congestion.bits(self.keepalive.sent_packets, self.keepalive.sent_bytes)
+
+    @property
+    def uplink_queue(self) -> LineQueue | None:
+        line = self.uplink
+        return line.queue if line and line.is_shown and line.covers(self.link.label) else None
 
     def stamp(self, probe: Probe, now: float) -> None:
         """Add this link's price to a probe that is about to cross it."""
@@ -155,7 +152,14 @@ class Neighbour:
             self._update_price(now)
         self.pricer.stamp(probe, now)
 
-    def _count(self, train: Train, is_data: bool, now: float) -> None:
+    def _count_data(self, train: Train, now: float) -> None:
+        if now - self.load.sent_s >= IN_USE_S:
+            self.keepalive.hurry(0.0)
+            self._touch(self)
+        self.load.data_s = self.load.sent_s = now
+        self._count(train, True, now)
+
+    def _count(self, train: Train, is_data: bool, now: float) -> float:
         if self.pricer.deadline_s == math.inf:
             self._touch(self)
         data, size = train
@@ -164,6 +168,7 @@ class Neighbour:
         self.pricer.carry(bits, is_data, now)
         if self.uplink and self.uplink.is_shown:
             self.uplink.carry(self.link.label, train, now)
+        return bits
 
     def _transmit(self, train: Train, is_data: bool, now: float) -> None:
         length = len(train.data)
@@ -226,8 +231,8 @@ class Neighbour:
             self.set_capacity(self.line.rate)
 
     def _forget_capacity(self) -> None:
-        if self.shaper:
-            self.shaper.capacity = CapacityMonitor(self.line, known=not self.link.is_auto)
+        if self.congestion:
+            self.congestion = LinkController(self.line, not self.link.is_auto, self.sent_bits)
             self.set_capacity(self.line.rate)
 
     def on_size_check(self, trace: bytes, now: float) -> bool:
@@ -267,26 +272,32 @@ class Neighbour:
         if tail and (line := self.downlink) and (condition := Condition.decode(tail)):
             label, age_s = self.link.reverse_label, self.rtt_s + _BEAT_AGE_S
             line.hear(label, condition, age_s, now)
-            report += encode_shared_queue(line.allowed_queue_s(label))
+            report += line.congestion.shared_queue(label).encode()
         self._send_beat_or_report(report, now)
 
     def on_report(self, packet: bytes, now: float) -> None:
         self._touch(self)
         report = self.keepalive.on_report(packet, now)
-        bundle_packets = self.bundling.packets
         if report and self.identity.session:
             self.bundling.on_report(report)
-        if not (report and self.shaper):
+        if not (report and (congestion := self.congestion)):
             return
-        capacity, label = self.shaper.capacity, self.link.label
-        capacity.bundle_packets = bundle_packets
-        capacity.shared_queue_s = decode_shared_queue(packet[REPORT_BYTES:])
+        label = self.link.label
+        congestion.shared = [SharedQueue.decode(packet[REPORT_BYTES:])]
         if line := self.uplink:
-            capacity.shared_queue_s += line.allowed_queue_s(label)
-        is_sending = self.load.is_sending(now)
-        self.shaper.on_report(report, self.pricer.price > 0, is_sending, now)
-        if line and is_sending:
-            line.hear(label, capacity.condition, capacity.loop_s, now)
+            congestion.shared.append(line.congestion.shared_queue(label))
+        is_app_limited = self.queue.take_is_app_limited()
+        congestion.on_report(report, self.sent_bits, is_app_limited, self._steering.answer_s, now)
+        self.keepalive.quick_gap_s = congestion.quick_gap_s
+        self._steer(congestion, now)
+        if self.load.is_sending(now):  # the window counts on the next beat leaving within the gap
+            self.keepalive.hurry(congestion.gap_s)
+            if line:
+                line.hear(label, congestion.condition, congestion.loop_s, now)
+        self.queue.pull(now)
+
+    def _steer(self, congestion: LinkController, now: float) -> None:
+        self._steering.steer(congestion.priced_bps, self.line.bps, self.queue.stuck_bits, now)
 
     @property
     def rtt_s(self) -> float:
@@ -297,10 +308,7 @@ class Neighbour:
     @property
     def deadline_s(self) -> float:
         deadline_s = min(self.pricer.deadline_s, self.keepalive.deadline_s, self.path.deadline_s)
-        if self.scheduler.is_active:
-            deadline_s = min(deadline_s, self.scheduler.deadline_s)
-        if self.shaper:
-            deadline_s = min(deadline_s, self.shaper.deadline_s)
+        deadline_s = min(deadline_s, self.queue.pacer.deadline_s)
         if self.emulator:
             deadline_s = min(deadline_s, self.emulator.deadline_s)
         if session := self.identity.session:
@@ -322,48 +330,46 @@ class Neighbour:
         if now >= self.pricer.deadline_s:
             self._update_price(now)
         if now >= self.keepalive.deadline_s:
-            self._beat(now)
-        self.scheduler.release(now)
-        if self.shaper and now >= self.shaper.deadline_s:
-            self.shaper.release(now)
+            self.beat(now)
+        if now >= self.queue.pacer.deadline_s:
+            self.queue.pull(now)
         if self.emulator:
             for train in self.emulator.release(now):
                 self._seal_and_send(train, now)
         # Handshakes are too rare to count against capacity, and pass no emulator.
         self.identity.poll(self.keepalive.is_down, now)
-        for packet in self.path.poll(self.pricer.uncut_bps, now):
+        for packet in self.path.poll(self.pricer.capacity_bps, now):
             self._send_beat_or_report(packet, now)
         self.health.report(now)
-        if self.capacity and self.capacity.take_shortfall():
+        if self.congestion and self.congestion.take_shortfall():
             self._events.add(
                 CapacityShortfall(self.link.label, self.learnt_bps or 0, self.line.bps)
             )
 
     def _update_price(self, now: float) -> None:
         # A link that adapts must find its queue as it would a real one.
-        emulator = None if self.capacity else self.emulator
+        emulator = None if self.congestion else self.emulator
         queue_bits = emulator.queue_s(now) * emulator.line.bps if emulator and emulator.line else 0
         try:
-            self.pricer.update(now, queue_bits, self.scheduler.held_bits)
+            self.pricer.update(now, queue_bits, self.queue.excess_bits)
         except Exception as error:  # the link goes on at its last price
             self._faults.record(f"the law of link {quote(self.link.label)}", error, now)
-        self.scheduler.follow_pricer(now)
 
-    def _beat(self, now: float) -> None:
+    def beat(self, now: float) -> None:
         outgoing, condition = self._network.outgoing, b""
         if self.keepalive.is_down and not self.identity.session:
             self.address.try_next()
-        if self.shaper and (self.shaper.queue.packets or self.pricer.price):
+        if self.congestion and (self.queue.tree or self.pricer.price):
             # A link that holds its flows back needs reports to recover, however little it sends.
             self.load.data_s = self.load.sent_s = now
         if not self.load.is_in_use(now):
             gap_s = IDLE_GAP_S * max(1.0, len(outgoing[self.link.tail]) / _FEW_LINKS)
         elif not self.load.is_sending(now):
             gap_s = _RECEIVING_GAP_S
-        elif capacity := self.capacity:
-            gap_s = capacity.gap_s
+        elif congestion := self.congestion:
+            gap_s = congestion.gap_s
             if len(outgoing[self.link.head]) > 1:  # the neighbour's links may share its downlink
-                condition = capacity.condition.encode()
+                condition = congestion.condition.encode()
         else:
             gap_s = _IN_USE_GAP_S
         flags = OPENS_BUNDLES if self.identity.session else 0
@@ -376,14 +382,9 @@ class Neighbour:
         self._network, self.link = network, link
         self.pricer.configure(network, link)
         if not network.adapts(link):
-            if self.shaper:
-                self.shaper.flush(now)
-            self.shaper = None
-        elif self.shaper is None:
-            capacity = CapacityMonitor(network.line(link), known=not link.is_auto)
-            self.shaper = Shaper(
-                capacity, self.keepalive, self._steering, self._transmit, self._beat, now
-            )
+            self.congestion = None
+        elif self.congestion is None:
+            self.congestion = LinkController(network.line(link), not link.is_auto)
         self.set_capacity(link.capacity)
         emulation = link.emulation
         limit = network.line(link, emulation.rate) if emulation.rate else None
@@ -391,6 +392,7 @@ class Neighbour:
             self.emulator.change(emulation, limit)
         elif emulation != Emulation():
             self.emulator = Emulator(emulation, limit, self._rng)
+        self.queue.pull(now)
 
     def set_reach(self, reach: Candidates, now: float) -> None:
         if self.address.set_reach(reach):
@@ -408,10 +410,13 @@ class Neighbour:
         back = network.line(network.links[self.link.reverse_label])
         slower_bps = min(math.inf if way.rate.in_packets else way.bps for way in (self.line, back))
         self.keepalive.min_gap_s = min(_BEAT_BITS / (_BEAT_SHARE * slower_bps), IDLE_GAP_S)
-        if self.capacity:
-            self.capacity.set_line(self.line, known=capacity != AUTO_CAPACITY)
-            self.capacity.least_gap_s = self.keepalive.min_gap_s
-        rate_bps = self.capacity.estimator.rate_bps if self.capacity else self.line.bps
+        rate_bps = self.line.bps
+        if congestion := self.congestion:
+            congestion.set_line(self.line, capacity != AUTO_CAPACITY)
+            congestion.min_gap_s, rate_bps = (
+                self.keepalive.min_gap_s,
+                congestion.controller.rate_bps,
+            )
         self._steering.assume(rate_bps, self.line.bps)
 
     def set_emulated_rate(self, rate: Rate) -> None:
@@ -438,19 +443,17 @@ class Neighbour:
 
     @property
     def learnt_bps(self) -> float | None:
-        return self.capacity.learnt_bps if self.capacity else None
+        return self.congestion.controller.learnt_bps if self.congestion else None
 
     @property
     def dropped(self) -> int:
         emulated = self.emulator.dropped if self.emulator else 0
-        return emulated + self.scheduler.dropped + (self.shaper.queue.dropped if self.shaper else 0)
+        return emulated + self.queue.backlog.dropped
 
     def queue_s(self, now: float) -> float:
         """The wait at the daemon, and in the emulated, the measured or the virtual queue."""
-        capacity, shaper = self.capacity, self.shaper
-        held_s = shaper.held_bits / capacity.estimator.capacity_bps if shaper and capacity else 0.0
-        turn_s = sum(self.scheduler.held_bits.values()) / self.pricer.uncut_bps
+        held_s = 8 * self.queue.backlog.size / (self.learnt_bps or self.pricer.capacity_bps)
         if self.emulator and self.emulator.line:
-            return held_s + turn_s + self.emulator.queue_s(now)
-        virtual_s = self.pricer.backlog_bits / self.pricer.capacity_bps
-        return held_s + max(virtual_s, turn_s + (capacity.queue.queue_s if capacity else 0.0))
+            return held_s + self.emulator.queue_s(now)
+        measured_s = self.congestion.delay.queue_s if self.congestion else 0.0
+        return max(self.pricer.backlog_bits / self.pricer.capacity_bps, held_s + measured_s)

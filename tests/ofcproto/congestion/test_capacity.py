@@ -10,8 +10,8 @@ import pytest
 
 from ofcproto.config.reader import read_scenario
 from ofcproto.config.writer import network_document
+from ofcproto.congestion.sample import DelayMeter
 from ofcproto.errors import InputError
-from ofcproto.link.delay import QueueMeter
 from ofcproto.wire.packets import REPORT
 from queues import Queue
 from tests.support.bottleneck import bottleneck
@@ -34,7 +34,7 @@ def test_a_correct_capacity_is_left_alone():
 @pytest.mark.parametrize("drift", [-1e-3, 1e-3])
 @pytest.mark.parametrize("excess", [0, 0.002])
 def test_a_drifting_clock_is_no_queue_and_hides_none(drift, excess):
-    meter, rng, worst_s = QueueMeter(), random.Random(0), 0.0
+    meter, rng, worst_s = DelayMeter(), random.Random(0), 0.0
     for step in range(6000):
         now = step * 0.02
         queue_s = excess * (now % 5)

@@ -11,7 +11,7 @@ from tests.support.bottleneck import bottleneck
 
 def in_flight_bits(link):
     neighbour = link.neighbour
-    return neighbour.capacity.bits(neighbour.keepalive.sent_packets, neighbour.keepalive.sent_bytes)
+    return neighbour.sent_bits
 
 
 def test_sending_stops_when_reports_do():

@@ -1,3 +1,0 @@
-"""Moved to `ofc.lab.scenarios.timing`."""
-
-from ofc.lab.scenarios.timing import HOP_S as HOP_S

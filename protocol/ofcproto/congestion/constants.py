@@ -1,0 +1,100 @@
+"""The controller's tuning, with reasons. docs/internals/congestion.md has the laws."""
+
+# The target delay
+
+# Timers and schedulers add about this much delay anyway, so a shorter queue cannot be measured.
+MIN_TARGET_S = 0.003
+# A link whose delay is noisy keeps so many times the noise. With less, a radio often runs empty.
+NOISE_GAIN = 7.0
+# The noise is a mean over so many beats, which is about half a second.
+NOISE_BEATS = 40
+# More than this helps a radio little, and makes calls late.
+MAX_NOISE_TARGET_S = 0.04
+# A queue stands, which shows that the link is busy, when it is over this share of its target.
+STANDING = 0.3
+# Ten times what quartz clocks differ by. A larger allowance would hide a slowly growing queue.
+MAX_DRIFT = 0.0015
+
+# The rate
+
+# As in TCP's first window. It fits the smallest buffers, and is how many packets make a fair mean.
+INITIAL_PACKETS = 10
+# The delivery rate is a mean over this time. Shorter follows noise, and longer misses a fade.
+MEAN_S = 0.08
+# A queue is drained over one loop delay, or over this time if that is longer. Faster oscillates.
+DRAIN_S = 0.05
+# The deepest cut for a long queue. The window does the rest, and a deeper cut wastes a recovery.
+MIN_GAIN = 0.1
+# The rate stays high enough for reports to show that a link has come back.
+MIN_PPS = 2.0
+# With no queue, the rate is raised by a share that doubles each loop delay between these bounds.
+# The first keeps a steady link's queue within its target. The last is a little over slow start's.
+MIN_GROWTH = 0.015
+MAX_GROWTH = 1.4
+# Each loop delay with a queue divides that share by this, so that a noisy link keeps some of it.
+GROWTH_DECAY = 6.0
+# Below this share of the link's recent best, a rate is abnormal. With no queue it is restored at
+# once, and with a standing one the link looks for cross traffic.
+LOW_SHARE = 0.4
+# How long the recent best, and how much the rate varies, are remembered. Fades are shorter.
+MEMORY_S = 10.0
+
+# Tests
+
+# A test lasts this long and some loop delays, which is time for our own queue to drain.
+TEST_S = 0.3
+TEST_LOOPS = 3.0
+# A back-off test sends this share of what was arriving, which is enough to satisfy a policer.
+BACK_OFF = 0.96
+# So many losses beyond the random ones seldom happen by chance.
+ALARM_PACKETS = 8.0
+# Loss below this is not worth a test.
+HARMLESS_LOSS = 0.005
+# Random loss is a mean over so many packets, and is not believed above the share.
+LOSS_PACKETS = 2000
+MAX_RANDOM_LOSS = 0.4
+# The share of a link that is claimed beside cross traffic. It is under half, so that two daemons
+# that take each other for cross traffic still let the queue drain.
+CLAIM = 0.47
+# A burst holds what is claimed in this time. Timestamps cannot resolve a shorter one.
+BURST_LENGTH_S = 0.02
+# The rate of the whole link is the median of so many bursts, and a burst has one packet fewer.
+BURSTS = 5
+# One TCP flow keeps far less than this share of our packets from arriving. More shows that the
+# claim is too large.
+MAX_SHORTFALL = 0.1
+
+# Beats and the window
+
+# Beats take this share of a link. Fewer make the loop delay longer, and more cost goodput.
+BEAT_SHARE = 0.012
+# Below the first gap, beats cost processor time and add nothing. Above the last, fades are missed.
+MIN_BEAT_GAP_S = 0.01
+MAX_BEAT_GAP_S = 0.1
+# The window allows for the reports' mean lateness and so many of its deviations.
+LAG_DEVIATIONS = 3.0
+# A link that carries what its file says takes a burst of this length, as from a stalled sender.
+BURST_ROOM_S = 0.03
+
+# A link that stays below this share of the figure in its file is logged.
+SHORT = 0.8
+
+# Shared lines
+
+# Links share a line if their queues have been alike for about this long.
+AGREEMENT_S = 0.7
+# Two queues are alike within this share, since their beats cross at different moments.
+ALIKE = 0.25
+
+# The processor
+
+# The first estimate of its capacity. Few hosts are slower.
+INITIAL_PPS = 200_000.0
+# How often its buffers are looked at. It is several of the kernel's time slices.
+REVIEW_S = 0.025
+# A full socket buffer counts as a queue of this length, which is what one holds at a high rate.
+FULL_BUFFER_S = 0.015
+# The share of a buffer to aim at. The rest is room for the next time that the process is delayed.
+TARGET_FILL = 0.4
+# It stays priced for this long after it was last busy, so that its flows' declarations are kept.
+LINGER_S = 3.0

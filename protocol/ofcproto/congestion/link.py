@@ -1,0 +1,219 @@
+"""Turns a neighbour's reports into samples, and the controller's rate into a congestion window."""
+
+import math
+
+from ofcproto.congestion import constants as tuning
+from ofcproto.congestion.controller import Controller
+from ofcproto.congestion.sample import DelayMeter, DeliveryMeter, Sample
+from ofcproto.laws.auto import HEADROOM
+from ofcproto.model.network import LineRate
+from ofcproto.timers import TICK_S
+from ofcproto.wire.reports import BEAT_BYTES, Condition, Counters, Report, SharedQueue
+
+
+class Window:
+    """Allows what the link's rate sends from one beat until the next one's report.
+
+    Everything before a reported beat has arrived or is lost, so neither lost data nor a lost report
+    can use up the window for good.
+    """
+
+    def __init__(self, packet_bits: float, limit_bits: float) -> None:
+        self.limit_bits = limit_bits
+        """The total that may have been sent before the next report."""
+        self._packet_bits = packet_bits
+        self._lag_s = self._deviation_s = self._rate_bps = 0.0
+
+    def add_lag(self, lag_s: float, max_s: float) -> None:
+        """Take how late a report was, apart from the link's own queue: by a queue on the way back,
+        a stalled process or lost reports. One that is `max_s` later than usual counts no more."""
+        error_s, weight = min(max(lag_s, 0.0) - self._lag_s, max_s), 2.5 / tuning.NOISE_BEATS
+        self._lag_s += weight * error_s
+        self._deviation_s += weight * (abs(error_s) - self._deviation_s)
+
+    def move(
+        self, reported_bits: float, rate_bps: float, loop_s: float, queue_s: float, elapsed_s: float
+    ) -> None:
+        """Start again from a reported beat, with room for a queue of `queue_s`."""
+        # What is in flight was sent at the rates of the last loop delay, so it falls no faster.
+        kept = math.exp(-elapsed_s / (0.7 * loop_s))
+        self._rate_bps = max(rate_bps, rate_bps + kept * (self._rate_bps - rate_bps))
+        window_s = loop_s + queue_s + self._lag_s + tuning.LAG_DEVIATIONS * self._deviation_s
+        packets = max(self._rate_bps * window_s / self._packet_bits, 2) + 1
+        self.limit_bits = reported_bits + packets * self._packet_bits
+
+
+class LinkController:
+    """Learns one link's rate, and keeps its window. Daemons and the simulator both use it."""
+
+    def __init__(self, line: LineRate, is_known: bool, sent_bits: float = 0.0) -> None:
+        self.packet_bits = packet_bits = 8.0 * line.packet_size
+        self.controller = Controller(line.bps, packet_bits, is_known=is_known, can_burst=True)
+        self.delivery = DeliveryMeter(packet_bits)
+        self.delay = DelayMeter()
+        initial_bits = math.inf if is_known else tuning.INITIAL_PACKETS * packet_bits
+        self.window = Window(packet_bits, sent_bits + initial_bits)
+        self.target_s = tuning.MIN_TARGET_S
+        self.gap_s = 2 * tuning.MIN_BEAT_GAP_S
+        """Between beats, while the link carries data."""
+        self.min_gap_s = 0.0
+        """For a link whose way back is too slow for more beats."""
+        self.shared: list[SharedQueue] = []
+        """Of the lines that the link shares. Their queues are theirs to drain."""
+        self._line = line
+        self._short_s = 0.0 if is_known else -math.inf
+        """For how long in use it has carried much less than its ceiling."""
+        self._missing_bits = 0.0
+        """What earlier reports did not count, and may only have been overtaken."""
+        self._last: Report | None = None
+
+    def set_line(self, line: LineRate, is_known: bool) -> None:
+        if line != self._line:
+            self._line, self._short_s = line, 0.0 if is_known else -math.inf
+            self.controller.set_ceiling(line.bps, is_known)
+
+    def bits(self, packets: float, size: float) -> float:
+        """As `LineRate.cost_bits`, though control packets count even where rates are in packets."""
+        line = self._line
+        extra = line.overhead + line.seal_bytes
+        return (size + packets * extra) * self.packet_bits / (line.packet_size + extra)
+
+    @property
+    def priced_bps(self) -> float:
+        """The rate to price against. A learnt rate does not need the headroom that flows leave."""
+        return min(self.controller.rate_bps / (1 - HEADROOM), self.controller.ceiling_bps)
+
+    @property
+    def loop_s(self) -> float:
+        """The time from sending at a new rate to a report of it."""
+        return self.delay.min_rtt_s + self.gap_s
+
+    @property
+    def condition(self) -> Condition:
+        claim_bps = self.controller.floor_bps
+        return Condition(self.delay.queue_s, self.target_s, self._delivered_bps, claim_bps)
+
+    @property
+    def _allowed_s(self) -> float:
+        return sum([each.allowed_s for each in self.shared])
+
+    @property
+    def _delivered_bps(self) -> float:
+        return self.delivery.rate_bps / (1 - self.controller.loss.random_loss)
+
+    @property
+    def quick_gap_s(self) -> float:
+        """Between the beats that follow an overdue one, so that they do not fill a faded link."""
+        return min(self._beat_gap_s(self.controller.capacity_bps) / 4, self.gap_s)
+
+    def take_shortfall(self) -> bool:
+        """True once, when the link has long carried much less than its file says."""
+        if self._short_s < tuning.MEMORY_S:
+            return False
+        self._short_s = -math.inf
+        return True
+
+    def _beat_gap_s(self, rate_bps: float) -> float:
+        """The gap at which beats take their share of this rate."""
+        return self.bits(1, BEAT_BYTES) / (tuning.BEAT_SHARE * max(rate_bps, 1.0))
+
+    def on_report(
+        self, report: Report, sent_bits: float, is_app_limited: bool, answer_s: float, now: float
+    ) -> None:
+        """Take a report, when `sent_bits` have been sent in all.
+
+        `answer_s` is how long the flows take to answer a new price.
+        """
+        controller, delay, last = self.controller, self.delay, self._last
+        if report.is_first or last is None:  # the neighbour's clock and counts are new
+            last = report
+            delay.forget_clock()
+        self._last, sent = report, report.sent
+        elapsed_s = sent.time_s - last.sent.time_s
+        # The beat behind a burst has waited for it, which says nothing of the standing queue.
+        if elapsed_s or last is report:
+            delay.add(report.received.time_s - sent.time_s, report.rtt_s, sent.time_s)
+            packet_s = self.packet_bits / controller.capacity_bps
+            self.target_s = delay.target_s(packet_s, report.reordering_s)
+            lag_s = report.rtt_s - delay.min_rtt_s - delay.queue_s
+            self.window.add_lag(lag_s + report.skipped * self.gap_s, self.loop_s)
+        reported_bits = self.bits(sent.packets, sent.size)
+        # What was lost in an outage says nothing of the link after it.
+        if elapsed_s < tuning.TEST_S or report.skipped <= tuning.BURSTS:
+            packets, lost = self._count(last, report)
+            delivery, passing = self.delivery, 1 - controller.loss.random_loss
+            beyond_s = max(delay.queue_s - self._allowed_s, 0.0)
+            shared_s = sum([max(each) for each in self.shared])
+            own_s = delay.queue_s if controller.burst_bits else max(delay.queue_s - shared_s, 0.0)
+            sample = Sample(
+                elapsed_s=elapsed_s,
+                delivered_bps=delivery.rate_bps / passing,
+                latest_bps=delivery.latest_bps / passing,
+                weight=delivery.weight,
+                queue_s=own_s,
+                target_s=self.target_s,
+                loop_s=self.loop_s + answer_s,
+                is_app_limited=is_app_limited,
+                shared_excess_s=max(beyond_s - own_s, 0.0),
+                answer_s=2 * answer_s,
+                unreported_bits=sent_bits - reported_bits,
+                unreported_s=now - sent.time_s,
+                sent_packets=packets,
+                lost_packets=lost,
+                shortfall=1 - delivery.rate_bps / delivery.sent_bps if delivery.sent_bps else 0.0,
+            )
+            controller.update(sample, now)
+        if controller.longer_s:
+            delay.rebase(controller.longer_s)
+            controller.longer_s = 0.0
+        if controller.learnt_bps > tuning.SHORT * controller.ceiling_bps:
+            self._short_s = min(self._short_s, 0.0)
+        elif elapsed_s <= 2 * tuning.MAX_BEAT_GAP_S:
+            self._short_s += elapsed_s
+        self._set_gap()
+        self._move_window(reported_bits, elapsed_s)
+
+    def _count(self, last: Report, report: Report) -> tuple[float, float]:
+        """The packets that were sent between two beats, and those of them that were lost."""
+        sent_bits, send_s = self._between(last.sent, report.sent)
+        arrived_bits, arrive_s = self._between(last.received, report.received)
+        packets, lost = sent_bits / self.packet_bits, (sent_bits - arrived_bits) / self.packet_bits
+        capacity_bps = self.controller.capacity_bps
+        # Whatever a report says, no more can have arrived than was sent.
+        arrived_bits = min(arrived_bits, sent_bits + self._missing_bits)
+        missing_bits = self._missing_bits + sent_bits - arrived_bits
+        self._missing_bits = min(missing_bits, capacity_bps * self.loop_s)
+        self.delivery.add(sent_bits, send_s, arrived_bits, arrive_s, capacity_bps)
+        if not send_s and packets - lost >= 2:
+            self.on_burst(arrived_bits, arrive_s)
+        return packets, lost
+
+    def on_burst(self, bits: float, spread_s: float) -> None:
+        # A radio delivers in bunches, so a burst proves no spread that is within the noise.
+        self.controller.bursts_bps.append(bits / max(spread_s, 2 * self.delay.noise_s, TICK_S))
+
+    def _between(self, first: Counters, last: Counters) -> tuple[float, float]:
+        bits = self.bits(last.packets - first.packets, last.size - first.size)
+        return bits, last.time_s - first.time_s
+
+    def _set_gap(self) -> None:
+        controller = self.controller
+        # A link that is starting or recovering needs its reports before it has the traffic.
+        rate_bps = controller.rate_bps if controller.is_growing_fast else 0.0
+        gap_s = max(self._beat_gap_s(max(self.delivery.rate_bps, rate_bps)), tuning.MIN_BEAT_GAP_S)
+        if controller.rate_bps == controller.ceiling_bps:  # there is little to learn
+            gap_s *= 3
+        self.gap_s = max(min(gap_s, tuning.MAX_BEAT_GAP_S), self.min_gap_s)
+
+    def _move_window(self, reported_bits: float, elapsed_s: float) -> None:
+        controller, queue_s = self.controller, self.target_s + self._allowed_s
+        rate_bps = max(controller.rate_bps, controller.capacity_bps)
+        if controller.burst_bits:  # the queue is not ours to limit
+            queue_s += self.delay.queue_s + self.loop_s
+        elif self._allowed_s:
+            # On a shared line a link's own capacity is never tried, so its window follows its use.
+            initial_bps = tuning.INITIAL_PACKETS * self.packet_bits / (self.loop_s + queue_s)
+            rate_bps = min(rate_bps, max(2 * self._delivered_bps, initial_bps))
+        if controller.rate_bps == controller.ceiling_bps:
+            queue_s += tuning.BURST_ROOM_S
+        self.window.move(reported_bits, rate_bps, self.loop_s, queue_s, elapsed_s)

@@ -1,0 +1,91 @@
+"""The leaves of the tree. This is the only place in a daemon where data waits."""
+
+from abc import ABC, abstractmethod
+from collections import Counter, deque
+from collections.abc import Callable, Sequence
+from typing import Self
+
+from ofcproto.wire.trains import Train
+
+
+class FlowQueue(ABC):
+    """One circuit's data for one link. The link takes from it only what can leave at once."""
+
+    __slots__ = ("circuit", "traffic_class", "weigh_circuit")
+
+    def __init__(self, circuit: int, traffic_class: str, weigh: Callable[[int], float]) -> None:
+        self.circuit = circuit
+        self.traffic_class = traffic_class
+        self.weigh_circuit = weigh
+
+    @abstractmethod
+    def first(self) -> Self | None:
+        """Itself, if it has data."""
+
+    @abstractmethod
+    def take(self, max_bytes: float, now: float) -> Sequence[Train]:
+        """The next packets. The first may go beyond `max_bytes`."""
+
+    def weigh(self) -> float:
+        return self.weigh_circuit(self.circuit)
+
+    def charge(self, bits: float) -> None:  # noqa: B027
+        """A leaf has no turns of its own to count."""
+
+
+class Fifo(FlowQueue):
+    """The data of a flow that paces itself by its price: a client's, or one that is relayed."""
+
+    __slots__ = ("_backlog", "size", "trains")
+
+    def __init__(
+        self, circuit: int, traffic_class: str, weigh: Callable[[int], float], backlog: "Backlog"
+    ) -> None:
+        super().__init__(circuit, traffic_class, weigh)
+        self.trains: deque[Train] = deque()
+        self.size = 0
+        self._backlog = backlog
+
+    def first(self) -> Self | None:
+        if self.trains:
+            return self
+        self._backlog.fifos.pop(self.circuit, None)
+        return None
+
+    def add(self, train: Train) -> None:
+        self.trains.append(train)
+        self._count(len(train.data))
+
+    def take(self, max_bytes: float, now: float) -> Sequence[Train]:
+        data, size = train = self.trains.popleft()
+        if len(data) > max(max_bytes, size):
+            cut = max(1, int(max_bytes / size)) * size
+            train = Train(data[:cut], size)
+            self.trains.appendleft(Train(data[cut:], size))
+        self._count(-len(train.data))
+        return (train,)
+
+    def _count(self, size: int) -> None:
+        backlog = self._backlog
+        self.size += size
+        backlog.size += size
+        backlog.by_class[self.traffic_class] += size
+        if not backlog.by_class[self.traffic_class]:
+            del backlog.by_class[self.traffic_class]
+
+
+class Backlog:
+    """All the FIFOs of one link. Prices keep them short, unless a source ignores its price."""
+
+    def __init__(self) -> None:
+        self.fifos: dict[int, Fifo] = {}
+        self.by_class = Counter[str]()
+        self.size = self.dropped = 0
+
+    def shed(self, max_size: float, now: float) -> None:
+        """Drop the oldest packets of the longest FIFOs. Sorting is slow, so free an eighth."""
+        max_size *= 7 / 8
+        for fifo in sorted(self.fifos.values(), key=lambda each: -each.size):
+            kept = min(fifo.size, max_size / len(self.fifos))
+            while (excess := min(self.size - max_size, fifo.size - kept)) > 0:
+                self.dropped += fifo.take(excess, now)[0].packets
