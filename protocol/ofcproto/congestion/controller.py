@@ -88,6 +88,7 @@ class Controller:
         self._can_burst = can_burst
         self._growth = tuning.MIN_GROWTH
         self._peak_bps = self._mean_bps = self._before_test_bps = self._shortfall = 0.0
+        self._measured_s = 0.0
         self._was_standing = False
         self._explained_bps = math.inf
         """A rate that explains the standing queue. Before any test, none does: a queue that was
@@ -294,9 +295,8 @@ class Controller:
         self._was_standing = is_standing
         if not sample.is_app_limited:
             self._grow(sample, capacity_bps, loops)
-            self._mean_bps += (
-                (capacity_bps - self._mean_bps) * aged if self._mean_bps else capacity_bps
-            )
+            if is_standing or self._measured_s > sample.test_s:  # the first climb is not the link's
+                self._measure_variation(min(capacity_bps, self.ceiling_bps), sample.elapsed_s)
         # The report is a round trip old. What has been sent since says what the queue is now.
         queue_s = max(
             sample.queue_s + sample.unreported_bits / capacity_bps - sample.unreported_s, 0.0
@@ -311,6 +311,12 @@ class Controller:
         else:
             gain = 1 + self._growth + max(correction, 0.0)
         self._set(capacity_bps, gain)
+
+    def _measure_variation(self, capacity_bps: float, elapsed_s: float) -> None:
+        self._measured_s = min(self._measured_s + elapsed_s, tuning.MEMORY_S)
+        weight = min(elapsed_s / self._measured_s, 1.0)
+        self._mean_bps += weight * (capacity_bps - self._mean_bps)
+        self.variation += weight * (abs(capacity_bps / self._mean_bps - 1) - self.variation)
 
     def _grow(self, sample: Sample, capacity_bps: float, loops: float) -> None:
         if sample.is_standing:
