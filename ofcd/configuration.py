@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+from ofcd.bindings import SocketBindings
 from ofcd.runtime import loader
 from ofcd.runtime.identity import identify
 from ofcd.runtime.keys import node_key_beside, read_keys, read_node_keys
 from ofcd.runtime.running import running_beside
-from ofcd.wiring import Wiring
 from ofcproto import limits
 from ofcproto.errors import InputError, OfcError, quote
 from ofcproto.model.network import Network
@@ -72,14 +72,14 @@ class Configuration:
     node: str
     keys: tuple[bytes, ...] = field(repr=False)
     private_key: bytes | None = field(repr=False)
-    wiring: Wiring
+    bindings: SocketBindings
     source: Source = field(repr=False)
     store: "Store | None"
     """The files of a signed network."""
 
     @property
     def network(self) -> Network:
-        """As the file has it. That of `wiring` also has what was learnt by resolving names."""
+        """As the file has it. That of `bindings` also has what was learnt by resolving names."""
         return self.source.network
 
     @classmethod
@@ -132,8 +132,8 @@ class Configuration:
         private_key = self.private_key
         if source.network.options(self.node) != self.network.options(self.node):
             private_key = private_key_of(source.network, self.file, self.node)
-        wiring = Wiring(source.network, self.node, self.wiring, is_retry=True)
-        return replace(self, source=source, wiring=wiring, private_key=private_key)
+        bindings = SocketBindings(source.network, self.node, self.bindings, is_retry=True)
+        return replace(self, source=source, bindings=bindings, private_key=private_key)
 
     def needs_restart_for(self, network: Network, node: str) -> bool:
         return (network.settings, node) != (self.network.settings, self.node)
@@ -148,7 +148,7 @@ class Configuration:
         running: "Configuration | None",
         client_address: Address | None = None,
     ) -> "Configuration":
-        network, wired = source.network, running.wiring if running else None
+        network, wired = source.network, running.bindings if running else None
         keys = keys_of(network, file)
         try:
             name = identify(network, file, node)
@@ -158,16 +158,16 @@ class Configuration:
                     "run. Restart the daemon to change them."
                 )
             private_key = private_key_of(network, file, name)
-            wiring = Wiring(network, name, wired, client_address)
+            bindings = SocketBindings(network, name, wired, client_address)
         except InputError as error:
             raise InputError(f"{file}, {error}") from None
-        for note in sorted(wiring.notes - (wired.notes if wired else set())):
+        for note in sorted(bindings.notes - (wired.notes if wired else set())):
             log.info("%s", note)
-        if not network.is_keyed and (exposed := wiring.exposed_address):
+        if not network.is_keyed and (exposed := bindings.exposed_address):
             log.warning(
                 "there is no key, so whoever can reach %s can read and forge its traffic. "
                 "Make one with ofcd keygen, and name it as key_file in %s.",
                 exposed,
                 file,
             )
-        return cls(file, name, keys, private_key, wiring, source, store)
+        return cls(file, name, keys, private_key, bindings, source, store)

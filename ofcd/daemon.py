@@ -31,7 +31,7 @@ from ofcproto.node.faults import FaultLog
 from ofcproto.node.router import Router
 
 if TYPE_CHECKING:
-    from ofcd.membership.keeper import Keeper
+    from ofcd.membership.service import MembershipService
 
 log = logging.getLogger(__name__)
 
@@ -57,8 +57,8 @@ async def _run(
 
     If it has stopped in order to start again, return what to start with.
     """
-    wiring, node = configuration.wiring, configuration.node
-    network, sockets = wiring.network, wiring.sockets
+    bindings, node = configuration.bindings, configuration.node
+    network, sockets = bindings.network, bindings.sockets
 
     def socket_drops() -> Counters:
         return {
@@ -68,9 +68,16 @@ async def _run(
 
     cpu = CpuPricer.under(network.settings)
     router = Router(
-        network, node, wiring.neighbours, time.monotonic(), random.Random(), configuration.keys,
-        cpu, socket_drops, configuration.private_key,
-    )  # fmt: skip
+        network,
+        node,
+        bindings.neighbours,
+        time.monotonic(),
+        random.Random(),
+        configuration.keys,
+        cpu,
+        socket_drops,
+        configuration.private_key,
+    )
 
     router.socket_lists.append(
         lambda: [Address(*sock.address[:2]) for sock in sockets if sock.fileno() >= 0]
@@ -95,12 +102,12 @@ async def _run(
         control = await stack.enter_async_context(AsyncExitStack())
         if await control.enter_async_context(control_socket.serving(reloader.request, take_device)):
             router.pid = os.getpid()
-        keeper = await _start_membership(router, driver, reloader)
-        keeper.add_done_callback(lambda _: driver.wake())
-        stack.callback(keeper.cancel)
+        membership = await _start_membership(router, driver, reloader)
+        membership.add_done_callback(lambda _: driver.wake())
+        stack.callback(membership.cancel)
 
         def must_restart() -> bool:
-            return keeper.done() and not (process.stopping or keeper.exception())
+            return membership.done() and not (process.stopping or membership.exception())
 
         if metrics:
             from ofcd.metrics import Metrics
@@ -112,7 +119,7 @@ async def _run(
             quote(node),
             describe(configuration),
             "GSO and GRO" if sockets[0].gso and sockets[0].gro else "no offload",
-            wiring.client_address,
+            bindings.client_address,
         )
         notify("READY=1")
         stack.callback(lambda: None if must_restart() else notify("STOPPING=1"))
@@ -124,7 +131,7 @@ async def _run(
             statistics.begin(node, plan.zero_s, time.time() + plan.zero_s - time.monotonic())
             driver.every(plan.zero_s, network.settings.sample_s, partial(statistics.sample, router))
         schedule_plan(plan, driver, router)
-        await driver.until(lambda: process.stopping or keeper.done())
+        await driver.until(lambda: process.stopping or membership.done())
         await control.aclose()  # it takes a few turns, whose samples must precede the summary
         if statistics:
             now = driver.catch_up()
@@ -132,8 +139,8 @@ async def _run(
             if process.supervised:
                 statistics.write_waits(router)
             statistics.end(router, driver.health() | {"processor_limited": limited}, now)
-        if keeper.done():
-            keeper.result()
+        if membership.done():
+            membership.result()
         return reloader.successor if must_restart() else None
 
 
@@ -146,25 +153,29 @@ async def _start_membership(
     task ends to ask for a restart.
     """
 
-    async def new_keeper() -> "Keeper | None":
+    async def new_service() -> "MembershipService | None":
         if (store := reloader.configuration.store) is None:
             with suppress(OSError):  # it may be left from when the network was signed
                 await in_thread(running_beside(reloader.configuration.file).unlink)
             return None
-        from ofcd.membership.keeper import Keeper  # `cryptography` is slow to load
+        from ofcd.membership.service import MembershipService  # `cryptography` is slow to load
 
-        keeper = Keeper(router, driver, reloader, store)
-        await keeper.follow_disk()
-        return keeper
+        membership = MembershipService(router, driver, reloader, store)
+        await membership.follow_disk()
+        return membership
 
-    async def keep(keeper: "Keeper | None") -> None:
+    async def keep(membership: "MembershipService | None") -> None:
         while True:
-            await (keeper.run() if keeper else driver.until(lambda: reloader.configuration.store))
+            await (
+                membership.run()
+                if membership
+                else driver.until(lambda: reloader.configuration.store)
+            )
             if reloader.successor:
                 return
-            keeper = await new_keeper()
+            membership = await new_service()
 
-    return asyncio.create_task(keep(await new_keeper()))
+    return asyncio.create_task(keep(await new_service()))
 
 
 def _error_handler(router: Router) -> Callable[[Exception], None]:

@@ -28,7 +28,7 @@ _RETRY_GAP_S = 0.5
 
 def describe(configuration: Configuration) -> str:
     """The node's links and keys, for the log."""
-    links = ", ".join(configuration.wiring.neighbours) or "no links"
+    links = ", ".join(configuration.bindings.neighbours) or "no links"
     keys = " and ".join(map(fingerprint, configuration.keys))
     own = ", a key of its own" if configuration.private_key else ""
     return f"{links}{own}, key {keys}" if keys else links + own
@@ -43,7 +43,7 @@ class Reloader:
         self.configuration = configuration
         self.successor: Configuration | None = None
         """What the daemon is about to restart with. Nothing changes once it is set."""
-        self._sockets = configuration.wiring.sockets
+        self._sockets = configuration.bindings.sockets
         self._router = router
         self._driver = driver
         self._loop = asyncio.get_running_loop()
@@ -119,7 +119,7 @@ class Reloader:
         if self.successor:
             self._driver.catch_up()
             with self._driver.rewiring():
-                self._sockets[:] = self.successor.wiring.unused
+                self._sockets[:] = self.successor.bindings.unused
 
     async def _change(self, read: Callable[[Configuration], Configuration]) -> ReloadOutcome:
         """An exception comes from `read`, and means that nothing has changed."""
@@ -149,27 +149,29 @@ class Reloader:
     def _rewire(self) -> None:
         old, neighbours = self.configuration, self._router.neighbours
         down = [label for label, each in neighbours.items() if each.keepalive.is_down]
-        if not (wiring := old.wiring.retry(down)):
+        if not (bindings := old.bindings.retry(down)):
             return
-        for note in sorted(wiring.notes - old.wiring.notes):
+        for note in sorted(bindings.notes - old.bindings.notes):
             log.info("%s", note)
-        new = dataclasses.replace(old, wiring=wiring)
-        if wiring.network == old.wiring.network:  # so what a timetable has changed is kept
-            neighbours.set_reaches(wiring.neighbours, self._change_sockets(new))
+        new = dataclasses.replace(old, bindings=bindings)
+        if bindings.network == old.bindings.network:  # so what a timetable has changed is kept
+            neighbours.set_reaches(bindings.neighbours, self._change_sockets(new))
         else:
             self._apply(new)
 
     def _apply(self, new: Configuration) -> None:
-        wiring, now = new.wiring, self._change_sockets(new)
-        self._router.configure(wiring.network, wiring.neighbours, new.keys, now, new.private_key)
+        bindings, now = new.bindings, self._change_sockets(new)
+        self._router.configure(
+            bindings.network, bindings.neighbours, new.keys, now, new.private_key
+        )
 
     def _change_sockets(self, new: Configuration) -> float:
         """Return the router's time."""
-        wiring, now = new.wiring, self._driver.catch_up()
+        bindings, now = new.bindings, self._driver.catch_up()
         with self._driver.rewiring():
-            for sock in wiring.unused:
+            for sock in bindings.unused:
                 sock.close()
-            self._sockets[:] = wiring.sockets
+            self._sockets[:] = bindings.sockets
         self.configuration = new
         self._driver.wake()
         return now

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pytest
 
+from ofcd.bindings import SocketBindings
 from ofcd.configuration import Configuration
 from ofcd.runtime import loader
 from ofcd.runtime.keys import read_keys
-from ofcd.wiring import Wiring
 from ofcproto.names import Address
 from tests.support.documents import line
 from tests.support.processes import invoke, need, with_addresses, write_toml
@@ -69,13 +69,13 @@ def test_keygen_adds_and_retires():
 
 
 def test_an_open_key_and_an_exposed_daemon_are_warned_of(monkeypatch, caplog):
-    monkeypatch.setattr(Wiring, "exposed_address", Address("192.0.2.1", 7400))
+    monkeypatch.setattr(SocketBindings, "exposed_address", Address("192.0.2.1", 7400))
     invoke("ofcd", "keygen", "k")
     Path("k").chmod(0o644)
     for top, warning in (({}, "there is no key"), ({"key_file": "k"}, "chmod 600 k")):
         caplog.clear()
         file = write_toml(Path("n.toml"), with_addresses(line("1M", **top)))
-        for sock in Configuration.read(file, "a").wiring.sockets:
+        for sock in Configuration.read(file, "a").bindings.sockets:
             sock.close()
         assert [warning in message for message in caplog.messages] == [True]
 

@@ -42,7 +42,7 @@ def members(store):
 
 def started(file):
     configuration = Configuration.at_start(file, None, None)
-    for sock in configuration.wiring.sockets:
+    for sock in configuration.bindings.sockets:
         sock.close()
     return configuration
 
@@ -159,8 +159,8 @@ def test_a_start_falls_back_on_the_last_file_that_worked_without_the_removed(por
             started(HUB)
         Store(HUB).write_running(working)
         running = started(HUB)
-    assert (running.wiring.client_address.port, running.source.base.version) == (port, 5)
-    assert set(running.wiring.neighbours) == {"hub>a"}
+    assert (running.bindings.client_address.port, running.source.base.version) == (port, 5)
+    assert set(running.bindings.neighbours) == {"hub>a"}
 
 
 def test_a_draft_cannot_make_a_running_daemon_restart():

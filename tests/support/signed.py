@@ -30,7 +30,7 @@ def sign(document, version, secrets=(SECRET,), comment=""):
 
 
 class SignedNet(Net):
-    """Stands in for each daemon's disk and keeper. `stored` outlasts restarts."""
+    """Stands in for each daemon's disk and membership. `stored` outlasts restarts."""
 
     def __init__(self, document, seed=0):
         self.stored = dict.fromkeys(document["nodes"], vet(sign(document, 1)))

@@ -30,7 +30,7 @@ _SPREAD_S = 2.0
 _RETRY_S = 2.0
 
 
-class Keeper:
+class MembershipService:
     """Stores the files that arrive, lets newcomers in, and puts each new version in force."""
 
     def __init__(self, router: Router, driver: Driver, reloader: Reloader, store: Store) -> None:

@@ -9,7 +9,7 @@ from contextlib import redirect_stdout
 
 import pytest
 
-from ofcd import daemon, name_cache, reloader, wiring
+from ofcd import bindings, daemon, name_cache, reloader
 from ofcd.configuration import Configuration
 from ofcd.runtime import resolver
 from ofcd.runtime.process import Process
@@ -47,8 +47,8 @@ def hosts(monkeypatch):
         return real(host, port, **options)
 
     monkeypatch.setattr(resolver.socket, "getaddrinfo", look_up)
-    monkeypatch.setattr(wiring, "_RESOLVE_GAP_S", 0.05)
-    monkeypatch.setattr(wiring, "_RESOLVER_WAIT_S", 0.1)
+    monkeypatch.setattr(bindings, "_RESOLVE_GAP_S", 0.05)
+    monkeypatch.setattr(bindings, "_RESOLVER_WAIT_S", 0.1)
     monkeypatch.setattr(reloader, "_RETRY_GAP_S", 0.05)
     return entries
 
@@ -66,7 +66,7 @@ async def start(tmp_path, monkeypatch):
         task = asyncio.create_task(daemon.serve(configuration, None, None, process))
         running.append((process, task))
         await until(lambda: process.plan)
-        return str(configuration.wiring.client_address)
+        return str(configuration.bindings.client_address)
 
     yield run
     for process, task in running:
@@ -129,7 +129,7 @@ def test_either_wildcard_stands_for_both_families(tmp_path, host):
     need(resolver.is_own_address(resolver.resolve(Address("::1", 1))[0]), "it needs IPv6")
     document, (port,) = keyed_pair(tmp_path), free_ports(1)
     document["nodes"]["b"]["address"] = f"{host}:{port}"
-    sockets = Configuration.read(write_toml(tmp_path / "b.toml", document), "b").wiring.sockets
+    sockets = Configuration.read(write_toml(tmp_path / "b.toml", document), "b").bindings.sockets
     bound = {sock.address[:2] for sock in sockets}
     for sock in sockets:
         sock.close()

@@ -1,7 +1,7 @@
 """Opens a daemon's sockets and finds its neighbours.
 
 Names, addresses and devices come and go. One that is missing is a problem of its link alone, and
-the wiring is made again when anything that it relied on has changed.
+the bindings is made again when anything that it relied on has changed.
 """
 
 import dataclasses
@@ -39,14 +39,14 @@ class _Missing(Exception):
     """Something that a link needs is not there for now."""
 
 
-class Wiring:
+class SocketBindings:
     """A node's bound sockets, and how each neighbour is reached through them."""
 
     def __init__(
         self,
         network: Network,
         node: str,
-        running: "Wiring | None" = None,
+        running: "SocketBindings | None" = None,
         client_address: Address | None = None,
         is_retry: bool = False,
     ) -> None:
@@ -94,12 +94,12 @@ class Wiring:
         bound = (local.at.plain for local in self._table.bound)
         return next((address for address in bound if not address.is_loopback), None)
 
-    def retry(self, down: Collection[str]) -> "Wiring | None":
-        """Look again at what the links with these labels lack. Return any wiring that differs."""
+    def retry(self, down: Collection[str]) -> "SocketBindings | None":
+        """Look again at what the links with these labels lack. Return any bindings that differ."""
         is_due = self._redialling.update(self._may_redial.intersection(down), time.monotonic())
         if not (is_due or self._may_have_changed(down)):
             return None
-        new = Wiring(self._file, self._node, self, is_retry=True)
+        new = SocketBindings(self._file, self._node, self, is_retry=True)
         if (new.neighbours, new._table.bound) != (self.neighbours, self._table.bound):
             return new
         self._facts, self._has_refused_socket = new._facts, new._has_refused_socket
