@@ -108,6 +108,10 @@ def test_names_and_allow_follow_the_file(processes):
     assert van.seen_as("hub", DESK) == "10.77.0.1"
     assert " 0 received" in van.ping("hub", "van.ofc", "-W 0.3")
     assert van.reaches("desk", "hub.ofc")
+    status = wait_for(lambda: (found := van.status("van"))["refused"] and found)
+    assert status["allow"][0]["hits"] > 0
+    assert status["refused"][0] == {"what": "from hub to 10.77.0.2, protocol icmp", "packets": 1}
+    assert "from hub, protocol tcp, port 80" in van.run("van", f"{OFCD} status")
 
     van.document["nodes"]["van"]["allow"] = [{"protocol": "icmp"}]
     van.document["nodes"] |= {"PC": {"ip": "10.77.0.3"}, "x bank.example #": {"ip": "10.77.0.4"}}
