@@ -49,7 +49,8 @@ class Fifo(FlowQueue):
     def first(self) -> Self | None:
         if self.trains:
             return self
-        self._backlog.fifos.pop(self.circuit, None)
+        if self._backlog.fifos.get(self.circuit) is self:
+            del self._backlog.fifos[self.circuit]
         return None
 
     def add(self, train: Train) -> None:

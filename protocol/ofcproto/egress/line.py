@@ -17,15 +17,15 @@ class LinkClass:
     def __init__(self, link: "LinkQueue", name: str) -> None:
         self.link = link
         self.flows = link.tree.flows_of(name)
-        self.is_blocked = False
-        """Whether its link's own window or pacer has closed. The link returns once they open."""
-        self._name = name
+        self.name = name
+        self.line: LineQueue | None = None
+        """The uplink that it waits for. None while the link's own window or pacer holds it."""
 
     def weigh(self) -> float:
-        return self.link.pricer.class_rate_of(self._name)
+        return self.link.pricer.class_rate_of(self.name)
 
     def first(self) -> Self | None:
-        return self if not self.is_blocked and self.flows.first() else None
+        return self if self.line and self.flows.first() else None
 
     def charge(self, bits: float) -> None:
         self.flows.charge(bits)
@@ -53,4 +53,4 @@ class LineQueue:
             if budget_bits > 0 and (flow := turn.flows.first()):
                 self.tree.charge(turn.link.send_from(flow, budget_bits, now))
             else:
-                turn.is_blocked = True
+                turn.link.recall(turn)

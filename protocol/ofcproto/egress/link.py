@@ -7,6 +7,7 @@
 """
 
 import math
+from collections.abc import Mapping
 from typing import Protocol
 
 from ofcproto.congestion.constants import TEST_S
@@ -27,13 +28,23 @@ _MAX_BACKLOG_S = 2.0
 _MAX_BACKLOG_BYTES = (256 * 1024, 32 * 1024 * 1024)
 # Light traffic may take this much of its class's share without waiting. More would refill the
 # queue of a link that has faded, and less would not carry a call on a slow uplink.
-_LIGHT_SHARE = 1 / 3
+LIGHT_SHARE = 1 / 3
 # It may also send this long at that rate at once, as a video call does with each frame.
 _LIGHT_BURST_S = 0.02
 
 
 def max_backlog_bytes(capacity_bps: float) -> float:
     return min(max(_MAX_BACKLOG_S * capacity_bps / 8, _MAX_BACKLOG_BYTES[0]), _MAX_BACKLOG_BYTES[1])
+
+
+def light_bps(pricer: Pricer, name: str) -> float:
+    """How much of a class's light traffic need not wait."""
+    return LIGHT_SHARE * pricer.share_of(name) * pricer.capacity_bps
+
+
+def beyond(held_bits: Mapping[str, float], normal_bits: float) -> dict[str, float]:
+    """How far each class's backlog is over what is normal."""
+    return {name: bits - normal_bits for name, bits in held_bits.items() if bits > normal_bits}
 
 
 class Wire(Protocol):
@@ -66,7 +77,9 @@ class LinkQueue:
         self.pricer = pricer
         self._wire = wire
         self._turns: dict[str, LinkClass] = {}
-        """One for each class that may have data here."""
+        self._unlisted: dict[LinkClass, None] = {}
+        """The classes that may have data here, and that the uplink has yet to be told of."""
+        self._line: LineQueue | None = None
         self._light: dict[str, TokenBucket] = {}
         self._has_emptied = self._was_blocked = False
         self._pushed_s = self._pulled_s = -math.inf
@@ -84,18 +97,27 @@ class LinkQueue:
         backlog = self.backlog
         for part in by_circuit(train):
             circuit = part.circuit
-            if (fifo := backlog.fifos.get(circuit)) is None:
-                name = pricer.class_of(circuit)
-                if pricer.is_light(circuit, _LIGHT_SHARE) and self.admit_light(name, part, now):
-                    wire.transmit_data(part, True, now)
-                    continue
-                fifo = backlog.fifos[circuit] = Fifo(circuit, name, pricer.rate_of, backlog)
-            if not fifo.trains:
-                self._add(fifo)
-            fifo.add(part)
+            name, fifo = pricer.class_of(circuit), backlog.fifos.get(circuit)
+            is_light = not (fifo and fifo.trains) and pricer.is_light(circuit, LIGHT_SHARE)
+            if is_light and self.admit_light(name, part, now):
+                wire.transmit_data(part, True, now)
+            else:
+                self._fifo_for(circuit, name, now).add(part)
         if backlog.size > (max_size := max_backlog_bytes(pricer.capacity_bps)):
             backlog.shed(max_size, now)
         self.pull(now)
+
+    def _fifo_for(self, circuit: int, name: str, now: float) -> Fifo:
+        """A flow that has changed its class takes its backlog along, for that class to drain."""
+        fifo = old = self.backlog.fifos.get(circuit)
+        if fifo is None or fifo.traffic_class != name:
+            fifo = Fifo(circuit, name, self.pricer.rate_of, self.backlog)
+            self.backlog.fifos[circuit] = fifo
+        if not fifo.trains:
+            self._add(fifo)
+        while old and old is not fifo and old.trains:
+            fifo.add(*old.take(math.inf, now))
+        return fifo
 
     def _send_unpaced(self, train: Train, bits: float, line: LineQueue | None, now: float) -> None:
         if now - self._pulled_s < 1:  # otherwise nothing reads the pacers
@@ -121,11 +143,12 @@ class LinkQueue:
         self.tree.add_to(name := flow.traffic_class, flow)
         if name not in self._turns:
             self._turns[name] = LinkClass(self, name)
+        self._unlisted[self._turns[name]] = None
 
     def admit_light(self, name: str, train: Train, now: float) -> bool:
         """Whether light traffic of a class may leave at once. If so, it has been paid for."""
         pricer, bits = self.pricer, self._cost_bits(train)
-        rate_bps = _LIGHT_SHARE * pricer.share_of(name) * pricer.capacity_bps
+        rate_bps = light_bps(pricer, name)
         depth = rate_bps * _LIGHT_BURST_S + 2 * self._wire.line.cost_bits(pricer.packet_size, True)
         bucket = self._light.setdefault(name, TokenBucket(rate_bps, depth, now))
         bucket.set_rate(rate_bps, depth, now)
@@ -158,7 +181,6 @@ class LinkQueue:
                     return
                 budget_bits = min(budget_bits, line_bits)
             self._serve(budget_bits, now)
-        self._turns.clear()
 
     def budget_bits(self, now: float) -> float:
         """What the window and the pacer allow. If that is nothing, `pull` is due once they open."""
@@ -203,10 +225,16 @@ class LinkQueue:
         self.pacer.burst_bits = 0.0
 
     def _wait_for(self, line: LineQueue, now: float) -> None:
-        for name, turn in self._turns.items():
-            turn.is_blocked = False
-            line.tree.add_to(name, turn)
+        turns = self._unlisted if line is self._line else self._turns.values()
+        self._line, self._unlisted = line, {}
+        for turn in turns:
+            turn.line = line
+            line.tree.add_to(turn.name, turn)
         line.pull(now)
+
+    def recall(self, turn: LinkClass) -> None:
+        """Take a class out of the uplink's tree until this link's window and pacer have opened."""
+        turn.line = self._unlisted[turn] = None
 
     def _serve(self, budget_bits: float, now: float) -> float:
         flow = self.tree.first()
@@ -242,22 +270,23 @@ class LinkQueue:
         return not (was_held or is_priced)
 
     @property
+    def _normal_bits(self) -> float:
+        """A backlog that clears by itself: a pacer's burst, and a test's."""
+        congestion = self._wire.congestion
+        test_bits = congestion.controller.burst_bits if congestion else 0.0
+        return BURST_S * self.pricer.capacity_bps + test_bits
+
+    @property
     def stuck_bits(self) -> float:
-        """The excess, if it is the window or a learnt rate that holds it back."""
+        """The excess backlog, if it is the window or a learnt rate that holds it back."""
         congestion = self._wire.congestion
         if not (congestion and self.backlog.size):
             return 0.0
         is_stuck = self.pricer.is_learnt or congestion.window.limit_bits <= self._wire.sent_bits
-        return sum(self.excess_bits.values()) if is_stuck else 0.0
+        return max(8 * self.backlog.size - self._normal_bits, 0.0) if is_stuck else 0.0
 
     @property
     def excess_bits(self) -> dict[str, float]:
-        """What each class must drain. A pacer's burst, or a test's, clears by itself."""
-        backlog, congestion = self.backlog, self._wire.congestion
-        normal_bits = BURST_S * self.pricer.capacity_bps
-        normal_bits += congestion.controller.burst_bits if congestion else 0.0
-        return {
-            name: 8 * size - normal_bits
-            for name, size in backlog.by_class.items()
-            if 8 * size > normal_bits
-        }
+        """What each class must drain."""
+        held_bits = {name: 8 * size for name, size in self.backlog.by_class.items()}
+        return beyond(held_bits, self._normal_bits)

@@ -33,7 +33,7 @@ class LinkPacer:
     def wake(self, now: float) -> None:
         if now >= self.deadline_s:
             self._stalls.on_wake(self.deadline_s, now)
-        self.deadline_s = math.inf
+            self.deadline_s = math.inf
 
     def budget_bits(self, now: float) -> float:
         rate_bps = self.rate_bps

@@ -94,6 +94,8 @@ class ClassTree(FairQueue[T]):
         self.add(node)
 
     def charge_class(self, name: str, bits: float) -> None:
-        """Count a packet that has gone ahead of its class's turn."""
-        if node := self._nodes.get((name, False)):
-            node.debt_bits += bits
+        """Count a packet that has gone ahead of its class's turn. An idle class runs no debt."""
+        if self:
+            parents = [(parent, True) for parent in self._pricer.parents_of(name)]
+            for node in filter(None, map(self._nodes.get, [(name, False), *parents])):
+                node.debt_bits += bits
