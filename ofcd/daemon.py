@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
 from functools import partial
+from importlib.metadata import version
 from typing import TYPE_CHECKING
 
 from ofcd import control_socket
@@ -21,6 +22,7 @@ from ofcd.runtime.running import running_beside
 from ofcd.runtime.threads import in_thread
 from ofcd.statistics import Statistics
 from ofcd.timetable import schedule_plan
+from ofcd.usage import UsageStore, record_of
 from ofcproto.congestion.processor import CpuPricer
 from ofcproto.counters import Counters
 from ofcproto.errors import quote
@@ -77,6 +79,7 @@ async def _run(
         cpu,
         socket_drops,
         configuration.private_key,
+        version("ofc-net"),
     )
 
     router.socket_lists.append(
@@ -91,9 +94,12 @@ async def _run(
             _log_event(event)
 
     async with AsyncExitStack() as stack:
+        usage = UsageStore(record_of(configuration.file, node), router.neighbours)
+        await stack.enter_async_context(usage.running())
         host = Host(router, random.Random())
         driver = stack.enter_context(Driver(host, sockets, _error_handler(router)))
         driver.add_turn_callback(after_turn)
+        stack.callback(lambda: router.neighbours.say_goodbye(driver.catch_up()))
         stack.enter_context(process.watched_by(driver.turn))
         reloader = Reloader(configuration, router, driver)
         stack.callback(reloader.hand_over_sockets)

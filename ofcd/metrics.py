@@ -9,7 +9,6 @@ import time
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
-from importlib.metadata import version
 from typing import TypeVar
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
@@ -42,12 +41,27 @@ _LINK_GAUGES: dict[str, tuple[str, _Reading]] = {
 # Shared lines have none of these.
 _NEIGHBOUR_GAUGES: dict[str, tuple[str, Callable[[Neighbour, float], float | None]]] = {
     "round_trip_seconds": ("To the neighbour and back.", lambda n, _: n.keepalive.rtt_s),
+    "send_delay_seconds": ("To the neighbour.", lambda n, _: n.peer.quality.delay_s),
+    "receive_delay_seconds": ("From the neighbour.", lambda n, _: n.peer.quality.receive_delay_s),
+    "send_loss_ratio": ("To the neighbour.", lambda n, _: n.peer.quality.loss.share),
+    "receive_loss_ratio": ("From the neighbour.", lambda n, _: n.peer.receive_loss.share),
+    "healthy": ("1 unless it is down, lossy or slow.", lambda n, _: n.is_healthy),
+    "carrying": ("0 if it is down, standing by or spent.", lambda n, _: n.carries("high")),
+    "quota_bytes": ("For each period.", lambda n, _: n.link.quota.size if n.link.quota else None),
+    "quota_used_bytes": (
+        "In this period.",
+        lambda n, _: sum(n.peer.usage.counts) if n.link.quota else None,
+    ),
     "up": ("1 if the neighbour answers.", lambda n, now: n.health.state(now) == "up"),
     "sealed": ("1 if the link has an encrypted session.", lambda n, _: bool(n.identity.key)),
 }
 _LINK_COUNTERS: dict[str, tuple[str, _Reading]] = {
     "offered_bytes": ("Load, as it counts against capacity.", lambda n, _: n.load.offered_bits / 8),
     "dropped_packets": ("Packets dropped here, or in emulation.", lambda n, _: n.dropped),
+}
+_NEIGHBOUR_COUNTERS: dict[str, tuple[str, Callable[[Neighbour, float], float]]] = {
+    "sent_bytes": ("With all headers.", lambda n, _: n.peer.usage.sent_bytes),
+    "received_bytes": ("With all headers.", lambda n, _: n.peer.usage.received_bytes),
 }
 _CLASS_GAUGES: dict[str, tuple[str, Callable[[ClassLoad], float]]] = {
     "declared_bytes_per_second": ("The rate of a class's flows.", lambda c: c.declared_bps / 8),
@@ -106,7 +120,6 @@ class Metrics(Collector):
     def __init__(self, router: Router, reload_succeeded: Callable[[], bool]) -> None:
         self._router = router
         self._reload_succeeded = reload_succeeded
-        self._version = version("ofc-net")
         self._connections = 0
         self._registry = CollectorRegistry()
         self._registry.register(self)
@@ -116,7 +129,7 @@ class Metrics(Collector):
         router, now = self._router, time.monotonic()
         counters = router.read_counters()
         info = GaugeMetricFamily("ofc_info", "Always 1.", labels=["node", "algorithm", "version"])
-        info.add_metric([router.node, router.network.control.name, self._version], 1)
+        info.add_metric([router.node, router.network.control.name, router.neighbours.version], 1)
         yield info
         for name, text, value in (
             ("circuits", "Circuits that start, pass or end here.", len(router.circuits)),
@@ -135,9 +148,13 @@ class Metrics(Collector):
         yield dropped
         links = router.neighbours.with_lines()
         yield from _link_metrics(GaugeMetricFamily, _LINK_GAUGES, links, now)
-        yield from _link_metrics(
-            GaugeMetricFamily, _NEIGHBOUR_GAUGES, router.neighbours.values(), now
-        )
+        neighbours = router.neighbours.values()
+        yield from _link_metrics(GaugeMetricFamily, _NEIGHBOUR_GAUGES, neighbours, now)
+        yield from _link_metrics(CounterMetricFamily, _NEIGHBOUR_COUNTERS, neighbours, now)
+        versions = GaugeMetricFamily("ofc_link_info", "Always 1.", labels=["link", "version"])
+        for each in neighbours:
+            versions.add_metric([each.link.label, each.peer.capabilities.version or ""], 1)
+        yield versions
         yield from _link_metrics(CounterMetricFamily, _LINK_COUNTERS, links, now)
         yield from _class_metrics(router)
         yield _held_flows(router)

@@ -12,7 +12,8 @@ local MAX_DEPTH = 16
 
 local TYPES = {
     [0] = "Data", "Probe", "Notice", "Message", "Acknowledgement", "Handshake", "Answer",
-    "Sealed", "Trace", "Beat", "Report", "Node handshake", "Piece", "Bundle", [15] = "Membership",
+    "Sealed", "Trace", "Beat", "Report", "Node handshake", "Piece", "Bundle", "Escape",
+    "Membership",
 }
 local KINDS = { [0] = "Bytes", "Open", "End", "Window", "Stop", "Reset", "Preference", "Datagram",
     "Packet" }
@@ -114,6 +115,13 @@ field("uint32", "piece.number", "Number of the packet")
 field("uint8", "bundle.index", "Part")
 field("uint8", "bundle.count", "Parts")
 flag("opens_bundles", "Opens bundles", 0x01)
+flag("wants_hello", "Wants a hello", 0x02)
+flag("quiet", "Quiet", 0x04)
+field("uint8", "subtype", "Subtype", base.DEC, { [0] = "Hello", "Summary" })
+field("string", "hello.version", "Version")
+field("string", "hello.capability", "Capability")
+field("double", "summary.packets", "Packets lately sent")
+field("double", "summary.lost", "Lost of those")
 field("uint16", "beat.number", "Beat")
 field("uint8", "report.start", "Start of the daemon", base.HEX)
 field("uint32", "report.time", "Arrival, microseconds")
@@ -533,7 +541,27 @@ end
 
 function dissect.Beat(packet, tree)
     add_fields(tree, packet, 1, { "opens_bundles", 1, "beat.number", 2 })
+    add_fields(tree, packet, 1, { "wants_hello", 1 })
+    add_fields(tree, packet, 1, { "quiet", 1 })
     return "#" .. packet(2, 2):uint()
+end
+
+function dissect.Escape(packet, tree)
+    add_fields(tree, packet, 1, { "subtype", 1 })
+    local subtype = packet(1, 1):uint()
+    if subtype > 1 then
+        return "subtype " .. subtype
+    end
+    local items = body_of(packet, 2, packet:len(), "array", 2)
+    if subtype == 1 then
+        add_items(tree, items, { "summary.packets", "summary.lost" })
+        return string.format("summary: %s of %s lost", show(items[2]), show(items[1]))
+    end
+    add_items(tree, items, { "hello.version$" })
+    for _, name in ipairs(elements_of(items[2], 0)) do
+        add_items(tree, { name }, { "hello.capability$" })
+    end
+    return "hello from " .. show(items[1])
 end
 
 function dissect.Report(packet, tree)
@@ -627,7 +655,7 @@ local function recognise(datagram, pinfo, root)
     local first = size > 2 and datagram(0, 1):uint()
     local is_ours = first == HANDSHAKE and size == 68
         or first == NODE_HANDSHAKE and size == 84
-        or first == BEAT and size == 4 and datagram(1, 1):uint() == 0
+        or first == BEAT and size == 4 and datagram(1, 1):uint() < 8
         or first == MESSAGE and pcall(body_of, datagram, 2, size, "map", 2)
         or first == PROBE and size > 37
             and pcall(body_of, datagram, 37 + 4 * (datagram(36, 1):uint() % 8), size, "array", 3)

@@ -8,7 +8,7 @@ CARRIED = ("forwarded", "delivered")
 _DROPPED = (
     "malformed", "stranger", "bad_price", "no_circuit", "no_route", "no_sink", "mismatch", "full",
     "policed", "unauthentic", "replayed", "no_session", "bad_report", "internal_error",
-    "incomplete",
+    "incomplete", "unknown_subtype", "quota",
 )  # fmt: skip
 
 

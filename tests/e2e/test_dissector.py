@@ -87,6 +87,9 @@ def expectations():
     names = {"number": "beat.number", "time_us": "report.time"}
     for vector in VECTORS["beats"]:
         yield vector, {names.get(k, f"report.{k}"): v for k, v in vector["fields"].items()}
+    hello, summary = VECTORS["escapes"]
+    yield hello, {"subtype": 0, "hello.version": "0.3.0", "hello.capability": ["quiet"]}
+    yield summary, {"subtype": 1, "summary.packets": 1000, "summary.lost": 50}
     given = VECTORS["sealing"]["fields"]
     for vector in VECTORS["sealing"]["packets"][:3]:
         end = "responder" if vector["hex"].startswith("17") else "initiator"

@@ -13,9 +13,10 @@ from ofcproto.crypto.noise import Keys
 from ofcproto.crypto.session import Session
 from ofcproto.ip.headers import IP_AT
 from ofcproto.membership import messages as membership
-from ofcproto.wire import frames, messages, pieces
+from ofcproto.wire import fragments, frames, messages
 from ofcproto.wire.bundles import BundleJoiner
 from ofcproto.wire.packets import ACK, BEAT, DATA, MESSAGE, PROBE, REPORT, TRACE, Probe
+from ofcproto.wire.reassembly import Reassembly
 from ofcproto.wire.trains import Train
 from tests.promises.record import RELEASES
 from tests.promises.test_stored_files import is_within
@@ -55,8 +56,8 @@ def test_membership(name):
 
 def test_pieces():
     whole, cut = Train.single(PLAIN.data), PACKETS["pieces: of the plain data as one packet"]
-    train = pieces.Cutter(0).cut(whole, 40)
-    assert (train.data, pieces.Joiner().join(train)) == (cut, [whole])
+    train = fragments.cut(whole, 40, 1)
+    assert (train.data, fragments.join(train, Reassembly(1.0, {}), 0.0)) == (cut, [whole])
 
 
 def test_sealed_packets_and_bundles():

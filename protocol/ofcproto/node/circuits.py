@@ -104,6 +104,15 @@ class Circuit:
     def is_relayed(self) -> bool:
         return 0 < self.hop < len(self.route.hops) - 1
 
+    @property
+    def refusal(self) -> str:
+        """The code of a notice, if the next link is one that this circuit should leave."""
+        if not isinstance(self.downstream, Neighbour):
+            return ""
+        request = self.flow and self.flow.request
+        is_pinned = bool(request and (request.routes or request.hops) and not request.routes[1:])
+        return self.downstream.peer.refusal(self.traffic_class, is_pinned)
+
     def set_downstream(self, downstream: Side | Fork | None) -> None:
         if downstream is not self.downstream:  # the last hop calls this for every probe
             self.downstream = downstream

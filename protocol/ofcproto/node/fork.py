@@ -94,10 +94,12 @@ class Fork:
                 self._lose(index, Notice(probe.circuit, error.counter, error.text), now)
                 continue
             if not peer.is_local:
-                if peer.keepalive.is_down:
-                    problem = peer.health.problem(now)
+                if peer.peer.refusal(probe.traffic_class, is_pinned=True):
+                    problem = peer.health.remark(now)
                     notice = Notice(probe.circuit, "down", problem, peer.link.label)
                     self._lose(index, notice, now)
+                    if not peer.keepalive.is_down:  # it is out of quota
+                        continue
                 self._stamp(index, copy, peer, now)
             copy.body = way.body
             peer.send_control(Train.single(copy.encode()), now, probe.traffic_class)

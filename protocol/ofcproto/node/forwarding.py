@@ -75,8 +75,7 @@ class Forwarder:
         onward.send_data(run, now)
 
     def forward_probe(self, packet: bytes, origin: Side, now: float) -> Circuit | None:
-        """Forward a probe or an echo. Return its circuit if it was sent to a neighbour that is
-        down, so that the circuit can be moved."""
+        """Forward a probe or an echo. Return its circuit if that should leave its next link."""
         probe = Probe.decode(packet)
         if is_outward := not (probe.echo or probe.reverse):
             try:
@@ -90,6 +89,11 @@ class Forwarder:
             return None
         is_upstream = probe.echo != probe.reverse
         circuit, onward = self._circuits.lookup(probe.circuit, origin, is_upstream, now)
+        refusal = "" if probe.echo else circuit.refusal
+        if is_outward:
+            _check_quota(circuit, origin, now)
+        elif _is_withheld(circuit, refusal):
+            return None
         policer = circuit.policer
         if policer and not onward.is_local and not policer.admit_probe(probe, onward.pricer, now):
             raise PacketError("policed")
@@ -98,8 +102,12 @@ class Forwarder:
             return None
         if is_outward:
             circuit.declared_bps, circuit.last_probe = probe.rate_bps, (probe.number, packet)
+            if _is_withheld(circuit, refusal):
+                return circuit
         # The circuit table is bounded, so no link may remember a flow for longer than it does.
-        circuit.keep_until(now + probe.lifetime_s)
+        # But reverse probes alone must not keep a circuit on a link that its source has left.
+        if not (isinstance(onward, Neighbour) and onward.peer.refusal(circuit.traffic_class)):
+            circuit.keep_until(now + probe.lifetime_s)
         probe.traffic_class = circuit.traffic_class
         self._stamp(probe, circuit, origin, onward, now)
         circuit.holds[probe.reverse] = probe.hold
@@ -108,8 +116,7 @@ class Forwarder:
             onward.spread(probe, circuit.route, back, now)
             return None
         _send_probe(circuit, onward, probe, now)
-        is_stuck = is_outward and not onward.is_local and onward.keepalive.is_down
-        return circuit if is_stuck else None
+        return circuit if is_outward and refusal else None
 
     def _pass_echo(self, circuit: Circuit, onward: Side | Fork, echo: Probe, now: float) -> None:
         if not echo.revised:
@@ -150,6 +157,21 @@ class Forwarder:
             elif not policer.admit_answer(packet.size, now):
                 raise PacketError("policed")
         onward.send_control(packet, now, circuit.traffic_class)
+
+
+def _is_withheld(circuit: Circuit, refusal: str) -> bool:
+    """Whether to drop a circuit's probes, both ways. With no echo, its ends leave that path."""
+    onward = circuit.downstream
+    is_up = isinstance(onward, Neighbour) and not onward.keepalive.is_down
+    return is_up and refusal in ("down", "standby")
+
+
+def _check_quota(circuit: Circuit, origin: Side, now: float) -> None:
+    """The neighbour may not know that the link's quota is used up."""
+    if not (origin.is_local or origin.peer.can_afford(circuit.traffic_class)):
+        text, label = origin.health.remark(now), origin.link.reverse_label
+        origin.send_control(Train.single(Notice(circuit.number, "down", text, label).encode()), now)
+        raise PacketError("quota")
 
 
 def _on_echo(echo: Probe, circuit: Circuit, onward: Side | Fork) -> None:

@@ -41,6 +41,7 @@ from ofcproto.wire.packets import (
     ACK_BYTES,
     BEAT,
     DATA,
+    ESCAPE,
     MEMBERSHIP,
     MESSAGE,
     NOTICE,
@@ -71,6 +72,7 @@ class Router:
         cpu: CpuPricer | None = None,
         socket_drops: Callable[[], Counters] = dict,
         private_key: bytes | None = None,
+        version: str = "",
     ) -> None:
         """`reaches` says where each outgoing link's far end is, by the link's label.
 
@@ -92,6 +94,7 @@ class Router:
         self.neighbours = neighbours = NeighbourTable(
             self.outbox, counters, events, reviser, rng, now
         )
+        neighbours.version = version
         self.lines = neighbours.lines
         self.circuits = circuits = CircuitTable()
         self.clients = clients = ClientTable(self.outbox)
@@ -161,8 +164,10 @@ class Router:
         try:
             neighbour, kind = self.neighbours.unsealed.get(sender), run.kind
             if neighbour and kind == DATA:
+                neighbour.peer.usage.count_received(run)
                 self._data_from_neighbour(run, neighbour, now)
             elif neighbour and kind in _NOTHING_TO_OPEN:
+                neighbour.peer.usage.count_received(run)
                 self._from_neighbour(run, neighbour, now)
             elif (opened := self.neighbours.open(run, sender, now)) is not None:
                 for neighbour, runs in opened:
@@ -205,6 +210,8 @@ class Router:
                 neighbour.on_beat(run.data, now)
             elif kind == REPORT:
                 neighbour.on_report(run.data, now)
+            elif kind == ESCAPE:
+                neighbour.peer.on_escape(run.data, now)
             elif not (kind == TRACE and neighbour.on_size_check(run.data, now)):
                 self._dispatch(run, neighbour, now)
         except PacketError as error:
@@ -282,20 +289,13 @@ class Router:
         if self.cpu:
             self.cpu.poll(now)
         for due in self.neighbours.timers.take_due(now):
+            due.poll(now)
             if isinstance(due, Neighbour):
-                self._poll_neighbour(due, now)
-            else:
-                due.poll(now)
+                self._failover.review(due, now)
         if self.membership and now >= self.membership.deadline_s:
             self.membership.poll(now)
         if now >= self._sweep_s:
             self._sweep(now)
-
-    def _poll_neighbour(self, neighbour: Neighbour, now: float) -> None:
-        was_down = neighbour.keepalive.is_down
-        neighbour.poll(now)
-        if neighbour.keepalive.is_down and not was_down:
-            self._failover.on_neighbour_down(neighbour, now)
 
     def _sweep(self, now: float) -> None:
         """Expire soft state. Sweeps stop when there is none, so that an idle daemon sleeps."""

@@ -7,6 +7,7 @@ import msgspec
 
 from ofcproto import limits
 from ofcproto.errors import InputError, PacketError, quote
+from ofcproto.laws.classes import DEFAULT_CLASS
 from ofcproto.model.hops import Hops, folded_nodes, hop_back, link_labels, node_of
 from ofcproto.model.network import Network, hops_of, route_body
 from ofcproto.model.routes import shortest_paths
@@ -105,8 +106,12 @@ class Tracer:
                 neighbour.queue_s(now),
                 neighbour.health.problem(now),
             )
-            onward = msgspec.structs.replace(trace, at=at + 1)
-            neighbour.send_control(Train.single(onward.encode()), now)
+            # A daemon's own trace asks whether flows can come back, so it stops where they would.
+            refusal = trace.number == _OWN and neighbour.peer.refusal(DEFAULT_CLASS)
+            if (not refusal or neighbour.keepalive.is_down) and not neighbour.peer.usage.is_spent:
+                neighbour.peer.wake(now)
+                onward = msgspec.structs.replace(trace, at=at + 1)
+                neighbour.send_control(Train.single(onward.encode()), now)
         else:
             error = f"the file of {quote(self._node)} has no link to {quote(trace.hops[at + 1])}."
             reading = Reading(at, error=error)

@@ -19,19 +19,17 @@ class BundleLimit:
 
     def __init__(self) -> None:
         self.packets = 0
-        self.is_offered = False
-        """Whether the neighbour's latest beat said that it opens bundles."""
         self._clean = 0
         self._last: Report | None = None
 
-    def on_report(self, report: Report) -> None:
+    def on_report(self, report: Report, is_offered: bool) -> None:
         last, self._last = self._last, report
-        if last is None or report.is_first or not self.is_offered:
+        if last is None or report.is_first or not is_offered:
             self.packets = self._clean = 0
             return
         sent = report.sent.packets - last.sent.packets
         is_clean = sent == report.received.packets - last.received.packets
         self._clean = self._clean + sent if is_clean else 0
         span_s = max(report.sent.time_s - last.sent.time_s, _WAIT_S)
-        most = int(min(_LOSS_SHARE * self._clean, _WAIT_S * sent / span_s, MAX_PACKETS))
-        self.packets = most if most >= LEAST_PACKETS else 0
+        packets = int(min(_LOSS_SHARE * self._clean, _WAIT_S * sent / span_s, MAX_PACKETS))
+        self.packets = packets if packets >= LEAST_PACKETS else 0

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 from ofcproto import limits
 from ofcproto.names import Address
+from ofcproto.peer.usage import Usage
 from ofcproto.wire.state_machine import Endpoint
 from ofcproto.wire.trains import Train
 
@@ -61,6 +62,7 @@ class PeerEndpoint:
         self.candidate: Endpoint | None = None
         self.former: list[Endpoint] = []
         """Where the link led until a moment ago, oldest first."""
+        self.usage = Usage()
         self._outbox = outbox
         self._turns = 0
         self._is_down = False
@@ -129,9 +131,10 @@ class PeerEndpoint:
 
     def send(self, train: Train) -> None:
         if self.current:
-            self._outbox.append((self.current, train))
+            self.send_to(self.current, train)
 
     def send_to(self, endpoint: Endpoint, train: Train) -> None:
+        self.usage.count_sent(train)
         self._outbox.append((endpoint, train))
 
     # With no key, a link that is down tries each of the file's addresses in turn

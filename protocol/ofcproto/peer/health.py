@@ -13,10 +13,13 @@ from ofcproto.events import (
     NodeClash,
 )
 from ofcproto.model.network import Link
+from ofcproto.model.quota import format_day
 from ofcproto.peer.endpoint import PeerEndpoint
 from ofcproto.peer.identity import Identity
 from ofcproto.peer.keepalive import KeepAlive
 from ofcproto.peer.path_mtu import PathMtu
+from ofcproto.peer.peer import Peer
+from ofcproto.units import format_size
 from ofcproto.wire.packets import SEAL_BYTES
 
 # A link that flaps is reported this often at most. The last report is always the true state.
@@ -47,6 +50,9 @@ _CLASH = (
     "folder copied? Stop one of them, and add it to the network under a name of its own."
 )
 _IN_PIECES = "{limit} They go in pieces, which is slower.{advice}"
+# Less loss than this share, or than so many packets, is not worth an operator's time.
+_NOTABLE_LOSS = 0.02
+_NOTABLE_PACKETS = 5
 
 
 class LinkHealth:
@@ -59,6 +65,7 @@ class LinkHealth:
         identity: Identity,
         keepalive: KeepAlive,
         path: PathMtu,
+        peer: Peer,
         events: EventQueue,
     ) -> None:
         self._link = link
@@ -66,10 +73,11 @@ class LinkHealth:
         self._identity = identity
         self._keepalive = keepalive
         self._path = path
+        self._peer = peer
         self._events = events
         self._reported_down = False
         self._reported_s = self._trouble_s = -math.inf
-        self._reported_trouble: object = ("", None, None)
+        self._reported_trouble: object = None
 
     def state(self, now: float) -> str:
         """One word, which docs/guide/monitoring.md explains."""
@@ -103,13 +111,53 @@ class LinkHealth:
             return _CLASH.format(far=quote(self._link.head), addresses=addresses)
         if state == "down" and self._identity.has_lapsed:
             return self._fill(_LAPSED)
+        if state == "up" and self._peer.usage.is_spent:
+            return self._quota_remark()
         is_awaited = state == "down" and not reach.endpoints
         return self._fill(_NOT_DIALLED if is_awaited else _PROBLEMS.get(state, ""))
 
     def remark(self, now: float) -> str:
         """The problem, or else what makes a working link slower."""
         is_cutting = self._path.found and self._path.can_fragment
-        return self.problem(now) or self._fill(_IN_PIECES if is_cutting else "")
+        remarks = (
+            self._quota_remark(),
+            self._loss_remark(),
+            self._fill(_IN_PIECES if is_cutting else ""),
+        )
+        shown = [self.problem(now)] if self.problem(now) else remarks
+        return " ".join(filter(None, [*shown, self._peer.usage.trouble]))
+
+    def _quota_remark(self) -> str:
+        usage = self._peer.usage
+        if usage.far_level > usage.level:
+            far = quote(self._link.head)
+            return f"by the count of node {far}, the link's quota is nearly or wholly spent."
+        if not (usage.quota and usage.level):
+            return ""
+        quota = f"its quota of {format_size(usage.quota.size)} a {usage.quota.per}"
+        until = f" until {format_day(usage.period[1])}" if usage.period else ""
+        if usage.is_spent:
+            return f"the link has spent {quota}, so it carries no flows{until}. Wait, or raise it."
+        return f'the link has used 90% of {quota}, so it carries only the class "high"{until}.'
+
+    def _loss_remark(self) -> str:
+        peer, far, near = self._peer, quote(self._link.head), quote(self._link.tail)
+        ways = (peer.quality.loss, near, far), (peer.receive_loss, far, near)
+        losses = " and ".join(
+            f"{loss.share:.0%} of its packets from {tail} to {head}"
+            for loss, tail, head in ways
+            if loss.share >= _NOTABLE_LOSS and loss.lost >= _NOTABLE_PACKETS
+        )
+        if self._is_replaced:
+            cause = f"loses {losses}" if losses else "has lately been down, lossy or slow"
+            return f"the link {cause}, so its standby carries its flows until it has healed."
+        return losses and f"the link loses {losses}. Check its line or its signal."
+
+    @property
+    def _is_replaced(self) -> bool:
+        peer = self._peer
+        is_usable = not (self._keepalive.is_down or peer.link.standby) and peer.can_afford("high")
+        return is_usable and not peer.carries("high")
 
     def _fill(self, text: str) -> str:
         if not text:
@@ -150,7 +198,9 @@ class LinkHealth:
         """Report each change in what keeps the link from being reached or from carrying data."""
         path, missing = self._path, self._address.reach.problem
         other_size = path.far_packet_size if path.far_packet_size != path.packet_size else None
-        trouble = (missing, other_size, path.found)
+        usage = self._peer.usage
+        is_unused = usage.level, usage.is_spent, self._is_replaced
+        trouble = (missing, other_size, path.found, *is_unused)
         if trouble != self._reported_trouble and now - self._trouble_s >= _REPORT_GAP_S:
             self._reported_trouble = trouble
             if any(trouble) and (text := missing or self.remark(now)):

@@ -19,6 +19,7 @@ from ofcproto.wire.reports import (
     unwrap,
 )
 
+IN_USE_GAP_S = 0.1
 IDLE_GAP_S = 1.0
 
 # An overdue beat is followed by quick ones, so many that heavy loss does not look like an outage.
@@ -49,6 +50,8 @@ class KeepAlive:
         self.deadline_s = now
         self.min_gap_s = 0.0
         """The shortest time between beats, for a link that is too slow for the usual rate."""
+        self.is_rationed = False
+        """Whether beats must keep to the idle pace, whoever asks for more."""
         self.quick_gap_s = 0.0
         """Keeps the beats that follow an overdue one from filling a link that has faded."""
         self._start = rng.getrandbits(8)
@@ -63,8 +66,16 @@ class KeepAlive:
 
     def hurry(self, gap_s: float) -> None:
         """Send the next beat no later than `gap_s` after the last."""
-        self._gap_s = min(self._gap_s, max(gap_s, self.min_gap_s))
+        self._gap_s = min(self._gap_s, self._allowed_gap_s(gap_s))
         self.deadline_s = min(self.deadline_s, self._beat_s + self._gap_s)
+
+    def _allowed_gap_s(self, gap_s: float) -> float:
+        return max(gap_s, IDLE_GAP_S if self.is_rationed else self.min_gap_s)
+
+    def postpone(self, now: float) -> None:
+        """The neighbour's beat has kept the path open, so ours can wait, unless one is overdue."""
+        if not self._unanswered:
+            self._beat_s, self.deadline_s = now, now + self._gap_s
 
     def beat(self, gap_s: float, now: float, flags: int = 0) -> bytes:
         """Make a beat, once `deadline_s` has come. The next is due within `gap_s`."""
@@ -78,7 +89,7 @@ class KeepAlive:
         self._beats[self._number] = Counters(now, self.sent_packets, self.sent_bytes)
         if len(self._beats) > limits.BEATS:
             del self._beats[next(iter(self._beats))]
-        self._beat_s, self._gap_s = now, max(gap_s, self.min_gap_s)
+        self._beat_s, self._gap_s = now, self._allowed_gap_s(gap_s)
         if self.is_down:
             wait_s = _DOWN_GAP_S if now - self._down_s < _LONG_DOWN_S else gap_s
             self.deadline_s = now + max(wait_s, _DOWN_GAP_S, self.min_gap_s)

@@ -5,7 +5,7 @@ alone does the try count as a miss, so an outage is not taken for a limit. ICMP 
 The padded packet is never fragmented, so the host's own MTU is found like any other limit.
 
 Both packets are traces of one hop, which released daemons answer too. Newer ones add their
-`packet_size` to the answer, which also shows that they can join pieces.
+`packet_size` to the answer, which also shows that they can join fragments.
 """
 
 import dataclasses
@@ -17,9 +17,12 @@ from typing import Any
 import msgspec
 
 from ofcproto.model.network import LineRate, Link
+from ofcproto.peer.capabilities import Capabilities
 from ofcproto.peer.keepalive import KeepAlive
-from ofcproto.wire import pieces
+from ofcproto.wire import fragments
+from ofcproto.wire.escapes import FRAGMENTS
 from ofcproto.wire.packets import PIECE, SIZE_CHECK, TRACE, Count, Hops, Number, pack, unpack
+from ofcproto.wire.reassembly import Reassembly
 from ofcproto.wire.trains import Train, Unfragmented
 
 # With a seal, UDP and IP, this makes the 576 bytes that every IPv4 path carries.
@@ -37,6 +40,8 @@ _TRY_SHARE = 0.1
 _TRY_GAP_S = (0.01, 0.25)
 _LATE_S = 0.25
 _MAX_UNANSWERED = 16
+# How long a fragment waits for the others, which on a slow link may be far behind.
+_HOLD_S = 10.0
 _MARK = bytes([TRACE, SIZE_CHECK])
 _PIECE = bytes([PIECE])
 
@@ -66,8 +71,9 @@ class PathMtu:
         link: Link,
         packet_size: int,
         keepalive: KeepAlive,
+        capabilities: Capabilities,
         rng: random.Random,
-        counters: dict[str, int] | None = None,
+        counters: dict[str, int],
     ) -> None:
         self.packet_size = packet_size
         self.far_packet_size: int | None = None
@@ -81,8 +87,9 @@ class PathMtu:
         self._hops = (link.tail, link.hop)
         self._keepalive = keepalive
         self._number = rng.getrandbits(32)
-        self._cutter = pieces.Cutter(self._number)
-        self._joiner = pieces.Joiner(counters)
+        self._capabilities = capabilities
+        self._next_cut = self._number
+        self._unfinished = Reassembly(_HOLD_S, counters)
         self._largest = packet_size
         self._peak_bps = 0.0
         self._is_wanted = True
@@ -95,34 +102,37 @@ class PathMtu:
 
     @property
     def can_fragment(self) -> bool:
-        return self.far_packet_size is not None
+        return FRAGMENTS in self._capabilities
 
     def fit(self, train: Train) -> Train:
-        """The train as it can cross the path: itself, or its packets in pieces."""
+        """The train as it can cross the path: itself, or its packets in fragments."""
         if train.size <= SAFE_BYTES:
             return train
         if train.data.startswith(_MARK):
-            # For a neighbour that cannot join pieces, fragments are better than nothing.
+            # For a neighbour that cannot join our fragments, those of IP are better than nothing.
             return Unfragmented(*train) if self.can_fragment or not self._has_answered else train
         self._is_wanted, self._largest = True, max(self._largest, train.size)
         if self.limit and train.size > self.limit and self.can_fragment:
-            return self._cutter.cut(train, self.limit)
+            first, self._next_cut = self._next_cut, self._next_cut + train.packets
+            return fragments.cut(train, self.limit, first)
         return train
 
-    def join(self, trains: Sequence[Train]) -> Sequence[Train]:
-        """Replace the neighbour's pieces with the packets that they complete."""
+    def join(self, trains: Sequence[Train], now: float) -> Sequence[Train]:
+        """Replace the neighbour's fragments with the packets that they complete."""
         if len(trains) == 1 and not trains[0].data.startswith(_PIECE):
             return trains
         whole: list[Train] = []
         for train in trains:
-            whole += self._joiner.join(train) if train.kind == PIECE else [train]
+            whole += (
+                fragments.join(train, self._unfinished, now) if train.kind == PIECE else [train]
+            )
         return whole
 
     def with_fragments(self, line: LineRate) -> LineRate:
         """The line, with the headers that cutting adds to a full packet."""
         if not (self.limit and self.limit < self.packet_size and self.can_fragment):
             return line
-        count, size = pieces.plan(self.packet_size, self.limit)
+        count, size = fragments.plan(self.packet_size, self.limit)
         extra = count * size - self.packet_size + (count - 1) * (line.overhead + line.seal_bytes)
         return dataclasses.replace(line, overhead=line.overhead + extra)
 
@@ -132,6 +142,7 @@ class PathMtu:
 
     def poll(self, capacity_bps: float, now: float) -> list[bytes]:
         """Return the packets to send. It must be called with each beat, and at `deadline_s`."""
+        self._unfinished.expire(now)
         # Lost packets lower the learnt capacity, which must not slow the search for their cause.
         self._peak_bps = capacity_bps = max(self._peak_bps, capacity_bps)
         if self._keepalive.is_down or (rtt_s := self._keepalive.rtt_s) is None:
@@ -187,12 +198,13 @@ class PathMtu:
             return None
         body: _Body = unpack(packet[2:], _Body)
         if is_marked and body.at:
-            self.far_packet_size = body.packet_size
+            self._take_offer(body)
             answer = _Body(body.number, body.hops, 0, [1], self.packet_size)
             return [_MARK + pack(answer)]
         if body.at or (size := self._unanswered.pop(body.number, None)) is None:
             return [] if is_marked else None
-        self.far_packet_size, self._has_answered = body.packet_size, True
+        self._take_offer(body)
+        self._has_answered = True
         if self._check and size == self._size:
             self._conclude(self._check, True)
         elif self._check and body.number == self._small_number:
@@ -201,6 +213,10 @@ class PathMtu:
             if not self._misses_left:
                 self._conclude(self._check, False)
         return []
+
+    def _take_offer(self, body: _Body) -> None:
+        self.far_packet_size = body.packet_size
+        self._capabilities.note(FRAGMENTS, body.packet_size is not None)
 
     def _conclude(self, check: _Check, got_through: bool) -> None:
         self._small_number, self.deadline_s = -1, self._next_try_s

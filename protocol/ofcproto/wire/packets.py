@@ -33,6 +33,7 @@ REPORT = VERSION << 4 | 10
 NODE_HANDSHAKE = VERSION << 4 | 11
 PIECE = VERSION << 4 | 12
 BUNDLE = VERSION << 4 | 13
+ESCAPE = VERSION << 4 | 14
 MEMBERSHIP = VERSION << 4 | 15
 
 # Byte 1.
@@ -44,6 +45,8 @@ COUNT_MASK = 0x3F
 SIZE_CHECK = 0x01
 # In a beat.
 OPENS_BUNDLES = 0x01
+WANTS_HELLO = 0x02
+IS_QUIET = 0x04
 
 # The last byte of a probe's fixed header.
 CLOSING = 0x80

@@ -57,14 +57,6 @@ def test_a_poor_link_is_not_taken_for_dead(emulate):
         assert (net.warnings(router.node), router.counters["bad_report"]) == ([], 0)
 
 
-def test_an_idle_link_costs_a_beat_and_a_report_each_second():
-    net, sent = Net(line("1M")), []
-    net.run(1)
-    net.tamper = lambda sender, _, packet: sent.append(packet) if sender == "a" else None
-    net.run(10)
-    assert sorted(map(len, sent)) == [4] * 10 + [16] * 10
-
-
 @pytest.mark.parametrize("top", [{}, {"key_file": "k"}], ids=str)
 @pytest.mark.parametrize("cut", [{"bd"}, {"db"}], ids=str)
 def test_a_flow_goes_round_a_dead_link_within_a_second_and_returns_without_loss(cut, top):

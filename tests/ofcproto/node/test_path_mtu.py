@@ -1,6 +1,7 @@
 """Paths that silently drop large packets, and neighbours whose packet_size differs."""
 
 import random
+from collections import Counter
 from contextlib import suppress
 
 import pytest
@@ -12,8 +13,9 @@ from ofcproto.errors import PacketError
 from ofcproto.node.neighbour import Neighbour
 from ofcproto.node.status import link_row
 from ofcproto.peer.endpoint import PeerEndpoint
-from ofcproto.wire import pieces, trains
+from ofcproto.wire import fragments, trains
 from ofcproto.wire.packets import PIECE, SEAL_BYTES, SIZE_CHECK, TRACE
+from ofcproto.wire.reassembly import Reassembly
 from ofcproto.wire.trains import Train
 from tests.support.channels import ChannelNet
 from tests.support.documents import line
@@ -161,28 +163,22 @@ def packets_of(runs):
 @given(st.integers(521, 65_507), st.integers(520, 9000), st.randoms(use_true_random=True))
 def test_pieces_join_in_any_order_and_a_lost_one_costs_one_packet(size, limit, rng):
     packets = [bytes([number]) + rng.randbytes(size - 1) for number in range(3)]
-    cut = pieces.Cutter(2**32 - 2).cut(Train(b"".join(packets), size), limit)
+    cut = fragments.cut(Train(b"".join(packets), size), limit, 2**32 - 1)
     assert (cut.size <= limit, trains.split(*cut)) == (True, [cut])
     arriving = packets_of([cut])[1:]
     rng.shuffle(arriving)
-    joined = pieces.Joiner().join(Train(b"".join(arriving), cut.size))
+    joined = fragments.join(Train(b"".join(arriving), cut.size), Reassembly(1.0, Counter()), 0.0)
     assert sorted(packets_of(joined)) == packets[1:]
-
-
-def test_unfinished_packets_are_forgotten():
-    cutter, joiner = pieces.Cutter(0), pieces.Joiner()
-    halves = [packets_of([cutter.cut(Train.single(bytes(600)), 520)]) for _ in range(100)]
-    assert not any(joiner.join(Train.single(first)) for first, _ in halves)
-    assert joiner.join(Train.single(halves[-1][1])) == [Train.single(bytes(600))]
-    assert joiner.join(Train.single(halves[0][1])) == []
 
 
 @given(st.lists(st.lists(st.sampled_from([0, 1, 2, 3, 255]), max_size=13), max_size=20))
 def test_any_piece_is_joined_kept_or_refused(tails):
-    joiner = pieces.Joiner()
+    unfinished = Reassembly(1.0, Counter())
     for tail in tails:
         with suppress(PacketError):
-            assert all(run.size for run in joiner.join(Train.single(bytes([PIECE, *tail]))))
+            assert all(
+                x.size for x in fragments.join(Train.single(bytes([PIECE, *tail])), unfinished, 0)
+            )
 
 
 def test_damaged_checks_and_pieces_raise_nothing_and_the_link_recovers():
@@ -209,10 +205,11 @@ def test_damaged_checks_and_pieces_raise_nothing_and_the_link_recovers():
     ("top", "counted"), [({}, "incomplete"), ({"key_file": "k"}, "unauthentic")]
 )
 def test_pieces_that_are_never_joined_are_counted_and_with_a_key_never_held(top, counted):
-    net, cutter = Net(line("1M", **top)), pieces.Cutter(0)
+    net = Net(line("1M", **top))
     net.run(0.1)
-    for _ in range(100):
-        first, _ = packets_of([cutter.cut(Train.single(bytes(600)), 520)])
+    for number in range(100):
+        first, _ = packets_of([fragments.cut(Train.single(bytes(600)), 520, number)])
         net.inject("b", first, net.address("a"))
+    net.run(35)
     counts = {name: count for name, count in net.routers["b"].counters.items() if count}
-    assert counts == {counted: 100 if top else 100 - 64}
+    assert counts == {counted: 100}

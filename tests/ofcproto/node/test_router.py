@@ -265,7 +265,7 @@ CAPTURED = captured()
 
 
 def test_every_truncation_of_every_packet_is_counted():
-    assert {packet[0] for _, packet in CAPTURED} == {0x10, 0x11, 0x12, 0x13, 0x18, 0x19, 0x1A}
+    assert {packet[0] for _, packet in CAPTURED} == {0x10, 0x11, 0x12, 0x13, 0x18, 0x19, 0x1A, 0x1E}
     net = Net(line("400pps", "400pps"))
     counters = net.routers["b"].counters
     for sender, packet in CAPTURED:

@@ -15,10 +15,11 @@ from ofcproto.crypto.credentials import NodeKeys, SharedKey
 from ofcproto.crypto.handshake import Seal
 from ofcproto.crypto.keys import parse_keys, parse_public_key, public_key_of
 from ofcproto.errors import PacketError
+from ofcproto.peer.capabilities import Capabilities
 from ofcproto.peer.endpoint import Candidates, PeerEndpoint
 from ofcproto.peer.keepalive import KeepAlive
 from ofcproto.peer.path_mtu import PathMtu
-from ofcproto.wire import messages, pieces, trains
+from ofcproto.wire import escapes, fragments, messages, trains
 from ofcproto.wire.packets import (
     HEADER,
     Notice,
@@ -30,6 +31,7 @@ from ofcproto.wire.packets import (
     pack,
     unpack,
 )
+from ofcproto.wire.reassembly import Reassembly
 from ofcproto.wire.trains import Train
 from tests.support.documents import line
 
@@ -102,6 +104,16 @@ def test_beat_vectors():
     assert (watch.beat(1.0, 0.0), watch.answer(beat, fields["time_us"] / 1e6)) == (beat, report)
 
 
+@vectors("escapes")
+def test_escape_vectors(vector):
+    packet = bytes.fromhex(vector["hex"])
+    body = unpack(
+        packet[2:], {escapes.HELLO: escapes.Hello, escapes.SUMMARY: escapes.Summary}[packet[1]]
+    )
+    assert json.loads(json.dumps(msgspec.structs.asdict(body))) == vector["fields"]
+    assert escapes.encode(packet[1], body) == packet
+
+
 def converse(credentials, given):
     """A handshake, its answer, and the first sealed packet each way."""
     outbox, seals, peer = [], [], (0, ("192.0.2.1", 7400))
@@ -144,15 +156,15 @@ def test_node_sealing_vectors():
 def test_piece_vectors():
     given = VECTORS["pieces"]["fields"]
     packet = Train.single(bytes.fromhex(given["packet_hex"]))
-    cut = pieces.Cutter(given["number"] - 1).cut(packet, given["limit"])
+    cut = fragments.cut(packet, given["limit"], given["number"])
     assert cut.data.hex() == "".join(each["hex"] for each in VECTORS["pieces"]["packets"])
-    assert pieces.Joiner().join(cut) == [packet]
+    assert fragments.join(cut, Reassembly(1.0, {}), 0.0) == [packet]
 
 
 def test_size_check_vectors():
     request, answer = (bytes.fromhex(each["hex"]) for each in VECTORS["size_checks"])
     link = read_scenario(line("1M")).network.links["b>a"]
-    path = PathMtu(link, 1400, None, SimpleNamespace(getrandbits=lambda _: 0))
+    path = PathMtu(link, 1400, None, Capabilities(), SimpleNamespace(getrandbits=lambda _: 0), {})
     assert (path.on_trace(request), path.far_packet_size) == ([answer], 500)
 
 

@@ -40,6 +40,13 @@ _GUESSES_PER_S = 100
 Opened = list[tuple[Neighbour, Sequence[Train]]]
 
 
+def _open_known(known: Neighbour | None, run: Train, sender: Endpoint, now: float) -> Opened | None:
+    if known is None:
+        return None
+    known.peer.usage.count_received(run)
+    return [(known, known.open(run, sender, True, now))]
+
+
 class NeighbourTable(dict[str, Neighbour]):
     """One neighbour for each link that leaves this node, by the link's label."""
 
@@ -59,6 +66,8 @@ class NeighbourTable(dict[str, Neighbour]):
         self.strangers = Strangers(counters)
         self.lines = LineTable(reviser, FaultLog(counters, events), rng, self.timers.touch)
         self._reviser = reviser
+        self.version = ""
+        """Of this daemon, as its neighbours are told."""
         self.relays = True
         """Whether packets may pass from one neighbour to another."""
         self._by_hop: dict[str, Neighbour] = {}
@@ -84,7 +93,7 @@ class NeighbourTable(dict[str, Neighbour]):
         """Find who sent a run, and return what is authentic and new. None if no neighbour did."""
         known = self.by_endpoint.get(sender)
         if not self._mask_keys:
-            return [(known, known.open(run, sender, True, now))] if known else None
+            return _open_known(known, run, sender, now)
         kind = run.kind
         if kind in (SEALED, BUNDLE) and len(parts := trains.by_session(run)) > 1:
             return self._open_parts(parts, sender, now)
@@ -94,13 +103,14 @@ class NeighbourTable(dict[str, Neighbour]):
         else:
             owners = self._handshake_owners(run, bool(known), now)
         if known and (not owners or known in owners):
-            return [(known, known.open(run, sender, True, now))]
+            return _open_known(known, run, sender, now)
         for owner in owners:
             accepted = owner.identity.accepted
             opened = owner.open(run, sender, False, now)
             if owner.identity.accepted > accepted:
+                owner.peer.usage.count_received(run)
                 return [(owner, opened)]
-        return [(known, known.open(run, sender, True, now))] if known else None
+        return _open_known(known, run, sender, now)
 
     def _open_parts(self, parts: list[Train], sender: Endpoint, now: float) -> Opened:
         opened: Opened = []
@@ -148,7 +158,9 @@ class NeighbourTable(dict[str, Neighbour]):
             self.timers.remove(line)
         old = dict(self)
         self.clear()
+        by_head = defaultdict(list)
         for link in network.outgoing[node]:
+            by_head[link.head].append(link)
             if neighbour := old.pop(link.label, None):
                 neighbour.configure(network, link, now)
                 neighbour.set_reach(reaches[link.label], now)
@@ -174,7 +186,14 @@ class NeighbourTable(dict[str, Neighbour]):
             assert bool(neighbour.identity.session) == network.is_keyed
             neighbour.uplink = self.lines.of_link.get(link.label)
             neighbour.downlink = self.lines.of_link.get(link.reverse_label)
+            neighbour.peer.own_version = self.version
             self[link.label] = neighbour
+        for neighbour in self.values():
+            neighbour.peer.parallel = [
+                self[link.label].peer
+                for link in by_head[neighbour.link.head]
+                if link is not neighbour.link
+            ]
         own = network.options(node).public_key
         mask_keys = {HANDSHAKE: keys, NODE_HANDSHAKE: [own] if own else []}
         self._mask_keys = {kind: each for kind, each in mask_keys.items() if each}
@@ -189,6 +208,12 @@ class NeighbourTable(dict[str, Neighbour]):
         for label, neighbour in self.items():
             neighbour.set_reach(reaches[label], now)
         self._index()
+
+    def say_goodbye(self, now: float) -> None:
+        """The daemon is stopping. A last beat wakes each quiet neighbour, so that it notices."""
+        for neighbour in self.values():
+            neighbour.peer.wake(now)
+            neighbour.poll(now)
 
     def _index(self) -> None:
         self._by_hop = {fold(each.link.hop): each for each in self.values()}
