@@ -5,6 +5,7 @@ import pytest
 from tests.support.lines import Lines
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("loss", "every"), [(0.01, 100), (0.05, 20), (0.2, 5)])
 def test_both_ends_show_the_loss_of_each_direction_within_15_s(loss, every):
     lines, count = Lines({}), iter(range(10**6))

@@ -54,6 +54,7 @@ def test_a_month_begins_on_its_day_or_else_on_its_last(day, today, period):
     assert [*map(format_day, found)] == period
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("top", [{}, {"key_file": "k"}], ids=str)
 def test_the_last_tenth_is_for_high_and_then_only_keep_alives_go(top):
     lines = Lines(METERED, **top)
@@ -83,6 +84,7 @@ def test_the_last_tenth_is_for_high_and_then_only_keep_alives_go(top):
         assert "has spent its quota of 400 kB a day" in net.warnings(node)[-1]
 
 
+@pytest.mark.slow
 def test_a_spent_line_hands_over_to_its_standby_and_takes_back_in_the_next_period():
     lines = Lines(METERED, {"standby": True})
     sink, _ = lines.net.sink("b"), lines.net.source("cb", max_rate_bps=280e3)
@@ -98,6 +100,7 @@ def test_a_spent_line_hands_over_to_its_standby_and_takes_back_in_the_next_perio
     assert used[1] < 1000 < 30_000 < used[0]
 
 
+@pytest.mark.slow
 def test_a_neighbour_that_knows_of_no_quota_is_turned_away():
     lines = Lines(METERED, {"standby": True})
     lines.neighbour("b").peer.usage.set_quota(None)

@@ -7,6 +7,8 @@ from tests.support.channels import ChannelNet, noise
 from tests.support.lines import Lines
 from tests.support.virtual import Net
 
+pytestmark = pytest.mark.slow
+
 STANDBY = {"standby": True}
 # More than a line's beats take in a second while it is being tested, and less than a call.
 BEATS_BYTES = 4000

@@ -24,14 +24,16 @@ from ofcproto.peer.bundling import BundleLimit
 from ofcproto.peer.endpoint import Candidates, PeerEndpoint
 from ofcproto.peer.health import LinkHealth
 from ofcproto.peer.identity import Identity
-from ofcproto.peer.keepalive import IDLE_GAP_S, KeepAlive
+from ofcproto.peer.keepalive import IDLE_GAP_S, IN_USE_GAP_S, KeepAlive
 from ofcproto.peer.load import IN_USE_S, LoadMeter
 from ofcproto.peer.path_mtu import SAFE_BYTES, PathMtu
+from ofcproto.peer.peer import Peer
 from ofcproto.pricing.pricer import Pricer
 from ofcproto.pricing.revision import Reviser
 from ofcproto.pricing.steering import Steering
 from ofcproto.units import Rate
-from ofcproto.wire.packets import OPENS_BUNDLES, Probe
+from ofcproto.wire.escapes import BUNDLES
+from ofcproto.wire.packets import ACK, PROBE, TRACE, Probe
 from ofcproto.wire.reports import (
     BEAT_BYTES,
     REPORT_BYTES,
@@ -41,7 +43,6 @@ from ofcproto.wire.reports import (
 from ofcproto.wire.state_machine import Endpoint
 from ofcproto.wire.trains import Train, Unfragmented, by_circuit
 
-_IN_USE_GAP_S = 0.1
 # The reports of these beats share the neighbour's link with its data.
 _RECEIVING_GAP_S = 0.3
 # With the round trip, about how old the news in a beat is.
@@ -84,9 +85,14 @@ class Neighbour:
         self.pricer = Pricer(network, link, rng)
         self.queue = LinkQueue(self, self.pricer)
         self.keepalive = KeepAlive(rng, now)
-        self.path = PathMtu(link, network.packet_size, self.keepalive, rng, identity.counters)
-        self.health = LinkHealth(link, address, identity, self.keepalive, self.path, events)
         self.load = LoadMeter()
+        self.peer = peer = Peer(
+            self.keepalive, self.load, address.usage, self._send_beat_or_report, self.touch, now
+        )
+        self.path = PathMtu(
+            link, network.packet_size, self.keepalive, peer.capabilities, rng, identity.counters
+        )
+        self.health = LinkHealth(link, address, identity, self.keepalive, self.path, peer, events)
         self.bundling = BundleLimit()
         self.line = network.line(link)
         self.congestion: LinkController | None = None
@@ -107,10 +113,20 @@ class Neighbour:
     def touch(self) -> None:
         self._touch(self)
 
+    def carries(self, traffic_class: str) -> bool:
+        """False if the link is down, out of quota, standing by, or replaced by a standby."""
+        return self.peer.carries(traffic_class)
+
+    @property
+    def is_healthy(self) -> bool:
+        return self.peer.is_healthy
+
     # Sending
 
     def send_data(self, run: Train, now: float) -> None:
         """Take data from a client or from another neighbour."""
+        if self.peer.usage.is_reserved and not (run := self._affordable(run)).data:
+            return
         if self.pricer.mark_probability:
             marked = [self.pricer.mark(part).data for part in by_circuit(run)]
             run = Train(b"".join(marked), run.size)
@@ -119,14 +135,26 @@ class Neighbour:
         if self.queue.backlog.size and self.congestion:
             self._steer(self.congestion, now)
 
+    def _affordable(self, train: Train) -> Train:
+        class_of, can_afford = self.pricer.class_of, self.peer.can_afford
+        kept = b"".join(x.data for x in by_circuit(train) if can_afford(class_of(x.circuit)))
+        self.identity.counters["quota"] += (len(train.data) - len(kept)) // train.size
+        return Train(kept, train.size)
+
     def transmit_data(self, train: Train, is_counted: bool, now: float) -> None:
         """Send data whose turn has come. A flow that is pulled counts as load only then."""
+        if self.peer.usage.is_spent:
+            self.identity.counters["quota"] += train.packets
+            return
         if not is_counted:
             self._count_data(train, now)
         self._transmit(train, True, now)
 
     def send_control(self, packet: Train, now: float, traffic_class: str = "") -> None:
         """Control packets never wait. One that belongs to a flow counts against its class."""
+        if self.peer.usage.is_spent and packet.kind in (PROBE, ACK, TRACE):
+            self.identity.counters["quota"] += packet.packets
+            return
         self._touch(self)
         bits = self._count(packet, False, now)
         self.queue.charge(traffic_class, bits, now)
@@ -148,6 +176,7 @@ class Neighbour:
     def stamp(self, probe: Probe, now: float) -> None:
         """Add this link's price to a probe that is about to cross it."""
         self._touch(self)
+        self.peer.wake(now)
         if self.pricer.declare(probe, now):
             self._update_price(now)
         self.pricer.stamp(probe, now)
@@ -206,7 +235,7 @@ class Neighbour:
             if self.keepalive.is_down:
                 self.address.on_heard(sender)
                 self._follow_ip_version()
-            return self.path.join(identity.open(run, sender, is_known, now))
+            return self.path.join(identity.open(run, sender, is_known, now), now)
         self._touch(self)
         had_session, had_candidate = identity.can_send, self.address.candidate
         opened = identity.open(run, sender, is_known, now)
@@ -214,7 +243,7 @@ class Neighbour:
             self.keepalive.hurry(0.0)
         elif self.address.candidate and not had_candidate:
             self.keepalive.hurry(_OLD_PATH_GAP_S)
-        return self.path.join(opened)
+        return self.path.join(opened, now)
 
     def on_moved(self, before: Endpoint | None, now: float) -> None:
         """The neighbour is at another address. With a new port alone, the path is the same."""
@@ -267,19 +296,20 @@ class Neighbour:
         report = self.keepalive.answer(beat, now)
         if self.keepalive.deadline_s != deadline_s:
             self._touch(self)
-        self.bundling.is_offered = bool(beat[1] & OPENS_BUNDLES)
         tail = beat[BEAT_BYTES:]
         if tail and (line := self.downlink) and (condition := Condition.decode(tail)):
             label, age_s = self.link.reverse_label, self.rtt_s + _BEAT_AGE_S
             line.hear(label, condition, age_s, now)
             report += line.congestion.shared_queue(label).encode()
         self._send_beat_or_report(report, now)
+        self.peer.on_beat(beat[1], now)
 
     def on_report(self, packet: bytes, now: float) -> None:
         self._touch(self)
         report = self.keepalive.on_report(packet, now)
-        if report and self.identity.session:
-            self.bundling.on_report(report)
+        if report:
+            self.peer.on_report(report, now)
+            self.bundling.on_report(report, BUNDLES in self.peer.capabilities)
         if not (report and (congestion := self.congestion)):
             return
         label = self.link.label
@@ -371,9 +401,9 @@ class Neighbour:
             if len(outgoing[self.link.head]) > 1:  # the neighbour's links may share its downlink
                 condition = congestion.condition.encode()
         else:
-            gap_s = _IN_USE_GAP_S
-        flags = OPENS_BUNDLES if self.identity.session else 0
-        self._send_beat_or_report(self.keepalive.beat(gap_s, now, flags) + condition, now)
+            gap_s = IN_USE_GAP_S
+        beat = self.peer.beat(gap_s, bool(self.identity.session), self.learnt_bps, now)
+        self._send_beat_or_report(beat + condition, now)
 
     # Settings
 
@@ -381,6 +411,7 @@ class Neighbour:
         """Follow a changed file. The price, and the packets in flight, are kept."""
         self._network, self.link = network, link
         self.pricer.configure(network, link)
+        self.peer.configure(network, link, now)
         if not network.adapts(link):
             self.congestion = None
         elif self.congestion is None:
@@ -398,6 +429,7 @@ class Neighbour:
         if self.address.set_reach(reach):
             self._touch(self)
             self.identity.restart(now)
+            self.peer.wake(now)
             self.path.check_again()
         self._follow_ip_version()
 
@@ -406,7 +438,8 @@ class Neighbour:
         network, link, self._is_ipv6 = self._network, self.link, self.address.is_ipv6
         if self._is_ipv6 and link.overhead is None:
             link = dataclasses.replace(link, overhead=IPV6_OVERHEAD)
-        self.line = self.path.with_fragments(network.line(link, capacity))
+        self.line = self.path.with_fragments(line := network.line(link, capacity))
+        self.peer.usage.overhead = line.overhead
         back = network.line(network.links[self.link.reverse_label])
         slower_bps = min(math.inf if way.rate.in_packets else way.bps for way in (self.line, back))
         self.keepalive.min_gap_s = min(_BEAT_BITS / (_BEAT_SHARE * slower_bps), IDLE_GAP_S)
