@@ -13,8 +13,9 @@ from functools import partial
 
 from hosts import Hosts, cpu_s, link
 from measuring import compare
-from ofcproto.peer.keepalive import IDLE_GAP_S, KeepAlive
+from ofcproto.peer.keepalive import KeepAlive
 from ofcproto.wire.packets import BEAT
+from ofcproto.wire.timing import IDLE_GAP_S
 
 WARM_UP_S = 3
 WATCH_S = 6

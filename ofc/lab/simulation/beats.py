@@ -11,11 +11,12 @@ from ofcproto.congestion.link import LinkController
 from ofcproto.egress.link import max_backlog_bytes
 from ofcproto.errors import PacketError
 from ofcproto.model.network import LineRate
-from ofcproto.peer.keepalive import IDLE_GAP_S, KeepAlive
+from ofcproto.peer.keepalive import KeepAlive
 from ofcproto.pricing.pricer import Pricer
 from ofcproto.pricing.revision import Reviser
 from ofcproto.pricing.steering import Steering
 from ofcproto.timers import BURST_S
+from ofcproto.wire.timing import IDLE_GAP_S
 
 # While data waits at the daemon, the price follows it this often.
 _HOLDING_STEP_S = 0.005

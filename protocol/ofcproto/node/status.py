@@ -10,6 +10,7 @@ from ofcproto.laws.classes import ClassTree
 from ofcproto.model.hops import node_of
 from ofcproto.model.ip import MatchRule
 from ofcproto.model.network import Network
+from ofcproto.model.quota import format_day
 from ofcproto.model.trees import receivers_of
 from ofcproto.names import IP_PORT, Address, printable
 from ofcproto.node.circuits import Circuit, CircuitTable
@@ -88,11 +89,13 @@ def link_row(link: Neighbour | SharedLine, now: float) -> Row:
         return row | _neighbour_row(link, now)
     # A line has every key that a program may expect of a link.
     found = "declared" if link.congestion.is_declared else "found"
-    return row | {"address": "", "state": "up", "key": None, "rtt_ms": None, "line": found}
+    unknown = dict.fromkeys(("key", "rtt_ms", "loss", "sent_bytes", "received_bytes", "version"))
+    return row | {"address": "", "state": "up", "line": found} | unknown
 
 
 def _neighbour_row(neighbour: Neighbour, now: float) -> Row:
-    key, rtt_s = neighbour.identity.key, neighbour.keepalive.rtt_s
+    key, peer, quota = neighbour.identity.key, neighbour.peer, neighbour.link.quota
+    quality, usage, version = peer.quality, peer.usage, peer.capabilities.version
     return {
         "address": str(neighbour.address),
         "state": neighbour.health.state(now),
@@ -101,8 +104,27 @@ def _neighbour_row(neighbour: Neighbour, now: float) -> Row:
         "packet_size": neighbour.path.far_packet_size,
         "path_bytes": neighbour.health.path_bytes,
         "problem": neighbour.health.remark(now) or None,
-        "rtt_ms": None if rtt_s is None else rtt_s * 1e3,
+        "rtt_ms": _ms(neighbour.keepalive.rtt_s),
+        "delay_ms": _ms(quality.delay_s),
+        "receive_delay_ms": _ms(quality.receive_delay_s),
+        "loss": quality.loss.share,
+        "receive_loss": None if version is None else peer.receive_loss.share,
+        "receive_capacity_bps": peer.far.capacity_bps,
+        "sent_bytes": usage.sent_bytes,
+        "received_bytes": usage.received_bytes,
+        "version": version,
+        "standby": neighbour.link.standby,
+        "healthy": peer.is_healthy,
+        "carrying": peer.carries("high"),
+        "quota_bytes": quota and quota.size,
+        "quota_used_bytes": quota and sum(usage.counts),
+        "quota_period": quota and quota.per,
+        "quota_resets": usage.period and format_day(usage.period[1]),
     }
+
+
+def _ms(time_s: float | None) -> float | None:
+    return None if time_s is None else time_s * 1e3
 
 
 def _rule_row(traffic_class: str, rule: MatchRule, device: DeviceState) -> Row:

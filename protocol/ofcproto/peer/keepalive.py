@@ -18,20 +18,14 @@ from ofcproto.wire.reports import (
     encode_report,
     unwrap,
 )
+from ofcproto.wire.timing import DOWN_AFTER_BEATS, DOWN_AFTER_S, IDLE_GAP_S, QUICK_GAP_S
 
-IN_USE_GAP_S = 0.1
-IDLE_GAP_S = 1.0
-
-# An overdue beat is followed by quick ones, so many that heavy loss does not look like an outage.
-_LATE_S = 0.05
-_PATIENCE_S = 0.45
-_QUICK_GAP_S = 0.025
-_UNANSWERED = 12
 # On an unsteady link, a report is overdue only after so many times its usual lateness.
 _SPREADS = 4.0
 _MAX_SPREAD_S = 0.25
 # A neighbour that has never answered may be far away, or about to start.
 _FIRST_RTT_S = 0.5
+# A link that is down is tried at this pace, and at the idle one once it has been down for long.
 _DOWN_GAP_S = 0.25
 _LONG_DOWN_S = 30.0
 # After this many impossible reports in a row, our own record is taken to be wrong, and restarts.
@@ -82,7 +76,7 @@ class KeepAlive:
         self._asked_s = min(self._asked_s, now)
         rtt_s = _FIRST_RTT_S if self.rtt_s is None else self.rtt_s + _SPREADS * self._spread_s
         overdue_s = now - max(self._asked_s + rtt_s, self.heard_s)
-        if not self.is_down and overdue_s > _PATIENCE_S and self._unanswered >= _UNANSWERED:
+        if not self.is_down and overdue_s > DOWN_AFTER_S and self._unanswered >= DOWN_AFTER_BEATS:
             self.is_down, self._down_s = True, now
         self._unanswered += 1
         self._number = (self._number + 1) & 0xFFFF
@@ -94,8 +88,8 @@ class KeepAlive:
             wait_s = _DOWN_GAP_S if now - self._down_s < _LONG_DOWN_S else gap_s
             self.deadline_s = now + max(wait_s, _DOWN_GAP_S, self.min_gap_s)
         else:
-            min_s = max(_QUICK_GAP_S, self.min_gap_s / 4, self.quick_gap_s)
-            quick_s = max(min_s, _LATE_S - overdue_s)
+            min_s = max(QUICK_GAP_S, self.min_gap_s / 4, self.quick_gap_s)
+            quick_s = max(min_s, 2 * QUICK_GAP_S - overdue_s)
             self.deadline_s = now + min(self._gap_s, quick_s)
         return encode_beat(flags, self._number)
 

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from ofcproto.errors import PacketError
 from ofcproto.model.network import Link, Network
 from ofcproto.peer.capabilities import Capabilities
-from ofcproto.peer.keepalive import IDLE_GAP_S, IN_USE_GAP_S, KeepAlive
+from ofcproto.peer.keepalive import KeepAlive
 from ofcproto.peer.load import LoadMeter
 from ofcproto.peer.quality import LinkQuality, Loss
 from ofcproto.peer.usage import Usage
@@ -20,10 +20,8 @@ from ofcproto.wire import escapes
 from ofcproto.wire.escapes import ANNOUNCED, BUNDLES, HELLO, QUIET, SUMMARY, Hello, Summary
 from ofcproto.wire.packets import IS_QUIET, OPENS_BUNDLES, WANTS_HELLO, unpack
 from ofcproto.wire.reports import Report
+from ofcproto.wire.timing import IDLE_GAP_S, IN_USE_GAP_S, QUIET_AFTER_S, QUIET_GAPS_S
 
-_QUIET_AFTER_S = 10.0
-# Some NATs forget a mapping after 30 s. One end waits longer, so that only the other's beats go.
-_QUIET_GAPS_S = (20.0, 23.0)
 # A summary follows so many beats, and at least a second.
 _SUMMARY_BEATS = 10
 
@@ -134,10 +132,10 @@ class Peer:
         self._is_quiet = (
             QUIET in self.capabilities
             and not keepalive.is_down
-            and (now - used_s >= _QUIET_AFTER_S or usage.level > 1)
+            and (now - used_s >= QUIET_AFTER_S or usage.level > 1)
         )
         if self._is_quiet:
-            gap_s = max(gap_s, _QUIET_GAPS_S[self.link.tail > self.link.head])
+            gap_s = max(gap_s, QUIET_GAPS_S[self.link.tail > self.link.head])
         elif self.parallel and not (self.is_healthy or keepalive.is_down):
             # With its traffic gone, only beats can show that the link has healed.
             gap_s = min(gap_s, IN_USE_GAP_S)

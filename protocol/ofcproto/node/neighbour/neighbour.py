@@ -24,7 +24,7 @@ from ofcproto.peer.bundling import BundleLimit
 from ofcproto.peer.endpoint import Candidates, PeerEndpoint
 from ofcproto.peer.health import LinkHealth
 from ofcproto.peer.identity import Identity
-from ofcproto.peer.keepalive import IDLE_GAP_S, IN_USE_GAP_S, KeepAlive
+from ofcproto.peer.keepalive import KeepAlive
 from ofcproto.peer.load import IN_USE_S, LoadMeter
 from ofcproto.peer.path_mtu import SAFE_BYTES, PathMtu
 from ofcproto.peer.peer import Peer
@@ -41,6 +41,7 @@ from ofcproto.wire.reports import (
     SharedQueue,
 )
 from ofcproto.wire.state_machine import Endpoint
+from ofcproto.wire.timing import IDLE_GAP_S, IN_USE_GAP_S
 from ofcproto.wire.trains import Train, Unfragmented, by_circuit
 
 # The reports of these beats share the neighbour's link with its data.
