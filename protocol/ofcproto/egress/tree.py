@@ -47,7 +47,7 @@ class FairQueue(Generic[T]):
     def add(self, child: Node[T]) -> None:
         if child not in self._children:
             self._children.add(child)
-            heapq.heappush(self._heap, (self._time, next(self._order), child))
+            heapq.heappush(self._heap, (self._time, -next(self._order), child))
 
     def first(self) -> T | None:
         heap = self._heap

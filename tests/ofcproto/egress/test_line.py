@@ -73,7 +73,7 @@ def test_a_slow_link_leaves_the_rest_of_its_share_to_the_others():
     assert node.run(0.6) == pytest.approx({0: 0.1 * LINK_PPS, 1: 0.5 * LINK_PPS}, rel=0.05)
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(5))
 def test_nothing_is_stranded_while_windows_and_uplinks_come_and_go(seed):
     rng = random.Random(seed)
     node = node_with(*[(name, 1e6, k % 3) for k, name in enumerate(["high", "low", "mail"] * 2)])

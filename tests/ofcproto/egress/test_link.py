@@ -133,7 +133,7 @@ def test_a_flow_that_was_idle_goes_next(seed):
     link.allow(0)
     for bulk in (1, 2, 3):
         node.offer(bulk, 100)
-    for _ in range(3 * rng.randint(1, 30)):
+    for _ in range(rng.randint(0, 90)):
         node.run(0.001)
         link.allow(1)
     node.offer(0, 1)
@@ -142,7 +142,7 @@ def test_a_flow_that_was_idle_goes_next(seed):
     assert node.sent[-1] == (0, 0)
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_each_flow_leaves_whole_in_order_and_within_the_links_rate_and_window(seed):
     rng, node = random.Random(seed), Node("high", "low", "low", "mail")
     link = node.links[0]
@@ -162,16 +162,16 @@ def test_each_flow_leaves_whole_in_order_and_within_the_links_rate_and_window(se
 
 @pytest.mark.parametrize("names", [("high", "low"), ("low", "high"), ("default", "default")])
 def test_only_the_longest_queue_loses_packets(names):
-    node = Node(*names)
+    node = Node(*names, links=["2M"])
     node.links[0].allow(0)
     node.offer(1, 100)
-    node.offer(0, 7000)
+    node.offer(0, 1200)
     backlog = node.queue.backlog
-    assert backlog.size == pytest.approx(7 / 8 * 2 * 3000 * SIZE, abs=SIZE)
+    assert backlog.size == pytest.approx(7 / 8 * 2 * 500 * SIZE, abs=SIZE)
     node.links[0].allow(math.inf)
     node.run(2)
     assert node.numbers(1) == list(range(100))
-    assert node.numbers(0) == list(range(backlog.dropped, 7000))
+    assert node.numbers(0) == list(range(backlog.dropped, 1200))
 
 
 def test_a_full_queue_of_many_short_ones_frees_room_for_many_packets_at_once():
