@@ -18,9 +18,10 @@ from prometheus_client.registry import Collector
 from ofcd.runtime.resolver import listening_addresses
 from ofcproto.counters import CARRIED
 from ofcproto.errors import RunError
-from ofcproto.names import Address
+from ofcproto.names import IP_PORT, Address
 from ofcproto.node.explanation import Explanation, explain
 from ofcproto.node.lines import SharedLine
+from ofcproto.node.members import answering, member_row
 from ofcproto.node.neighbour import Neighbour
 from ofcproto.node.router import Router
 from ofcproto.pricing.pricer import ClassLoad
@@ -106,11 +107,30 @@ def _held_flows(router: Router) -> Metric:
             counts[circuit.traffic_class, *(part or "" for part in why)] += 1
     family = GaugeMetricFamily(
         "ofc_flows_held",
-        "Paths of flows that send from this node, by what holds them at their rate.",
+        "Paths of flows, by what holds them at their rate.",
         labels=["class", *Explanation._fields],
     )
     for labels, count in counts.items():
         family.add_metric(labels, count)
+    return family
+
+
+def _members(router: Router, now: float) -> Metric:
+    family = GaugeMetricFamily("ofc_member_info", "Always 1.", labels=["member", "state"])
+    up = answering(router.neighbours, now)
+    for name in router.network.nodes:
+        family.add_metric(
+            [name, str(member_row(name, router.network, router.node, up)["state"])], 1
+        )
+    return family
+
+
+def _busiest_hosts(router: Router) -> Metric:
+    text, listener = "Of the IP device's busiest hosts.", router.clients.listeners.get(IP_PORT)
+    family = GaugeMetricFamily("ofc_host_bytes_per_second", text, labels=["host", "direction"])
+    for host in listener.device.hosts if listener and listener.device else ():
+        family.add_metric([host.address, "down"], host.down_bps / 8)
+        family.add_metric([host.address, "up"], host.up_bps / 8)
     return family
 
 
@@ -158,6 +178,8 @@ class Metrics(Collector):
         yield from _link_metrics(CounterMetricFamily, _LINK_COUNTERS, links, now)
         yield from _class_metrics(router)
         yield _held_flows(router)
+        yield _members(router, now)
+        yield _busiest_hosts(router)
 
     async def listen(self, address: Address) -> asyncio.Server:
         hosts = [each.plain.host for each in listening_addresses(address)]

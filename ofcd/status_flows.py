@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 from ofcd.runtime.console import make_table, number
 from ofcproto.laws.classes import DEFAULT_CLASS
 from ofcproto.node.explanation import describe
-from ofcproto.units import format_rate
+from ofcproto.units import format_rate, format_size
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
@@ -54,8 +54,21 @@ def rule_table(status: dict[str, Any]) -> "list[RenderableType]":
     return [make_table(list(headers), rows) for headers, rows in tables.items() if rows]
 
 
+def host_table(status: dict[str, Any]) -> "list[RenderableType]":
+    rows = [
+        [row["address"], *(format_rate(row[key]) for key in ("down_bps", "up_bps"))]
+        + [format_size(row[key]) for key in ("received_bytes", "sent_bytes")]
+        for row in status["hosts"]
+    ]
+    return [make_table(["host", ">down", ">up", ">received", ">sent"], rows)] if rows else []
+
+
+def _busier_bps(flow: dict[str, Any]) -> float:
+    return float(max(flow["declared_bps"], flow.get("reverse_bps", 0)))
+
+
 def flow_table(status: dict[str, Any]) -> "list[RenderableType]":
-    if not (flows := sorted(status["flows"], key=lambda row: -row["declared_bps"])):
+    if not (flows := sorted(status["flows"], key=lambda row: -_busier_bps(row))):
         return []
     columns = {
         "flow": [row["flow"] for row in flows],
@@ -64,10 +77,13 @@ def flow_table(status: dict[str, Any]) -> "list[RenderableType]":
         "via": [row["via"] for row in flows],
         "class": [row.get("class") for row in flows],
         ">declared rate": [format_rate(row["declared_bps"]) for row in flows],
+        ">reverse": [format_rate(row.get("reverse_bps", 0)) for row in flows],
         ">weight": [number(row["weight"]) for row in flows],
         ">policed": [number(row["policed"]) for row in flows],
         "held by": [describe(row) for row in flows],
     }
     if not _has_classes(flows):
         del columns["class"]
+    if all(_busier_bps(row) == row["declared_bps"] for row in flows):
+        del columns[">reverse"]
     return [make_table(list(columns), list(zip(*columns.values(), strict=True)))]

@@ -62,6 +62,18 @@ async def test_a_node_that_is_shut_out_or_unknown_is_told(processes):
         await run.measure(access, "b", False)
 
 
+@pytest.mark.slow
+async def test_a_quota_anywhere_on_the_path_is_spent_only_on_request(processes):
+    document = with_addresses(line("1M", "1M"))
+    document["links"][1]["quota"] = "1GB/month"
+    processes.daemon(document, "a")
+    access = Access(parse_address(document["nodes"]["a"]))
+    with pytest.raises(RunError, match=r"b>c has a quota.*--spend-quota"):
+        await run.measure(access, "c", False)
+    assert run._obstacle(("a", "b"), status(document["nodes"]["a"]) | {"links": []}, False) == ""
+    assert "quota" not in run._obstacle(("a", "b", "c"), status(document["nodes"]["a"]), True)
+
+
 @pytest.mark.parametrize(
     ("allow", "admitted"),
     [

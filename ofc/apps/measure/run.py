@@ -95,7 +95,7 @@ async def _under_load(call: Call, duration_s: float, wire_ratio: float) -> Row:
 
 def _obstacle(path: Hops, status: Row, spends_quota: bool) -> str:
     labels = link_labels(path)
-    metered = [x["link"] for x in status["network"] if x.get("metered") and x["link"] in labels]
+    metered = [x["link"] for x in status["network"] if x["metered"] and x["link"] in labels]
     if metered and not spends_quota:
         return f"{metered[0]} has a quota. To spend some of it, give --spend-quota."
     dead = (x for x in status["links"] if x["link"] == labels[0] and x["state"] == "down")

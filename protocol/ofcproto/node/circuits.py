@@ -12,6 +12,7 @@ from ofcproto.node.clients import LocalClient
 from ofcproto.node.fork import Fork
 from ofcproto.node.neighbour import Neighbour
 from ofcproto.node.policing import CircuitPolicer
+from ofcproto.wire.holds import Reason
 from ofcproto.wire.messages import Open
 from ofcproto.wire.packets import Probe, Route
 
@@ -84,6 +85,12 @@ class Circuit:
     """`Probe.hold` of the latest probe, forward and in reverse."""
     last_echo: Probe | None = None
     """The latest that went to a local client."""
+    probes: list[Probe | None] = field(default_factory=lambda: [None, None])
+    """The latest, forward and in reverse."""
+    reasons: list[Reason | None] = field(default_factory=lambda: [None, None])
+    """The latest that came, or that this node told at `told_s`, and must tell `tellings` times."""
+    told_s: float = 0.0
+    tellings: int = 0
     treatment: Hashable = field(init=False)
     """Equal for circuits that are forwarded alike, so that their packets can stay in one train.
     It follows from the two sides, the policer and the old path. Only methods may change those."""

@@ -1,4 +1,4 @@
-"""Says why a flow has the rate that it has, at the node where its data enters the network."""
+"""Says why a flow has the rate that it has."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -46,7 +46,22 @@ def describe(flow: Mapping[str, Any]) -> str:
 
 
 def explain(circuit: Circuit, tree: ClassTree) -> Explanation | None:
-    """None at a node that only relays the flow, and before the first echo."""
+    """What holds the circuit's busier direction, at any node of its path."""
+    forward, back = circuit.probes
+    if (probe := back if back and back.rate_bps > circuit.declared_bps else forward) is None:
+        return None
+    if circuit.hop == (len(circuit.route.hops) - 1 if probe.reverse else 0):
+        return explain_sending(circuit, tree)
+    if told := circuit.reasons[probe.reverse]:
+        parts = told.held_at, told.held_class
+        return Explanation(printable(told.held_by), *(x and printable(x) for x in parts))
+    if not probe.price:
+        return Explanation("sender")
+    return Explanation("tree" if circuit.route.branches else "elsewhere")
+
+
+def explain_sending(circuit: Circuit, tree: ClassTree) -> Explanation | None:
+    """What holds the direction that a local client sends in. None before its first echo."""
     if (echo := circuit.last_echo) is None:
         return None
     if circuit.policer and (limit := _own_limit(circuit.policer.flow, echo)):

@@ -110,7 +110,7 @@ class Forwarder:
             circuit.keep_until(now + probe.lifetime_s)
         probe.traffic_class = circuit.traffic_class
         self._stamp(probe, circuit, origin, onward, now)
-        circuit.holds[probe.reverse] = probe.hold
+        circuit.holds[probe.reverse], circuit.probes[probe.reverse] = probe.hold, probe
         if isinstance(onward, Fork):
             back = WayBack(origin, partial(self._pass_echo, circuit, origin), self._reviser)
             onward.spread(probe, circuit.route, back, now)

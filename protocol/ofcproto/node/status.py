@@ -4,6 +4,8 @@ from collections.abc import Iterable, Sequence
 from itertools import islice
 from typing import TypeVar
 
+from msgspec import structs
+
 from ofcproto.counters import Counters
 from ofcproto.crypto.keys import fingerprint
 from ofcproto.laws.classes import ClassTree
@@ -64,6 +66,7 @@ def status_page(
         rules=[_rule_row(*each, device) for each in page(rules)] if device else [],
         allow=[{"rule": printable(text), "hits": count} for text, count in page(allowed)],
         refused=[{"what": printable(text), "packets": count} for text, count in page(refused)],
+        hosts=[structs.asdict(each) for each in page(device.hosts)] if device else [],
         sockets=[str(address) for address in page(sockets)],
         members=[member_row(name, network, here, up) for name in page(nodes)],
         network=[network_row(link, network) for link in page(all_links.values())],
@@ -161,6 +164,7 @@ def _flow_row(circuit: Circuit, tree: ClassTree) -> Row:
         "port": route.port,
         "via": printable(" ".join(via))[:200],
         "declared_bps": circuit.declared_bps,
+        "reverse_bps": back.rate_bps if (back := circuit.probes[True]) else 0.0,
         "weight": circuit.flow.request.weight if circuit.flow else None,
         "allowed_bps": policer.flow.allowed_bps if policer else None,
         "policed": policer.dropped if policer else None,

@@ -41,6 +41,10 @@ _NOT_DIALLED = (
     "node {far} has no address, and is not dialling {near}. Is ofcd running there, and is the "
     "port of {near} open?"
 )
+_LINE_DEAD = (
+    "node {far} answers {near} on another link, but not on this one. Check its line, its "
+    "addresses and any firewall on it."
+)
 _LAPSED = (
     "the session of {near} and {far} has ended, because no handshake got through to renew it. "
     "Does something on the path drop those packets?"
@@ -113,6 +117,8 @@ class LinkHealth:
             return self._fill(_LAPSED)
         if state == "up" and self._peer.usage.is_spent:
             return self._quota_remark()
+        if state == "down" and any(each.is_healthy for each in self._peer.parallel):
+            return self._fill(_LINE_DEAD)
         is_awaited = state == "down" and not reach.endpoints
         return self._fill(_NOT_DIALLED if is_awaited else _PROBLEMS.get(state, ""))
 

@@ -6,9 +6,11 @@ daemon on the way back overwrites it if its own part of the price is larger.
 
 import enum
 import math
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
-from ofcproto.wire.packets import Probe
+from msgspec import Meta, Struct
+
+from ofcproto.wire.packets import Name, Number, Probe
 
 _NOTED = 0x80
 
@@ -42,6 +44,16 @@ class Hold(NamedTuple):
     cause: Cause
     levels: int
     """For CAPPED: how far above the flow's class is the one that is at its maximum rate."""
+
+
+class Reason(Struct, array_like=True, frozen=True):
+    """What holds one direction of a circuit, as the node at which its data enters sees it."""
+
+    circuit: Number
+    reverse: bool
+    held_by: Name
+    held_at: Annotated[str, Meta(max_length=200)] | None = None
+    held_class: Name | None = None
 
 
 def hold_code(resource: Resource, cause: Cause, levels: int = 0) -> int:

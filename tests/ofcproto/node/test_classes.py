@@ -5,7 +5,7 @@ import pytest
 from ofcproto.client.source import Source
 from ofcproto.errors import InputError
 from ofcproto.laws.utilities import Preference
-from ofcproto.node.explanation import explain
+from ofcproto.node.explanation import explain_sending
 from ofcproto.units import Rate
 from ofcproto.wire.packets import PROBE, Probe
 from tests.support import cheats
@@ -56,7 +56,7 @@ def prefer(net, source, **wishes):
 
 def why(net, node, source):
     router = net.routers[node]
-    return explain(router.circuits[source.request.circuit], router.network.class_tree)
+    return explain_sending(router.circuits[source.request.circuit], router.network.class_tree)
 
 
 def test_each_flow_gets_its_share_also_after_a_change():

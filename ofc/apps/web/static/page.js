@@ -97,21 +97,24 @@ const bothWays = (row) => [el("span", "down", `↓ ${rate(row.down_bps)}`), el("
 
 function showTraffic(status) {
   // A flow that only passes through is both received and sent.
-  const flows = busiestFirst(status.flows.map((flow) => {
+  const paths = busiestFirst(status.flows.map((flow) => {
     const [out, back] = [flow.declared_bps, flow.reverse_bps ?? 0];
     const [starts, stops] = [flow.from === status.node, flow.to === status.node];
     return { ...flow, up_bps: (stops ? 0 : out) + (starts ? 0 : back), down_bps: (starts ? 0 : out) + (stops ? 0 : back) };
   }));
-  const classes = [...Map.groupBy(flows, (flow) => flow.class ?? "default")].map(([name, each]) => (
-    { name, why: each[0].why, down_bps: sum(each, "down_bps"), up_bps: sum(each, "up_bps") }
-  ));
+  // A group is described by its busiest path.
+  const totals = (keyOf) => busiestFirst([...Map.groupBy(paths, keyOf).values()].map((each) => (
+    { ...each[0], count: each.length, down_bps: sum(each, "down_bps"), up_bps: sum(each, "up_bps") }
+  )));
+  const flows = totals((path) => JSON.stringify([path.flow, path.from, path.to, path.port]));
   showTable("classes", ["Class", ">Rate", "Held back by"],
-    busiestFirst(classes).map((row) => [row.name, bothWays(row), row.why]), "Nothing is being sent.");
+    totals((path) => path.class).map((row) => [row.class ?? "default", bothWays(row), row.why]), "Nothing is being sent.");
   showTable("hosts", ["Host", ">Rate", ">In all"],
     (status.hosts ?? []).map((row) => [row.address, bothWays(row), size(row.sent_bytes + row.received_bytes)]),
     status.device ? "No host has used the IP device lately." : "");
   showTable("flows", ["Flow", ">Rate", "Held back by"], flows.map((flow) => {
-    const route = `${flow.from} → ${flow.to}${flow.via && ` by ${flow.via.replace(`${flow.to}:`, "")}`}, ${flow.class ?? "default"}`;
+    const way = flow.count > 1 ? `${flow.count} paths` : flow.via.replace(`${flow.to}:`, "");
+    const route = `${flow.from} → ${flow.to}${way && ` by ${way}`}, ${flow.class ?? "default"}`;
     return [[flow.flow, el("span", "aside", route)], bothWays(flow), flow.why];
   }));
 }
