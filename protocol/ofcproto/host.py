@@ -54,9 +54,7 @@ class Host:
         return endpoint
 
     def _begin_flow(self, flow: IpFlow, now: float) -> None:
-        """The router has made the flow's circuits: `router.circuits` has each of `flow.circuits`,
-        and a circuit's `downstream` is the first neighbour of its lane."""
-        flow.begin(self.router.network.control.algorithm, True, now)
+        flow.begin(self.router.network.control.algorithm, self.router, now)
 
     def send_packets(self, packets: list[bytes], now: float) -> None:
         """Take packets that were read from the device."""

@@ -11,6 +11,8 @@ class PacketCarrier:
 
     deadline_s = math.inf
     """When to call `poll`."""
+    is_pulled = False
+    """Whether it sends by itself, when `send` is called, rather than through `take`."""
 
     @property
     def queued_bytes(self) -> int:
@@ -19,6 +21,12 @@ class PacketCarrier:
     def take(self, most_packets: int, now: float) -> Frame | None:
         """The next frame to send. It is asked for only when it can leave at once."""
         return None
+
+    def send(self, credits: list[float], now: float) -> None:
+        """`credits` is how many packets the price allows on each lane."""
+
+    def on_ack(self, circuit: int, ranges: list[tuple[int, int]], now: float) -> None:
+        """Take the ranges of sequence numbers that a lane has delivered."""
 
     def receive(self, frame: Frame, lane: int, now: float) -> None:
         raise PacketError

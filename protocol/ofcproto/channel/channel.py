@@ -144,7 +144,8 @@ class Channel:
     @property
     def busy(self) -> bool:
         """Whether any data is waiting for the pacer."""
-        return self.streams.waiting or self.datagrams.queued_bytes + self.carrier.queued_bytes > 0
+        carried_bytes = 0 if self.carrier.is_pulled else self.carrier.queued_bytes
+        return self.streams.waiting or self.datagrams.queued_bytes + carried_bytes > 0
 
     @property
     def _all_acknowledged(self) -> bool:
@@ -172,7 +173,7 @@ class Channel:
         deadline_s = min(deadline_s, self.budget.release_s)
         if self.busy:
             return min(deadline_s, self.budget.deadline_s)
-        if len(self._active) > 1:
+        if len(self._active) > 1 and not self.carrier.is_pulled:
             overdue_s = min(map(self._overdue_s, self._active[1:]))
             deadline_s = min(deadline_s, max(overdue_s, self.budget.ready_s(self._active[0].index)))
         if self.state is ChannelState.DRAINING and not self.streams.table:
@@ -309,6 +310,9 @@ class Channel:
         # able to open its receive window.
         for _ in range(min(len(streams.control), _CONTROL_PER_POLL)):
             self._transmit(self._active[0], streams.control.popleft(), credits, now)
+        if carrier.is_pulled:
+            carrier.send(credits, now)
+            return
         for subflow in self._active:
             while credits[subflow.index] >= 1:
                 packets = min(int(credits[subflow.index]), self._longest)
@@ -376,6 +380,8 @@ class Channel:
                     self.datagrams.receive(frame, now)
                 else:
                     self.carrier.receive(frame, subflow.index, now)
+                if frame.kind == Kind.KEPT_PACKET and subflow.acks.add(first, count, now):
+                    subflow.acknowledge()
                 continue
             if frame.kind != Kind.PREFERENCE:
                 self.streams.receive(frame, now)
@@ -391,6 +397,7 @@ class Channel:
         subflow.unanswered_since_s = math.inf
         for frame, start, end in subflow.recovery.acknowledge(ack.ranges, subflow.rtt_s, now):
             self.streams.on_acknowledged(frame, start, end)
+        self.carrier.on_ack(subflow.circuit, ack.ranges, now)
         if ack.farewell is not None:
             if self.close_reason is None:
                 reason = Reason(Code.ABORTED, printable(ack.farewell)) if ack.farewell else FINISHED
@@ -410,7 +417,7 @@ class Channel:
             self.budget.multipath.on_revision(subflow.index, probe)
             self._update_subflows(now)
         elif self.budget.multipath.on_echo(subflow.index, probe, now):
-            if len(self.subflows) > 1:
+            if len(self.subflows) > 1 or self.carrier.is_pulled:
                 self.peer_takes_copies = unpack(probe.body, ChannelReceipt).takes_copies
             self._echoed, subflow.unanswered_since_s = True, math.inf
             self._transition(Trigger.ECHO_RECEIVED)

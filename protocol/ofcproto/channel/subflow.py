@@ -44,7 +44,7 @@ class Subflow:
         self.unanswered_since_s = math.inf
         """When the first frame since this subflow's last acknowledgement or echo was sent."""
         self.probed_s = -math.inf
-        self._circuit = circuit
+        self.circuit = circuit
         self._reverse = reverse
         self._payload_size = payload_size
         self._send = send
@@ -64,7 +64,7 @@ class Subflow:
 
     def transmit(self, frame: Frame, now: float) -> list[Train]:
         first = self.next_sequence
-        trains = frames.encode(frame, self._circuit, self._reverse, first, self._payload_size)
+        trains = frames.encode(frame, self.circuit, self._reverse, first, self._payload_size)
         for train in trains:
             self._send(train)
             self.next_sequence += train.packets
@@ -85,4 +85,4 @@ class Subflow:
 
     def acknowledge(self, farewell: str | None = None) -> None:
         ack = Ack(self.acks.take(), farewell)
-        self._send(Train.single(ack.encode(self._circuit, self._reverse)))
+        self._send(Train.single(ack.encode(self.circuit, self._reverse)))

@@ -86,6 +86,8 @@ class RateController:
         self.asked_s = -math.inf
         """When the probe that was last answered left."""
         self.deadline_s = now
+        self.min_gap_s = 0.0
+        """Between probes, unless the flow wants far more than it has declared."""
         self.is_split = False
         """Whether the flow has other paths."""
         self.law = algorithm.source(demand)
@@ -94,7 +96,7 @@ class RateController:
         self._unit_pps = unit_bps / (8 * packet_size)
         self._reads_marks = algorithm.marks is not None
         self._receipt = Receipt(0, 0, 0, 0)
-        self._least_rtt_s = math.inf
+        self.min_rtt_s = math.inf
         self._heard_price = 0.0
         self._circuit = circuit
         self._exchange_bytes = PROBE_HEADER_BYTES + route_bytes + ECHO_BYTES + 2 * IPV4_OVERHEAD
@@ -167,7 +169,7 @@ class RateController:
             del sent[oldest]
         self.asked_s, self._known_max_rate = sent.pop(echo.number)
         self.last_rtt_s = rtt_s = now - self.asked_s
-        self._least_rtt_s = min(self._least_rtt_s, rtt_s)
+        self.min_rtt_s = min(self.min_rtt_s, rtt_s)
         first = self.rtt_s is None
         self.rtt_s = rtt_s if self.rtt_s is None else self.rtt_s + (rtt_s - self.rtt_s) / 4
         self._heard_price = self._prices.add(echo.price) if self._prices else echo.price
@@ -234,7 +236,7 @@ class RateController:
                 elapsed_s,
                 echo.rate_bps / unit,
                 echo.load_percent / 100,
-                self._least_rtt_s,
+                self.min_rtt_s,
                 self._unit_pps,
                 *counts,
                 self.last_rtt_s,
@@ -269,6 +271,8 @@ class RateController:
             elif change < _SLOW_CHANGE and not echo.moving:
                 least_s = max(_LAW_STRETCH * self._gap(0.0, rtt_s), _LINK_STRETCH * link_gap_s)
                 self._gap_s = next_s = min(max(_BUDGET_STRETCH * next_s, least_s), _MAX_GAP_S)
+        if self.min_gap_s > next_s and self._declared_bps <= _STALE_FACTOR * echo.rate_bps:
+            self._gap_s = next_s = max(self._gap_s, self.min_gap_s)
         if not (self.law.demand.max_rate or echo.rate_bps):
             self._gap_s = next_s = max(self._gap_s, _IDLE_GAP_S * self._tick_scale)
         self.deadline_s = self._probed_s + min(next_s, echo.lifetime_s / 2)

@@ -6,6 +6,7 @@ echo says where it counts from, and the near end sends again what was dropped.
 """
 
 import math
+from collections.abc import Hashable
 
 from ofcproto.channel.acceptor import Acceptor
 from ofcproto.channel.channel import Channel
@@ -13,10 +14,12 @@ from ofcproto.channel.connector import Connector
 from ofcproto.channel.reasons import FINISHED
 from ofcproto.channel.states import ChannelState
 from ofcproto.errors import PacketError
+from ofcproto.ip.bond import Bond
 from ofcproto.ip.headers import Headers
 from ofcproto.ip.sender import PacketSender
 from ofcproto.laws import Algorithm
 from ofcproto.laws.utilities import Preference
+from ofcproto.node.router import Router
 from ofcproto.wire import frames
 from ofcproto.wire.frames import Frame
 from ofcproto.wire.messages import Message, Open
@@ -42,6 +45,8 @@ class IpFlow(Connector):
         super().__init__(daemon, request, timeout_s, now)
         self.sender = sender
         self.is_answered = False
+        self.bond: Bond | None = None
+        """None unless the daemon is in this process."""
         self._used_s = now
         self._early: list[Frame] = []
         """Those that went before the first echo, until the far end is known to have taken them."""
@@ -49,17 +54,21 @@ class IpFlow(Connector):
         """None unless the first lane may send early and has had no echo."""
         self._resend_s = math.inf
 
-    def begin(self, algorithm: Algorithm, sends_early: bool, now: float) -> None:
-        """Open the channel. A daemon that polices this flow would drop its early packets."""
+    def begin(self, algorithm: Algorithm, router: Router | None, now: float) -> None:
+        """Open the channel. A daemon in another process polices the flow, and would drop early
+        packets."""
         channel = self.start(algorithm, Preference(weight=self._flow.weight), now)
         self.sender.attach(channel)
-        if sends_early:
+        if router:
+            channel.carrier = self.bond = Bond(router, channel, self.sender)
             channel.subflows[self._flow.circuit].next_sequence = EARLY_PACKETS
             self._early_sequence, self._resend_s = 0, now + _EARLY_WAIT_S
 
-    def add(self, packet: bytes, headers: Headers, now: float) -> None:
+    def add(self, packet: bytes, headers: Headers, host: Hashable, now: float) -> None:
         self._used_s = now
-        self.sender.add(packet, headers, now)
+        bond = self.bond if self.is_answered and self.sender.is_light(headers) else None
+        if not (bond and bond.send_light(packet, now)):
+            self.sender.add(packet, headers, now, host)
 
     def undelivered(self) -> list[bytes]:
         """Take out the packets that the far end has not had."""
@@ -68,6 +77,9 @@ class IpFlow(Connector):
 
     def poll(self, now: float) -> None:
         if (channel := self.channel) and self.is_answered:
+            if self.bond and (rest := self.sender.take_rest(now)):
+                self._early.append(rest)
+                self._resend_s = now
             if self._early and now >= self._resend_s:
                 self._resend_early(channel, now)
             if now >= self._used_s + IDLE_S:

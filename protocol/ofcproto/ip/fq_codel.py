@@ -1,59 +1,75 @@
-"""The queue in front of one flow: FQ-CoDel (RFC 8290), with CoDel as in RFC 8289."""
+"""The queue of one flow of IP packets: fair queueing by host and then by connection, as in CAKE,
+with CoDel (RFC 8289) for each connection."""
 
 import math
 from collections import Counter, deque
 from collections.abc import Callable, Hashable
+from typing import Self
 
+from ofcproto.egress.tree import FairQueue
 from ofcproto.ip.headers import marked
 
-# The RFCs' defaults.
+# The RFC's defaults.
 TARGET_S = 0.005
 INTERVAL_S = 0.1
 _QUEUES = 1024
 # Charged for each packet against the limit, so that a flood of small ones fills it too.
 _PACKET_COST = 200
-# The limit is this long at the flow's rate, within bounds. CoDel keeps the queue far shorter,
-# unless a sender ignores it.
-_LIMIT_S = 0.25
-_LEAST_LIMIT_BYTES = 512 * 1024
-MOST_LIMIT_BYTES = 8 * 1024 * 1024
+# The limit is so many intervals at the flow's rate, within bounds. CoDel keeps the queue far
+# shorter, unless a sender ignores it.
+_LIMIT_INTERVALS = 2.5
+_MIN_LIMIT_BYTES = 512 * 1024
+MAX_LIMIT_BYTES = 8 * 1024 * 1024
+
+
+def _equal() -> float:
+    return 1.0
 
 
 class _Queue:
-    """The packets of the inner flows that share one hash value, and their CoDel state."""
+    """The packets of the connections that share one hash value, and their CoDel state."""
 
-    __slots__ = ("above_until_s", "bytes", "count", "deficit", "drop_s", "dropping", "is_listed",
-                 "last_count", "packets")  # fmt: skip
+    __slots__ = ("above_until_s", "bytes", "count", "drop_s", "dropping", "last_count", "packets")
 
     def __init__(self) -> None:
-        self.packets: deque[tuple[bytes, float]] = deque()
-        self.bytes = self.deficit = self.count = self.last_count = 0
-        self.is_listed = self.dropping = False
+        self.packets: deque[tuple[bytes, float, int]] = deque()
+        """Each with when it came, and what it costs of its connection's turn."""
+        self.bytes = self.count = self.last_count = 0
+        self.dropping = False
         self.above_until_s = math.inf
         """When the delay will have been over the target for an interval."""
         self.drop_s = -math.inf
 
-    def is_due(self, is_above: bool, now: float) -> bool:
+    def weigh(self) -> float:
+        return 1.0
+
+    def first(self) -> Self | None:
+        return self if self.packets else None
+
+    def charge(self, bits: float) -> None:
+        """A leaf has no turns of its own to count."""
+
+    def is_due(self, is_above: bool, interval_s: float, now: float) -> bool:
         """Whether to drop or mark the packet that has just left."""
         if not is_above:
             self.above_until_s, self.dropping = math.inf, False
             return False
-        self.above_until_s = min(self.above_until_s, now + INTERVAL_S)
+        self.above_until_s = min(self.above_until_s, now + interval_s)
         if now < (self.drop_s if self.dropping else self.above_until_s):
             return False
         if self.dropping:
             self.count += 1
         else:
             # Start at the pace that last brought the delay down, if that was recent.
-            is_recent = now - self.drop_s < 16 * INTERVAL_S
-            self.count = self.last_count = max(1, (self.count - self.last_count) * is_recent)
+            is_recent = now - self.drop_s < 16 * interval_s
+            self.count = self.last_count = max(1, self.count - self.last_count if is_recent else 0)
             self.dropping, self.drop_s = True, now
-        self.drop_s += INTERVAL_S / math.sqrt(self.count)
+        self.drop_s += interval_s / math.sqrt(self.count)
         return True
 
 
 class FqCodel:
-    """Serves inner flows in turn, new ones first, and tells those that queue to slow down."""
+    """Serves hosts and connections in turn, idle ones first, and slows down those that queue."""
 
     def __init__(self, mtu: int, salt: int, counters: Counter[str]) -> None:
         self.bytes = 0
@@ -62,40 +78,51 @@ class FqCodel:
         self._counters = counters
         self._packets = 0
         self._queues: dict[int, _Queue] = {}
-        self._new: deque[_Queue] = deque()
-        self._old: deque[_Queue] = deque()
-        self._target_s = TARGET_S
-        self._limit_bytes: float = _LEAST_LIMIT_BYTES
+        self._hosts: dict[int, FairQueue[_Queue]] = {}
+        self._turns = FairQueue[_Queue]()
+        self._target_s, self._interval_s = TARGET_S, INTERVAL_S
+        self._limit_bytes: float = _MIN_LIMIT_BYTES
 
-    def set_rate(self, rate_bps: float) -> None:
+    def set_rate(self, rate_bps: float, target_s: float = TARGET_S) -> None:
         # On a slow link, one packet alone takes longer than the usual target.
-        self._target_s = max(TARGET_S, 1.5 * 8 * self._mtu / rate_bps) if rate_bps else TARGET_S
-        self._limit_bytes = min(max(rate_bps / 8 * _LIMIT_S, _LEAST_LIMIT_BYTES), MOST_LIMIT_BYTES)
+        self._target_s = max(target_s, TARGET_S, 1.5 * 8 * self._mtu / rate_bps if rate_bps else 0)
+        # A sender takes a round trip to answer, and that includes its own queue.
+        self._interval_s = max(INTERVAL_S, 2 * target_s)
+        limit_bytes = rate_bps / 8 * _LIMIT_INTERVALS * self._interval_s
+        self._limit_bytes = min(max(limit_bytes, _MIN_LIMIT_BYTES), MAX_LIMIT_BYTES)
 
-    def _index(self, inner_flow: Hashable) -> int:
-        return hash((self._salt, inner_flow)) % _QUEUES
+    def _index(self, key: Hashable) -> int:
+        return hash((self._salt, key)) % _QUEUES
+
+    def is_idle(self, connection: Hashable) -> bool:
+        queue = self._queues.get(self._index(connection)) if self.bytes else None
+        return not (queue and queue.packets)
 
     def replace_last(
-        self, inner_flow: Hashable, packet: bytes, supersedes: Callable[[bytes], bool]
+        self, connection: Hashable, packet: bytes, supersedes: Callable[[bytes], bool]
     ) -> bool:
         """Put a packet in the place of its queue's last, which is as long, if it supersedes it."""
-        queue = self._queues.get(self._index(inner_flow))
+        queue = self._queues.get(self._index(connection))
         if not (queue and queue.packets and supersedes(queue.packets[-1][0])):
             return False
-        queue.packets[-1] = (packet, queue.packets[-1][1])
+        queue.packets[-1] = (packet, *queue.packets[-1][1:])
         return True
 
-    def add(self, inner_flow: Hashable, packet: bytes, now: float) -> None:
-        index = self._index(inner_flow)
-        if (queue := self._queues.get(index)) is None:
+    def add(
+        self, connection: Hashable, packet: bytes, now: float, host: Hashable = 0, cost: int = 0
+    ) -> None:
+        """A packet takes its length from its connection's turn, or `cost` if that is more."""
+        if (queue := self._queues.get(index := self._index(connection))) is None:
             queue = self._queues[index] = _Queue()
-        queue.packets.append((packet, now))
+        if not queue.packets:
+            if (turns := self._hosts.get(index := self._index(host))) is None:
+                turns = self._hosts[index] = FairQueue(_equal)
+            turns.add(queue)
+            self._turns.add(turns)
+        queue.packets.append((packet, now, max(len(packet), cost)))
         queue.bytes += len(packet)
         self.bytes += len(packet)
         self._packets += 1
-        if not queue.is_listed:
-            queue.is_listed, queue.deficit = True, self._mtu
-            self._new.append(queue)
         while self.bytes + _PACKET_COST * self._packets > self._limit_bytes:
             self._shed()
 
@@ -110,7 +137,7 @@ class FqCodel:
                 if wanted <= 0:
                     return
 
-    def _remove(self, queue: _Queue) -> tuple[bytes, float]:
+    def _remove(self, queue: _Queue) -> tuple[bytes, float, int]:
         entry = queue.packets.popleft()
         queue.bytes -= len(entry[0])
         self.bytes -= len(entry[0])
@@ -118,33 +145,17 @@ class FqCodel:
         return entry
 
     def take(self, now: float) -> bytes | None:
-        while turns := self._new or self._old:
-            queue = turns[0]
-            if queue.deficit <= 0:
-                # A queue that is alone need not earn a large packet one round at a time.
-                is_alone = len(self._new) + len(self._old) == 1
-                queue.deficit = self._mtu + (0 if is_alone else queue.deficit)
-                self._old.append(turns.popleft())
-            elif packet := self._take_from(queue, now):
-                queue.deficit -= len(packet)
-                return packet
-            elif turns is self._new:
-                # Otherwise a flow could stay new, and starve the old ones.
-                self._old.append(turns.popleft())
-            else:
-                turns.popleft().is_listed = False
-        return None
-
-    def _take_from(self, queue: _Queue, now: float) -> bytes | None:
-        while queue.packets:
-            packet, added_s = self._remove(queue)
-            if not queue.is_due(now - added_s >= self._target_s and self.bytes > self._mtu, now):
-                return packet
-            if with_mark := marked(packet):
-                self._counters["codel_marked"] += 1
-                return with_mark
-            self._counters["codel_dropped"] += 1
-        queue.is_due(False, now)
+        while queue := self._turns.first():
+            packet, added_s, cost = self._remove(queue)
+            is_above = now - added_s >= self._target_s and queue.bytes > 0
+            if queue.is_due(is_above and self.bytes > self._mtu, self._interval_s, now):
+                with_mark = marked(packet)
+                self._counters["codel_marked" if with_mark else "codel_dropped"] += 1
+                if with_mark is None:
+                    continue
+                packet = with_mark
+            self._turns.charge(cost)
+            return packet
         return None
 
     def drain(self) -> list[bytes]:

@@ -25,6 +25,8 @@ from ofcproto.token_bucket import TokenBucket
 
 _ANSWERS_PER_S = 20.0
 ANSWER_BURST = 20.0
+# Clients take their ports from here up, on Linux and on Windows.
+_EPHEMERAL_PORT = 32_768
 _LIMITED_BROADCAST = 0xFFFF_FFFF
 _is_internet = Prefixes(dict.fromkeys(NOT_INTERNET, False), True).of
 
@@ -111,6 +113,16 @@ class Gateway:
             self.counters["no_route"] += 1
             self._answer(packet, headers, now)
         return None
+
+    def host_of(self, headers: Headers) -> int:
+        """Whose share a packet counts against: the end that is on a LAN, or else the client."""
+        source, destination, _, source_port, destination_port = headers[:5]
+        is_from_lan = self._owners.subnet_of(source) is not None
+        if is_from_lan != (self._owners.subnet_of(destination) is not None):
+            return source if is_from_lan else destination
+        if min(source_port, destination_port) >= _EPHEMERAL_PORT or source_port == destination_port:
+            return source ^ destination  # either may be the client, so each pair has a share
+        return source if source_port > destination_port else destination
 
     def _exit_for(self, headers: Headers) -> str:
         """The exit would refuse a source that is not this node's, so its sender is told here."""

@@ -2,7 +2,9 @@
 
 A path keeps its order, so a piece is taken for lost once every path has brought a later one. A
 flow with one path therefore never waits. A path may be idle or dead, so no wait is longer than the
-slowest path's round trip. What comes after its turn is still delivered.
+slowest path's round trip. What comes after its turn is still delivered, but nothing twice.
+
+While the sender sends again what is lost, a gap is waited for instead. Loose packets never wait.
 """
 
 import heapq
@@ -12,15 +14,18 @@ from collections.abc import Callable, Mapping
 
 from ofcproto.channel.carrier import PacketCarrier
 from ofcproto.channel.subflow import Subflow
+from ofcproto.client.sequence_tracker import SequenceTracker
 from ofcproto.errors import PacketError
 from ofcproto.ip import segments
 from ofcproto.ip.headers import MAX_BYTES
-from ofcproto.ip.sender import PLACE_BITS
-from ofcproto.wire.frames import Frame
+from ofcproto.wire.frames import NUMBER_BITS, PLACE_BITS, Frame, Kind
+from ofcproto.wire.packets import serial_gap
 
 _LEAST_WAIT_S = 0.01
 # Any longer, and TCP would time out.
 MOST_WAIT_S = 0.2
+# Time for a sender to notice a stall, and for its second try to arrive.
+RESEND_WAIT_S = 0.35
 MOST_HELD_BYTES = 8 * 1024 * 1024
 # Charged for each frame that is held, so that small ones count too.
 _FRAME_COST = 400
@@ -40,6 +45,19 @@ class _Assembly:
         """A bit for each piece."""
         self.parts: list[tuple[int, bytes]] = []
         self.cost = 0
+
+    def add(self, place: int, data: bytes, room: int) -> int:
+        """Keep those of these pieces that are new, and return the memory that they take."""
+        pieces = (1 << -(-len(data) // room)) - 1 << place // room
+        if not pieces & self.missing:
+            return 0
+        if pieces & ~self.missing:
+            starts = range(0, len(data), room)
+            return sum([self.add(place + at, data[at : at + room], room) for at in starts])
+        self.missing ^= pieces
+        self.parts.append((place, data))
+        self.cost += len(data) + _FRAME_COST
+        return len(data) + _FRAME_COST
 
     def whole(self) -> bytes:
         return b"".join([data for _, data in sorted(self.parts)])
@@ -70,7 +88,9 @@ class PacketReceiver(PacketCarrier):
         self._subflows = subflows
         self._deliver = deliver
         self._counters = counters
-        self._next = 0
+        self._next = self._last_loose = 0
+        self._delivered, self._delivered_loose = SequenceTracker(0), SequenceTracker(0)
+        self._is_resent = False
         self._waiting: OrderedDict[int, _Assembly] = OrderedDict()
         """By number, in the order of their arrival."""
         self._numbers: list[int] = []
@@ -80,7 +100,7 @@ class PacketReceiver(PacketCarrier):
         """By lane, the number of the last packet of which it has brought a piece."""
 
     def receive(self, frame: Frame, lane: int, now: float) -> None:
-        _, length, offset, data = frame
+        kind, length, offset, data = frame
         number, place = divmod(offset, 1 << PLACE_BITS)
         room, data = self._room, data[: length - place]
         is_last = place + len(data) == length
@@ -88,10 +108,15 @@ class PacketReceiver(PacketCarrier):
             raise self._malformed()
         if len(data) % room and not is_last:
             raise self._malformed()
-        self._latest[lane] = number
+        if kind == Kind.LOOSE_PACKET:
+            self._receive_loose(number, data, length, now)
+            return
+        number = self._next + serial_gap(number, self._next, NUMBER_BITS)
+        self._is_resent = kind == Kind.KEPT_PACKET
+        self._latest[lane] = max(number, self._latest.get(lane, 0))
         if len(data) == length and number == self._next and not self._waiting:
             self._next += 1
-            self._deliver(data)
+            self._deliver_once(number, [data], now)
             return
         is_late = number < self._next
         table = self._overtaken if is_late else self._waiting
@@ -99,18 +124,30 @@ class PacketReceiver(PacketCarrier):
             assembly = table[number] = _Assembly(length, -(-length // room), now)
             if not is_late:
                 heapq.heappush(self._numbers, number)
-        pieces = (1 << -(-len(data) // room)) - 1 << place // room
-        if length != assembly.length or pieces & ~assembly.missing:
+        if length != assembly.length:
             raise self._malformed()
-        assembly.missing ^= pieces
-        assembly.parts.append((place, data))
+        cost = assembly.add(place, data, room)
         if not is_late:
-            assembly.cost += len(data) + _FRAME_COST
-            self.held_bytes += len(data) + _FRAME_COST
+            self.held_bytes += cost
         elif not assembly.missing:
-            self._counters["late"] += 1
-            self._deliver(self._overtaken.pop(number).whole())
+            whole = self._overtaken.pop(number).whole()
+            self._counters["late" if self._deliver_once(number, [whole], now) else "copies"] += 1
         self.poll(now)
+
+    def _receive_loose(self, number: int, data: bytes, length: int, now: float) -> None:
+        if len(data) != length:
+            raise self._malformed()
+        self._last_loose += serial_gap(number, self._last_loose, NUMBER_BITS)
+        if self._delivered_loose.add(self._last_loose, 1, now):
+            self._deliver(data)
+        else:
+            self._counters["copies"] += 1
+
+    def _deliver_once(self, number: int, packets: list[bytes], now: float) -> bool:
+        is_new = bool(packets and self._delivered.add(number, 1, now))
+        for packet in packets if is_new else ():
+            self._deliver(packet)
+        return is_new
 
     def _malformed(self) -> PacketError:
         self._counters["malformed"] += 1
@@ -120,6 +157,7 @@ class PacketReceiver(PacketCarrier):
         """Deliver all that need wait no longer."""
         waiting, numbers = self._waiting, self._numbers
         passed = min(self._latest.values()) if len(self._latest) >= len(self._subflows) else -1
+        passed = -1 if self._is_resent else passed
         self.deadline_s = math.inf
         while numbers:
             assembly = waiting[number := numbers[0]]
@@ -132,15 +170,16 @@ class PacketReceiver(PacketCarrier):
             self.held_bytes -= assembly.cost
             self._next = number + 1
             if not assembly.missing:
-                self._deliver(assembly.whole())
+                self._deliver_once(number, [assembly.whole()], now)
                 continue
             self._counters["incomplete"] += 1
             self._overtaken[number] = assembly
-            for part in assembly.salvage():
-                self._deliver(part)
+            self._deliver_once(number, assembly.salvage(), now)
         while len(self._overtaken) > _MOST_OVERTAKEN:
             self._overtaken.popitem(last=False)
 
     def _wait_s(self) -> float:
+        if self._is_resent:
+            return RESEND_WAIT_S
         slowest_s = max([subflow.rtt_s for subflow in self._subflows.values()])
         return min(max(slowest_s, _LEAST_WAIT_S), MOST_WAIT_S)

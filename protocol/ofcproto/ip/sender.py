@@ -1,11 +1,8 @@
-"""Queues one flow's IP packets, and hands them to its channel in pieces.
-
-A frame's stream is its packet's length. Its offset is the packet's number, and below that the
-place of the frame's data in the packet.
-"""
+"""Queues one flow's IP packets, and numbers them as they leave."""
 
 import math
 from collections import Counter
+from collections.abc import Hashable
 from functools import partial
 
 from ofcproto.channel.carrier import PacketCarrier
@@ -13,11 +10,11 @@ from ofcproto.channel.channel import Channel
 from ofcproto.channel.send_budget import SendBudget
 from ofcproto.ip import acks, segments
 from ofcproto.ip.fq_codel import FqCodel
-from ofcproto.ip.headers import IP_AT, Headers
+from ofcproto.ip.headers import IP_AT, Headers, parse, payload_at
+from ofcproto.model.ip import TCP
 from ofcproto.wire import frames
-from ofcproto.wire.frames import Frame, Kind
+from ofcproto.wire.frames import PLACE_BITS, Frame, Kind
 
-PLACE_BITS = 24
 # IPv6 needs this much.
 _LEAST_MTU = 1280
 # A large packet is cut so that it holds up other inner flows for no longer than this.
@@ -26,6 +23,9 @@ _LONGEST_S = 0.001
 # pads a packet to fill its last piece, if that adds no more than one part in so many. Packets then
 # join into long trains.
 _PADDED_PIECES = 16
+# A packet up to this long is no part of a bulk transfer, unless it is TCP's.
+_SMALL_BYTES = 512
+_SYN_FIN_OR_RESET = 0x07
 
 
 def mtu_for(packet_size: int) -> int:
@@ -34,16 +34,26 @@ def mtu_for(packet_size: int) -> int:
     return math.ceil((_LEAST_MTU + IP_AT) / room) * room - IP_AT
 
 
+def _connection_of(headers: Headers) -> Hashable:
+    """Only a first fragment has ports, and it must stay ahead of the others."""
+    return headers[: 5 if headers.fragment_id is None else 3]
+
+
 class PacketSender(PacketCarrier):
     """The sending end of one flow. Packets may be added before it has a channel."""
 
     def __init__(self, packet_size: int, salt: int, counters: Counter[str]) -> None:
         self.queue = FqCodel(mtu_for(packet_size) + IP_AT, salt, counters)
-        self._counters = counters
+        self.target_s = 0.0
+        """CoDel's, if it should be longer than usual."""
+        self.counters = counters
+        self._mtu = mtu_for(packet_size)
         self._budget: SendBudget | None = None
         self._room = packet_size - frames.OVERHEAD_BYTES
         self._rate_bps = 0.0
-        self._number = -1
+        self._numbers = Counter[bool]()
+        """The next of the packets that are kept in order, and of those that are not."""
+        self._offset = 0
         self._packet = b""
         """The one that is being sent."""
         self._length = self._place = 0
@@ -51,27 +61,52 @@ class PacketSender(PacketCarrier):
     def attach(self, channel: Channel) -> None:
         """Send on a new channel from now on."""
         channel.carrier, self._budget, self._room = self, channel.budget, channel.room
-        self._number, self._packet, self._place = -1, b"", 0
+        self._numbers, self._packet, self._place = Counter(), b"", 0
 
-    def add(self, packet: bytes, headers: Headers, now: float) -> None:
+    def is_light(self, headers: Headers) -> bool:
+        """Whether a packet may pass the queue: it is not TCP, and its connection has none there."""
+        is_alone = self.queue.is_idle(_connection_of(headers)) and self._place == len(self._packet)
+        return headers.protocol != TCP and is_alone
+
+    def add(self, packet: bytes, headers: Headers, now: float, host: Hashable = 0) -> None:
         if (budget := self._budget) and self._rate_bps != budget.entitled_bps:
             self._rate_bps = budget.entitled_bps
-            self.queue.set_rate(self._rate_bps)
-        # Only a first fragment has ports, and it must stay ahead of the others.
-        inner_flow = headers[: 5 if headers.fragment_id is None else 3]
-        if acks.is_plain_ack(packet, headers) and self.queue.replace_last(
-            inner_flow, packet, partial(acks.supersedes, packet, headers)
-        ):
-            self._counters["acks_merged"] += 1
-            return
-        for part in segments.cut(packet, headers, self._rate_bps / 8 * _LONGEST_S):
-            self.queue.add(inner_flow, part, now)
+            self.queue.set_rate(self._rate_bps, self.target_s)
+        connection, queue = _connection_of(headers), self.queue
+        if not acks.is_plain_ack(packet, headers):
+            for part in segments.cut(packet, headers, self._rate_bps / 8 * _LONGEST_S):
+                queue.add(connection, part, now, host)
+        elif queue.replace_last(connection, packet, partial(acks.supersedes, packet, headers)):
+            self.counters["acks_merged"] += 1
+        else:
+            # It takes a whole turn. On a full uplink more are then merged, and an upload has room.
+            queue.add(connection, packet, now, host, self._mtu)
+
+    def needs_no_order(self, packet: bytes) -> bool:
+        """Whether a packet does better to overtake others than to wait for them."""
+        if len(packet) > min(_SMALL_BYTES, self._room):
+            return False
+        headers = parse(packet)
+        if headers.protocol != TCP or headers.fragment_id is not None:
+            return headers.fragment_id is None
+        at = headers.transport_at
+        return payload_at(packet, at) == len(packet) and not packet[at + 13] & _SYN_FIN_OR_RESET
+
+    def frame(self, packet: bytes, kind: Kind) -> Frame:
+        """Give a packet its number."""
+        number = self._numbers[is_loose := kind == Kind.LOOSE_PACKET]
+        self._numbers[is_loose] += 1
+        return Frame(kind, len(packet), number << PLACE_BITS, self._padded(packet))
 
     def _padded(self, packet: bytes) -> bytes:
         is_fast = self._rate_bps / 8 * _LONGEST_S > _PADDED_PIECES * self._room
         padding = -len(packet) % self._room
         is_cheap = padding * _PADDED_PIECES < len(packet)
         return packet + bytes(padding) if is_fast and is_cheap else packet
+
+    def take_rest(self, now: float) -> Frame | None:
+        """What is left of a packet that is partly sent."""
+        return self.take(len(self._packet), now) if self._place < len(self._packet) else None
 
     def drain(self) -> list[bytes]:
         """Take out all that waits. A packet that is partly sent is dropped."""
@@ -86,10 +121,9 @@ class PacketSender(PacketCarrier):
         if self._place == len(self._packet):
             if (packet := self.queue.take(now)) is None:
                 return None
-            self._number += 1
-            self._length, self._place = len(packet), 0
-            self._packet = self._padded(packet)
+            _, self._length, self._offset, self._packet = self.frame(packet, Kind.PACKET)
+            self._place = 0
         place = self._place
         data = self._packet[place : place + most_packets * self._room]
         self._place += len(data)
-        return Frame(Kind.PACKET, self._length, self._number << PLACE_BITS | place, data)
+        return Frame(Kind.PACKET, self._length, self._offset | place, data)

@@ -147,7 +147,7 @@ class Tunnel:
         for packet in packets:
             if found := outgoing(packet, now):
                 flow = self.flows.get(key := found[:2]) or self._open(key, None, now)
-                flow.add(found[2], found[3], now)
+                flow.add(found[2], found[3], self.gateway.host_of(found[3]), now)
                 used[flow] = None
         for flow in used:
             self._poll_flow(flow, now)
@@ -164,7 +164,7 @@ class Tunnel:
         name = f"ip-{traffic_class}"[:32] if traffic_class else "ip"
         weight = min([1.0, *(network.caps[node].weight for node in ends if node in network.caps)])
         request = Open(circuit, name, to, IP_PORT, "log", weight, payload_kind=PAYLOAD_KIND)
-        paths = len(bonded_paths(network, self._node, to)) or 1
+        paths = len(bonded_paths(network, self._node, to, network.is_redundant(traffic_class))) or 1
         control = self.facts.control
         return structs.replace(request, paths=paths, traffic_class=traffic_class, control=control)
 
@@ -182,7 +182,7 @@ class Tunnel:
 
     def _begin_policed(self, flow: IpFlow, now: float) -> None:
         assert flow.welcome
-        flow.begin(self._load_algorithm(flow.welcome.settings), False, now)
+        flow.begin(self._load_algorithm(flow.welcome.settings), None, now)
 
     def _poll_flow(self, flow: IpFlow, now: float) -> None:
         try:
@@ -216,6 +216,8 @@ class Tunnel:
     def _end(self, flow: IpFlow, now: float) -> FlowKey:
         if flow.channel and not flow.channel.closed:
             flow.channel.abandon(_STOPPED, now)
+        if flow.bond:
+            flow.bond.close()
         key, number = self._places.pop(flow)
         del self.flows[key], self._by_socket[number]
         self._timers.remove(flow)

@@ -92,6 +92,11 @@ class ClassTree:
         """The most that a class can get at any link."""
         return min([self.rules[each].max_rate for each in self.lineage[name]])
 
+    def has_limit(self, name: str) -> bool:
+        """Whether a minimum or a maximum rate bears on a class, as weights cannot show."""
+        rules = [self.rules[each] for each in self.lineage.get(name, ())]
+        return any(rule.min_rate or rule.max_rate < math.inf for rule in rules)
+
     def without_maximums(self) -> "ClassTree":
         rules = self.rules.items()
         return ClassTree({k: dataclasses.replace(rule, max_rate=math.inf) for k, rule in rules})

@@ -103,7 +103,7 @@ class Registrar:
             flow.note,
             *self._selector.policy.far_limits(request),
             branches=flow.branches,
-            redundant=is_redundant and request.port != IP_PORT,
+            redundant=is_redundant,
         )
 
     def _check_circuits(self, flow: LocalFlow) -> Refusal | None:

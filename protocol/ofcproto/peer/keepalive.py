@@ -58,6 +58,10 @@ class KeepAlive:
         self._last: Report | None = None
         self._far_start = -1
 
+    def overdue_s(self, now: float) -> float:
+        """How much longer than a round trip the oldest unanswered beat has waited."""
+        return max(now - self._asked_s - (self.rtt_s or 0.0), 0.0)
+
     def hurry(self, gap_s: float) -> None:
         """Send the next beat no later than `gap_s` after the last."""
         self._gap_s = min(self._gap_s, self._allowed_gap_s(gap_s))

@@ -40,11 +40,25 @@ class Kind(enum.IntEnum):
     PREFERENCE = 6
     DATAGRAM = 7
     PACKET = 8
+    KEPT_PACKET = 9
+    LOOSE_PACKET = 10
 
 
-UNRELIABLE = frozenset({Kind.DATAGRAM, Kind.PACKET})
-"""The kinds that are neither acknowledged nor sent again."""
-_SPANNING = frozenset({Kind.BYTES, Kind.PACKET})
+UNRELIABLE = frozenset({Kind.DATAGRAM, Kind.PACKET, Kind.KEPT_PACKET, Kind.LOOSE_PACKET})
+"""The kinds that the channel itself never sends again."""
+_SPANNING = frozenset({Kind.BYTES, Kind.PACKET, Kind.KEPT_PACKET})
+
+PLACE_BITS = 24
+"""An IP packet's frame has its length as the stream. The offset is its number, and in these low
+bits the place of the frame's data in it."""
+NUMBER_BITS = 24
+"""A receiver goes by no more of a packet's number than this."""
+# In byte 1 of a lean packet. The two bits below them are its kind, less PACKET.
+_LEAN, _TCP_CHECKSUM = 0x20, 0x04
+# The circuit and the sequence number are followed by the number, and where the checksum starts.
+_LEAN_HEAD = struct.Struct("!BBIII")
+_VIRTIO = struct.Struct("<BB4xHH")
+_CHECKSUM_FLAGS = {6: 0, 16: _TCP_CHECKSUM}
 
 
 class Frame(NamedTuple):
@@ -83,6 +97,28 @@ def encode(frame: Frame, circuit: int, reverse: bool, sequence: int, room: int) 
     return trains
 
 
+def encode_lean(frame: Frame, circuit: int, sequence: int) -> bytes | None:
+    """A whole IP packet, with its virtio header in one byte and no CRC. None if that cannot be."""
+    kind, _, offset, data = frame
+    virtio_flags, segmentation, sum_from, sum_at = _VIRTIO.unpack_from(data)
+    if not virtio_flags & 1:
+        sum_from, sum_at = 0, 6
+    if segmentation or sum_from > 0xFF or sum_at not in _CHECKSUM_FLAGS:
+        return None
+    flags, word = _LEAN | _CHECKSUM_FLAGS[sum_at] | kind - Kind.PACKET, offset >> PLACE_BITS << 8
+    head = _LEAN_HEAD.pack(DATA, flags, circuit, sequence & _MASK, word & _MASK | sum_from)
+    return b"".join((head, data[_VIRTIO.size :], bytes([END_MARKER])))
+
+
+def _decode_lean(packet: bytes) -> Decoded:
+    if len(packet) <= _LEAN_HEAD.size or packet[1] & 3 == 3:
+        raise PacketError
+    _, flags, _, sequence, word = _LEAN_HEAD.unpack_from(packet)
+    checksum = (1, 0, word & 0xFF, 16 if flags & _TCP_CHECKSUM else 6) if word & 0xFF else (0,) * 4
+    data = _VIRTIO.pack(*checksum) + packet[_LEAN_HEAD.size : -1]
+    return sequence, 1, Frame(Kind.PACKET + (flags & 3), len(data), word >> 8 << PLACE_BITS, data)
+
+
 def _packet(start: bytes, head: bytes, body: bytes) -> bytes:
     return start + head + body + _TAIL.pack(crc32(body, crc32(head)), END_MARKER)
 
@@ -114,6 +150,8 @@ def _steps(room: int) -> int:
 def decode(run: Train) -> list[Decoded]:
     """The frames in a run. Packets with a bad CRC are skipped."""
     data, size = run
+    if data[1] & _LEAN:
+        return [_decode_lean(data[at : at + size]) for at in range(0, len(data), size)]
     if size < OVERHEAD_BYTES:
         raise PacketError
     count = len(data) // size

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from ofcproto.errors import PacketError
 from ofcproto.ip.headers import IP_AT, parse
 from ofcproto.ip.receiver import MOST_HELD_BYTES, MOST_WAIT_S, PacketReceiver
-from ofcproto.ip.sender import PLACE_BITS, PacketSender, mtu_for
-from ofcproto.wire.frames import OVERHEAD_BYTES, Frame, Kind
+from ofcproto.ip.sender import PacketSender, mtu_for
+from ofcproto.wire.frames import OVERHEAD_BYTES, PLACE_BITS, Frame, Kind
 from ofcproto.wire.packets import DATA
 from tests.support.channels import ChannelNet, noise
 from tests.support.documents import line

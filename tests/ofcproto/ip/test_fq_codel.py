@@ -4,7 +4,7 @@ from collections import Counter
 
 import pytest
 
-from ofcproto.ip.fq_codel import MOST_LIMIT_BYTES, FqCodel
+from ofcproto.ip.fq_codel import MAX_LIMIT_BYTES, FqCodel
 from tests.support.ip_packets import packet
 
 
@@ -46,6 +46,6 @@ def test_a_flood_of_inner_flows_takes_bounded_memory(queue, counters):
     queue.add(-1, b"ping", 0.0)
     for flow in range(30_000):
         queue.add(flow, bytes(1000), 0.0)
-        assert queue.bytes <= MOST_LIMIT_BYTES
+        assert queue.bytes <= MAX_LIMIT_BYTES
     assert counters["queue_full"] + len(queue.drain()) == 30_001
     assert queue.take(0.0) is None
