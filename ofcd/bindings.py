@@ -16,11 +16,13 @@ from typing import Any, TypeVar
 
 from ofcd.name_cache import NameCache
 from ofcd.redialling import Redialling
+from ofcd.runtime.interfaces import host_interfaces
 from ofcd.runtime.resolver import Resolved, in_scope, is_own_address, resolve
 from ofcd.socket_table import Local, SocketTable, device_index, filters_out
 from ofcproto.errors import InputError, RunError, quote
 from ofcproto.model.network import IPV6_OVERHEAD, Link, Network
 from ofcproto.names import DEFAULT_UDP_PORT, Address
+from ofcproto.node.direct import Site
 from ofcproto.peer.endpoint import Candidates
 from ofcproto.wire.state_machine import Endpoint
 
@@ -57,6 +59,8 @@ class SocketBindings:
         self.neighbours: dict[str, Candidates] = {}
         self.notes: set[str] = set()
         """What the operator should know, that is no link's problem."""
+        self.held: Collection[int] = running.held if running else ()
+        """The sockets that direct links use."""
         self._file, self._node, self._is_retry = network, node, is_retry
         self._names: NameCache = running._names if running else NameCache()
         self._redialling: Redialling = running._redialling if running else Redialling()
@@ -76,6 +80,7 @@ class SocketBindings:
             self._listen_for_newcomers()
             for link in network.outgoing[node]:
                 self.neighbours[link.label] = self._connect(link)
+            self._for_direct = self._bind_for_direct_links()
         except BaseException:
             self._table.abandon()
             raise
@@ -93,6 +98,10 @@ class SocketBindings:
         """A bound address that other hosts can send to, if there is one."""
         bound = (local.at.plain for local in self._table.bound)
         return next((address for address in bound if not address.is_loopback), None)
+
+    def site(self) -> Site:
+        ports = {index: self.sockets[index].address[1] for index in self._table.bound.values()}
+        return Site(host_interfaces(), self._for_direct, ports)
 
     def retry(self, down: Collection[str]) -> "SocketBindings | None":
         """Look again at what the links with these labels lack. Return any bindings that differ."""
@@ -139,7 +148,7 @@ class SocketBindings:
         try:
             if far and not far.is_wildcard:
                 remotes = self._resolve(far)
-            elif near is None:
+            elif near is None and not self._file.needs_introduction(link):
                 raise _Missing(
                     f"neither {quote(link.tail)} nor {quote(link.head)} has an address, so neither "
                     "can dial the other. Give one an address, or link each to a node that has one."
@@ -169,6 +178,20 @@ class SocketBindings:
         is_pinned = link.interface or link.addresses
         redials = self._redials(link, sockets, remotes)
         return Candidates(endpoints, main if is_pinned else None, problem, redials=redials)
+
+    def _bind_for_direct_links(self) -> dict[int, int]:
+        """A socket of each IP version, if this node may need one."""
+        file, sockets = self._file, {}
+        for local, index in self._table.dropped.items():
+            if local.number and index in self.held:
+                self._table.bind(local)
+        links = file.outgoing[self._node]
+        lacks_links = len({link.head for link in links}) < len(file.nodes) - 1
+        if (file.direct and lacks_links) or any(map(file.needs_introduction, links)):
+            for at in self._wildcards(0, _FAMILIES):
+                with suppress(OSError):
+                    sockets[at.version] = self._table.bind(Local(at))
+        return sockets
 
     def _redials(
         self, link: Link, locals_: Iterable[Local], remotes: Sequence[Resolved]

@@ -44,6 +44,7 @@ class Reloader:
         self.successor: Configuration | None = None
         """What the daemon is about to restart with. Nothing changes once it is set."""
         self._sockets = configuration.bindings.sockets
+        router.direct.survey = lambda: self.configuration.bindings.site()
         self._router = router
         self._driver = driver
         self._loop = asyncio.get_running_loop()
@@ -147,15 +148,17 @@ class Reloader:
                     self._driver.on_error(error)
 
     def _rewire(self) -> None:
-        old, neighbours = self.configuration, self._router.neighbours
-        down = [label for label, each in neighbours.items() if each.keepalive.is_down]
+        old, neighbours, direct = self.configuration, self._router.neighbours, self._router.direct
+        down = [label for label in old.bindings.neighbours if neighbours[label].keepalive.is_down]
+        old.bindings.held = direct.sockets
         if not (bindings := old.bindings.retry(down)):
             return
         for note in sorted(bindings.notes - old.bindings.notes):
             log.info("%s", note)
         new = dataclasses.replace(old, bindings=bindings)
         if bindings.network == old.bindings.network:  # so what a timetable has changed is kept
-            neighbours.set_reaches(bindings.neighbours, self._change_sockets(new))
+            direct.file_reaches = bindings.neighbours
+            neighbours.set_reaches(direct.reaches, self._change_sockets(new))
         else:
             self._apply(new)
 

@@ -60,9 +60,20 @@ def _describe_device(device: dict[str, Any] | None) -> list[str]:
     return [f"IP device {device['name']}: {', '.join(counts) or 'no packets'}"]
 
 
+def _describe_direct(row: dict[str, Any]) -> str:
+    if row["state"] == "direct":
+        return f"{row['link']}: direct, {'on the LAN' if row['lan'] else 'over the internet'}"
+    retry = f", next try in {row['retry_s']:.0f} s" if row["retry_s"] else ""
+    cause = f": {row['problem']}" if row["problem"] else ""
+    return f"{row['link']}: relayed; direct link {row['state']}{retry}{cause}"
+
+
 def _remarks(status: dict[str, Any]) -> list[str]:
     """What is wrong with each link, and who has been turned away."""
-    lines = [f"{row['link']}: {row['problem']}" for row in status["links"] if row.get("problem")]
+    said = {(row["link"], row["problem"]) for row in status["direct"]}
+    troubled = [(row["link"], row["problem"]) for row in status["links"] if row.get("problem")]
+    lines = [": ".join(each) for each in troubled if each not in said]
+    lines += map(_describe_direct, status["direct"])
     lines += [f"IP device: {text}" for text in status["device_problems"]]
     if strangers := ", ".join(
         f"{row['address']} ({row['packets']}, {row['age_s']:.0f} s ago)"

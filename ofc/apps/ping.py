@@ -21,6 +21,8 @@ class Round:
     """By index in `hops`: what the node said, and the round trip to it in seconds."""
     avoided: tuple[str, ...] = ()
     """The links at which shorter paths failed."""
+    note: str = ""
+    """Why the path is not a direct link."""
 
     @property
     def rtt_s(self) -> float | None:
@@ -42,7 +44,8 @@ def ping(query: DaemonQuery, to: str, hops: Sequence[str], timeout_s: float) -> 
     path, result = _trace(query, to, hops, timeout_s)
     if result.avoided and result.rtt_s is not None:
         # The times include the search for this path.
-        return replace(_trace(query, to, path, timeout_s)[1], avoided=result.avoided)
+        again = _trace(query, to, path, timeout_s)[1]
+        return replace(again, avoided=result.avoided, note=result.note)
     return result
 
 
@@ -62,6 +65,7 @@ def _trace(
         if reading.index >= len(path):
             continue
         result = rounds.setdefault(path, Round(tuple(map(printable, path)), avoided=tuple(failed)))
+        result.note = printable(reply.note)
         result.answers.setdefault(reading.index, (reading, took_s))
         if len(result.answers) == len(path):
             return path, result

@@ -80,6 +80,7 @@ def _report(rounds: "list[Round]", sent: int) -> dict[str, Any]:
         "format": FORMAT,
         "path": hops,
         "avoided": rounds[-1].avoided,
+        "direct_problem": rounds[-1].note or None,
         "links": links,
         "price": sum(prices) if len(prices) == len(links) else None,
         "sent": sent,
@@ -112,6 +113,8 @@ def _show(report: dict[str, Any]) -> None:
     print_table(["link", ">price", ">load", ">capacity", ">queue", ">round trip"], rows)
     for link in report["avoided"]:
         echo(f"{link} is avoided. ofcd status on {link.partition('>')[0]} says why.")
+    if report["direct_problem"]:
+        echo(f"the direct link is not used: {report['direct_problem']}")
     line = f"{report['received']} of {report['sent']} answered"
     if report["received"]:
         mean, low, high = (delay(report[f"{key}rtt_ms"]) for key in ("", "min_", "max_"))

@@ -34,6 +34,9 @@ signing_key = "{signing_key}"
 
 # While `ofc up` runs, NAME.ofc resolves on every node.
 domain = "ofc"
+
+# Nodes that exchange traffic through a third make a direct link, where their NATs allow it.
+direct = true
 {packet_size}
 # A node with an address needs its UDP port open. A node without one dials its neighbours.
 # Its ip is its address on the IP device, which `ofc up` makes.

@@ -9,7 +9,7 @@ from ofcproto.config.classes import slow_line_notes
 from ofcproto.config.reader import read_scenario
 from ofcproto.config.schedules import MAX_TRACE_BYTES, Opener
 from ofcproto.config.text import read_toml
-from ofcproto.config.topology import standby_notes
+from ofcproto.config.topology import introduction_notes, standby_notes
 from ofcproto.errors import InputError
 from ofcproto.model.scenario import Scenario
 
@@ -44,6 +44,8 @@ def parse(path: Path, raw: bytes) -> Scenario:
         raise InputError(f"{path}, {error}") from None
     finally:
         sys.path.remove(folder)
-    for note in notes + slow_line_notes(scenario.network) + standby_notes(scenario.network):
+    network = scenario.network
+    notes += slow_line_notes(network) + standby_notes(network) + introduction_notes(network)
+    for note in notes:
         log.warning("%s: %s", path, note)
     return scenario

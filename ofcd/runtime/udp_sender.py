@@ -4,6 +4,7 @@ import errno
 import logging
 import os
 import socket
+import struct
 import time
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from ofcd.runtime.reading import READ_BYTES
 from ofcd.runtime.reply_sources import ReplySources
 from ofcproto.names import Address
 from ofcproto.wire import trains
-from ofcproto.wire.trains import Train, Unfragmented
+from ofcproto.wire.trains import ShortLived, Train, Unfragmented
 
 log = logging.getLogger(__name__)
 
@@ -24,6 +25,10 @@ BUFFER_BYTES = 4 * 1024 * 1024
 _GSO_RETRY_S = 1.0
 # Bounds each table that is kept by destination, and so the number of extra sockets.
 _MAX_DESTINATIONS = 256
+_TWO_HOPS = {
+    socket.AF_INET: (socket.IPPROTO_IP, socket.IP_TTL, struct.pack("i", 2)),
+    socket.AF_INET6: (socket.IPPROTO_IPV6, socket.IPV6_HOPLIMIT, struct.pack("i", 2)),
+}
 
 
 class _GsoLimit(NamedTuple):
@@ -111,6 +116,10 @@ class UdpSender:
         data, size = train
         if type(train) is Unfragmented:
             self._send_size_check(train, to)
+            return
+        if type(train) is ShortLived:
+            with suppress(OSError):
+                self._socket.sendmsg([data], [_TWO_HOPS[self._socket.family]], 0, to)
             return
         if len(data) == size:
             self._send_each((data,), to)

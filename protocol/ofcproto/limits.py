@@ -43,6 +43,10 @@ STREAMS = 1024
 # Beats (keep-alive packets) on one link that may still be answered.
 BEATS = 256
 
+# Direct links of one daemon, and its own addresses that it offers for one.
+DIRECT_LINKS = 256
+CANDIDATES = 8
+
 # Keys in a key file.
 KEYS = 4
 # On each keyed link: sessions that receive, unfinished handshakes in each direction, and runs

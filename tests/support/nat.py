@@ -74,6 +74,50 @@ class Internet:
         self.connect_to(nat, host, "192.168.1")
         return public
 
+    def connect_lan(self, nat, hosts, keeps_ports=True, isolates=False):
+        """Put hosts on one switch behind a NAT that, like many, filters only what it forwards.
+
+        Every such LAN is 192.168.1.0/24. Return the NAT's public address.
+        """
+        public, ports = self.connect(nat), "" if keeps_ports else "fully-random"
+        self.run(
+            nat,
+            f"""ip link add lan up type bridge; ip address add 192.168.1.1/24 dev lan
+            nft 'add table inet nat
+            add chain inet nat out {{ type nat hook postrouting priority 100; }}
+            add rule inet nat out meta nfproto ipv4 oifname "wan" masquerade {ports}
+            add chain inet nat through {{ type filter hook forward priority 0; }}
+            add rule inet nat through iifname "wan" ct state new drop'""",
+        )
+        for number, host in enumerate(hosts, start=2):
+            self._add(host)
+            self.run(
+                nat,
+                f"""ip link add to{number} up type veth peer name wan netns {self._pids[host]}
+                ip link set to{number} master lan
+                bridge link set dev to{number} isolated {"on" if isolates else "off"}""",
+            )
+            self.run(host, "ip link set wan up")
+            self.lease(host, f"192.168.1.{number}")
+        return public
+
+    def add_ipv6(self, nat, host, public):
+        """Route a prefix to a LAN of `connect_lan`, whose NAT has the address `public`."""
+        number = public.split(".")[2]
+        line, lan = f"2001:db8:{number}:", f"2001:db8:{number}:1:"
+        forward = "echo 1 > /proc/sys/net/ipv6/conf/all/forwarding"
+        self.run(
+            ROUTER,
+            f"""{forward}; ip address add {line}:1/64 dev to198-18-{number} nodad
+            ip route add {lan}:/64 via {line}:2""",
+        )
+        self.run(
+            nat,
+            f"""{forward}; ip address add {line}:2/64 dev wan nodad
+            ip address add {lan}:1/64 dev lan nodad; ip route add default via {line}:1""",
+        )
+        self.run(host, f"ip address add {lan}:2/64 dev wan nodad; ip route add default via {lan}:1")
+
     def lease(self, host, address, device="wan", metric=0):
         """Replace a device's address with another of its subnet. A NAT forgets its mappings."""
         gateway = address.rpartition(".")[0] + ".1"

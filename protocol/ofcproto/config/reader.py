@@ -22,7 +22,8 @@ from ofcproto.units import parse_integer, parse_time
 _SETTINGS = ("format", "description", "duration", "sample", "packet_size", "key_file", "control")
 _TABLES = ("caps", "nodes", "links", "flows", "events", "calls", "admission", "ssh", "classes")
 _LAB_KEYS = ("workloads", "initial", "lock_step", "routing", "tick")
-_TOP_KEYS = (*_SETTINGS, *_TABLES, "services", "signing_key", "domain", "speed", *_LAB_KEYS)
+_SITE_KEYS = ("services", "signing_key", "domain", "direct")
+_TOP_KEYS = (*_SETTINGS, *_TABLES, *_SITE_KEYS, "speed", *_LAB_KEYS)
 
 
 def read_scenario(

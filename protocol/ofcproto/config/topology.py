@@ -53,7 +53,10 @@ def read_network(top: Table, opener: Opener | None = None) -> Network:
         signing_key=top.get("signing_key", _parse_signing_key, None),
         speed=top.get("speed", partial(parse_number, low=1e-3, high=1e4), 1.0),
         domain=top.get("domain", parse_domain, ""),
+        direct=top.get("direct", parse_flag, False),
     )
+    if bare.direct and not bare.is_keyed:
+        raise top.error("direct", "it needs keys. Add a key_file or node keys, or remove it.")
     if bare.is_keyed and bare.packet_size > (most := limits.MAX_PACKET_BYTES - SEAL_BYTES):
         raise top.error("packet_size", f"a key adds {SEAL_BYTES} bytes. Use at most {most}.")
     schedules = Schedules(opener)
@@ -162,6 +165,16 @@ def standby_notes(network: Network) -> list[str]:
         "carry data as any other would. Remove standby from the main one."
         for node, links in network.outgoing.items()
         if links and all(link.standby for link in links)
+    ]
+
+
+def introduction_notes(network: Network) -> list[str]:
+    unmet = {k for k, link in network.links.items() if network.needs_introduction(link)}
+    return [
+        f"links: neither {quote(link.tail)} nor {quote(link.head)} has an address, and no relay "
+        "can introduce them, so their link stays down. Link each to a node that has an address."
+        for link, _ in network.two_way_links()
+        if link.label in unmet and link.head not in network.search(link.tail, unmet)
     ]
 
 

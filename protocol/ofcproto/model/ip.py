@@ -31,7 +31,9 @@ _PRIVATE = "10.0.0.0/8 100.64.0.0/10 172.16.0.0/12 192.168.0.0/16 fc00::/7 fec0:
 PRIVATE = tuple(map(ip_network, _PRIVATE.split()))
 # The last holds IPv6's loopback, and the IPv4 addresses that IPv6 can embed.
 _OWN_HOST = tuple(map(ip_network, ("0.0.0.0/8", "127.0.0.0/8", "::/64")))
-NOT_INTERNET = (*ON_LINK, *PRIVATE, *_OWN_HOST)
+NO_HOST = (*ON_LINK, *_OWN_HOST)
+"""Addresses that no router leads to."""
+NOT_INTERNET = (*NO_HOST, *PRIVATE)
 ECHO_PORT = 7
 """An exit that works sends back the UDP packets that its users send to this port of its `ip`."""
 

@@ -97,6 +97,8 @@ class Network(Graph):
     """The seconds that pass for the law in each of the host's."""
     domain: str = ""
     """Each node with an `ip` is NAME.DOMAIN on the others."""
+    direct: bool = False
+    """Whether nodes may make links that the file lacks."""
 
     @cached_property
     def is_keyed(self) -> bool:
@@ -137,6 +139,15 @@ class Network(Graph):
 
     def ends(self, link: Link) -> tuple[Address | None, Address | None]:
         return link.addresses or (self.nodes[link.tail], self.nodes[link.head])
+
+    def needs_introduction(self, link: Link) -> bool:
+        """Whether neither end can dial the other until a third node has told it where to."""
+        return self.is_keyed and not any(self.ends(link)) and self._has_addresses
+
+    @cached_property
+    def _has_addresses(self) -> bool:
+        """A scenario has none until the lab gives it some."""
+        return any(self.nodes.values()) or any(link.addresses for link in self.links.values())
 
     def adapts(self, link: Link) -> bool:
         """Whether the link's capacity is only a ceiling, below which the daemon learns it."""

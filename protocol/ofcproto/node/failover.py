@@ -91,6 +91,10 @@ class Failover:
     def _avoid(self, circuit: Circuit, code: str, label: str, now: float) -> bool:
         """Try to take a circuit off a link, and return whether its source need not be told."""
         flow, lane = circuit.flow, circuit.route.lane
+        if flow and self._selector.is_shortcut(hops := circuit.route.hops):
+            if label in link_labels(hops):
+                self.announce(self._selector.move(circuit, flow.paths[lane], now), now)
+            return True
         if not flow or label not in self._selector.network.links or fixed_paths(flow.request):
             return code == "poor" and flow is not None
         if code == "standby":
@@ -103,10 +107,10 @@ class Failover:
         if label not in link_labels(circuit.route.hops):
             return True  # a late notice from the path that it has left
         flow.down.add(lane)
-        if len(flow.down) == len(flow.paths) and (hops := self._detour(circuit, flow, now)):
+        if len(flow.down) == len(flow.paths) and (detour := self._detour(circuit, flow, now)):
             with suppress(InputError):
                 flow.down.discard(lane)
-                self.announce(self._selector.move(circuit, hops, now), now)
+                self.announce(self._selector.move(circuit, detour, now), now)
                 return True
         return code == "poor"
 
@@ -148,6 +152,7 @@ class Failover:
             for circuit in self._circuits.values()
             if circuit.flow
             and (own := circuit.flow.paths[circuit.route.lane]) != circuit.route.hops
+            and not self._selector.is_shortcut(circuit.route.hops)
         ]
         paths = {own for _, own in diverted}
         passed = self._tracer.check(paths, now)

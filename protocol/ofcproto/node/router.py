@@ -12,6 +12,8 @@ import random
 from collections.abc import Callable, Mapping, Sequence
 from operator import attrgetter
 
+from msgspec import structs
+
 from ofcproto.congestion.processor import CpuPricer
 from ofcproto.counters import Counters, new_counters
 from ofcproto.errors import PacketError
@@ -21,6 +23,7 @@ from ofcproto.names import Address
 from ofcproto.node.circuit_setup import CircuitSetup
 from ofcproto.node.circuits import CircuitTable, Side
 from ofcproto.node.clients import ClientTable, LocalClient
+from ofcproto.node.direct import DirectLinks
 from ofcproto.node.failover import Failover
 from ofcproto.node.faults import FaultLog
 from ofcproto.node.forwarding import Forwarder
@@ -36,6 +39,7 @@ from ofcproto.peer.load import measure_loads
 from ofcproto.pricing.pricer import Pricer
 from ofcproto.pricing.revision import Reviser
 from ofcproto.wire import messages
+from ofcproto.wire.escapes import INTRODUCTION
 from ofcproto.wire.packets import (
     ACK,
     ACK_BYTES,
@@ -107,6 +111,9 @@ class Router:
         self._registrar = Registrar(
             node, network.settings, clients, circuits, selector, failover, self._sockets
         )
+        self.direct = DirectLinks(
+            node, neighbours, circuits, selector, self._relink, failover.announce, rng, now
+        )
         self._faults = FaultLog(counters, events)
         self._socket_drops = socket_drops
         self._started_s = now
@@ -124,9 +131,9 @@ class Router:
         """Follow a changed file, whose `settings` must be the same. Flows go on where they can."""
         assert network.settings == self.network.settings
         assert bool(keys) == bool(network.key_file)
-        self.network = network
-        gone = self.neighbours.configure(network, self.node, reaches, keys, private_key, now)
-        self.circuits.remove_through(gone)
+        self.network, self._keys = network, (keys, private_key)
+        self.direct.configure(network, reaches, now)
+        self._relink(now)
         if not self.neighbours.relays:
             self.circuits.remove_relayed()
         self.policy.configure(network, now)
@@ -136,6 +143,13 @@ class Router:
         for changed in self._selector.configure(network, now):
             self._failover.announce(changed, now)
         self.policy.review(self.circuits)
+
+    def _relink(self, now: float) -> None:
+        direct = self.direct
+        gone = self.neighbours.configure(
+            direct.network, self.node, direct.reaches, *self._keys, now, direct.carriers
+        )
+        self.circuits.remove_through(gone)
 
     def next_event(self) -> Event | None:
         """The oldest event that has not been read."""
@@ -210,6 +224,8 @@ class Router:
                 neighbour.on_beat(run.data, now)
             elif kind == REPORT:
                 neighbour.on_report(run.data, now)
+            elif kind == ESCAPE and run.size > 1 and run.data[1] == INTRODUCTION:
+                self.direct.on_introduction(run.data, neighbour, now)
             elif kind == ESCAPE:
                 neighbour.peer.on_escape(run.data, now)
             elif not (kind == TRACE and neighbour.on_size_check(run.data, now)):
@@ -246,7 +262,8 @@ class Router:
             case messages.Query():
                 client.reply(self._status(message, now))
             case messages.Ping():
-                self._tracer.on_ping(message, client, self.network, now)
+                direct = (None, "") if message.hops else self.direct.for_ping(message.to, now)
+                self._tracer.on_ping(message, client, self.network, direct, now)
             case _:
                 self._registrar.on_request(message, client, now)
 
@@ -268,13 +285,15 @@ class Router:
         )  # fmt: skip
         if self.membership:
             self.membership.add_status(page)
-        return page
+        direct, end = list(self.direct.values()), query.offset + messages.PAGE_ROWS
+        rows = [self.direct.row(each, now) for each in direct[query.offset : end]]
+        return structs.replace(page, direct=rows, more=page.more or len(direct) > end)
 
     # Timers
 
     @property
     def deadline_s(self) -> float:
-        deadline_s = min(self._sweep_s, self.neighbours.timers.deadline_s)
+        deadline_s = min(self._sweep_s, self.neighbours.timers.deadline_s, self.direct.deadline_s)
         if self.membership:
             deadline_s = min(deadline_s, self.membership.deadline_s)
         return min(deadline_s, self.cpu.pricer.deadline_s) if self.cpu else deadline_s
@@ -292,6 +311,8 @@ class Router:
             due.poll(now)
             if isinstance(due, Neighbour):
                 self._failover.review(due, now)
+        if now >= self.direct.deadline_s:
+            self.direct.poll(now)
         if self.membership and now >= self.membership.deadline_s:
             self.membership.poll(now)
         if now >= self._sweep_s:

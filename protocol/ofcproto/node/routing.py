@@ -4,7 +4,7 @@ A circuit whose route has changed is returned to the caller, which must send its
 that the other daemons learn of the change.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 
 import msgspec
@@ -12,7 +12,7 @@ import msgspec
 from ofcproto import limits
 from ofcproto.errors import InputError, quote
 from ofcproto.laws.classes import DEFAULT_CLASS
-from ofcproto.model.hops import Hops, node_of
+from ofcproto.model.hops import Hops, link_labels, node_of
 from ofcproto.model.network import Network, encode_route, hops_of
 from ofcproto.model.routes import bonded_paths, shortest_paths
 from ofcproto.model.trees import pack_tree
@@ -56,6 +56,8 @@ class PathSelector:
         self._circuits = circuits
         self._neighbours = neighbours
         self.policy = policy
+        self.shortcut: Callable[[LocalFlow, int, str, Hops, float], Hops | None] = lambda *_: None
+        """Gives a lane a direct link that the file lacks, if there is a good one."""
 
     def plan(
         self, request: Open, client: LocalClient, old: LocalFlow | None, now: float
@@ -96,6 +98,10 @@ class PathSelector:
         paths = shortest_paths(self.network, self._node, to, 1, dead_links)
         return hops_of(paths[0]) if paths else None
 
+    def is_shortcut(self, hops: Hops) -> bool:
+        """Whether a path is a direct link that the file lacks."""
+        return len(hops) == 2 and link_labels(hops)[0] not in self.network.links
+
     def _exists(self, hops: Hops) -> bool:
         with suppress(InputError):
             return hops_of(self.network.path(hops[0], node_of(hops[-1]), hops)) == hops
@@ -116,6 +122,8 @@ class PathSelector:
         for lane, (hops, old) in enumerate(zip(flow.paths, olds, strict=True)):
             if old and old.flow and old.flow.paths[lane] == hops and self._exists(old.route.hops):
                 hops = old.route.hops
+            now_on = old.route.hops if old else hops
+            hops = self.shortcut(flow, lane, traffic_class, now_on, now) or hops
             route = Route(
                 hops, port, name, request.payload_kind, carried, lane, _MAX_MOVES,
                 "" if traffic_class == DEFAULT_CLASS else traffic_class, flow.branches,

@@ -34,6 +34,7 @@ class _Ping:
     hops: Hops
     network: Network | None
     """Where to look for another path. None if the client has fixed it."""
+    note: str
     dead: set[str] = field(default_factory=set)
 
 
@@ -56,7 +57,15 @@ class Tracer:
             self._send_onward(Trace(_OWN, hops, 0), now)
         return passed
 
-    def on_ping(self, ping: Ping, client: LocalClient, network: Network, now: float) -> None:
+    def on_ping(
+        self,
+        ping: Ping,
+        client: LocalClient,
+        network: Network,
+        direct: tuple[Hops | None, str],
+        now: float,
+    ) -> None:
+        """`direct` has the direct link that flows would take, or why there is none."""
         try:
             path = network.path(self._node, ping.to, ping.hops)
             route_body(path, 1, "")  # refuses a path whose names do not fit in a packet
@@ -66,8 +75,9 @@ class Tracer:
         if len(self.pings) >= limits.PINGS or ping.number in self.pings:
             client.reply(Refusal("full", f"node {quote(self._node)} has too many pings."))
             return
-        self.pings[ping.number] = _Ping(client, now, hops_of(path), None if ping.hops else network)
-        self._send_onward(Trace(ping.number, hops_of(path), 0), now)
+        hops, note = direct[0] or hops_of(path), direct[1]
+        self.pings[ping.number] = _Ping(client, now, hops, None if ping.hops else network, note)
+        self._send_onward(Trace(ping.number, hops, 0), now)
 
     def on_trace(self, packet: bytes, origin: Neighbour, now: float) -> None:
         trace: Trace = unpack(packet[2:], Trace)
@@ -128,7 +138,7 @@ class Tracer:
             if reading.index == len(hops) - 1:
                 self._passed.add(hops)
         elif ping := self.pings.get(trace.number):
-            ping.client.reply(Pong(trace.number, hops, reading))
+            ping.client.reply(Pong(trace.number, hops, reading, ping.note))
             # An error with no capacity is not a link's, and would end a flow too.
             if reading.error and reading.capacity_bps and hops == ping.hops:
                 self._try_detour(trace.number, ping, reading.index, now)

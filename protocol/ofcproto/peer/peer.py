@@ -124,6 +124,12 @@ class Peer:
             self._keepalive.hurry(0.0)
             self._touch()
 
+    def test(self, now: float) -> None:
+        """Send a beat at once, even if the link is not quiet."""
+        self.wake(now)
+        self._keepalive.hurry(0.0)
+        self._touch()
+
     def beat(self, gap_s: float, is_keyed: bool, capacity_bps: float | None, now: float) -> bytes:
         """Make a beat. `gap_s` is the pace that the link's traffic needs."""
         keepalive, usage = self._keepalive, self.usage

@@ -20,6 +20,8 @@ class Usage:
         """Since the daemon started."""
         self.overhead = 0
         self.quota: Quota | None = None
+        self.carrier: Usage | None = None
+        """Of a direct link: that of the link whose line it shares, which pays for it too."""
         self.period: Period | None = None
         """Set by whoever has a calendar."""
         self.trouble = ""
@@ -32,9 +34,13 @@ class Usage:
 
     def count_sent(self, train: Train) -> None:
         self.sent_bytes += len(train.data) + self.overhead * train.packets
+        if self.carrier:
+            self.carrier.count_sent(train)
 
     def count_received(self, train: Train) -> None:
         self.received_bytes += len(train.data) + self.overhead * train.packets
+        if self.carrier:
+            self.carrier.count_received(train)
 
     @property
     def counts(self) -> tuple[int, int]:
@@ -58,12 +64,13 @@ class Usage:
     @property
     def level(self) -> int:
         total = self.sent_bytes + self.received_bytes
-        return 2 if total >= self._spent_at else 1 if total >= self._reserved_at else 0
+        own = 2 if total >= self._spent_at else 1 if total >= self._reserved_at else 0
+        return max(own, self.carrier.level, self.carrier.far_level) if self.carrier else own
 
     @property
     def is_reserved(self) -> bool:
-        return self.far_level > 0 or self.sent_bytes + self.received_bytes >= self._reserved_at
+        return self.far_level > 0 or self.level > 0
 
     @property
     def is_spent(self) -> bool:
-        return self.far_level > 1 or self.sent_bytes + self.received_bytes >= self._spent_at
+        return self.far_level > 1 or self.level > 1

@@ -8,19 +8,26 @@ from typing import Annotated
 
 import msgspec
 
-from ofcproto.wire.packets import ESCAPE, Amount, Count, pack
+from ofcproto import limits
+from ofcproto.wire.packets import ESCAPE, Amount, Count, Hops, Number, pack
 
 # Subtypes.
 HELLO = 0
 SUMMARY = 1
+INTRODUCTION = 2
 
 # Capabilities. Released daemons offer the first in a beat, and the second in a size check.
 BUNDLES = "bundles"
 FRAGMENTS = "fragments"
 QUIET = "quiet"
-ANNOUNCED = (QUIET,)
+DIRECT = "direct"
+ANNOUNCED = (QUIET, DIRECT)
 
 Total = Annotated[int, msgspec.Meta(ge=0, lt=1 << 62)]
+Candidate = tuple[
+    Annotated[bytes, msgspec.Meta(max_length=16)], Annotated[int, msgspec.Meta(ge=1, le=65_535)]
+]
+"""An IP address and a port."""
 
 
 class Hello(msgspec.Struct, array_like=True, frozen=True):
@@ -45,6 +52,24 @@ class Summary(msgspec.Struct, array_like=True, frozen=True):
     received: Total = 0
     level: Count = 0
     """By its count: 1 once the quota is kept for `high`, and 2 once it is spent."""
+
+
+class Introduction(msgspec.Struct, array_like=True, frozen=True):
+    """Offers a direct link to the node at the end of `hops`, or answers such an offer."""
+
+    hops: Hops
+    at: Count
+    """The receiver's index in `hops`."""
+    number: Number
+    link: Annotated[str, msgspec.Meta(max_length=limits.NAME_BYTES)]
+    is_answer: bool
+    refusal: Annotated[str, msgspec.Meta(max_length=500)] = ""
+    candidates: Annotated[tuple[Candidate, ...], msgspec.Meta(max_length=limits.CANDIDATES)] = ()
+    seen: Candidate | None = None
+    """Where the first relay sees the sender."""
+    rtt_s: Amount = 0.0
+    capacity_bps: Amount = limits.MAX_RATE_BPS
+    """With `rtt_s`, of the links that it has crossed."""
 
 
 def encode(subtype: int, body: msgspec.Struct) -> bytes:

@@ -210,6 +210,8 @@ class Pong(Message, frozen=True):
     number: Number
     hops: Hops
     reading: Reading
+    note: str = ""
+    """Why the path is not a direct link."""
 
 
 class FlowChange(Struct, frozen=True, omit_defaults=True):
@@ -282,6 +284,7 @@ class Status(Message, frozen=True):
     allow: list[Row] = []
     refused: list[Row] = []
     hosts: list[Row] = []
+    direct: list[Row] = []
 
 
 _ANY = (

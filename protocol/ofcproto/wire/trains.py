@@ -58,6 +58,12 @@ class Unfragmented(Train):
     __slots__ = ()
 
 
+class ShortLived(Train):
+    """One packet that must pass this host's NAT, and expire at the next router."""
+
+    __slots__ = ()
+
+
 @lru_cache(maxsize=256)
 def longest(size: int) -> int:
     """The most packets worth handling as one train."""

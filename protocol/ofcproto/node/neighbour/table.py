@@ -7,6 +7,7 @@ an answer is found by its session id, and a handshake by its link's tag.
 import random
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 from weakref import WeakValueDictionary
@@ -14,7 +15,7 @@ from weakref import WeakValueDictionary
 from ofcproto.counters import Counters
 from ofcproto.crypto.tags import apply_mask, link_names, link_tag
 from ofcproto.events import EventQueue
-from ofcproto.model.network import Network
+from ofcproto.model.network import Link, Network
 from ofcproto.names import fold
 from ofcproto.node.faults import FaultLog
 from ofcproto.node.lines import LineTable, SharedLine
@@ -149,13 +150,14 @@ class NeighbourTable(dict[str, Neighbour]):
         keys: Sequence[bytes],
         private_key: bytes | None,
         now: float,
+        carriers: Mapping[str, Link | None] = {},
     ) -> set[Neighbour]:
-        """Follow the network file, and return the neighbours that it no longer has."""
+        """Follow the network file, and return the neighbours that it no longer has.
+
+        `carriers` gives each direct link the link whose line it shares, if any.
+        """
         self.relays = network.options(node).relay
-        old_lines = set(self.lines.values())
-        self.lines.configure(network, node)
-        for line in old_lines.difference(self.lines.values()):
-            self.timers.remove(line)
+        self._configure_lines(network, node, carriers)
         old = dict(self)
         self.clear()
         by_head = defaultdict(list)
@@ -188,7 +190,10 @@ class NeighbourTable(dict[str, Neighbour]):
             neighbour.downlink = self.lines.of_link.get(link.reverse_label)
             neighbour.peer.own_version = self.version
             self[link.label] = neighbour
-        for neighbour in self.values():
+        for label, neighbour in self.items():
+            carrier = carriers.get(label)
+            shared = self.get(carrier.label) if carrier and carrier.label not in carriers else None
+            neighbour.peer.usage.carrier = shared.peer.usage if shared else None
             neighbour.peer.parallel = [
                 self[link.label].peer
                 for link in by_head[neighbour.link.head]
@@ -202,6 +207,25 @@ class NeighbourTable(dict[str, Neighbour]):
             gone.detach()
             self.timers.remove(gone)
         return set(old.values())
+
+    def _configure_lines(
+        self, network: Network, node: str, carriers: Mapping[str, Link | None]
+    ) -> None:
+        """A link's name decides its line, so a direct link stands in under that of its carrier."""
+        lines, links, stand_ins = self.lines, dict(network.links), {}
+        for label, carrier in carriers.items():
+            for link in (there := network.links[label], network.links[there.reverse_label]):
+                del links[link.label]
+                if carrier:
+                    stand_ins[link.label] = replace(link, name=link.name or carrier.name)
+        links |= {link.label: link for link in stand_ins.values()}
+        old = set(lines.values())
+        lines.configure(replace(network, links=links) if carriers else network, node)
+        for label, link in stand_ins.items():
+            if line := lines.of_link.get(link.label):
+                lines.of_link[label] = line
+        for line in old.difference(lines.values()):
+            self.timers.remove(line)
 
     def set_reaches(self, reaches: Mapping[str, Candidates], now: float) -> None:
         """Follow a change of this host's sockets, or of a name's addresses, and nothing else."""
