@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from ofcd.runtime.console import make_table, number
 from ofcd.runtime.query import fetch as fetch
-from ofcd.status_flows import class_table, flow_table, rule_table
+from ofcd.status_flows import class_table, flow_table, host_table, rule_table
 from ofcproto.errors import RunError, escape
 from ofcproto.names import Address
 from ofcproto.units import format_rate
@@ -127,7 +127,8 @@ def _layout(status: dict[str, Any]) -> "RenderableType":
             f"at a price of {number(status['processor_price'])}"
         )
     remarks = [Text(escape(line)) for line in _remarks(status)]
-    tables = *_member_table(status), *class_table(status), *rule_table(status), *flow_table(status)
+    makers = _member_table, class_table, rule_table, host_table, flow_table
+    tables = (table for make in makers for table in make(status))
     return Group(header, links, *remarks, *tables)
 
 

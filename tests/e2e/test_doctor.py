@@ -56,6 +56,8 @@ def test_each_fault_is_found_and_mended_by_its_command(processes):
     run = sites.start("a", "ofc", "doctor", file)
     assert run.end() == 0, run.out
     assert re.search(r"note   the MTU: .*packet_size = 12\d\d", run.out)
+    assert "ok     versions" in run.out
+    assert wait_for(lambda: sites.status("a")["hosts"])[0]["address"] == "10.77.0.1"
 
 
 def test_a_missing_daemon_a_slow_clock_and_small_buffers(tmp_path, monkeypatch):

@@ -30,6 +30,7 @@ from ofcproto.node.forwarding import Forwarder
 from ofcproto.node.membership import Membership
 from ofcproto.node.neighbour import Neighbour, NeighbourTable
 from ofcproto.node.policy import Policy
+from ofcproto.node.reasons import Reasons
 from ofcproto.node.registration import Registrar
 from ofcproto.node.routing import PathSelector
 from ofcproto.node.status import status_page
@@ -39,7 +40,7 @@ from ofcproto.peer.load import measure_loads
 from ofcproto.pricing.pricer import Pricer
 from ofcproto.pricing.revision import Reviser
 from ofcproto.wire import messages
-from ofcproto.wire.escapes import INTRODUCTION
+from ofcproto.wire.escapes import INTRODUCTION, REASON
 from ofcproto.wire.packets import (
     ACK,
     ACK_BYTES,
@@ -114,6 +115,7 @@ class Router:
         self.direct = DirectLinks(
             node, neighbours, circuits, selector, self._relink, failover.announce, rng, now
         )
+        self._reasons = Reasons(circuits)
         self._faults = FaultLog(counters, events)
         self._socket_drops = socket_drops
         self._started_s = now
@@ -226,6 +228,8 @@ class Router:
                 neighbour.on_report(run.data, now)
             elif kind == ESCAPE and run.size > 1 and run.data[1] == INTRODUCTION:
                 self.direct.on_introduction(run.data, neighbour, now)
+            elif kind == ESCAPE and run.data[1:2] == bytes([REASON]):
+                self._reasons.on_packet(run.data, neighbour, now)
             elif kind == ESCAPE:
                 neighbour.peer.on_escape(run.data, now)
             elif not (kind == TRACE and neighbour.on_size_check(run.data, now)):
@@ -278,6 +282,7 @@ class Router:
             "processor_pps": self.cpu.capacity_pps if self.cpu else None,
             "uptime_s": now - self._started_s,
             "pid": self.pid,
+            "version": self.neighbours.version,
         }
         page = status_page(
             summary, self.read_counters(), self.neighbours, self.circuits, self.clients, query,
@@ -327,6 +332,7 @@ class Router:
         self._tracer.expire(now)
         self.policy.expire(self.circuits)
         self._failover.restore_paths(now)
+        self._reasons.tell(self.network.class_tree, now)
         links = itertools.chain(self.neighbours.values(), self.lines.values())
         is_loaded = measure_loads(map(attrgetter("load"), links), elapsed_s)
         if not (is_loaded or self.circuits or self.clients.registered or self._tracer.pings):

@@ -15,13 +15,15 @@ from ofcproto.wire.packets import ESCAPE, Amount, Count, Hops, Number, pack
 HELLO = 0
 SUMMARY = 1
 INTRODUCTION = 2
+REASON = 3
 
 # Capabilities. Released daemons offer the first in a beat, and the second in a size check.
 BUNDLES = "bundles"
 FRAGMENTS = "fragments"
 QUIET = "quiet"
 DIRECT = "direct"
-ANNOUNCED = (QUIET, DIRECT)
+REASONS = "reasons"
+ANNOUNCED = (QUIET, DIRECT, REASONS)
 
 Total = Annotated[int, msgspec.Meta(ge=0, lt=1 << 62)]
 Candidate = tuple[

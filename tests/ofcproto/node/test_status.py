@@ -1,6 +1,9 @@
 """What a daemon says of the network's members, and of why a flow has its rate."""
 
+import pytest
+
 from ofcproto.wire.messages import Query
+from tests.support.channels import PLENTY, ChannelNet
 from tests.support.documents import line
 from tests.support.virtual import Net
 
@@ -33,3 +36,45 @@ def test_a_client_that_does_not_ask_for_the_members_is_not_paged_through_them():
     assert status(net, "a").more
     page = status(net, "a", members=False)
     assert (page.more, page.members, page.network) == (False, [], [])
+
+
+def reasons(net):
+    rows = (status(net, node).flows[0] for node in net.routers)
+    return {(row["held_by"], row["held_at"], row["held_class"]) for row in rows}
+
+
+@pytest.mark.parametrize(
+    ("options", "reason"),
+    [
+        ({}, ("link", "b>c", None)),
+        ({"max_rate_bps": 2e5}, ("max_rate", None, None)),
+        ({"class_": "slow"}, ("class_max_rate", "a>b", "slow")),
+    ],
+)
+def test_every_node_on_the_path_gives_the_same_reason(options, reason):
+    net = Net(line("2M", "500k", classes={"slow": {"max_rate": "300k"}}))
+    net.sink("c")
+    net.source("ac", **options)
+    net.run(5)
+    (found,) = reasons(net)
+    assert found[::2] == reason[::2]
+    assert found[1] == reason[1] or options.get("class_")  # either link may hold the class
+
+
+def test_a_download_is_explained_at_the_node_that_asked_for_it():
+    net = ChannelNet(line("2M", "500k"))
+    net.converse(*net.connect("ac"), b"", PLENTY)
+    net.play(5)
+    assert reasons(net) == {("link", "c>b", None)}
+    (row,) = status(net, "a").flows
+    assert row["reverse_bps"] > 4e5 > row["declared_bps"]
+
+
+def test_behind_an_older_daemon_a_full_link_is_not_blamed_on_the_sender():
+    net = Net(line("500k"))
+    net.run(1)
+    net.routers["a"].neighbours["a>b"].peer.capabilities.clear()
+    net.sink("b")
+    net.source("ab")
+    net.run(5)
+    assert reasons(net) == {("link", "a>b", None), ("elsewhere", None, None)}

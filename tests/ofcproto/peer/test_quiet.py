@@ -2,7 +2,7 @@
 
 import pytest
 
-from ofcproto.wire.escapes import FRAGMENTS, HELLO, QUIET, SUMMARY
+from ofcproto.wire.escapes import ANNOUNCED, FRAGMENTS, HELLO, SUMMARY
 from ofcproto.wire.packets import BEAT, ESCAPE, OPENS_BUNDLES, REPORT
 from tests.support.lines import Lines
 
@@ -57,7 +57,7 @@ def test_a_quiet_neighbour_notices_a_daemon_that_stops():
 def test_a_neighbour_that_comes_back_as_an_old_release_gets_the_old_pace_and_no_escape():
     lines, sent = Lines({}), []
     lines.run(15)
-    assert lines.neighbour().peer.capabilities == {FRAGMENTS, QUIET}
+    assert lines.neighbour().peer.capabilities == {FRAGMENTS, *ANNOUNCED}
 
     def as_released(sender, receiver, packet):
         if (sender, receiver) == ("a", "b"):
