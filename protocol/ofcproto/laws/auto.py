@@ -45,6 +45,8 @@ MIN_RISE_SHARE = 0.1
 OVERCORRECT_AFTER_LOOPS = 2.0
 MAX_OVERCORRECTION = 0.06
 
+# Curves travel in 32 bits, so no price would seem to cut their flows to much less than this share.
+_DEEPEST_CUT = 1e-5
 # Up to this many flows, a link is so quick to price that it does so for every new declaration.
 _FEW_FLOWS = 11
 
@@ -191,7 +193,7 @@ class AutoPrice:
         if not demand.curves:
             self.price = 0.0
             return
-        target = max(room, demand.floor + TRICKLE * capacity)
+        target = max(room, demand.floor + max(TRICKLE * capacity, _DEEPEST_CUT * demand.elastic))
         overcorrection = self.overcorrection.update(
             demand.elastic if self.price and not link.is_learnt else target,
             target,

@@ -51,9 +51,6 @@ def _stamp_of(resources: Resources) -> _Stamp:
 class _Flow:
     """One direction of one circuit, whose source takes revisions."""
 
-    __slots__ = ("echo", "expires_s", "rate_bps", "reach_s", "resources", "send", "stamps", "told",
-                 "told_s")  # fmt: skip
-
     def __init__(self) -> None:
         self.resources: Resources = ()
         self.send: Callable[[Probe, float], None]
@@ -83,7 +80,8 @@ class _Flow:
             echo, revised=True, price=price, congested=congested, bottleneck_bps=bottleneck_bps
         )
 
-    def revise(self, is_urgent: bool, now: float) -> None:
+    def revise(self, rate_bps: float, now: float) -> None:
+        """Tell the source of a change, if a flow of this rate can afford that."""
         if self.echo is None:
             return
         price, _, bottleneck_bps = figures = self._figures(self.echo)
@@ -91,13 +89,8 @@ class _Flow:
         # With no price, a source sends at the bottleneck's rate.
         new, old = (price, told_price) if price or told_price else (bottleneck_bps, told_bps)
         change = abs(new - old) / max(new, old)
-        # When the price falls, limit updates by the flow's new rate, not by its current low one.
-        rate_bps = self.rate_bps
-        if price < told_price:
-            rate_bps = rate_bps * told_price / price if price else bottleneck_bps
         gap_s = _REVISION_BITS / (_REVISION_SHARE * max(rate_bps, _REVISION_BITS))
-        is_affordable = change * (now - self.told_s) > _USUAL_CHANGE * gap_s
-        if change > MIN_CHANGE and (is_urgent or is_affordable):
+        if change > MIN_CHANGE and change * (now - self.told_s) >= _USUAL_CHANGE * gap_s:
             self.tell(self.revised(self.echo, figures), now)
 
     def tell(self, echo: Probe, now: float) -> None:
@@ -158,7 +151,7 @@ class Reviser:
         else:
             flow.tell(echo, now)
             if is_learnt:
-                flow.revise(True, now)
+                flow.revise(math.inf, now)
         return True
 
     def revise(self, pricer: Pricer, now: float) -> None:
@@ -166,9 +159,11 @@ class Reviser:
         flows = self._by_pricer.get(pricer, ())
         total_bps = sum([flow.rate_bps for flow in flows])
         for flow in flows:
-            is_free = not flow.reach_s and flow.rate_bps >= _MAJOR_SHARE * total_bps
+            # What a starved flow has declared says nothing of what revisions have since allowed it.
+            rate_bps = max(flow.rate_bps, pricer.capacity_bps / len(flows))
+            is_free = not flow.reach_s and rate_bps >= _MAJOR_SHARE * total_bps
             # The last revision must not be left out.
-            flow.revise(is_free or not pricer.is_learnt, now)
+            flow.revise(math.inf if is_free or not pricer.is_learnt else rate_bps, now)
         if total_bps:
             weighted = sum([flow.rate_bps * flow.reach_s for flow in flows])
             self._reaches_s[pricer] = weighted / total_bps
