@@ -24,7 +24,7 @@ from ofcproto.node.lines import SharedLine
 from ofcproto.node.members import answering, member_row
 from ofcproto.node.neighbour import Neighbour
 from ofcproto.node.router import Router
-from ofcproto.pricing.pricer import ClassLoad
+from ofcproto.pricing.shares import ClassLoad
 
 _MAX_CONNECTIONS = 16
 _MAX_REQUEST_BYTES = 8192

@@ -118,6 +118,7 @@ def _notes(scenario: Scenario, optima: Sequence[Optimum]) -> list[str]:
         diagnosis.utility_note(scenario, optima),
         diagnosis.price_note(optima),
         diagnosis.minimum_note(optima),
+        diagnosis.node_limit_note(scenario),
         "The phases leave out the workloads' flows." if scenario.workloads else None,
     )
     return [note for note in notes if note]

@@ -30,7 +30,14 @@ from ofc.lab.results.traces import Series, Traces, path_name
 from ofc.lab.results.yardstick import with_stated_yardstick
 from ofc.lab.scenarios.physical import overload_notes, overloads
 from ofc.lab.theory.attraction import regions_bps
-from ofc.lab.theory.diagnosis import minimum_note, price_note, range_note, step_note, utility_note
+from ofc.lab.theory.diagnosis import (
+    minimum_note,
+    node_limit_note,
+    price_note,
+    range_note,
+    step_note,
+    utility_note,
+)
 from ofc.lab.theory.traits import has_prices, watches_queue
 from ofcproto.model.network import hops_of
 from ofcproto.model.scenario import Scenario
@@ -269,5 +276,6 @@ def _warnings(
         utility_note(scenario, optima),
         price_note(optima),
         minimum_note(optima),
+        node_limit_note(scenario),
     )
     return warnings + [note for note in notes if isinstance(note, str)]

@@ -70,6 +70,16 @@ def split_note(optima: Sequence[Optimum]) -> str | None:
     return None
 
 
+def node_limit_note(scenario: Scenario) -> str | None:
+    names = [name for name, each in scenario.network.classes.items() if each.max_rate_per == "node"]
+    if not names:
+        return None
+    return (
+        f"The solver and the simulator ignore max_rate_per, and hold {quote(names)} to the "
+        "max_rate at each link. Only daemons apply it to a whole node."
+    )
+
+
 def minimum_note(optima: Sequence[Optimum]) -> str | None:
     short = {
         flow.name: None

@@ -5,14 +5,14 @@ from functools import partial
 
 from ofcproto import limits
 from ofcproto.config.ip import read_rules
-from ofcproto.config.table import Table, parse_flag
+from ofcproto.config.table import Table, parse_flag, parse_word
 from ofcproto.errors import InputError, quote, suggest
 from ofcproto.model.classes import BUILT_IN_CLASSES, TrafficClass
 from ofcproto.model.network import Network
 from ofcproto.names import fold, parse_name
 from ofcproto.units import format_rate, parse_rate, parse_weight
 
-_CLASS_KEYS = ("weight", "min_rate", "max_rate", "parent", "match", "redundant")
+_CLASS_KEYS = ("weight", "min_rate", "max_rate", "max_rate_per", "parent", "match", "redundant")
 
 
 def with_classes(top: Table, network: Network) -> Network:
@@ -44,14 +44,18 @@ def _read_class(name: str, table: Table, names: dict[str, str]) -> TrafficClass:
             raise InputError(f"no class is called {quote(wanted)}. {suggest(wanted, others)}")
         return found
 
-    return TrafficClass(
+    traffic_class = TrafficClass(
         table.get("weight", parse_weight, BUILT_IN_CLASSES.get(name, TrafficClass()).weight),
         table.get("min_rate", partial(parse_rate, zero=True), None),
         table.get("max_rate", parse_rate, None),
         table.get("parent", parent, ""),
         read_rules(table),
         table.get("redundant", parse_flag, None),
+        table.get("max_rate_per", partial(parse_word, words=("link", "node")), "link"),
     )
+    if traffic_class.max_rate_per == "node" and not traffic_class.max_rate:
+        raise table.error("max_rate_per", 'this class has no max_rate. Add max_rate = "2mbit".')
+    return traffic_class
 
 
 def _check_parents(classes: dict[str, TrafficClass], tables: dict[str, Table]) -> None:

@@ -57,6 +57,7 @@ def _class(each: TrafficClass, speed: float) -> dict[str, Any]:
         "weight": each.weight,
         "min_rate": each.min_rate and rate_text(each.min_rate, speed),
         "max_rate": each.max_rate and rate_text(each.max_rate, speed),
+        "max_rate_per": "node" if each.max_rate_per == "node" else None,
         "parent": each.parent,
         "redundant": each.redundant,
     }

@@ -19,12 +19,15 @@ class TrafficClass:
     match: tuple[MatchRule, ...] = ()
     redundant: bool | None = None
     """Whether each packet goes on two paths. None follows the parent."""
+    max_rate_per: str = "link"
+    """With "node", the maximum is for all of a node's links together, in each direction."""
 
     def __str__(self) -> str:
+        per = " for each node" if self.max_rate_per == "node" else ""
         parts = (
             f"weight {self.weight:g}",
             self.min_rate and f"at least {self.min_rate}",
-            self.max_rate and f"at most {self.max_rate}",
+            self.max_rate and f"at most {self.max_rate}{per}",
             self.parent and f"within {self.parent}",
             self.redundant is not None and ("redundant" if self.redundant else "not redundant"),
             self.match and f"for IP packets with {'; or '.join(map(str, self.match))}",

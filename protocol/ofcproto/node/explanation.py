@@ -35,7 +35,7 @@ class Explanation(NamedTuple):
 
     held_by: str
     held_at: str | None = None
-    """The label of a link or a line, or for a processor its node."""
+    """The label of a link or a line, or for a processor or a node-wide maximum its node."""
     held_class: str | None = None
     """The class whose share or maximum rate it is."""
 
@@ -98,7 +98,8 @@ def _place(hold: Hold, hops: Hops, is_reverse: bool) -> str | None:
     """None if the note does not fit the route, as just after the flow has moved."""
     here, step = hold.hop, -1 if is_reverse else 1
     is_inward = hold.resource in (Resource.DOWNLINK, Resource.NAMED_DOWNLINK)
-    other = here if hold.resource is Resource.PROCESSOR else here + (-step if is_inward else step)
+    is_own = hold.resource in (Resource.PROCESSOR, Resource.NODE)
+    other = here if is_own else here + (-step if is_inward else step)
     if min(here, other) < 0 or max(here, other) >= len(hops):
         return None
     node = node_of(hops[here])
@@ -106,6 +107,7 @@ def _place(hold: Hold, hops: Hops, is_reverse: bool) -> str | None:
     _, colon, name = hops[max(here, other)].partition(":")
     labels = {
         Resource.PROCESSOR: node,
+        Resource.NODE: node,
         Resource.LINK: f"{node}>{node_of(hops[other])}{colon}{name}",
         Resource.UPLINK: f"{node}>{EVERYONE}",
         Resource.NAMED_UPLINK: f"{node}>{EVERYONE}{colon}{name}",

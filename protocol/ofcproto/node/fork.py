@@ -111,6 +111,8 @@ class Fork:
 
     def _stamp(self, index: int, copy: Probe, peer: Neighbour, now: float) -> None:
         resources, own = [(peer.pricer, self._circuit)], self._number_of(index)
+        if peer.limits:
+            peer.limits.stamp(copy, own, True, now)
         if (line := peer.uplink) and line.covers(peer.link.label):
             copy.circuit = own
             line.stamp(copy, now)

@@ -134,10 +134,14 @@ class Forwarder:
         reach_s = 0.0
         if not origin.is_local:
             reach_s = origin.rtt_s * probe.hop
+            if limits := origin.limits:
+                limits.stamp(probe, flow_number(probe), False, now)
             if (line := origin.downlink) and line.covers(origin.link.reverse_label):
                 line.stamp(probe, now)
                 resources.append((line.pricer, flow_number(probe)))
         if isinstance(onward, Neighbour):
+            if limits := onward.limits:
+                limits.stamp(probe, flow_number(probe), True, now)
             if (line := onward.uplink) and line.covers(onward.link.label):
                 line.stamp(probe, now)
                 resources.append((line.pricer, flow_number(probe)))

@@ -21,7 +21,8 @@ from ofcproto.node.explanation import Explanation, explain
 from ofcproto.node.lines import SharedLine
 from ofcproto.node.members import answering, member_row, network_row
 from ofcproto.node.neighbour import Neighbour, NeighbourTable
-from ofcproto.pricing.pricer import ClassLoad, Pricer
+from ofcproto.pricing.pricer import Pricer
+from ofcproto.pricing.shares import ClassLoad
 from ofcproto.wire.messages import PAGE_ROWS, DeviceState, Query, Row, Status
 
 T = TypeVar("T")

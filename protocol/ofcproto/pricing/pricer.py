@@ -10,16 +10,15 @@ import math
 import random
 from collections import defaultdict
 from collections.abc import Mapping
-from typing import NamedTuple
 
-from ofcproto.averages import LatestMean
-from ofcproto.laws import Declaration, LinkSample
+from ofcproto.laws import LinkSample
 from ofcproto.laws.base import combine
-from ofcproto.laws.classes import DEFAULT_CLASS, ClassTree
+from ofcproto.laws.classes import DEFAULT_CLASS
 from ofcproto.laws.slices import SlicedLink, control_rate
 from ofcproto.model.network import EVERYONE, Link, Network
 from ofcproto.pricing.marking import Marker, with_marks
 from ofcproto.pricing.noise import Noise
+from ofcproto.pricing.shares import LinkFlow, Shares
 from ofcproto.wire.holds import Cause, Resource, hold_code
 from ofcproto.wire.packets import FLOAT_MAX, MARK, Probe
 from ofcproto.wire.trains import Train
@@ -41,40 +40,6 @@ _PROBED_BPS = 2.4e8
 # A link that is further behind with its updates gives them up. Its prices would move too fast for
 # too long.
 _MADE_UP_INTERVALS = 3.0
-# A flow that has declared nothing yet must not wait long for its turns.
-_IDLE_WEIGHT = 0.02
-# A probe cannot carry a bottleneck of zero.
-_LEAST_LIMIT_BPS = 1e-3
-
-
-class ClassLoad(NamedTuple):
-    """One class at one link, for status and metrics."""
-
-    name: str
-    flows: int
-    declared_bps: float
-    entitled_bps: float
-    """What it would get if it wanted more, given what the other classes want."""
-    price: float
-    capped_by: str
-    """The class whose maximum rate holds this one. Empty if none does."""
-
-
-class _LinkFlow(Declaration):
-    """A flow's declaration, and what the link needs to keep it up to date."""
-
-    __slots__ = ("expires_s", "marker", "number", "rates", "stamps", "traffic_class")
-
-    def __init__(self, number: int, window: int) -> None:
-        super().__init__()
-        self.number = number
-        self.expires_s = 0.0
-        self.traffic_class = DEFAULT_CLASS
-        self.marker: Marker | None = None
-        self.rates = LatestMean(window) if window > 1 else None
-        self.stamps: list[tuple[int, float, float, float]] = []
-        """Of each probe that the source may yet base a rate on: its number, the price that it
-        came with, the price that was added, and the time."""
 
 
 def _percent(fullness: float) -> int:
@@ -82,6 +47,8 @@ def _percent(fullness: float) -> int:
 
 
 def _resource_of(link: Link) -> Resource:
+    if link.head == link.tail == EVERYONE:
+        return Resource.NODE
     if link.head == EVERYONE:
         return Resource.NAMED_UPLINK if link.name else Resource.UPLINK
     if link.tail == EVERYONE:
@@ -89,19 +56,15 @@ def _resource_of(link: Link) -> Resource:
     return Resource.LINK if link.tail else Resource.PROCESSOR
 
 
-class Pricer:
+class Pricer(Shares):
     """Holds one link's price. Daemons and the simulator both use it."""
 
     def __init__(self, network: Network, link: Link, rng: random.Random) -> None:
-        self.label = link.label
-        self.capacity_bps = network.line(link).bps
+        super().__init__(network, link)
         self.is_learnt = False
         """Whether the capacity now follows measurements, and so changes between probes."""
         self.drain_s = 0.0
         """With a learnt capacity, the time in which to clear a backlog."""
-        self.packet_size = network.packet_size
-        self.price = 0.0
-        """With classes, the highest price of one that this link's capacity holds back."""
         self.mark_probability = 0.0
         """Zero unless the law marks packets."""
         self.backlog_bits = 0.0
@@ -114,13 +77,11 @@ class Pricer:
         self.missed_updates = 0
         self._control, self._algorithm = link.control, network.algorithm_at(link)
         self._law = self._algorithm.link()
-        self._unit_bps = network.unit_bps
         self._unit_pps = network.unit_bps / (8 * network.packet_size)
         self._marks = self._algorithm.marks
         self._noise = Noise.of(network, link)
         self._along_path = self._algorithm.along_path
         self._rng = rng
-        self._flows: dict[int, _LinkFlow] = {}
         self._closed: dict[int, tuple[int, float]] = {}
         """By circuit: the number of its closing probe, and when to forget it. A late probe must
         not revive the flow."""
@@ -131,15 +92,10 @@ class Pricer:
         self._updated_s = self._loop_s = 0.0
         self._loop_taken_s = -math.inf
         self._data_bits = self._control_bits = self._control_bps = 0.0
-        self._declared = 0.0
         self._resource = _resource_of(link)
-        self._tree = network.class_tree
-        self._sliced: SlicedLink | None = None
-        """None while all flows are in the default class, and that has no maximum rate."""
         self._shifts: dict[str, tuple[float, int]] = {}
         """How far each class's declared load has moved since the last update, and in how many
         probes."""
-        self.set_classes(network.class_tree)
 
     def configure(self, network: Network, link: Link) -> None:
         """Follow a changed file. A law with new parameters goes on from the old one's price."""
@@ -149,22 +105,6 @@ class Pricer:
             self._law = self._algorithm.link()
             self.start_from(self.price)
         self.set_classes(network.class_tree)
-
-    def set_classes(self, tree: ClassTree) -> None:
-        """Follow a changed file. A flow whose class has gone is in the default one for now."""
-        self._tree = tree
-        self._shares: dict[tuple[str, bool], float] = {}
-        self._parents = {rule.parent for rule in tree.rules.values()}
-        for flow in self._flows.values():
-            if flow.traffic_class not in tree.rules:
-                flow.traffic_class = DEFAULT_CLASS
-        if self._sliced:
-            self._sliced.set_tree(tree)
-        self._default_is_capped = tree.ceiling(DEFAULT_CLASS) < math.inf
-
-    @property
-    def flows(self) -> int:
-        return len(self._flows)
 
     @property
     def loop_s(self) -> float:
@@ -178,80 +118,7 @@ class Pricer:
             self._loop_taken_s = self._updated_s
         return self._loop_s
 
-    def price_of(self, circuit: int) -> float:
-        """What a probe of this flow would be charged now."""
-        if self._sliced and (flow := self._flows.get(circuit)):
-            return self._sliced.price_of(flow.traffic_class)
-        return self.price
-
-    def limit_of(self, circuit: int) -> float:
-        """The most that this flow's class lets it send now, in bit/s."""
-        if self._sliced and (flow := self._flows.get(circuit)):
-            limit_bps = self._sliced.flow_limit(flow.traffic_class) * self._unit_bps
-            return max(limit_bps, _LEAST_LIMIT_BPS)
-        return math.inf
-
-    @property
-    def classes(self) -> int:
-        """How many classes had flows here at the last update, unless all were in the default."""
-        return len(self._sliced.slices) if self._sliced else 0
-
-    def class_of(self, circuit: int) -> str:
-        return flow.traffic_class if (flow := self._flows.get(circuit)) else DEFAULT_CLASS
-
-    def rate_of(self, circuit: int) -> float:
-        """A flow's weight in the link's tree: its declared rate, or else a small share."""
-        rate_bps = flow.rate * self._unit_bps if (flow := self._flows.get(circuit)) else 0.0
-        return max(rate_bps, _IDLE_WEIGHT * self.capacity_bps / (len(self._flows) + 1))
-
-    def class_rate_of(self, name: str) -> float:
-        """The sum of `rate_of` over a class's flows, as at the last update."""
-        part = self._sliced.slices.get(name) if self._sliced else None
-        declared_bps = (part.declared if part else self._declared) * self._unit_bps
-        return max(declared_bps, _IDLE_WEIGHT * self.capacity_bps)
-
-    def is_light(self, circuit: int, share: float) -> bool:
-        """Whether a flow wants no more than it has, and that is under a share of the link."""
-        flow = self._flows.get(circuit)
-        if flow is None or flow.rate * self._unit_bps > share * self.capacity_bps:
-            return False
-        return len(flow.hints) != 5 or flow.hints[3] < 0
-
-    def parents_of(self, name: str) -> tuple[str, ...]:
-        """The classes above a class's own flows, nearest first. It is one if it has children."""
-        lineage = self._tree.lineage.get(name, ())
-        return lineage if name in self._parents else lineage[1:]
-
-    def share_of(self, name: str, with_children: bool = False) -> float:
-        """The share of the link that a class would get if all that are here wanted more."""
-        if not self._sliced:
-            return 1.0
-        if not self._shares:
-            capacity = self.capacity_bps / self._unit_bps
-            wants = dict.fromkeys(self._sliced.slices, math.inf)
-            for each, (rate, _) in self._tree.divide(capacity, wants).items():
-                share = self._shares[each, False] = max(rate / capacity, 1e-9)
-                for parent in self.parents_of(each):
-                    self._shares[parent, True] = self._shares.get((parent, True), 0.0) + share
-        return self._shares.get((name, with_children), 1 / (self.classes + 1))
-
-    def class_loads(self) -> list[ClassLoad]:
-        """Each class that had flows here at the last update. Empty under a law without classes."""
-        unit = self._unit_bps
-        if sliced := self._sliced:
-            return [
-                ClassLoad(
-                    name, part.flows, part.declared * unit, sliced.entitlement(name) * unit,
-                    part.law.price, part.capped_by,
-                )
-                for name, part in sorted(sliced.slices.items())
-            ]  # fmt: skip
-        if not (self._flows and self._algorithm.has_classes):
-            return []
-        declared_bps, capacity_bps = self._declared * unit, self.capacity_bps
-        return [ClassLoad(DEFAULT_CLASS, self.flows, declared_bps, capacity_bps, self.price, "")]
-
-    def _by_class(self) -> dict[str, list[_LinkFlow]]:
+    def _by_class(self) -> dict[str, list[LinkFlow]]:
         classes = defaultdict(list)
         for flow in self._flows.values():
             classes[flow.traffic_class].append(flow)
@@ -313,7 +180,7 @@ class Pricer:
             self._closed[probe.circuit] = probe.number, expires_s
         elif flow is None or 0 < (probe.number - flow.number) & 0xFFFF < 0x8000:
             if flow is None:
-                flow = self._flows[probe.circuit] = _LinkFlow(0, self._algorithm.windows[0])
+                flow = self._flows[probe.circuit] = LinkFlow(0, self._algorithm.windows[0])
             rate = probe.rate_bps / self._unit_bps
             if flow.expires_s and abs(rate - flow.rate) <= _UNCHANGED * rate:
                 weight = _UNCHANGED_WEIGHT
@@ -333,7 +200,7 @@ class Pricer:
         self._probes_to_update -= weight
         return self._probes_to_update <= 0
 
-    def _classify(self, flow: _LinkFlow, name: str, rate: float) -> None:
+    def _classify(self, flow: LinkFlow, name: str, rate: float) -> None:
         """Note a flow's class and its new rate. A class that is new here is priced at once."""
         self._sliced = self._sliced or SlicedLink(self._tree)
         name = name if name in self._tree.rules else DEFAULT_CLASS

@@ -24,6 +24,8 @@ class Resource(enum.IntEnum):
     DOWNLINK = 3
     NAMED_UPLINK = 4
     NAMED_DOWNLINK = 5
+    NODE = 6
+    """All of its links together, for a class whose maximum rate is for the node."""
 
 
 class Cause(enum.IntEnum):

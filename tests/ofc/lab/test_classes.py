@@ -136,3 +136,10 @@ def test_the_report_shows_classes_also_of_workloads(tmp_path):
     assert (tmp_path / "classes.png").exists()
     assert "Receive rates by class" in (tmp_path / "classes.svg").read_text()
     assert "its share" in (tmp_path / "report.html").read_text()
+
+
+def test_the_lab_says_that_it_takes_a_maximum_for_a_node_as_one_for_each_link():
+    classes = {"guest": {"max_rate": "1M", "max_rate_per": "node"}}
+    guests = scenario("10M", flows=[in_class("ab", "guest", "guest")], classes=classes)
+    (warning,) = lab.simulate(guests).summary.warnings
+    assert 'ignore max_rate_per, and hold ["guest"]' in warning

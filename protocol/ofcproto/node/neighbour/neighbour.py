@@ -28,6 +28,7 @@ from ofcproto.peer.keepalive import KeepAlive
 from ofcproto.peer.load import IN_USE_S, LoadMeter
 from ofcproto.peer.path_mtu import SAFE_BYTES, PathMtu
 from ofcproto.peer.peer import Peer
+from ofcproto.pricing.node_limits import NodeLimits
 from ofcproto.pricing.pricer import Pricer
 from ofcproto.pricing.revision import Reviser
 from ofcproto.pricing.steering import Steering
@@ -101,6 +102,8 @@ class Neighbour:
         self.uplink: SharedLine | None = None
         self.downlink: SharedLine | None = None
         """The line at this node that the neighbour's packets arrive by."""
+        self.limits: NodeLimits | None = None
+        """The node's, if a class has a maximum rate for all of its links together."""
         self.emulator: Emulator | None = None
         self._network = network
         self._events = events

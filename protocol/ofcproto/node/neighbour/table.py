@@ -23,6 +23,7 @@ from ofcproto.node.neighbour.neighbour import Neighbour
 from ofcproto.peer.endpoint import Candidates, PeerEndpoint
 from ofcproto.peer.identity import Identity
 from ofcproto.peer.strangers import Strangers
+from ofcproto.pricing.node_limits import NodeLimits
 from ofcproto.pricing.revision import Reviser
 from ofcproto.timers import Timers
 from ofcproto.token_bucket import TokenBucket
@@ -67,6 +68,7 @@ class NeighbourTable(dict[str, Neighbour]):
         self.strangers = Strangers(counters)
         self.lines = LineTable(reviser, FaultLog(counters, events), rng, self.timers.touch)
         self._reviser = reviser
+        self._limits: NodeLimits | None = None
         self.version = ""
         """Of this daemon, as its neighbours are told."""
         self.relays = True
@@ -158,6 +160,7 @@ class NeighbourTable(dict[str, Neighbour]):
         """
         self.relays = network.options(node).relay
         self._configure_lines(network, node, carriers)
+        self._limits = NodeLimits.of(network, self._limits)
         old = dict(self)
         self.clear()
         by_head = defaultdict(list)
@@ -188,6 +191,7 @@ class NeighbourTable(dict[str, Neighbour]):
             assert bool(neighbour.identity.session) == network.is_keyed
             neighbour.uplink = self.lines.of_link.get(link.label)
             neighbour.downlink = self.lines.of_link.get(link.reverse_label)
+            neighbour.limits = self._limits
             neighbour.peer.own_version = self.version
             self[link.label] = neighbour
         for label, neighbour in self.items():
