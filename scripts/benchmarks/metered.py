@@ -136,7 +136,7 @@ def _standby() -> list[str]:
         ping = site.call(20)
         site.spoil(0, from_s=1)
         healed_s = time.time()
-        wait_for(lambda: time.sleep(0.5) or not internet.links("van")["van>hub:wan1"]["carrying"])
+        wait_for(lambda: not internet.links("van")["van>hub:wan1"]["carrying"])
         back_s = time.time() - healed_s
         lost_back = _lost_since(_answered(ping), healed_s)
         site.spoil(100, from_s=25)
@@ -158,7 +158,8 @@ def standby() -> None:
 def _quota() -> list[str]:
     with _internet() as internet:
         site = Site(internet, quota=f"{_QUOTA_BYTES}B/month")
-        internet.start("van", "ofc", "sink")
+        sink = internet.start("van", "ofc", "sink")
+        wait_for(lambda: "port" in sink.err)
         internet.start("hub", "ofc", "source", "van", "--class", "high", "--duration", "2s").end()
         for daemon in site.daemons.values():
             daemon.end(signal.SIGKILL)
@@ -166,7 +167,8 @@ def _quota() -> list[str]:
             daemon = internet.start(node, "ofcd", "run", f"{node}.toml")
             wait_for(lambda daemon=daemon: "is up" in daemon.err)
         time.sleep(1)
-        internet.start("hub", "ofc", "source", "van", "--class", "high", "--duration", "15s").end()
+        source = internet.start("hub", "ofc", "source", "van", "--class=high", "--duration=15s")
+        assert source.end() == 0, source.err
         row = internet.links("van")["van>hub:wan0"]
         used = metered_bytes(internet), row["quota_used_bytes"], metered_bytes(internet, 1)
         return [f"{each / _QUOTA_BYTES:.2%}" for each in used]

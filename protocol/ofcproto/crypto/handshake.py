@@ -138,6 +138,11 @@ class Seal:
         current = self._slots.current
         return current.credential if current else None
 
+    @property
+    def is_retrying(self) -> bool:
+        """Whether its quick tries at a handshake have all gone unanswered."""
+        return self._initiate_s < math.inf and self._tries >= _QUICK_TRIES
+
     def set_credentials(self, credentials: Sequence[Credential], now: float) -> None:
         if tuple(credentials) != self._credentials:
             self._credentials = tuple(credentials)

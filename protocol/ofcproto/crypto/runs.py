@@ -45,6 +45,11 @@ class RunLog:
             self._completed.pop(oldest, None)
         return bytes(run)
 
+    def on_moved(self, endpoint: Endpoint | None, now: float) -> None:
+        """Two hosts may go on taking the link in turn with no further handshake of their own."""
+        if self.clash and now < self.clash.until_s and endpoint in self.clash.endpoints:
+            self.clash = Clash(self.clash.endpoints, now + _CLASH_S)
+
     def on_completed(self, run: bytes, sender: Endpoint, answered_s: float, now: float) -> None:
         """A run has sent its first packet in a session that it asked for.
 

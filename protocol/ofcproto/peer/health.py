@@ -181,12 +181,16 @@ class LinkHealth:
         )
 
     def on_moved(self, now: float) -> None:
+        if session := self._identity.session:
+            session.runs.on_moved(self._address.current, now)
         label = self._link.label
         self._events.add_limited(LinkMoved(label, str(self._address)), label, now)
 
     def report(self, now: float) -> None:
         """Add an event if there is news."""
         label, keepalive = self._link.label, self._keepalive
+        if self._identity.is_in_doubt(now):  # on a quiet link, it would seem to come and go
+            self._peer.wake(now)
         if self._identity.clash(now):
             self._events.add_limited(NodeClash(label, self.problem(now)), label, now)
         elif self._identity.mismatch(keepalive.heard_s, now):

@@ -93,6 +93,9 @@ class Identity:
             return []
         return sorted(str(address_of(each)) for each in clash.endpoints)
 
+    def is_in_doubt(self, now: float) -> bool:
+        return bool(self.session and (self.session.is_retrying or self.clash(now)))
+
     def restart(self, now: float) -> None:
         if self.session:
             self.session.restart(now)

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from ofcproto.crypto.noise import Keys
 from ofcproto.crypto.session import Session
 from ofcproto.errors import PacketError
-from ofcproto.node.neighbour import neighbour
+from ofcproto.peer import peer
 from ofcproto.wire import bundles, reassembly, trains
 from ofcproto.wire.bundles import BundleJoiner
 from ofcproto.wire.packets import BUNDLE, SEALED
@@ -215,7 +215,7 @@ def test_rare_losses_cost_a_thousandth_and_are_not_taken_for_congestion(loss, mo
     with_bundles = delivered_bps(net := LossyNet("100M", loss))
     assert net.dropped > 2
     assert net.kinds[BUNDLE] > 100_000
-    monkeypatch.setattr(neighbour, "OPENS_BUNDLES", 0)
+    monkeypatch.setattr(peer, "OPENS_BUNDLES", 0)
     without = delivered_bps(net := LossyNet("100M", loss))
     assert not net.kinds[BUNDLE], "the neighbour has not said that it opens them"
     assert with_bundles > 0.998 * without

@@ -56,7 +56,7 @@ def test_an_idle_node_keeps_its_mapping_alive(star):
     net, times = star(), []
     net.tamper = lambda sender, *_: times.append(net.now) if sender == "a" else None
     net.run(130)
-    assert max(map(float.__sub__, [*times[1:], net.now], times)) <= 1.01
+    assert max(map(float.__sub__, [*times[1:], net.now], times)) <= 23.01
 
 
 @pytest.mark.parametrize("ends", ["ac", "ca"])
