@@ -71,17 +71,26 @@ class Controller:
     """Turns samples into a rate. Rates are in the bits of full OFC packets."""
 
     def __init__(
-        self, ceiling_bps: float, packet_bits: float, *, is_known: bool, can_burst: bool
+        self,
+        ceiling_bps: float,
+        packet_bits: float,
+        *,
+        is_known: bool,
+        can_burst: bool,
+        min_gain: float = tuning.MIN_GAIN,
     ) -> None:
         """A bottleneck that `is_known` starts at its ceiling."""
         self.state = State.TRACKING if is_known else State.STARTING
         self.capacity_bps = self.rate_bps = self.ceiling_bps = ceiling_bps
+        self._min_gain = min_gain
         self.floor_bps = 0.0
         """The rate that is kept whatever the queue."""
         self.longer_s = 0.0
         """How much of the queue has proved to be a longer path. Whoever reads it clears it."""
         self.variation = 0.0
         """How far the capacity usually strays from its mean, as a share of it."""
+        self.has_overflowed = False
+        """Whether a loss has ever proved to come from sending too much."""
         self.burst_due_s = math.inf
         self.loss = LossMeter()
         self._packet_bits = packet_bits
@@ -135,11 +144,10 @@ class Controller:
         if self.state not in (State.BURST_TEST, State.COMPETING):
             return 0.0
         claim_bps = max(self.floor_bps, tuning.CLAIM / 2 * self.rate_bps)
-        return max((tuning.BURSTS - 1) * self._packet_bits, tuning.BURST_LENGTH_S * claim_bps)
+        return max(tuning.BURST_PACKETS * self._packet_bits, tuning.BURST_LENGTH_S * claim_bps)
 
     def on_burst_sent(self, now: float) -> None:
-        if self.state is State.COMPETING:
-            self.burst_due_s = now + tuning.TEST_S
+        self.burst_due_s = now + (tuning.TEST_S if self.state is State.COMPETING else 0.0)
 
     def update(self, sample: Sample, now: float) -> None:
         self._min_queue_s = min(self._min_queue_s, sample.queue_s)
@@ -203,7 +211,7 @@ class Controller:
         # A growing queue delays packets for a while. Only a claim that is too large goes on so.
         weight = min(sample.elapsed_s / (2 * sample.test_s), 1.0)
         self._shortfall += weight * (sample.shortfall - self.loss.random_loss - self._shortfall)
-        if self._shortfall > 2 * tuning.MAX_SHORTFALL:
+        if self._shortfall > tuning.MAX_SHORTFALL:
             return Event.CLAIM_TOO_LARGE
         if self.rate_bps <= self.floor_bps:
             self._normal_s = now
@@ -213,7 +221,7 @@ class Controller:
         self._mean_queue_s += min(4 * weight, 1.0) * (sample.queue_s - self._mean_queue_s)
         self._spread_s = max(self._spread_s, self._mean_queue_s - self._min_queue_s)
         is_flat = self._spread_s < sample.target_s / 2
-        patience_s = sample.test_s if is_flat else 3 * tuning.MEMORY_S
+        patience_s = sample.test_s if is_flat else tuning.MAX_COMPETING_S
         return Event.PATH_IS_LONGER if now - self._entered_s > patience_s else None
 
     # What is done about it
@@ -235,10 +243,11 @@ class Controller:
             case Event.LOSS_WENT_ON:
                 # What is lost at random has passed the bottleneck, and more may.
                 passed_bps = self.capacity_bps / (1 - loss.random_loss)
-                self.assume(min(self._before_test_bps, (1 + tuning.STANDING) * passed_bps))
+                self.assume(min(self._before_test_bps, passed_bps / tuning.SHORT))
             case Event.LOSS_STOPPED:
+                self.has_overflowed = True
                 self.assume(self.capacity_bps / (1 - loss.random_loss))
-                self._growth = tuning.HARMLESS_LOSS
+                self._growth = tuning.SLOW_GROWTH
             case Event.QUEUE_UNEXPLAINED:
                 self.bursts_bps.clear()
                 self.burst_due_s, self._min_queue_s = now, math.inf
@@ -272,7 +281,7 @@ class Controller:
                 return
             case State.BURST_TEST:  # enough for one burst in each round trip
                 self.floor_bps = (
-                    (tuning.BURSTS - 1) * self._packet_bits / (sample.loop_s + sample.queue_s)
+                    tuning.BURST_PACKETS * self._packet_bits / (sample.loop_s + sample.queue_s)
                 )
             case State.COMPETING:
                 # A token bucket passes a short burst at any speed, so the claim has a slow start.
@@ -304,13 +313,24 @@ class Controller:
         if self.floor_bps:  # then most of the queue is not of our sending
             queue_s = sample.queue_s
         correction = min((sample.target_s - queue_s) / max(tuning.DRAIN_S, sample.loop_s), 1.0)
-        if is_standing:
-            gain = max(1 + correction, tuning.MIN_GAIN)
+        if is_standing and self._is_beside_others(sample):
+            gain = 0.0  # which leaves the claim
+        elif is_standing:
+            gain = max(1 + correction, self._min_gain)
         elif self.state is State.SLOW_PROBING:
             gain = 1 + self._growth
         else:
             gain = 1 + self._growth + max(correction, 0.0)
         self._set(capacity_bps, gain)
+
+    def _is_beside_others(self, sample: Sample) -> bool:
+        """Whether bursts show a steady link, of which much is not ours. In a small buffer, keeping
+        even the target delay would then squeeze TCP out."""
+        if self.state is not State.COMPETING:
+            return False
+        link_bps = min(self.bursts_bps)
+        is_steady = link_bps > (1 - tuning.ALIKE) * max(self.bursts_bps)
+        return is_steady and sample.delivered_bps < tuning.SHORT * link_bps
 
     def _measure_variation(self, capacity_bps: float, elapsed_s: float) -> None:
         self._measured_s = min(self._measured_s + elapsed_s, tuning.MEMORY_S)

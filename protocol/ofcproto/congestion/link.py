@@ -4,6 +4,7 @@ import math
 
 from ofcproto.congestion import constants as tuning
 from ofcproto.congestion.controller import Controller
+from ofcproto.congestion.line import WHOLE_QUEUE_S
 from ofcproto.congestion.sample import DelayMeter, DeliveryMeter, Sample
 from ofcproto.laws.auto import HEADROOM
 from ofcproto.model.network import LineRate
@@ -27,7 +28,7 @@ class Window:
     def add_lag(self, lag_s: float, max_s: float) -> None:
         """Take how late a report was, apart from the link's own queue: by a queue on the way back,
         a stalled process or lost reports. One that is `max_s` later than usual counts no more."""
-        error_s, weight = min(max(lag_s, 0.0) - self._lag_s, max_s), 2.5 / tuning.NOISE_BEATS
+        error_s, weight = min(max(lag_s, 0.0) - self._lag_s, max_s), 1 / tuning.LAG_BEATS
         self._lag_s += weight * error_s
         self._deviation_s += weight * (abs(error_s) - self._deviation_s)
 
@@ -58,6 +59,8 @@ class LinkController:
         """Between beats, while the link carries data."""
         self.min_gap_s = 0.0
         """For a link whose way back is too slow for more beats."""
+        self.classes = 0
+        """How many classes have flows on the link."""
         self.shared: list[SharedQueue] = []
         """Of the lines that the link shares. Their queues are theirs to drain."""
         self._line = line
@@ -81,7 +84,23 @@ class LinkController:
     @property
     def priced_bps(self) -> float:
         """The rate to price against. A learnt rate does not need the headroom that flows leave."""
-        return min(self.controller.rate_bps / (1 - HEADROOM), self.controller.ceiling_bps)
+        rate_bps = self._rate_bps(tuning.MIN_CLASSES_GAIN if self.classes > 1 else 0.0)
+        return min(rate_bps / (1 - HEADROOM), self.controller.ceiling_bps)
+
+    def _rate_bps(self, min_gain: float) -> float:
+        """The controller's rate, cut no further than to `min_gain` times its capacity."""
+        controller, allowed_s = self.controller, self._allowed_s
+        rate_bps = max(controller.rate_bps, min_gain * controller.capacity_bps)
+        if not allowed_s:
+            return rate_bps
+        # On a shared line a link's own capacity is never tried, so its rate follows its use.
+        initial_bps = tuning.INITIAL_PACKETS * self.packet_bits / (self.loop_s + allowed_s)
+        used_bps = min(max(2 * self._delivered_bps, initial_bps), controller.ceiling_bps)
+        # A link that yielded to its line's queue would lose its share to the line's other links.
+        is_left_to_line = any(each.measured_s >= WHOLE_QUEUE_S for each in self.shared)
+        if is_left_to_line and self.delay.queue_s > self.target_s:
+            return used_bps
+        return min(rate_bps, used_bps)
 
     @property
     def loop_s(self) -> float:
@@ -134,15 +153,14 @@ class LinkController:
         if elapsed_s or last is report:
             delay.add(report.received.time_s - sent.time_s, report.rtt_s, sent.time_s)
             packet_s = self.packet_bits / controller.capacity_bps
-            self.target_s = delay.target_s(packet_s, report.reordering_s)
+            self.target_s = delay.target_s(packet_s, report.reordering_s, controller.has_overflowed)
             lag_s = report.rtt_s - delay.min_rtt_s - delay.queue_s
             self.window.add_lag(lag_s + report.skipped * self.gap_s, self.loop_s)
         reported_bits = self.bits(sent.packets, sent.size)
         # What was lost in an outage says nothing of the link after it.
-        if elapsed_s < tuning.TEST_S or report.skipped <= tuning.BURSTS:
+        if elapsed_s < tuning.TEST_S or report.skipped <= tuning.OUTAGE_BEATS:
             packets, lost = self._count(last, report)
             delivery, passing = self.delivery, 1 - controller.loss.random_loss
-            beyond_s = max(delay.queue_s - self._allowed_s, 0.0)
             shared_s = sum([max(each) for each in self.shared])
             own_s = delay.queue_s if controller.burst_bits else max(delay.queue_s - shared_s, 0.0)
             sample = Sample(
@@ -154,7 +172,7 @@ class LinkController:
                 target_s=self.target_s,
                 loop_s=self.loop_s + answer_s,
                 is_app_limited=is_app_limited,
-                shared_excess_s=max(beyond_s - own_s, 0.0),
+                shared_excess_s=max(delay.queue_s - own_s - self.target_s, 0.0),
                 answer_s=2 * answer_s,
                 unreported_bits=sent_bits - reported_bits,
                 unreported_s=now - sent.time_s,
@@ -206,14 +224,9 @@ class LinkController:
         self.gap_s = max(min(gap_s, tuning.MAX_BEAT_GAP_S), self.min_gap_s)
 
     def _move_window(self, reported_bits: float, elapsed_s: float) -> None:
-        controller, queue_s = self.controller, self.target_s + self._allowed_s
-        rate_bps = max(controller.rate_bps, controller.capacity_bps)
+        controller, queue_s = self.controller, max(self.target_s, self._allowed_s)
         if controller.burst_bits:  # the queue is not ours to limit
-            queue_s += self.delay.queue_s + self.loop_s
-        elif self._allowed_s:
-            # On a shared line a link's own capacity is never tried, so its window follows its use.
-            initial_bps = tuning.INITIAL_PACKETS * self.packet_bits / (self.loop_s + queue_s)
-            rate_bps = min(rate_bps, max(2 * self._delivered_bps, initial_bps))
+            queue_s = max(queue_s, self.target_s + self.delay.queue_s) + self.loop_s
         if controller.rate_bps == controller.ceiling_bps:
             queue_s += tuning.BURST_ROOM_S
-        self.window.move(reported_bits, rate_bps, self.loop_s, queue_s, elapsed_s)
+        self.window.move(reported_bits, self._rate_bps(1.0), self.loop_s, queue_s, elapsed_s)

@@ -42,6 +42,7 @@ class LossMeter:
         self._alarm_sent += sample.sent_packets
         self._alarm_lost += sample.lost_packets
         self._alarm_s += sample.elapsed_s
+        # Random loss often runs at half as much again as its mean.
         expected = sample.sent_packets * (1.5 * self.random_loss + tuning.HARMLESS_LOSS)
         alarm = tuning.ALARM_PACKETS + 4 * self._reordered
         # One report alone raises no alarm, since one mishap can take many packets.
@@ -60,7 +61,7 @@ class LossMeter:
             return False
         mean = self._mean_with(sample)
         # A slow link needs longer to send enough packets, but must not back off for ever.
-        has_enough = self._sent >= tuning.ALARM_PACKETS**2 or lasted_s > 5 * tuning.TEST_S
+        has_enough = self._sent >= tuning.TEST_PACKETS or lasted_s > 5 * tuning.TEST_S
         if not has_enough or lasted_s < tuning.TEST_S:
             return False
         self.random_loss = mean

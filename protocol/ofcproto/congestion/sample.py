@@ -25,7 +25,7 @@ class Sample(NamedTuple):
     """Whether the flows would have sent no more at a higher rate."""
     # Only a link knows the rest.
     shared_excess_s: float = 0.0
-    """How far the queue of the link's shared lines is over what they allow."""
+    """How far the queue of the link's shared lines is over the target."""
     answer_s: float = 0.0
     """How long until the flows all send at a new rate."""
     unreported_bits: float = 0.0
@@ -63,7 +63,7 @@ class DeliveryMeter:
         known_bps: float,
     ) -> None:
         """Take what was sent between two beats, and what arrived. `known_bps` needs no proof."""
-        mean_s = max(tuning.MEAN_S, (tuning.BURSTS + 1) * self._packet_bits / known_bps)
+        mean_s = max(tuning.MEAN_S, tuning.MEAN_PACKETS * self._packet_bits / known_bps)
         # A longer wait between two arrivals is an outage, which says nothing of the rate after it.
         arrive_s = max(min(arrive_s, max(send_s, mean_s)), 1e-6)
         kept = math.exp(-max(arrive_s, min(send_s, mean_s) / 4) / mean_s)
@@ -89,15 +89,19 @@ class DelayMeter:
         self.noise_s = 0.0
         """How far a beat's delay usually strays from the trend of the two before it."""
         self.min_rtt_s = math.inf
+        self.max_queue_s = 0.0
         self._previous_s = 0.0
         self._count = 0
         self._base_s = self._back_s = math.inf
         self._added_s = -math.inf
 
-    def target_s(self, packet_s: float, reordering_s: float) -> float:
+    def target_s(self, packet_s: float, reordering_s: float, has_overflowed: bool) -> float:
         """How much queue to keep. On a slow link, one packet's time is noise too. A queue keeps
         packets in order, so delay that reorders them is not one."""
         max_s = tuning.MAX_NOISE_TARGET_S + packet_s + reordering_s / tuning.STANDING
+        if has_overflowed:  # then the longest queue seen is the buffer's size
+            room_s = tuning.BUFFER_SHARE * self.max_queue_s - tuning.MIN_TARGET_S
+            max_s = min(max_s, max(room_s, 0.0))
         return tuning.MIN_TARGET_S + min(tuning.NOISE_GAIN * self.noise_s, max_s)
 
     def add(self, delay_s: float, rtt_s: float, now: float) -> None:
@@ -113,6 +117,7 @@ class DelayMeter:
         self._count = min(self._count + 1, tuning.NOISE_BEATS)
         self.noise_s += (bend_s - self.noise_s) / self._count
         self._previous_s, self.queue_s = self.queue_s, queue_s
+        self.max_queue_s = max(self.max_queue_s, queue_s)
 
     def _follow_drift(self, back_s: float, now: float) -> None:
         """A slow far clock would hide a queue, but shows as a way back that lengthens."""
