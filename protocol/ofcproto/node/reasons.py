@@ -46,7 +46,7 @@ class Reasons:
         return islice(self._circuits.values(), start, self._turn)
 
     def on_packet(self, packet: bytes, origin: Neighbour, now: float) -> None:
-        reason = unpack(packet[2:], Reason)
+        reason: Reason = unpack(packet[2:], Reason)
         circuit = self._circuits.get(reason.circuit)
         if circuit and origin is (circuit.downstream if reason.reverse else circuit.upstream):
             _pass_on(circuit, reason, now)
