@@ -78,6 +78,14 @@ class Lane(FlowQueue):
         self.delay_s = min(controller.min_rtt_s, self.subflow.rtt_s) / 2 + self.link.queue_s(now)
         self.delay_s += self.link.keepalive.overdue_s(now)
 
+    def offer(self, now: float) -> None:
+        link = self.link
+        while self.has_data and link.is_untried:
+            for train in self.take(math.inf, now):
+                link.transmit_data(train, False, now)
+        if self.has_data:
+            link.queue.offer(self, now)
+
     def first(self) -> Self | None:
         return self if self.is_pulled and self.has_data else None
 
@@ -163,7 +171,7 @@ class Bond(PacketCarrier):
         # A link whose way back is silent may still deliver, so the flow never has no lane at all.
         up = [lane for lane in lanes if paths[lane.subflow.index].up] or lanes
         usable = [lane for lane in up if lane.link.carries(lane.traffic_class)] or up[:1]
-        usable.sort(key=lambda lane: lane.delay_s + _LOSS_COST_S * lane.link.peer.quality.loss.share)
+        usable.sort(key=lambda k: k.delay_s + _LOSS_COST_S * k.link.peer.quality.loss.share)
         self._usable = usable[:2] if self._is_redundant else usable
         least_s = min([lane.delay_s for lane in self._usable], default=0.0)
         for lane in self._usable:
@@ -226,16 +234,29 @@ class Bond(PacketCarrier):
             self._resend_stalled(lane, now)
         self.deadline_s = deadline_s = math.inf
         for lane in self._usable:
-            if lane.first():
-                lane.link.queue.offer(lane, now)
+            if lane.is_pulled:
+                lane.offer(now)
             elif lane.has_data:
                 self._push(lane, credits[lane.subflow.index], now)
                 if lane.has_data:
                     ready_s = self.channel.budget.ready_s(lane.subflow.index)
                     deadline_s = min(deadline_s, max(ready_s, now + TICK_S))
-        if self.queued_bytes or any(lane.unacknowledged for lane in self._lanes.values()):
+        if self._is_busy:
             deadline_s = min(deadline_s, self._review_s)
         self.deadline_s = min(self.deadline_s, deadline_s)
+
+    @property
+    def _is_busy(self) -> bool:
+        lanes = self._lanes.values()
+        return self.queued_bytes > 0 or any(lane.unacknowledged or lane.extras for lane in lanes)
+
+    def send_at_once(self, now: float) -> bool:
+        """The fast path for new packets. Return False if the channel must be polled instead."""
+        if now >= self._review_s or not all(lane.is_pulled for lane in self._usable):
+            return False
+        for lane in self._usable:
+            lane.offer(now)
+        return self.deadline_s == self._review_s or not self._is_busy
 
     def _push(self, lane: Lane, credit: float, now: float) -> None:
         """Send at the rate that the price allows, unless the link is already holding some."""

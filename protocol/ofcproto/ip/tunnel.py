@@ -150,7 +150,8 @@ class Tunnel:
                 flow.add(found[2], found[3], self.gateway.host_of(found[3]), now)
                 used[flow] = None
         for flow in used:
-            self._poll_flow(flow, now)
+            if not (flow.bond and flow.is_answered and flow.bond.send_at_once(now)):
+                self._poll_flow(flow, now)
 
     def _request(self, key: FlowKey, circuit: int, now: float) -> Open:
         (to, traffic_class), network = key, self.network

@@ -12,12 +12,13 @@ from collections.abc import Callable, Sequence
 from typing import ClassVar, Literal
 
 from ofcproto.congestion.link import LinkController
+from ofcproto.congestion.slow_start import SlowStart
 from ofcproto.egress.emulator import Emulator
 from ofcproto.egress.line import LineQueue
 from ofcproto.egress.link import LinkQueue
 from ofcproto.errors import quote
 from ofcproto.events import CapacityShortfall, EventQueue
-from ofcproto.model.network import AUTO_CAPACITY, IPV6_OVERHEAD, Emulation, Link, Network
+from ofcproto.model.network import AUTO_CAPACITY, IPV6_OVERHEAD, Emulation, LineRate, Link, Network
 from ofcproto.node.faults import FaultLog
 from ofcproto.node.lines import SharedLine
 from ofcproto.peer.bundling import BundleLimit
@@ -265,8 +266,18 @@ class Neighbour:
 
     def _forget_capacity(self) -> None:
         if self.congestion:
-            self.congestion = LinkController(self.line, not self.link.is_auto, self.sent_bits)
+            self._start_learning(self.line, self.sent_bits)
             self.set_capacity(self.line.rate)
+
+    def _start_learning(self, line: LineRate, sent_bits: float) -> None:
+        self.congestion = LinkController(line, not self.link.is_auto, sent_bits)
+        self._slow_start = SlowStart(self.congestion, sent_bits)
+
+    @property
+    def is_untried(self) -> bool:
+        """Whether a pulled flow may send at once, since the link has never been full."""
+        is_starting = self.congestion and self._slow_start.limit_bits and not self.uplink_queue
+        return bool(is_starting and self.sent_bits < self._slow_start.limit_bits)
 
     def on_size_check(self, trace: bytes, now: float) -> bool:
         """False for a trace that is not one."""
@@ -322,6 +333,7 @@ class Neighbour:
             congestion.shared.append(line.congestion.shared_queue(label))
         is_app_limited = self.queue.take_is_app_limited()
         congestion.on_report(report, self.sent_bits, is_app_limited, self._steering.answer_s, now)
+        self._slow_start.on_report(congestion.bits(*report.sent[1:]), now)
         self.keepalive.quick_gap_s = congestion.quick_gap_s
         self._steer(congestion, now)
         if self.load.is_sending(now):  # the window counts on the next beat leaving within the gap
@@ -419,7 +431,7 @@ class Neighbour:
         if not network.adapts(link):
             self.congestion = None
         elif self.congestion is None:
-            self.congestion = LinkController(network.line(link), not link.is_auto)
+            self._start_learning(network.line(link), 0.0)
         self.set_capacity(link.capacity)
         emulation = link.emulation
         limit = network.line(link, emulation.rate) if emulation.rate else None
