@@ -15,7 +15,7 @@ _WINDOWS = 4
 
 
 class SlowStart:
-    """Until a queue has stood or packets were lost, pulled flows have a wide window and no pacer."""
+    """Until a queue stands or packets are lost, pulled flows have a wide window and no pacer."""
 
     def __init__(self, link: LinkController, sent_bits: float) -> None:
         self._initial_bits = _WINDOWS * tuning.INITIAL_PACKETS * link.packet_bits
@@ -24,6 +24,15 @@ class SlowStart:
         """The total that may have been sent before the next report. Zero once it is over."""
         self._link = link
         self._queued_s = math.inf
+        self._beat_bits = sent_bits
+
+    def on_beat(self, sent_bits: float) -> None:
+        self._beat_bits = sent_bits
+
+    def is_beat_due(self, sent_bits: float) -> bool:
+        """The rate changes too quickly to time beats by, so one follows every few packets."""
+        due_bits = self._beat_bits + tuning.INITIAL_PACKETS / 2 * self._link.packet_bits
+        return bool(self.limit_bits and sent_bits > due_bits)
 
     def on_report(self, reported_bits: float, now: float) -> None:
         if not self.limit_bits:

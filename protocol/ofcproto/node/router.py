@@ -39,7 +39,7 @@ from ofcproto.peer.endpoint import Candidates
 from ofcproto.peer.load import measure_loads
 from ofcproto.pricing.pricer import Pricer
 from ofcproto.pricing.revision import Reviser
-from ofcproto.wire import messages
+from ofcproto.wire import escapes, messages
 from ofcproto.wire.escapes import INTRODUCTION, REASON
 from ofcproto.wire.packets import (
     ACK,
@@ -230,6 +230,9 @@ class Router:
                 self.direct.on_introduction(run.data, neighbour, now)
             elif kind == ESCAPE and run.data[1:2] == bytes([REASON]):
                 self._reasons.on_packet(run.data, neighbour, now)
+            elif run.data[:2] == bytes([ESCAPE, escapes.RIDER]):
+                report, data = escapes.split_rider(run.data)
+                self._from_neighbour_with_rider(report, Train.single(data), neighbour, now)
             elif kind == ESCAPE:
                 neighbour.peer.on_escape(run.data, now)
             elif not (kind == TRACE and neighbour.on_size_check(run.data, now)):
@@ -237,6 +240,16 @@ class Router:
         except PacketError as error:
             self.counters[error.counter] += run.packets
         neighbour.count_received(run, now)
+
+    def _from_neighbour_with_rider(
+        self, report: bytes, data: Train, neighbour: Neighbour, now: float
+    ) -> None:
+        """A fault in either part must not cost the other."""
+        try:
+            neighbour.on_data(now)
+            self._forwarder.forward_data(data, neighbour, now)
+        finally:
+            neighbour.on_report(report, now)
 
     def _dispatch(self, run: Train, origin: Side, now: float) -> None:
         if self._sweep_s == math.inf:

@@ -9,13 +9,15 @@ from typing import Annotated
 import msgspec
 
 from ofcproto import limits
-from ofcproto.wire.packets import ESCAPE, Amount, Count, Hops, Number, pack
+from ofcproto.errors import PacketError
+from ofcproto.wire.packets import DATA, ESCAPE, REPORT, Amount, Count, Hops, Number, pack
 
 # Subtypes.
 HELLO = 0
 SUMMARY = 1
 INTRODUCTION = 2
 REASON = 3
+RIDER = 4
 
 # Capabilities. Released daemons offer the first in a beat, and the second in a size check.
 BUNDLES = "bundles"
@@ -23,7 +25,8 @@ FRAGMENTS = "fragments"
 QUIET = "quiet"
 DIRECT = "direct"
 REASONS = "reasons"
-ANNOUNCED = (QUIET, DIRECT, REASONS)
+RIDERS = "riders"
+ANNOUNCED = (QUIET, DIRECT, REASONS, RIDERS)
 
 Total = Annotated[int, msgspec.Meta(ge=0, lt=1 << 62)]
 Candidate = tuple[
@@ -76,3 +79,16 @@ class Introduction(msgspec.Struct, array_like=True, frozen=True):
 
 def encode(subtype: int, body: msgspec.Struct) -> bytes:
     return bytes([ESCAPE, subtype]) + pack(body)
+
+
+def with_rider(report: bytes, data: bytes) -> bytes:
+    """A report and a data packet in one datagram, which saves the report its headers."""
+    return bytes([ESCAPE, RIDER, len(report)]) + report + data
+
+
+def split_rider(packet: bytes) -> tuple[bytes, bytes]:
+    end = 3 + int.from_bytes(packet[2:3])
+    report, data = packet[3:end], packet[end:]
+    if not (report and data and (report[0], data[0]) == (REPORT, DATA)):
+        raise PacketError
+    return report, data

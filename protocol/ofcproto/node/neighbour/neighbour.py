@@ -11,6 +11,7 @@ import random
 from collections.abc import Callable, Sequence
 from typing import ClassVar, Literal
 
+from ofcproto.congestion.constants import MAX_BEAT_GAP_S, MIN_BEAT_GAP_S
 from ofcproto.congestion.link import LinkController
 from ofcproto.congestion.slow_start import SlowStart
 from ofcproto.egress.emulator import Emulator
@@ -29,12 +30,13 @@ from ofcproto.peer.keepalive import KeepAlive
 from ofcproto.peer.load import IN_USE_S, LoadMeter
 from ofcproto.peer.path_mtu import SAFE_BYTES, PathMtu
 from ofcproto.peer.peer import Peer
+from ofcproto.peer.riders import Rider
 from ofcproto.pricing.node_limits import NodeLimits
 from ofcproto.pricing.pricer import Pricer
 from ofcproto.pricing.revision import Reviser
 from ofcproto.pricing.steering import Steering
 from ofcproto.units import Rate
-from ofcproto.wire.escapes import BUNDLES
+from ofcproto.wire.escapes import BUNDLES, RIDERS
 from ofcproto.wire.packets import ACK, PROBE, TRACE, Probe
 from ofcproto.wire.reports import (
     BEAT_BYTES,
@@ -111,6 +113,7 @@ class Neighbour:
         self._faults = faults
         self._steering = Steering(self.pricer, reviser, self._update_price)
         self._rng = rng
+        self._rider = Rider()
         self._retry_s = -math.inf
         self._is_ipv6 = False
         self.configure(network, link, now)
@@ -153,6 +156,11 @@ class Neighbour:
             return
         if not is_counted:
             self._count_data(train, now)
+            if self.congestion and self._slow_start.is_beat_due(self.sent_bits):
+                self.keepalive.hurry(MIN_BEAT_GAP_S)
+                self._touch(self)
+        if len(train.data) == train.size <= min(self.line.packet_size, SAFE_BYTES) // 2:
+            train = self._rider.add_to(train, now)
         self._transmit(train, True, now)
 
     def send_control(self, packet: Train, now: float, traffic_class: str = "") -> None:
@@ -316,8 +324,16 @@ class Neighbour:
             label, age_s = self.link.reverse_label, self.rtt_s + _BEAT_AGE_S
             line.hear(label, condition, age_s, now)
             report += line.congestion.shared_queue(label).encode()
-        self._send_beat_or_report(report, now)
+        if RIDERS in self.peer.capabilities and self._rider.hold(report, now):
+            self._touch(self)
+        else:
+            self._send_held_report(now)
+            self._send_beat_or_report(report, now)
         self.peer.on_beat(beat[1], now)
+
+    def _send_held_report(self, now: float) -> None:
+        if report := self._rider.take():
+            self._send_beat_or_report(report, now)
 
     def on_report(self, packet: bytes, now: float) -> None:
         self._touch(self)
@@ -337,10 +353,16 @@ class Neighbour:
         self.keepalive.quick_gap_s = congestion.quick_gap_s
         self._steer(congestion, now)
         if self.load.is_sending(now):  # the window counts on the next beat leaving within the gap
-            self.keepalive.hurry(congestion.gap_s)
+            self.keepalive.hurry(self._beat_gap_s(congestion))
             if line:
                 line.hear(label, congestion.condition, congestion.loop_s, now)
         self.queue.pull(now)
+
+    def _beat_gap_s(self, congestion: LinkController) -> float:
+        """Light traffic on a link that has never been full has no use for frequent reports."""
+        if self._slow_start.limit_bits and not (self.pricer.price or self.queue.tree):
+            return max(congestion.gap_s, MAX_BEAT_GAP_S)
+        return congestion.gap_s
 
     def _steer(self, congestion: LinkController, now: float) -> None:
         self._steering.steer(congestion.priced_bps, self.line.bps, self.queue.stuck_bits, now)
@@ -354,7 +376,7 @@ class Neighbour:
     @property
     def deadline_s(self) -> float:
         deadline_s = min(self.pricer.deadline_s, self.keepalive.deadline_s, self.path.deadline_s)
-        deadline_s = min(deadline_s, self.queue.pacer.deadline_s)
+        deadline_s = min(deadline_s, self.queue.pacer.deadline_s, self._rider.deadline_s)
         if self.emulator:
             deadline_s = min(deadline_s, self.emulator.deadline_s)
         if session := self.identity.session:
@@ -377,6 +399,8 @@ class Neighbour:
             self._update_price(now)
         if now >= self.keepalive.deadline_s:
             self.beat(now)
+        if now >= self._rider.deadline_s:
+            self._send_held_report(now)
         if now >= self.queue.pacer.deadline_s:
             self.queue.pull(now)
         if self.emulator:
@@ -413,7 +437,8 @@ class Neighbour:
         elif not self.load.is_sending(now):
             gap_s = _RECEIVING_GAP_S
         elif congestion := self.congestion:
-            gap_s = congestion.gap_s
+            gap_s = self._beat_gap_s(congestion)
+            self._slow_start.on_beat(self.sent_bits)
             if len(outgoing[self.link.head]) > 1:  # the neighbour's links may share its downlink
                 condition = congestion.condition.encode()
         else:
