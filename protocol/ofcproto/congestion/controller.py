@@ -103,6 +103,8 @@ class Controller:
         """A rate that explains the standing queue. Before any test, none does: a queue that was
         there from the start hides in the least delay."""
         self._min_queue_s = self._mean_queue_s = self._spread_s = 0.0
+        self._claiming = 0.0
+        """The share of the time for which the claim has set the rate."""
         self._entered_s = self._normal_s = -math.inf
         """When the queue last looked as it should in this state."""
         self.bursts_bps: deque[float] = deque(maxlen=tuning.BURSTS)
@@ -202,7 +204,9 @@ class Controller:
         if bursts_bps and tuning.LOW_SHARE * min(bursts_bps) < sample.delivered_bps:
             return Event.QUEUE_IS_OURS
         if 2 * len(bursts_bps) > tuning.BURSTS:
-            return Event.QUEUE_IS_FOREIGN
+            # A radio that comes out of a fade is fast too, but is unsteady, and its queue goes.
+            is_foreign = self._is_steady or self._min_queue_s > sample.target_s
+            return Event.QUEUE_IS_FOREIGN if is_foreign else Event.QUEUE_IS_OURS
         if sample.queue_s > sample.target_s or not sample.is_app_limited:
             self._normal_s = now
         return Event.QUEUE_IS_OURS if now - self._normal_s > sample.test_s else None
@@ -213,9 +217,9 @@ class Controller:
         self._shortfall += weight * (sample.shortfall - self.loss.random_loss - self._shortfall)
         if self._shortfall > tuning.MAX_SHORTFALL:
             return Event.CLAIM_TOO_LARGE
-        if self.rate_bps <= self.floor_bps:
-            self._normal_s = now
-        elif now - self._normal_s > 2 * sample.test_s:  # TCP empties the queue for a moment
+        # TCP empties the queue for a moment when it backs off, but not for most of the time.
+        self._claiming += weight * (float(self.rate_bps <= self.floor_bps) - self._claiming)
+        if self._claiming < tuning.LOW_SHARE:
             return Event.QUEUE_GONE
         # A delay that stays the same whether we send little or much is no queue.
         self._mean_queue_s += min(4 * weight, 1.0) * (sample.queue_s - self._mean_queue_s)
@@ -255,7 +259,7 @@ class Controller:
             case Event.QUEUE_IS_OURS:
                 self._explained_bps = min(self.bursts_bps, default=0.0)
             case Event.QUEUE_IS_FOREIGN:
-                self._shortfall = self._spread_s = 0.0
+                self._shortfall, self._spread_s, self._claiming = 0.0, 0.0, 1.0
                 self._mean_queue_s, self.burst_due_s = sample.queue_s, now
                 self._set_rate(sample, now)
             case Event.QUEUE_GONE:
@@ -328,9 +332,11 @@ class Controller:
         even the target delay would then squeeze TCP out."""
         if self.state is not State.COMPETING:
             return False
-        link_bps = min(self.bursts_bps)
-        is_steady = link_bps > (1 - tuning.ALIKE) * max(self.bursts_bps)
-        return is_steady and sample.delivered_bps < tuning.SHORT * link_bps
+        return self._is_steady and sample.delivered_bps < tuning.SHORT * min(self.bursts_bps)
+
+    @property
+    def _is_steady(self) -> bool:
+        return min(self.bursts_bps) > (1 - tuning.ALIKE) * max(self.bursts_bps)
 
     def _measure_variation(self, capacity_bps: float, elapsed_s: float) -> None:
         self._measured_s = min(self._measured_s + elapsed_s, tuning.MEMORY_S)

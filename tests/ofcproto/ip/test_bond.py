@@ -2,6 +2,7 @@
 
 import random
 from collections import Counter
+from itertools import pairwise
 from types import SimpleNamespace
 
 import pytest
@@ -60,7 +61,7 @@ def test_what_one_line_loses_reaches_tcp_in_order(seed):
     [rate_bps] = goodputs_bps(path, 4, [download])
     assert rate_bps > 1.1e6
     # CoDel's own few drops are sent again by TCP. The line loses about twenty.
-    assert sum(later < earlier for earlier, later in zip(starts, starts[1:], strict=False)) <= 6
+    assert sum(later < earlier for earlier, later in pairwise(starts)) <= 6
 
 
 def test_a_call_goes_on_while_the_way_back_is_out():

@@ -347,6 +347,7 @@ class Neighbour:
         congestion.shared = [SharedQueue.decode(packet[REPORT_BYTES:])]
         if line := self.uplink:
             congestion.shared.append(line.congestion.shared_queue(label))
+        congestion.classes = self.pricer.classes
         is_app_limited = self.queue.take_is_app_limited()
         congestion.on_report(report, self.sent_bits, is_app_limited, self._steering.answer_s, now)
         self._slow_start.on_report(congestion.bits(*report.sent[1:]), now)
