@@ -7,8 +7,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
+from ofc.lab.simulation.class_queues import ClassQueues
 from ofcproto.congestion.link import LinkController
-from ofcproto.egress.link import max_backlog_bytes
+from ofcproto.egress.link import beyond, max_backlog_bytes
 from ofcproto.errors import PacketError
 from ofcproto.model.network import LineRate
 from ofcproto.peer.keepalive import KeepAlive
@@ -44,8 +45,9 @@ class Beats:
         self._pricer = pricer
         self._congestion = LinkController(self._slowed(line), known)
         self.sent_bits = 0.0
+        self.classes = ClassQueues(pricer)
         self.held_bits = 0.0
-        """The data that waits at the daemon."""
+        """All the data that waits at the daemon."""
         self._near, self._far = KeepAlive(rng, 0.0), KeepAlive(rng, 0.0)
         self._packet_size = line.packet_size
         self._reports: list[tuple[float, bytes]] = []
@@ -59,14 +61,20 @@ class Beats:
         self._steering.assume(self._congestion.controller.rate_bps / self._scale, line.bps)
 
     @property
-    def excess_bits(self) -> float:
-        """What the flows must drain. A pacer's burst clears by itself."""
-        return max(self.held_bits - BURST_S * self._scale * self._pricer.capacity_bps, 0.0)
+    def _normal_bits(self) -> float:
+        """A pacer's burst clears by itself."""
+        return BURST_S * self._scale * self._pricer.capacity_bps
+
+    @property
+    def excess_bits(self) -> dict[str, float]:
+        """What each class must drain."""
+        return beyond(self.classes.held_bits, self._normal_bits)
 
     def steer(self, now: float) -> None:
         congestion, scale = self._congestion, self._scale
         ceiling_bps = congestion.controller.ceiling_bps / scale
-        self._steering.steer(congestion.priced_bps / scale, ceiling_bps, self.excess_bits, now)
+        stuck_bits = max(self.held_bits - self._normal_bits, 0.0)
+        self._steering.steer(congestion.priced_bps / scale, ceiling_bps, stuck_bits, now)
 
     @property
     def learnt_bps(self) -> float:
@@ -80,7 +88,7 @@ class Beats:
     def holding_s(self, inflow_bps: float) -> float:
         """How long until the data that waits should next change the price."""
         step_s = _HOLDING_STEP_S * self._scale
-        if self.held_bits:
+        if self.held_bits or inflow_bps > self.classes.pace_bps:
             return step_s
         room_bits = max(self._congestion.window.limit_bits - self.sent_bits, 0.0)
         return room_bits / inflow_bps + step_s if inflow_bps else math.inf
@@ -91,13 +99,10 @@ class Beats:
     def admit(self, bits: float, elapsed_s: float) -> tuple[float, float]:
         """Offer data to the window. Return how much is sent, and how much the daemon drops."""
         room_bits = max(self._congestion.window.limit_bits - self.sent_bits, 0.0)
-        if self.held_bits:
-            room_bits = min(room_bits, self._pricer.capacity_bps * elapsed_s)
-        waiting_bits = self.held_bits + bits
-        sent_bits = min(waiting_bits, room_bits)
-        max_bits = 8 * max_backlog_bytes(self._congestion.controller.capacity_bps)
-        self.held_bits = min(waiting_bits - sent_bits, max(max_bits, self.held_bits))
-        return sent_bits, waiting_bits - sent_bits - self.held_bits
+        max_bits = 8 * max_backlog_bytes(self._pricer.capacity_bps)
+        outcome = self.classes.admit(bits, elapsed_s, room_bits, max_bits)
+        self.held_bits = sum(self.classes.held_bits.values())
+        return outcome
 
     def on_report(self, is_priced: bool, now: float) -> bool:
         """Take a report, if one is due."""

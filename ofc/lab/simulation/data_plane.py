@@ -82,6 +82,7 @@ class DataPlane:
         link.advance(now)
         link.inflow_bps = max(0.0, link.inflow_bps + change_bps)
         sender.rates_bps[hop] = rate_bps
+        sender.classify(hop)
         if link.reviser and link.deadline_s < link.timer_s:
             self._arm(link)
         if link.has_queue:
@@ -151,8 +152,7 @@ class DataPlane:
     def _serve(self, link: FluidLink, queue: QueueState) -> None:
         """Pass on what left a queue in the window that has just ended, over the next window."""
         window_s = queue.window_s
-        queue.data.enqueue(*link.end_window(self.now), self.now)
-        leaving = queue.data.dequeue(link.backlog_bits)
+        leaving = queue.serve(link, self.now)
         delay_s = self._onward_delay_s(link)
         changes = dict.fromkeys(queue.leaving, (0.0, 0.0)) | leaving
         for (sender, hop), (passed_bits, lost_bits) in changes.items():
@@ -165,7 +165,7 @@ class DataPlane:
             if link.has_room(overlap_bits / window_s if link.delay_s < window_s else 0.0):
                 self._end_windows(link, queue)
                 return
-        queue.is_running = bool(leaving) or not queue.data.is_idle
+        queue.is_running = bool(leaving) or not queue.is_idle
         if queue.is_running:
             self._at(self.now + window_s, self._serve, link, queue)
 

@@ -211,6 +211,7 @@ class Engine(DataPlane):
             if pricer.declare(probe, now):
                 link.update_price(now)
             pricer.stamp(probe, now)
+            sender.classify(hop)
             link.carry_control(PROBE_HEADER_BYTES + 4 * len(probe.hints) + sender.route_bytes, now)
             if link.reviser and probe.revisable:
                 back = partial(self._send_back, sender, sender.back.index(link.reverse) + 1)

@@ -45,11 +45,15 @@ class FlowQueue(Generic[K]):
         if rate_bps:
             self._inflows[flow] = (rate_bps, now)
 
-    def enqueue(self, delivered_bits: float, queued_bits: float, now: float) -> None:
-        """End a window. Of the data offered in it, `delivered_bits` will reach the far end."""
+    def take_offered(self, now: float) -> dict[K, float]:
+        """End a window, and return what each flow brought in it."""
         for flow, (rate_bps, _) in list(self._inflows.items()):
             self.set_inflow(flow, rate_bps, now)
         offered, self._offered_bits = self._offered_bits, {}
+        return offered
+
+    def enqueue(self, offered: dict[K, float], delivered_bits: float, queued_bits: float) -> None:
+        """Add a window's data, of which `delivered_bits` will not be lost."""
         total_bits = sum(offered.values())
         if total_bits or queued_bits:
             share = delivered_bits / total_bits if total_bits else 0.0

@@ -40,7 +40,7 @@ class FluidLink:
         self._limit = network.line(link, emulation.rate) if emulation.rate else None
         self._limit_bps = self._limit.bps if self._limit else math.inf
         self._packet_bits = 8.0 * network.packet_size
-        self._queue_bits = self._lost_bits = 0.0
+        self.queue_bits = self._lost_bits = 0.0
         self._lost_controls = 0
         self._uncounted_bits = rng.random() * self._packet_bits
         self._time_s = 0.0
@@ -52,6 +52,8 @@ class FluidLink:
         self.queue_delays: defaultdict[float, float] = defaultdict(float)
         """For each queueing delay in milliseconds, the data bits that waited so long."""
         self._window_data_bits = self._window_surviving_bits = self._window_control_bits = 0.0
+        self.window_lost_bits = 0.0
+        """Of the data that has left the daemon since `end_window`."""
         self.reverse = self
         self._adapts = network.adapts(link)
         # A link with no emulated rate, loss or jitter has nothing to estimate, so it skips the
@@ -63,6 +65,8 @@ class FluidLink:
                 self._line, not link.is_auto, self.pricer, self._update_price, tick_scale, rng
             )
             self.reviser = self._beats.reviser
+        self.classes = self._beats.classes if self._beats and self.has_queue else None
+        """None if no data ever waits at the daemon."""
         self._entering_bps = 0.0
         """What the window lets into the link's queue."""
 
@@ -106,18 +110,17 @@ class FluidLink:
 
     @property
     def backlog_bits(self) -> float:
-        return self._queue_bits + self._held_bits
+        return self.queue_bits + self._held_bits
 
     def end_window(self, now: float, waited: bool = True) -> tuple[float, float]:
         """Of what joined the queue since the last call: the data that will arrive, and all bits."""
         self.advance(now)
-        # Data that had waited at the daemon can overflow beyond what this window brought. The rest
-        # is then taken from the next windows.
+        # Rounding can take a sum below zero. The rest is then taken from the next windows.
         data_bits, control_bits = max(self._window_data_bits, 0.0), self._window_control_bits
         surviving_bits = max(self._window_surviving_bits, 0.0)
         self._window_data_bits -= data_bits
         self._window_surviving_bits -= surviving_bits
-        self._window_control_bits = 0.0
+        self._window_control_bits = self.window_lost_bits = 0.0
         if surviving_bits:
             wait_s = self.queue_s() if waited else 0.0
             self.queue_delays[float(f"{wait_s * 1e3:.3g}")] += surviving_bits
@@ -174,7 +177,7 @@ class FluidLink:
 
     def _flow(self, now: float) -> None:
         elapsed_s, self._time_s = now - self._time_s, now
-        offered_bits = bits = self.inflow_bps * elapsed_s
+        bits = self.inflow_bps * elapsed_s
         self.offered_bits += bits
         self._uncounted_bits += bits
         if self.is_plain or elapsed_s <= 0:
@@ -188,16 +191,17 @@ class FluidLink:
         overflow_bits = 0.0
         if self._traced:
             overflow_bits = self._traced.advance(now, self._entering_bps)
-            self._queue_bits = self._traced.bits
+            self.queue_bits = self._traced.bits
         elif self._limit:
-            queue_bits = max(0.0, self._queue_bits + bits - self._limit_bps * elapsed_s)
+            queue_bits = max(0.0, self.queue_bits + bits - self._limit_bps * elapsed_s)
             # Only arriving data is dropped, never what is already queued.
-            self._queue_bits = min(queue_bits, max(self._buffer_bits, queue_bits - bits))
-            overflow_bits = queue_bits - self._queue_bits
-        dropped_bits += overflow_bits
-        self._window_data_bits += offered_bits - dropped_bits
-        self._window_surviving_bits += (offered_bits - dropped_bits) * self.passing
-        self._lost_bits += dropped_bits + self._emulation.loss * (bits - overflow_bits)
+            self.queue_bits = min(queue_bits, max(self._buffer_bits, queue_bits - bits))
+            overflow_bits = queue_bits - self.queue_bits
+        self._window_data_bits += bits - overflow_bits
+        self._window_surviving_bits += (bits - overflow_bits) * self.passing
+        lost_bits = overflow_bits + self._emulation.loss * (bits - overflow_bits)
+        self.window_lost_bits += lost_bits
+        self._lost_bits += dropped_bits + lost_bits
 
     def update_price(self, now: float) -> None:
         self.advance(now)
@@ -211,8 +215,8 @@ class FluidLink:
         self._uncounted_bits = rest_bits
         # A link whose capacity is estimated is not told its queue: it must infer it, as on a real
         # network.
-        queue_bits = self._beats.excess_bits if self._beats else 0.0
-        self.pricer.update(now, queue_bits if self._adapts else self._queue_bits)
+        excess_bits = self._beats.excess_bits if self._beats and self.classes else None
+        self.pricer.update(now, 0.0 if self._adapts else self.queue_bits, excess_bits)
 
     def carry_control(self, size: int, now: float) -> None:
         bits = self._line.cost_bits(size, False)
@@ -220,8 +224,8 @@ class FluidLink:
         if self._beats:
             self._beats.sent_bits += bits
         self.pricer.carry(bits, False, now)
-        if self._limit and 0 < self._queue_bits <= self._buffer_bits:
-            self._queue_bits += (bits := self._limit.cost_bits(size, False))
+        if self._limit and 0 < self.queue_bits <= self._buffer_bits:
+            self.queue_bits += (bits := self._limit.cost_bits(size, False))
             self._window_control_bits += bits
             if self._traced:
                 self._traced.bits += bits
@@ -230,7 +234,7 @@ class FluidLink:
         """How long the link needs for its queue and so many more bits."""
         if self._traced:
             return self._traced.wait_s(extra_bits)
-        return (self._queue_bits + extra_bits) / self._limit_bps
+        return (self.queue_bits + extra_bits) / self._limit_bps
 
     def queue_s(self) -> float:
         """The wait of data that is offered now, at the daemon and in the link's queue."""
@@ -245,7 +249,7 @@ class FluidLink:
 
     def fate(self, is_packet: bool = True) -> tuple[float, bool]:
         emulation, rng = self._emulation, self._rng
-        wait_s = self._queue_bits / self._limit_bps
+        wait_s = self.queue_bits / self._limit_bps
         admitted = 1.0
         entering_bps = self._entering_bps if self._beats else self.inflow_bps
         if traced := self._traced:

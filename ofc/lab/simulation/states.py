@@ -1,8 +1,10 @@
 """What the engine keeps for each flow, each of its paths and each queue."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 
+from ofc.lab.simulation.class_queues import ClassQueues
 from ofc.lab.simulation.flow_queue import FlowQueue
 from ofc.lab.simulation.fluid import FluidLink
 from ofc.lab.simulation.packet_counter import PacketCounter
@@ -113,21 +115,67 @@ class PathState:
     def allowed_bps(self) -> float:
         return self.controller.rate_bps if self.source.multipath.paths[self.lane].up else 0.0
 
+    def classify(self, hop: int) -> None:
+        """Follow a new rate into a link, or a new declaration there."""
+        if classes := self.out[hop].classes:
+            classes.set_inflow(self.circuit, self.source.flow.traffic_class, self.rates_bps[hop])
+
+
+Hop = tuple[PathState, int]
+
 
 class QueueState:
-    """The data in one rate-limited link's queue, by path and hop."""
+    """The data that waits for one rate-limited link, by path and hop."""
 
     def __init__(self, window_s: float, cuts_through: bool) -> None:
         self.window_s = window_s
         self.cuts_through = cuts_through
         """Whether data skips the windows while nothing has to wait."""
-        self.crossing: dict[tuple[PathState, int], None] = {}
+        self.crossing: dict[Hop, None] = {}
         """The paths that send into the link, in a repeatable order."""
-        self.data: FlowQueue[tuple[PathState, int]] = FlowQueue()
-        self.leaving: dict[tuple[PathState, int], tuple[float, float]] = {}
+        self.data: FlowQueue[Hop] = FlowQueue()
+        """In the link's own buffer."""
+        self._held: defaultdict[str, FlowQueue[Hop]] = defaultdict(FlowQueue)
+        """At the daemon, by class."""
+        self.leaving: dict[Hop, tuple[float, float]] = {}
         """The bits that were delivered and lost in the last window."""
         self.is_running = False
 
     @property
     def is_bypassed(self) -> bool:
         return self.cuts_through and not self.is_running
+
+    @property
+    def is_idle(self) -> bool:
+        return self.data.is_idle and all(each.is_idle for each in self._held.values())
+
+    def serve(self, link: FluidLink, now: float) -> dict[Hop, tuple[float, float]]:
+        """End a window, and return the bits that each path had delivered and lost in it."""
+        link.advance(now)
+        offered, lost_bits = self.data.take_offered(now), link.window_lost_bits
+        delivered_bits, queued_bits = link.end_window(now)
+        released = self._release(offered, link.classes) if link.classes else {}
+        if link.classes:
+            offered = {hop: sent_bits for hop, (sent_bits, _) in released.items()}
+            share = delivered_bits / (delivered_bits + lost_bits) if lost_bits > 0 else 1.0
+            delivered_bits = share * sum(offered.values())
+        self.data.enqueue(offered, delivered_bits, queued_bits)
+        leaving = self.data.dequeue(link.queue_bits)
+        for hop, (_, dropped_bits) in released.items():
+            passed_bits, lost_bits = leaving.get(hop, (0.0, 0.0))
+            leaving[hop] = passed_bits, lost_bits + dropped_bits
+        return leaving
+
+    def _release(
+        self, offered: dict[Hop, float], classes: ClassQueues
+    ) -> dict[Hop, tuple[float, float]]:
+        """The bits of each path that the daemon has sent and dropped."""
+        by_class: dict[str, dict[Hop, float]] = {name: {} for name in self._held}
+        for hop, bits in offered.items():
+            by_class.setdefault(hop[0].source.flow.traffic_class, {})[hop] = bits
+        released: dict[Hop, tuple[float, float]] = {}
+        for name, flows in by_class.items():
+            kept_bits = max(sum(flows.values()) - classes.dropped_bits.pop(name, 0.0), 0.0)
+            self._held[name].enqueue(flows, kept_bits, kept_bits)
+            released |= self._held[name].dequeue(classes.held_bits.get(name, 0.0))
+        return released
