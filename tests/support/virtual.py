@@ -150,7 +150,7 @@ class Net:
         self._machines = {
             key: each
             for key, each in self._machines.items()
-            if machine not in (each, getattr(each, "router", None))
+            if machine not in (each, getattr(each, "router", each))
         }
 
     def _attach(self, client):

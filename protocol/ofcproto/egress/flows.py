@@ -7,6 +7,9 @@ from typing import Self
 
 from ofcproto.wire.trains import Train
 
+# The packets that a policed flow may keep waiting, which is enough to fill its turns.
+_KEPT = 32
+
 
 class FlowQueue(ABC):
     """One circuit's data for one link. The link takes from it only what can leave at once."""
@@ -82,6 +85,13 @@ class Backlog:
         self.fifos: dict[int, Fifo] = {}
         self.by_class = Counter[str]()
         self.size = self.dropped = 0
+
+    def trim(self, circuit: int, now: float) -> None:
+        """Drop most of the backlog of a flow that is being policed. Draining it by price would
+        make the other flows of its class pay for it."""
+        fifo = self.fifos.get(circuit)
+        while fifo and fifo.trains and (excess := fifo.size - _KEPT * fifo.trains[0].size) > 0:
+            self.dropped += fifo.take(excess, now)[0].packets
 
     def shed(self, max_size: float, now: float) -> None:
         """Drop the oldest packets of the longest FIFOs. Sorting is slow, so free an eighth."""

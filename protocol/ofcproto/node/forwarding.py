@@ -68,6 +68,8 @@ class Forwarder:
             policer.on_delivery(count)
         elif policer and (admitted := policer.admit_data(run, now)) < count:
             self._counters["policed"] += count - admitted
+            if isinstance(onward, Neighbour):
+                onward.queue.backlog.trim(number, now)
             if not admitted:
                 return
             run, count = Train(data[: admitted * size], size), admitted
