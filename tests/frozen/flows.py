@@ -261,13 +261,32 @@ def tcp_second(seed, sender):
     return measure(link, 5, 8, only=BESIDE)
 
 
+@row("three-daemons")
+def three_daemons(seed):
+    """They know nothing of each other, and each later one starts behind the others' queue."""
+    pairs = ("ab", "cd", "ef")
+    links = [{"between": list(ends), "capacity": "auto"} for ends in pairs]
+    document = {"nodes": dict.fromkeys("abcdef", ""), "links": links, "packet_size": 1400}
+    site, sources = shaped(seed, document, dict.fromkeys(pairs, Queue(6e6))), []
+    for ends in pairs:
+        sources += site.load((ends, 1)).sources
+        site.net.run(2)
+    figures = measure(site, 3, 6, only=["used", "queue_ms", "loss"])
+    bits = [site.bits[source.circuits[0]] for source in sources]
+    return figures | {"least_share": len(bits) * min(bits) / sum(bits)}
+
+
 # Lines that an office a shares among its links to two branches
 
 
-def office(seed, queues, **keys):
+def idle_office(seed, queues, **keys):
     links = [{"between": ["a", branch], "capacity": "auto"} for branch in "bc"]
     document = {"nodes": {"a": keys, "b": "", "c": ""}, "links": links, "packet_size": 1000}
-    return shaped(seed, document, queues).load(*zip(queues, (1, 3), strict=True))
+    return shaped(seed, document, queues)
+
+
+def office(seed, queues, **keys):
+    return idle_office(seed, queues, **keys).load(*zip(queues, (1, 3), strict=True))
 
 
 def behind(seed, queue, way, rate="found"):
@@ -330,3 +349,15 @@ def line_beside_tcp(seed, way):
     site.net.run(3)
     site.queue.rival = Reno(0.02, site.net.now)
     return measure(site, 4, 6, only=BESIDE)
+
+
+@row("cold-behind-cubic-{way}", way=WAYS)
+def cold_line(seed, way):
+    """The file gives the line's right rate, and the daemons have never seen its queue empty."""
+    site = idle_office(seed, dict.fromkeys(WAYS[way], Queue(6e6, 0.12)), **{way: "6mbit"})
+    Cubic(Bare({"ab": site.queue}, 0.01, site.net))
+    site.net.run(6 + 4 * moment_s(seed))
+    for node in "abc":
+        site.net.start_router(node)
+    site.net.run(0.5)
+    return measure(site.load(*zip(WAYS[way], (1, 3), strict=True)), 5, 8, only=BESIDE)

@@ -66,6 +66,7 @@ class LineController:
         if (elapsed_s := now - self._updated_s) < tuning.MIN_BEAT_GAP_S:
             return False
         self._updated_s, was_shared = now, bool(self.members)
+        # One report after a silence must not decide whether links agree.
         self._choose_members(min(elapsed_s, tuning.AGREEMENT_S / 4), now)
         controller = self.controller
         if not self.members:
@@ -98,6 +99,7 @@ class LineController:
         return True
 
     def _choose_members(self, elapsed_s: float, now: float) -> None:
+        # A link is dropped once it is out of use. A long queue delays its news too.
         self._candidates = candidates = {
             link: each
             for link, each in self._candidates.items()

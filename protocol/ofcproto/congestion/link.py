@@ -36,8 +36,9 @@ class Window:
         self, reported_bits: float, rate_bps: float, loop_s: float, queue_s: float, elapsed_s: float
     ) -> None:
         """Start again from a reported beat, with room for a queue of `queue_s`."""
-        # What is in flight was sent at the rates of the last loop delay, so it falls no faster.
-        kept = math.exp(-elapsed_s / (0.7 * loop_s))
+        # What is in flight was sent at the rates of the last loop delay, so it falls no faster:
+        # to a quarter in that time.
+        kept = 0.25 ** (elapsed_s / loop_s)
         self._rate_bps = max(rate_bps, rate_bps + kept * (self._rate_bps - rate_bps))
         window_s = loop_s + queue_s + self._lag_s + tuning.LAG_DEVIATIONS * self._deviation_s
         packets = max(self._rate_bps * window_s / self._packet_bits, 2) + 1
@@ -151,34 +152,12 @@ class LinkController:
         elapsed_s = sent.time_s - last.sent.time_s
         # The beat behind a burst has waited for it, which says nothing of the standing queue.
         if elapsed_s or last is report:
-            delay.add(report.received.time_s - sent.time_s, report.rtt_s, sent.time_s)
-            packet_s = self.packet_bits / controller.capacity_bps
-            self.target_s = delay.target_s(packet_s, report.reordering_s, controller.has_overflowed)
-            lag_s = report.rtt_s - delay.min_rtt_s - delay.queue_s
-            self.window.add_lag(lag_s + report.skipped * self.gap_s, self.loop_s)
+            self._measure_delay(report)
         reported_bits = self.bits(sent.packets, sent.size)
         # What was lost in an outage says nothing of the link after it.
         if elapsed_s < tuning.TEST_S or report.skipped <= tuning.OUTAGE_BEATS:
-            packets, lost = self._count(last, report)
-            delivery, passing = self.delivery, 1 - controller.loss.random_loss
-            shared_s = sum([max(each) for each in self.shared])
-            own_s = delay.queue_s if controller.burst_bits else max(delay.queue_s - shared_s, 0.0)
-            sample = Sample(
-                elapsed_s=elapsed_s,
-                delivered_bps=delivery.rate_bps / passing,
-                latest_bps=delivery.latest_bps / passing,
-                weight=delivery.weight,
-                queue_s=own_s,
-                target_s=self.target_s,
-                loop_s=self.loop_s + answer_s,
-                is_app_limited=is_app_limited,
-                shared_excess_s=max(delay.queue_s - own_s - self.target_s, 0.0),
-                answer_s=2 * answer_s,
-                unreported_bits=sent_bits - reported_bits,
-                unreported_s=now - sent.time_s,
-                sent_packets=packets,
-                lost_packets=lost,
-                shortfall=1 - delivery.rate_bps / delivery.sent_bps if delivery.sent_bps else 0.0,
+            sample = self._sample(last, report, is_app_limited, answer_s)._replace(
+                unreported_bits=sent_bits - reported_bits, unreported_s=now - sent.time_s
             )
             controller.update(sample, now)
         if controller.longer_s:
@@ -186,10 +165,44 @@ class LinkController:
             controller.longer_s = 0.0
         if controller.learnt_bps > tuning.SHORT * controller.ceiling_bps:
             self._short_s = min(self._short_s, 0.0)
-        elif elapsed_s <= 2 * tuning.MAX_BEAT_GAP_S:
+        elif elapsed_s < tuning.TEST_S:  # a longer gap is an idle link's
             self._short_s += elapsed_s
         self._set_gap()
         self._move_window(reported_bits, elapsed_s)
+
+    def _measure_delay(self, report: Report) -> None:
+        controller, delay, sent_s = self.controller, self.delay, report.sent.time_s
+        delay.add(report.received.time_s - sent_s, report.rtt_s, sent_s)
+        packet_s = self.packet_bits / controller.capacity_bps
+        self.target_s = delay.target_s(packet_s, report.reordering_s, controller.has_overflowed)
+        lag_s = report.rtt_s - delay.min_rtt_s - delay.queue_s
+        self.window.add_lag(lag_s + report.skipped * self.gap_s, self.loop_s)
+
+    def _sample(
+        self, last: Report, report: Report, is_app_limited: bool, answer_s: float
+    ) -> Sample:
+        packets, lost = self._count(last, report)
+        controller, delivery, queue_s = self.controller, self.delivery, self.delay.queue_s
+        # The queue of a line is left to it, unless that may be cross traffic's.
+        shared_s = 0.0 if controller.burst_bits else sum([max(each) for each in self.shared])
+        own_s = max(queue_s - shared_s, 0.0)
+        # A packet or two in the queue are no reason to doubt the file's figure.
+        is_as_declared = controller.capacity_bps == controller.ceiling_bps and own_s < self.target_s
+        return Sample(
+            elapsed_s=report.sent.time_s - last.sent.time_s,
+            delivered_bps=self._delivered_bps,
+            latest_bps=delivery.latest_bps / (1 - controller.loss.random_loss),
+            weight=delivery.weight,
+            queue_s=own_s,
+            target_s=self.target_s,
+            loop_s=self.loop_s + answer_s,
+            is_app_limited=is_app_limited or is_as_declared,
+            shared_excess_s=max(queue_s - own_s - self.target_s, 0.0),
+            answer_s=2 * answer_s,
+            sent_packets=packets,
+            lost_packets=lost,
+            shortfall=1 - delivery.rate_bps / delivery.sent_bps if delivery.sent_bps else 0.0,
+        )
 
     def _count(self, last: Report, report: Report) -> tuple[float, float]:
         """The packets that were sent between two beats, and those of them that were lost."""
@@ -202,7 +215,7 @@ class LinkController:
         missing_bits = self._missing_bits + sent_bits - arrived_bits
         self._missing_bits = min(missing_bits, capacity_bps * self.loop_s)
         self.delivery.add(sent_bits, send_s, arrived_bits, arrive_s, capacity_bps)
-        if not send_s and packets - lost >= 2:
+        if not send_s and packets - lost >= 2:  # two beats left together, with a burst between
             self.on_burst(arrived_bits, arrive_s)
         return packets, lost
 

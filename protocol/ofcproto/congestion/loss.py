@@ -44,6 +44,7 @@ class LossMeter:
         self._alarm_s += sample.elapsed_s
         # Random loss often runs at half as much again as its mean.
         expected = sample.sent_packets * (1.5 * self.random_loss + tuning.HARMLESS_LOSS)
+        # Reordering looks like loss, so the alarm stays well above the most that has been seen.
         alarm = tuning.ALARM_PACKETS + 4 * self._reordered
         # One report alone raises no alarm, since one mishap can take many packets.
         self._excess = max(self._excess + min(sample.lost_packets - expected, alarm), 0.0)

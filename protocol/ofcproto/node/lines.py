@@ -5,6 +5,7 @@ import random
 from collections import defaultdict
 from collections.abc import Callable
 
+from ofcproto.congestion.constants import AGREEMENT_S
 from ofcproto.congestion.line import LineController
 from ofcproto.egress.line import LineQueue
 from ofcproto.errors import quote
@@ -18,9 +19,6 @@ from ofcproto.pricing.steering import Steering
 from ofcproto.wire.packets import DATA, Probe
 from ofcproto.wire.reports import Condition
 from ofcproto.wire.trains import Train
-
-# While a line is in use, its links' news comes far more often than this.
-_REVIEW_S = 0.5
 
 
 def flow_number(probe: Probe) -> int:
@@ -96,7 +94,8 @@ class SharedLine:
         is_app_limited = not (self.pricer.price or self.queue.tree)
         if congestion.update(is_app_limited, self._steering.answer_s, now):
             self._steering.steer(controller.rate_bps, controller.ceiling_bps, 0.0, now)
-        self._review_s = now + _REVIEW_S if congestion.members else math.inf
+        # News comes far more often than this, so the timer only finds links that have gone idle.
+        self._review_s = now + AGREEMENT_S if congestion.members else math.inf
         self.is_shown = congestion.is_declared or bool(congestion.members)
 
     @property
