@@ -112,6 +112,7 @@ class Beats:
         now /= self._scale
         with suppress(PacketError):
             if report := self._near.on_report(heapq.heappop(self._reports)[1], now):
+                self._congestion.classes = self._pricer.classes
                 is_app_limited = not (is_priced or self.held_bits)
                 answer_s = self._steering.answer_s / self._scale
                 self._congestion.on_report(report, self.sent_bits, is_app_limited, answer_s, now)
