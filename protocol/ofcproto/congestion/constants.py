@@ -90,7 +90,7 @@ MAX_BEAT_GAP_S = 0.1
 OUTAGE_BEATS = 5
 # The window allows for the reports' mean lateness over so many beats, and so many deviations.
 LAG_BEATS = 16
-LAG_DEVIATIONS = 3.0
+LAG_DEVIATIONS = 1.0
 # A link that carries what its file says takes a burst of this length, as from a stalled sender.
 BURST_ROOM_S = 0.03
 

@@ -195,7 +195,12 @@ class Controller:
             has_yielded = sample.delivered_bps < tuning.LOW_SHARE * self._explained_bps
         elif is_busy and self._growth == tuning.MIN_GROWTH and self._is_short:
             return Event.QUEUE_UNEXPLAINED
-        if not has_yielded and sample.queue_s + sample.shared_excess_s <= 2 * sample.target_s:
+        if sample.shared_s > sample.target_s:  # then it is the link's line that yields
+            has_yielded = sample.delivered_bps < tuning.LOW_SHARE * self._peak_bps
+        is_long = sample.queue_s + sample.shared_s > 2 * sample.target_s
+        # A test forgets the capacity, which is not worth it while the queue holds nobody back.
+        is_harmless = sample.is_app_limited and not sample.shared_s
+        if is_harmless or not (has_yielded or is_long):
             self._normal_s = now
         return Event.QUEUE_UNEXPLAINED if now - self._normal_s > sample.test_s else None
 

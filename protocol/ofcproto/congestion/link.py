@@ -23,7 +23,7 @@ class Window:
         self.limit_bits = limit_bits
         """The total that may have been sent before the next report."""
         self._packet_bits = packet_bits
-        self._lag_s = self._deviation_s = self._rate_bps = 0.0
+        self._lag_s = self._deviation_s = self._bits = 0.0
 
     def add_lag(self, lag_s: float, max_s: float) -> None:
         """Take how late a report was, apart from the link's own queue: by a queue on the way back,
@@ -32,16 +32,13 @@ class Window:
         self._lag_s += weight * error_s
         self._deviation_s += weight * (abs(error_s) - self._deviation_s)
 
-    def move(
-        self, reported_bits: float, rate_bps: float, loop_s: float, queue_s: float, elapsed_s: float
-    ) -> None:
-        """Start again from a reported beat, with room for a queue of `queue_s`."""
+    def move(self, reported_bits: float, bits: float, capacity_bps: float, loops: float) -> None:
+        """Allow `bits` beyond a reported beat, which is `loops` loop delays after the last."""
+        bits += capacity_bps * (self._lag_s + tuning.LAG_DEVIATIONS * self._deviation_s)
         # What is in flight was sent at the rates of the last loop delay, so it falls no faster:
         # to a quarter in that time.
-        kept = 0.25 ** (elapsed_s / loop_s)
-        self._rate_bps = max(rate_bps, rate_bps + kept * (self._rate_bps - rate_bps))
-        window_s = loop_s + queue_s + self._lag_s + tuning.LAG_DEVIATIONS * self._deviation_s
-        packets = max(self._rate_bps * window_s / self._packet_bits, 2) + 1
+        self._bits = max(bits, bits + 0.25**loops * (self._bits - bits))
+        packets = max(self._bits / self._packet_bits, 2) + 1
         self.limit_bits = reported_bits + packets * self._packet_bits
 
 
@@ -197,7 +194,7 @@ class LinkController:
             target_s=self.target_s,
             loop_s=self.loop_s + answer_s,
             is_app_limited=is_app_limited or is_as_declared,
-            shared_excess_s=max(queue_s - own_s - self.target_s, 0.0),
+            shared_s=queue_s - own_s,
             answer_s=2 * answer_s,
             sent_packets=packets,
             lost_packets=lost,
@@ -242,4 +239,8 @@ class LinkController:
             queue_s = max(queue_s, self.target_s + self.delay.queue_s) + self.loop_s
         if controller.rate_bps == controller.ceiling_bps:
             queue_s += tuning.BURST_ROOM_S
-        self.window.move(reported_bits, self._rate_bps(1.0), self.loop_s, queue_s, elapsed_s)
+        rate_bps, loop_s = self._rate_bps(1.0), self.loop_s
+        capacity_bps = rate_bps if self._allowed_s else controller.capacity_bps
+        # A probing rate needs room on the path, but not in the queue as well.
+        bits = max(capacity_bps * (loop_s + queue_s), rate_bps * loop_s)
+        self.window.move(reported_bits, bits, capacity_bps, elapsed_s / loop_s)

@@ -24,8 +24,8 @@ class Sample(NamedTuple):
     is_app_limited: bool
     """Whether the flows would have sent no more at a higher rate."""
     # Only a link knows the rest.
-    shared_excess_s: float = 0.0
-    """How far the queue of the link's shared lines is over the target."""
+    shared_s: float = 0.0
+    """The part of the link's queue that is left to its shared lines."""
     answer_s: float = 0.0
     """How long until the flows all send at a new rate."""
     unreported_bits: float = 0.0
@@ -43,7 +43,7 @@ class Sample(NamedTuple):
     @property
     def test_s(self) -> float:
         """How long a test takes to show its effect."""
-        return tuning.TEST_S + tuning.TEST_LOOPS * self.loop_s + self.queue_s + self.shared_excess_s
+        return tuning.TEST_S + tuning.TEST_LOOPS * self.loop_s + self.queue_s + self.shared_s
 
 
 class DeliveryMeter:
