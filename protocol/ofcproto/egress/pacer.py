@@ -20,6 +20,8 @@ class LinkPacer:
         """When data that waits for tokens can go."""
         self.burst_bits = 0.0
         """What to save up for a test burst. Otherwise it saves only for a timer's lateness."""
+        self.max_bps = math.inf
+        """Below the priced capacity while the link drains its queue without raising the price."""
         self._pricer = pricer
         self._stalls = StallMeter()
         self._tokens = 0.0
@@ -28,7 +30,7 @@ class LinkPacer:
     @property
     def rate_bps(self) -> float:
         """A little below the capacity, so that what is in the link's own buffer leaves."""
-        return (1 - SPARE) * self._pricer.capacity_bps
+        return (1 - SPARE) * min(self._pricer.capacity_bps, self.max_bps)
 
     def wake(self, now: float) -> None:
         if now >= self.deadline_s:

@@ -19,6 +19,7 @@ from ofcproto.egress.line import LineQueue
 from ofcproto.egress.link import LinkQueue
 from ofcproto.errors import quote
 from ofcproto.events import CapacityShortfall, EventQueue
+from ofcproto.laws.auto import HEADROOM
 from ofcproto.model.network import AUTO_CAPACITY, IPV6_OVERHEAD, Emulation, LineRate, Link, Network
 from ofcproto.node.faults import FaultLog
 from ofcproto.node.lines import SharedLine
@@ -366,6 +367,9 @@ class Neighbour:
         return congestion.gap_s
 
     def _steer(self, congestion: LinkController, now: float) -> None:
+        # A link that shares a line leaves the queue to that line.
+        rate_bps = math.inf if any(map(any, congestion.shared)) else congestion.controller.rate_bps
+        self.queue.pacer.max_bps = rate_bps / (1 - HEADROOM)
         self._steering.steer(congestion.priced_bps, self.line.bps, self.queue.stuck_bits, now)
 
     @property
@@ -485,7 +489,7 @@ class Neighbour:
         back = network.line(network.links[self.link.reverse_label])
         slower_bps = min(math.inf if way.rate.in_packets else way.bps for way in (self.line, back))
         self.keepalive.min_gap_s = min(_BEAT_BITS / (_BEAT_SHARE * slower_bps), IDLE_GAP_S)
-        rate_bps = self.line.bps
+        rate_bps, self.queue.pacer.max_bps = self.line.bps, math.inf
         if congestion := self.congestion:
             congestion.set_line(self.line, capacity != AUTO_CAPACITY)
             congestion.min_gap_s, rate_bps = (
