@@ -79,8 +79,8 @@ class PacketSender(PacketCarrier):
         elif queue.replace_last(connection, packet, partial(acks.supersedes, packet, headers)):
             self.counters["acks_merged"] += 1
         else:
-            # It takes two whole turns. On a full uplink more are then merged, and an upload has room.
-            queue.add(connection, packet, now, host, 2 * self._mtu)
+            # It takes a whole turn. On a full uplink more are then merged, and an upload has room.
+            queue.add(connection, packet, now, host, self._mtu)
 
     def needs_no_order(self, packet: bytes) -> bool:
         """Whether a packet does better to overtake others than to wait for them."""

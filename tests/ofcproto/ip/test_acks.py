@@ -60,3 +60,26 @@ def test_a_duplicate_or_an_older_one_replaces_nothing(ends, number):
 def test_what_says_more_is_kept_whether_it_comes_first_or_last(ends, keys):
     assert len(left(ack(ends, 1, **keys), ack(ends, 2))) == 2
     assert len(left(ack(ends, 1), ack(ends, 2, **keys))) == 2
+
+
+def sack(number, *blocks):
+    edges = b"".join(struct.pack("!II", *each) for each in blocks)
+    return ack((A, B), number, TIMESTAMP + bytes([1, 1, 5, 2 + len(edges)]) + edges)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "is_merged"),
+    [
+        (sack(100, (200, 300)), sack(100, (200, 400)), True),
+        (sack(100, (200, 300)), sack(300, (400, 500)), True),
+        (sack(2**32 - 50, (10, 20)), sack(2**32 - 50, (10, 30)), True),
+        (sack(100, (500, 600), (200, 300)), sack(100, (500, 700), (200, 300)), True),
+        (sack(100, (200, 300)), sack(100, (400, 500)), False),
+        (sack(100, (200, 400)), sack(100, (200, 300)), False),
+        (sack(100, (200, 300)), sack(50, (200, 400)), False),
+        (sack(100, (20, 30)), sack(200, (300, 400)), False),
+        (sack(100, (250, 300), (200, 400)), sack(100, (600, 700), (200, 400)), False),
+    ],
+)
+def test_a_sack_gives_way_only_to_one_that_says_all_that_it_does(first, second, is_merged):
+    assert left(first, second) == ([second] if is_merged else [first, second])
