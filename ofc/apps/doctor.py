@@ -88,6 +88,9 @@ def _of_daemon(status: Row, host: Host | None, words: str) -> Iterator[Finding]:
     yield Finding("ofc up", [] if is_running else [text], is_needed)
 
     links = [row for row in status["links"] if not row.get("line") and row["state"] != "invited"]
+    # While a link that the file lacks is down, its flows take the relay.
+    optional = {row["link"] for row in status.get("direct", ()) if not row["listed"]}
+    links = [row for row in links if row["link"] not in optional or row["state"] != "down"]
     dead = [row for row in links if row["state"] not in ("up", "waiting", "too_large")]
     yield Finding("links", [f"{row['link']}: {row['problem']}" for row in dead])
     narrow = [row for row in links if row.get("path_bytes") and row not in dead]

@@ -6,6 +6,7 @@
 import sys
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -90,5 +91,21 @@ def attempts() -> None:
     )
 
 
+def crowd() -> None:
+    """On the virtual clock: 200 nodes behind NATs of their own, each of which talks to three."""
+    names = [f"n{number}" for number in range(200)]
+    net = NatNet({name: Nat(number) for number, name in enumerate(names, start=1)})
+    for number, name in enumerate(names):
+        for far in (names[number - 1], names[number - 100]):
+            net.routers[name].direct.for_ping(far, net.now)
+    net.run(1.5)
+    rows = Counter(
+        (len(router.neighbours), sum(each.is_on_lan is False for each in router.direct.values()))
+        for router in net.routers.values()
+    )
+    headers = ["Nodes", "Neighbours of each", "Direct links that are up"]
+    print_table("A crowd", headers, [[count, *state] for state, count in rows.items()])
+
+
 if __name__ == "__main__":
-    run_parts(reach, breaks, attempts)
+    run_parts(reach, breaks, attempts, crowd)

@@ -46,7 +46,7 @@ def ping(internet, *flags):
 
 def test_a_transfer_takes_the_direct_way_and_survives_its_break(processes):
     internet, _ = start_case(processes, "two NATs", direct=True)
-    finish, _ = start_transfer(internet, "a", "b", 15_000_000)
+    finish, _ = start_transfer(internet, "a", "b", 6_000_000)
     wait_for(lambda: internet.links("b").get("b>a", {}).get("received_bytes", 0) > 500_000)
     break_direct_way(internet)
     finish()

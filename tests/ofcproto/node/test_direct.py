@@ -13,6 +13,7 @@ from ofcproto.wire import escapes
 from ofcproto.wire.escapes import DIRECT, INTRODUCTION, Introduction
 from ofcproto.wire.trains import Train
 from tests.support.channels import assert_exchanged, noise
+from tests.support.ip_packets import A, B, packet
 from tests.support.punching import Nat, NatNet
 
 SLOW = {"max_rate_bps": 40e3}
@@ -154,6 +155,52 @@ def test_flows_return_to_the_relay_from_a_lossy_link():
     net.direct_loss = 0.3
     net.run(4)
     assert (net.ways(), net.direct()["state"]) == ({"a hub b"}, "worse")
+
+
+@pytest.mark.slow
+def test_a_call_through_the_ip_device_moves_without_loss_and_pauses_briefly_at_a_break():
+    net = NatNet(one_lan(), nodes={"a": {"ip": A}, "b": {"ip": B}})
+    near, far, heard = net.device("a"), net.device("b"), {}
+    far.on_packet = lambda got: heard.setdefault(int(got[-4:]), net.now)
+    net.run(0.1)
+    for number in range(200):
+        if number == 100:
+            assert net.ways() == {"a b"}
+            net.direct_loss = 1.0
+        near.send(packet(payload=b"%04d" % number))
+        net.run(0.02)
+    assert net.ways() == {"a hub b"}
+    assert heard.keys() >= {*range(100), *range(125, 195)}
+
+
+@pytest.mark.parametrize(("places", "ways"), [(one_lan, {"a b"}), (two_nats, {"a b", "a c b"})])
+def test_outside_a_lan_a_bonded_flow_keeps_its_other_paths(places, ways):
+    links = [{"between": [node, "c"], "capacity": "2mbit"} for node in "ab"]
+    net = NatNet(places() | {"c": None}, links=links)
+    net.run(2)
+    net.sink("b")
+    net.source("ab", paths=2, **SLOW)
+    net.run(1)
+    assert net.ways() == ways
+
+
+def test_a_link_over_a_standby_is_given_up_when_the_main_line_is_back():
+    net = flowing(two_nats())
+    relay = net.routers["a"].neighbours["a>hub"].peer
+    relay.refusal = lambda *_: "standby"
+    net.run(0.5)
+    assert "a>b" not in net.routers["a"].neighbours
+    del relay.refusal
+    net.run(3)
+    assert net.ways() == {"a b"}
+
+
+def test_a_link_that_outlasts_its_lan_is_charged_from_then_on():
+    net = flowing(one_lan())
+    net.routers["a"].direct.survey = lambda: Site([ip_interface("10.0.0.2/24")], {4: 0}, {0: 7400})
+    net.run(1)
+    neighbours = net.routers["a"].neighbours
+    assert neighbours["a>b"].peer.usage.carrier is neighbours["a>hub"].peer.usage
 
 
 def test_a_slower_link_is_used_only_when_the_relay_fails():

@@ -34,11 +34,16 @@ class Site(NamedTuple):
     ports: Mapping[int, int] = {}
     """Of each socket."""
 
+    @property
+    def ips(self) -> list[IpAddress]:
+        """Those that another host might reach."""
+        return [each.ip for each in self.interfaces if _is_routable(each.ip)]
+
     def candidates(
         self, sockets: Mapping[int, int], hidden: Sequence[IpAddress]
     ) -> Iterator[Candidate]:
         """This host's own. Each IP version has half of the places."""
-        ips = [x.ip for x in self.interfaces if _is_routable(x.ip) and x.ip not in hidden]
+        ips = [ip for ip in self.ips if ip not in hidden]
         for version, index in sockets.items():
             for ip in [ip for ip in ips if ip.version == version][: limits.CANDIDATES // 2]:
                 yield ip.packed, self.ports[index]
@@ -54,7 +59,7 @@ class Site(NamedTuple):
         `relay` has brought the message, and `listed` is its sender's address in the file.
         """
         assert relay.address.current
-        own, relay_at = {each.ip for each in self.interfaces}, address_of(relay.address.current)
+        own, relay_at = self.ips, address_of(relay.address.current)
         # A NAT has mapped the relay's socket, and the other node has been told of that mapping.
         outward = {6 if relay.address.is_ipv6 else 4: relay.address.current[0]}
         wan_sockets = {**(relay.address.reach.sockets or self.sockets), **outward}
@@ -65,7 +70,7 @@ class Site(NamedTuple):
             if ip.is_loopback:  # only on the word of a relay that is on this host itself
                 is_safe = is_seen and relay_at.is_loopback and len(message.hops) == 3
             else:
-                has_version = any(x.version == ip.version and _is_routable(x) for x in own)
+                has_version = any(each.version == ip.version for each in own)
                 # Another LAN may use the same private addresses, and so this host's own.
                 is_safe = has_version and _is_routable(ip) and ip not in own
             sockets = self.sockets if self.is_on_lan(ip) and not is_seen else wan_sockets

@@ -11,6 +11,7 @@ import random
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from ipaddress import ip_address
 
 from ofcproto import limits
 from ofcproto.errors import InputError, quote
@@ -20,7 +21,7 @@ from ofcproto.model.network import AUTO_CAPACITY, Link, Network, hops_of
 from ofcproto.model.routes import shortest_paths
 from ofcproto.names import fold, printable
 from ofcproto.node.circuits import Circuit, CircuitTable, LocalFlow
-from ofcproto.node.direct.candidates import Site, as_candidate
+from ofcproto.node.direct.candidates import Site
 from ofcproto.node.direct.link import Attempt, DirectLink
 from ofcproto.node.direct.relay import Relay, obstacle, way_back
 from ofcproto.node.neighbour import Neighbour, NeighbourTable
@@ -39,6 +40,8 @@ _REPEAT_S, _PATIENCE_S = 0.5, 2.5
 _HEAD_START_S = 0.3
 # Flows move only to a link that has answered this recently. It counts as wanted for as long.
 _FRESH_S = 2.0
+# They leave it when a beat is this late, which is before it counts as down. Moving costs little.
+_LATE_S = 0.3
 # After the relay has failed, a worse direct link is used for this long.
 _RELAY_FAILED_S = 10.0
 _FORGET_S = 600.0
@@ -200,10 +203,10 @@ class DirectLinks(dict[str, DirectLink]):
             self._look_around(now)
             direct.used_s, direct.attempt = now, Attempt(offer.number, path, now, now)
             self._meet(direct, offer, origin, min(offer.rtt_s, _PATIENCE_S) + _HEAD_START_S, now)
-            # A packet that dies on the way opens this node's NAT. One that reached the other's
-            # first could take the port there that the other node is about to need.
+            # A packet that dies on the way opens this node's NAT or firewall. One that reached the
+            # other's NAT first could take the port there that the other node is about to need.
             for endpoint in direct.attempt.endpoints or ():
-                if as_candidate(endpoint) not in offer.candidates:
+                if not self._site.is_on_lan(ip_address(endpoint[1][0])):
                     origin.address.send_to(endpoint, ShortLived(b"\0", 1))
         return self._send(direct, path, offer.number, True, now)
 
@@ -237,9 +240,8 @@ class DirectLinks(dict[str, DirectLink]):
         self._look_around(now)
         reach = self.file_reaches.get(direct.link.label)
         sockets = reach.sockets if reach and reach.sockets is not None else self._site.sockets
-        candidates = tuple(
-            self._site.candidates(sockets, self._file.options(self._node).device_ips)
-        )
+        hidden = self._file.options(self._node).device_ips
+        candidates = tuple(self._site.candidates(sockets, hidden))
         message = Introduction(path, 0, number, direct.link.name, is_answer, "", candidates)
         return self._relay.send(message, now)
 
@@ -251,8 +253,8 @@ class DirectLinks(dict[str, DirectLink]):
             path, number = hops_of(paths[direct.failures % len(paths)]), self._rng.getrandbits(32)
             direct.attempt = Attempt(number, path, now + _PATIENCE_S, now)
         elif not any(own[k].health.state(now) == "waiting" for k in barred):
-            cause = next(filter(None, barred.values()), "Link each to a node that has an address.")
-            direct.problem = f"no node can introduce {quote(far)}. {cause[0].upper()}{cause[1:]}"
+            cause = next(filter(None, barred.values()), "no relay is linked to both.")
+            direct.problem = f"no node can introduce {quote(far)}: {cause}"
 
     def _advance(self, direct: DirectLink, attempt: Attempt, now: float) -> None:
         neighbour, far = self._neighbours.get(direct.link.label), quote(direct.link.head)
@@ -268,8 +270,8 @@ class DirectLinks(dict[str, DirectLink]):
             if refusal := self._send(direct, attempt.path, attempt.number, False, now):
                 self._end(direct, refusal, now)
         elif now >= attempt.due_s:
-            attempt.due_s = math.inf
-            direct.endpoints = tuple(dict.fromkeys([*direct.endpoints[:1], *attempt.endpoints]))
+            attempt.due_s, found = math.inf, [*direct.endpoints[:1], *(attempt.endpoints or ())]
+            direct.endpoints = tuple(dict.fromkeys(found))
             if neighbour:
                 neighbour.peer.test(now)
 
@@ -279,7 +281,7 @@ class DirectLinks(dict[str, DirectLink]):
     def _look_around(self, now: float) -> None:
         """A host that has moved tries its failed links again at once."""
         before, self._site = self._site, self.survey()
-        if before.interfaces != self._site.interfaces:
+        if before.ips != self._site.ips:
             for direct in self.values():
                 direct.failures, direct.retry_s = 0, now
 
@@ -287,7 +289,7 @@ class DirectLinks(dict[str, DirectLink]):
 
     def poll(self, now: float) -> None:
         self.deadline_s = now + _TICK_S if self else math.inf
-        if any(each.failures and self._is_wanted(each, now) for each in self.values()):
+        if any(each.is_listed or now - each.used_s < _FRESH_S for each in self.values()):
             self._look_around(now)
         for label, direct in list(self.items()):
             self._tend(direct, now)
@@ -307,6 +309,9 @@ class DirectLinks(dict[str, DirectLink]):
         return neighbour if is_up else None
 
     def _tend(self, direct: DirectLink, now: float) -> None:
+        relay = self._relay_of(direct)
+        if direct.is_on_lan is False and relay and relay.peer.refusal(DEFAULT_CLASS) == "standby":
+            direct.expire_address(None, now)  # the main line is back, so start again by that
         if not (direct.attempt or self._working(direct, now)):
             direct.expire_address(self._neighbours.get(direct.link.label), now)
             if self._is_wanted(direct, now) and now >= direct.retry_s:
@@ -319,7 +324,7 @@ class DirectLinks(dict[str, DirectLink]):
             if direct.is_listed:
                 direct.problem = ""
             else:
-                direct.judge(neighbour, self._relay_of(direct), now)
+                direct.judge(neighbour, relay, now)
 
     # Flows
 
@@ -359,16 +364,16 @@ class DirectLinks(dict[str, DirectLink]):
         if not self._is_wanted(direct, now):
             self.deadline_s = now
         direct.wanted_s = direct.used_s = now
-        neighbour, relay = self._working(direct, now), self._relay_of(direct)
+        neighbour = self._working(direct, now)
         if not neighbour or direct.is_on_lan is None or neighbour.peer.refusal(traffic_class):
-            return None
-        if relay and not direct.is_on_lan and relay.peer.refusal(traffic_class) == "standby":
             return None
         if not is_on and now - neighbour.keepalive.heard_s > _FRESH_S:
             neighbour.peer.test(now)
             self.deadline_s = min(self.deadline_s, now + _QUICK_TICK_S)
             return None
-        if direct.problem and now - direct.relay_failed_s > _RELAY_FAILED_S:
+        left_s = _LATE_S - neighbour.keepalive.overdue_s(now)
+        self.deadline_s = min(self.deadline_s, now + max(left_s, _QUICK_TICK_S))
+        if (direct.problem or left_s <= 0) and now - direct.relay_failed_s > _RELAY_FAILED_S:
             return None
         return self._node, direct.link.head
 
@@ -393,6 +398,7 @@ class DirectLinks(dict[str, DirectLink]):
         return {
             "link": direct.link.label,
             "state": state,
+            "listed": direct.is_listed,
             "via": " ".join(direct.path[1:-1])[:200] or None,
             "lan": direct.is_on_lan if is_up else None,
             "problem": direct.problem[:500] or None,
