@@ -19,6 +19,8 @@ _DECAY_S = 2.0
 # The wait that is assumed before any has been measured.
 _FIRST_WAIT_S = 0.2
 _MAX_BACKOFF_S = 1.0
+# The worst reordering so far is often not the worst there is, and it is slowly forgotten.
+_REORDERING_MARGIN = 1.25
 # A train is kept this long after it was sent, so that a late acknowledgement still gives a sample.
 _KEEP_S = 1.0
 
@@ -66,7 +68,9 @@ class LossRecovery:
             return math.inf
         oldest = self._trains[self._oldest]
         if oldest.first + (oldest.pending & -oldest.pending).bit_length() <= self._highest:
-            lost_s = oldest.sent_s + self._latest_s + 1.1 * self._reordering_s + 0.005
+            lost_s = (
+                oldest.sent_s + self._latest_s + _REORDERING_MARGIN * self._reordering_s + 0.005
+            )
             # Reordering shows only when the first late packet is acknowledged.
             return max(lost_s, self._first_ack_s + _FIRST_WAIT_S / 2)
         wait_s = 1.1 * max(self._longest_s, rtt_s + acks.DELAY_S) + 0.005
