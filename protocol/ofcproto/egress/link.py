@@ -215,7 +215,7 @@ class LinkQueue:
             return
         # Flows that a shared line holds back bring their data more slowly than the tokens come.
         controller = wire.congestion.controller
-        if 0 < 8 * self.backlog.size < burst_bits / 2 and now < controller.burst_due_s + TEST_S:
+        if 0 < 8 * self.backlog.size < burst_bits and now < controller.burst_due_s + TEST_S:
             return
         wire.beat(now)
         while burst_bits > 0 and self.tree.first():
