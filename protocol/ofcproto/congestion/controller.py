@@ -96,16 +96,21 @@ class Controller:
         self._packet_bits = packet_bits
         self._can_burst = can_burst
         self._growth = tuning.MIN_GROWTH
-        self._peak_bps = self._mean_bps = self._before_test_bps = self._shortfall = 0.0
+        self._peak_bps = 0.0
+        """The best recent delivery rate."""
+        self._mean_bps = self._before_test_bps = self._shortfall = 0.0
         self._measured_s = 0.0
+        """How long the variation is a mean over."""
         self._was_standing = False
         self._explained_bps = math.inf
         """A rate that explains the standing queue. Before any test, none does: a queue that was
         there from the start hides in the least delay."""
         self._min_queue_s = self._mean_queue_s = self._spread_s = 0.0
+        """Of the queue since the last burst test began."""
         self._claiming = 0.0
         """The share of the time for which the claim has set the rate."""
-        self._entered_s = self._normal_s = -math.inf
+        self._entered_s = -math.inf
+        self._normal_s = -math.inf
         """When the queue last looked as it should in this state."""
         self.bursts_bps: deque[float] = deque(maxlen=tuning.BURSTS)
         if not is_known:
@@ -133,10 +138,6 @@ class Controller:
         return self.ceiling_bps if self.rate_bps == self.ceiling_bps else self.capacity_bps
 
     @property
-    def _is_short(self) -> bool:
-        return self.capacity_bps < tuning.LOW_SHARE * self.ceiling_bps
-
-    @property
     def is_growing_fast(self) -> bool:
         return self._growth == tuning.MAX_GROWTH and self.rate_bps < self.ceiling_bps
 
@@ -145,6 +146,7 @@ class Controller:
         """The size of a test burst, or zero in a state that sends none."""
         if self.state not in (State.BURST_TEST, State.COMPETING):
             return 0.0
+        # Before there is a claim, half of what the present rate would claim stands in for it.
         claim_bps = max(self.floor_bps, tuning.CLAIM / 2 * self.rate_bps)
         return max(tuning.BURST_PACKETS * self._packet_bits, tuning.BURST_LENGTH_S * claim_bps)
 
@@ -189,12 +191,13 @@ class Controller:
         if not self._can_burst:
             return None
         is_busy = sample.is_standing and not sample.is_app_limited
+        is_short = self.capacity_bps < tuning.LOW_SHARE * self.ceiling_bps
         has_yielded = False
         if self._explained_bps < math.inf:
             self._explained_bps = max(self._explained_bps if is_busy else 0.0, sample.delivered_bps)
             has_yielded = sample.delivered_bps < tuning.LOW_SHARE * self._explained_bps
-        elif is_busy and self._growth == tuning.MIN_GROWTH and self._is_short:
-            return Event.QUEUE_UNEXPLAINED
+        elif is_busy and is_short and self._growth == tuning.MIN_GROWTH:
+            return Event.QUEUE_UNEXPLAINED  # the first queue, unless the file's figure explains it
         if sample.shared_s > sample.target_s:  # then it is the link's line that yields
             has_yielded = sample.delivered_bps < tuning.LOW_SHARE * self._peak_bps
         is_long = sample.queue_s + sample.shared_s > 2 * sample.target_s
@@ -208,7 +211,7 @@ class Controller:
         bursts_bps = self.bursts_bps
         if bursts_bps and tuning.LOW_SHARE * min(bursts_bps) < sample.delivered_bps:
             return Event.QUEUE_IS_OURS
-        if 2 * len(bursts_bps) > tuning.BURSTS:
+        if 2 * len(bursts_bps) > tuning.BURSTS:  # enough to decide the median
             # A radio that comes out of a fade is fast too, but is unsteady, and its queue goes.
             is_foreign = self._is_steady or self._min_queue_s > sample.target_s
             return Event.QUEUE_IS_FOREIGN if is_foreign else Event.QUEUE_IS_OURS
