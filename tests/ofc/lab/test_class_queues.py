@@ -48,3 +48,5 @@ def test_high_beside_low_fares_in_the_simulator_as_on_daemons(tmp_path, high_bps
     # Daemons deliver whole packets, and the simulator a fluid.
     half_packet_bps = 4 * document["packet_size"] / SAMPLE_S
     assert np.abs(simulated[0] - real[0]).mean() < 0.08 * high_bps + half_packet_bps
+    # A fade starves `low`, which must come back as soon as the link does.
+    assert real.sum(axis=0).mean() > 0.85 * len(FADES_MS) * 12_000 / 2 * 1000 / 1042
