@@ -4,6 +4,7 @@ import json
 import shutil
 import sys
 import time
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from ofcd.runtime.console import make_table, number
@@ -11,7 +12,7 @@ from ofcd.runtime.query import fetch as fetch
 from ofcd.status_flows import class_table, flow_table, host_table, rule_table
 from ofcproto.errors import RunError, escape
 from ofcproto.names import Address
-from ofcproto.units import format_rate
+from ofcproto.units import format_rate, format_size
 
 if TYPE_CHECKING:
     from rich.console import RenderableType
@@ -83,6 +84,29 @@ def _remarks(status: dict[str, Any]) -> list[str]:
     return lines
 
 
+def _quality_table(status: dict[str, Any]) -> "list[RenderableType]":
+    """Each pair is to the neighbour, and then from it. An old daemon has none of these figures."""
+
+    def pair(row: dict[str, Any], out: str, back: str, show: Callable[[Any], str]) -> str:
+        both = ("-" if row[key] is None else show(row[key]) for key in (out, back))
+        return " / ".join(both).replace("- / -", "-")
+
+    rows = [
+        [
+            row["link"] + (" (standby)" if row["standby"] else ""),
+            pair(row, "loss", "receive_loss", "{:.1%}".format),
+            pair(row, "delay_ms", "receive_delay_ms", "{:.1f} ms".format),
+            pair(row, "sent_bytes", "received_bytes", format_size),
+            pair(row, "quota_used_bytes", "quota_bytes", format_size),
+            row["version"] or "-",
+        ]
+        for row in status["links"]
+        if row.get("sent_bytes") is not None
+    ]
+    headers = ["link", ">loss out / in", ">delay out / in", ">sent / received", ">used / quota"]
+    return [make_table([*headers, "version"], rows)] if rows else []
+
+
 def _member_table(status: dict[str, Any]) -> "list[RenderableType]":
     """Nothing if it would only repeat the table of links."""
     if not any(row["ip"] or row["via"] or row["state"] == "no_path" for row in status["members"]):
@@ -129,7 +153,7 @@ def _layout(status: dict[str, Any]) -> "RenderableType":
     remarks = [Text(escape(line)) for line in _remarks(status)]
     makers = _member_table, class_table, rule_table, host_table, flow_table
     tables = (table for make in makers for table in make(status))
-    return Group(header, links, *remarks, *tables)
+    return Group(header, links, *_quality_table(status), *remarks, *tables)
 
 
 def show(status: dict[str, Any], as_json: bool) -> None:
