@@ -8,9 +8,13 @@ from ofcd.runtime import unit_files
 
 _ONLY_TUN = "DevicePolicy=closed\nDeviceAllow=/dev/net/tun rw"
 _BEFORE_NETWORK = """\
-# The block on the internet must be there before any line is.
+# A block on the internet must be there before any line is. By default a unit follows
+# sysinit.target, which would be a circle where cloud-init has the network come up before that.
+DefaultDependencies=no
+After=local-fs.target systemd-sysctl.service systemd-tmpfiles-setup-dev.service nftables.service
 Wants=network-pre.target
-Before=network-pre.target"""
+Before=network-pre.target shutdown.target
+Conflicts=shutdown.target"""
 _FORWARDING = "# It turns forwarding on.\nReadWritePaths=/proc/sys/net\n"
 _NAMES = """\
 # It keeps the nodes' names in /etc/hosts, which is lent to its user while it runs.
@@ -27,10 +31,11 @@ def unit(host: Host, options: Sequence[str], has_device: bool) -> str:
     node = [] if host.network.signing_key else ["--node", host.node]
     words = [*unit_files.program("ofc", file), "up", str(file), *node, *options]
     template = resources.files(__package__).joinpath("ofc-up.service").read_text(encoding="utf-8")
-    blocks = host.network.options(host.node).internet_fallback == "block"
+    # A later version of the file may ask for a block, and the unit is not written again then.
+    may_block = has_device and host.network.options(host.node).internet_via
     writing = _FORWARDING + (_NAMES if host.network.domain else "")
     return template.format(
-        order=_BEFORE_NETWORK if blocks else "After=network.target ofcd.service",
+        order=_BEFORE_NETWORK if may_block else "After=network.target ofcd.service",
         writing=writing if has_device else "",
         run=unit_files.command(words),
         capabilities="CAP_NET_BIND_SERVICE" + " CAP_NET_ADMIN" * has_device,

@@ -1,15 +1,19 @@
 """`ofc up` as systemd starts and reloads it."""
 
+import shutil
 import signal
 import socket
+import subprocess
 
 import pytest
 
 from tests.support.documents import line
+from tests.support.ip_packets import with_ips
 from tests.support.processes import (
     PATIENCE_S,
     Processes,
     invoke,
+    need,
     wait_for,
     with_addresses,
     write_toml,
@@ -29,3 +33,20 @@ def test_a_reload_straight_after_the_start_is_survived(tmp_path, monkeypatch):
         up.send_signal(signal.SIGHUP)
         wait_for(lambda: "reloaded" in up.err)
         assert up.end(signal.SIGTERM) == 0
+
+
+@pytest.mark.slow
+def test_a_node_with_an_exit_starts_before_even_an_early_network(tmp_path):
+    need(shutil.which("systemd-analyze"), "it needs systemd")
+    document = with_ips()
+    document["nodes"]["a"]["internet_via"], document["nodes"]["b"]["exit"] = "b", True
+    file = write_toml(tmp_path / "n.toml", document)
+    unit = invoke("ofc", "up", file, "--node", "a", "--unit").stdout
+    assert "\nBefore=network-pre.target" in unit
+    (tmp_path / "ofc-up.service").write_text(unit)
+    (early := tmp_path / "early.service").write_text(
+        "[Unit]\nDefaultDependencies=no\nAfter=network-pre.target\nBefore=sysinit.target\n"
+        "Wants=ofc-up.service sysinit.target\n[Service]\nExecStart=/bin/true\n"
+    )
+    done = subprocess.run(["systemd-analyze", "verify", early], capture_output=True, text=True)
+    assert (done.returncode, "cycle" in done.stderr) == (0, False), done.stderr
