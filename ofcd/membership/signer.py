@@ -19,6 +19,7 @@ from ofcproto import limits
 from ofcproto.config.text import decode
 from ofcproto.crypto.keys import KEY_BYTES
 from ofcproto.errors import InputError, quote
+from ofcproto.ip.routes import users_of
 from ofcproto.membership import changes, hazards, signing
 from ofcproto.membership.addresses import next_ips
 from ofcproto.membership.history import key_ids, without_history
@@ -185,7 +186,10 @@ class Draft:
         node = self.network.node(name)
         if len(self.network.nodes) == 1:
             raise InputError(f"{quote(node)} is the only node. Stop its daemon instead.")
+        users = users_of(self.network, node)
         self._edit(lambda text: changes.remove_node(text, node))
+        if users:
+            log.warning("the internet traffic of %s will go the direct way.", quote(users))
         return node
 
     def replace_signing_key(self) -> bool:

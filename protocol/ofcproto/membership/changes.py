@@ -114,9 +114,13 @@ def remove_node(text: str, name: str) -> str:
             paths += document.naming(service, "allow", name)
     closed = []
     for node in set(document.under((), "nodes")).difference(paths):
-        # A node that blocks must not be sent the direct way unasked, so its file stays in error.
-        blocks = document.naming(node, "internet_fallback", "block")
-        if document.naming(node, "internet_via", name) and not blocks:
+        if document.naming(node, "internet_via", name):
+            if document.naming(node, "internet_fallback", "block"):
+                raise InputError(
+                    f"nodes.{node[-1]}: its exit is {quote(name)}, and without one it would send "
+                    "in clear. Give it another internet_via, or delete its internet_fallback. "
+                    "Then run this again."
+                )
             paths += [each for each in document.children(node) if _is_internet_key(each)]
         for allow in document.keys(node, "allow"):
             rules = document.children(allow) if isinstance(document.at(allow), list) else [allow]

@@ -114,5 +114,5 @@ def test_removing_a_node_never_widens_what_is_allowed(allow, left):
 def test_removing_an_exit_sends_its_users_direct_unless_they_block():
     text = remove_node(SITE + 'internet_bypass = "198.51.100.0/24"', "hub")
     assert not network(tomllib.loads(text)).options("van").internet_via
-    with pytest.raises(InputError, match=r"nodes.van.internet_via"):
-        network(tomllib.loads(remove_node(SITE + 'internet_fallback = "block"', "hub")))
+    with pytest.raises(InputError, match=r"nodes.van: .* Give it another internet_via"):
+        remove_node(SITE + 'internet_fallback = "block"', "hub")
