@@ -74,6 +74,14 @@ def test_a_block_holds_through_kills_until_it_is_lifted(processes):
         if ending == signal.SIGTERM:
             van.start_up("van")
             van.wait_until_seen_as(HUB)
+    van.daemons["van"].end(signal.SIGKILL)
+    port = re.search(r"udp sport (?!68 )(\d+)", van.run("van", "nft list ruleset"))[1]
+    for start, to in (("\\x10", 53), ("G", 443)):
+        send = f"s.bind(('', {port})); s.sendto(b'{start}', ('{WEB}', {to}))"
+        opening = "from socket import *; s = socket(type=SOCK_DGRAM)"
+        assert "PermissionError" in van.run(
+            "van", f'! {sys.executable} -Sc "{opening}; {send}" 2>&1'
+        )
     assert clear_packets() == 0
     van.run("van", f"{OFC} down")
     assert van.seen_as("van") == VAN
@@ -111,7 +119,8 @@ def test_names_and_allow_follow_the_file(processes):
     status = wait_for(lambda: (found := van.status("van"))["refused"] and found)
     assert status["allow"][0]["hits"] > 0
     assert status["refused"][0] == {"what": "from hub to 10.77.0.2, protocol icmp", "packets": 1}
-    assert "from hub, protocol tcp, port 80" in van.run("van", f"{OFCD} status")
+    assert "from hub, protocol tcp, port 80" in (shown := van.run("van", f"{OFCD} status"))
+    assert re.search(r"van>hub +[\d.]+% / [\d.]+% +[\d.]+ ms / [\d.]+ ms .*B / .*B +- +\d", shown)
 
     van.document["nodes"]["van"]["allow"] = [{"protocol": "icmp"}]
     van.document["nodes"] |= {"PC": {"ip": "10.77.0.3"}, "x bank.example #": {"ip": "10.77.0.4"}}

@@ -10,6 +10,7 @@ from itertools import chain
 from ofcproto.ip.routes import Routing, without
 from ofcproto.model.ip import NOT_INTERNET, ON_LINK, PRIVATE, Subnet, collapsed
 from ofcproto.model.network import Network
+from ofcproto.wire.packets import VERSION
 
 # Bits of a connection's mark. Tailscale, mwan3 and Kubernetes use lower ones.
 FROM_USER, TO_EXIT, IS_OPEN_TCP = 1 << 25, 1 << 26, 1 << 27
@@ -18,6 +19,9 @@ _WORDS = {4: "ip", 6: "ip6"}
 _NAME_AT = 8 + 12
 # A rule has room for only so many comparisons.
 _NAME_BYTES = 128
+# The block outlasts the daemon, whose ports the kernel then gives to other programs. OFC's packets
+# begin with its version, as some of DNS and NTP do too.
+_IS_OFC = f"udp dport != {{ 53, 123 }} @th,64,4 {VERSION}"
 
 
 def _chain(name: str, hook: str, rules: Iterable[str]) -> str:
@@ -94,8 +98,9 @@ def block(
             f"<IP> daddr <SET> udp dport {port} accept", [ipaddress.ip_network(ip)]
         )
     rules.append("reject with icmpx type admin-prohibited")
+    ports = sorted({port for _, port in routing.daemon_sources})
     own = [
-        *(f"udp sport {port} accept" for port in sorted({p for _, p in routing.daemon_sources})),
+        *(f"udp sport {port} {_IS_OFC} accept" for port in ports),
         "udp sport 68 udp dport 67 accept",
         "icmpv6 type { nd-neighbor-solicit, nd-neighbor-advert } accept",
     ]

@@ -15,6 +15,7 @@ from ofcproto.errors import quote
 from ofcproto.model.ip import (
     IPV6_BIT,
     NOT_INTERNET,
+    ON_LINK,
     IpAddress,
     Subnet,
     collapsed,
@@ -142,7 +143,26 @@ def plan_routing(
         internet.daemon_sources = routing.daemon_sources
         ends = filter(None, (*far_ends, *resolved))
         internet.daemon_destinations = {UdpEnd(end.ip, end.port) for end in ends if end.ip}
+        routing.clashes += _unlisted(network, node, owners, up)
     return routing
+
+
+def _unlisted(network: Network, node: str, owners: Owners, up: list[HostAddress]) -> list[str]:
+    """A LAN's other prefixes, such as its IPv6 one, whose hosts would go round the exit unseen."""
+    options = network.options(node)
+    lans = {each.interface for each in up if any(each.ip in own for own in options.subnets)}
+    is_meant = Prefixes(dict.fromkeys((*ON_LINK, *options.internet_bypass), True), False).of
+    found = {
+        (interface, attached): None
+        for ip, attached, interface, _ in up
+        if interface in lans and attached.num_addresses > 1
+        if not (owners.of(number_of(ip)) or is_meant(number_of(ip)))
+    }
+    return [
+        f"the LAN on {interface} also has {attached}, whose hosts do not take the exit. Add that "
+        f"to the subnets of {quote(node)}, or to its internet_bypass if this is meant."
+        for interface, attached in found
+    ]
 
 
 def _plan_internet(network: Network, node: str, owners: Owners, up: list[HostAddress]) -> Routing:

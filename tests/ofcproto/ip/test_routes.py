@@ -63,3 +63,17 @@ def test_the_daemons_packets_are_known_before_it_runs_and_exactly_once_it_does()
     sockets.append(Address("fe80::1%eth0", 443))
     after = plan([on("192.0.2.1/24")], a, b, sockets=sockets)
     assert after.daemon_sources == {UdpEnd(ip_address("192.0.2.1"), 443), UdpEnd(None, 40_000)}
+
+
+def test_a_prefix_of_the_lan_that_would_go_round_the_exit_is_named():
+    uplink = on("198.51.100.7/24")._replace(interface="wwan0")
+    host = [uplink, *map(on, ("10.8.0.1/24", "fe80::1/64", "2001:db8::1/64", "2001:db8::2/64"))]
+
+    def clashes(**keys):
+        van = {"subnets": "10.8.0.0/24", "internet_via": "b"}
+        return plan(host, van | keys, {"exit": True}).clashes
+
+    [clash] = clashes()
+    assert "the LAN on eth0 also has 2001:db8::/64" in clash
+    assert not clashes(subnets=["10.8.0.0/24", "2001:db8::/56"])
+    assert not clashes(internet_bypass="::/0")
