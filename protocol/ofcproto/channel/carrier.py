@@ -18,7 +18,7 @@ class PacketCarrier:
     def queued_bytes(self) -> int:
         return 0
 
-    def take(self, most_packets: int, now: float) -> Frame | None:
+    def take(self, max_packets: int, now: float) -> Frame | None:
         """The next frame to send. It is asked for only when it can leave at once."""
         return None
 

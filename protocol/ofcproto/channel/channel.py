@@ -59,12 +59,12 @@ class Channel:
     ) -> None:
         """`preference` is None at the end that accepts. Add a subflow before anything else."""
         self._reverse = preference is None
-        self.room = settings.packet_size - frames.OVERHEAD_BYTES
+        self.payload_size = settings.packet_size - frames.OVERHEAD_BYTES
         """The bytes of data in a full packet."""
         self.preference = preference or Preference()
         self._events: list[ChannelEvent] = []
-        self.streams = StreamMultiplexer(self._reverse, self.room, self._events.append)
-        self.datagrams = DatagramQueue(self.room, self._events.append)
+        self.streams = StreamMultiplexer(self._reverse, self.payload_size, self._events.append)
+        self.datagrams = DatagramQueue(self.payload_size, self._events.append)
         self.carrier = PacketCarrier()
         """An IP device replaces it."""
         self.budget = SendBudget(algorithm, settings, self.preference, now)
@@ -81,7 +81,7 @@ class Channel:
         self.peer_takes_copies: bool | None = None
         self._active: list[Subflow] = []
         """The subflows that are up, best first. If none is up, the first subflow."""
-        self._best: list[Subflow] = []
+        self.best: list[Subflow] = []
         """The first of them, or the first two while frames are copied."""
         self._packet_size = settings.packet_size
         self._send = send
@@ -97,7 +97,7 @@ class Channel:
         index = self.budget.add_path(circuit, route_bytes, now)
         controller = self.budget.multipath.controllers[index]
         self.subflows[circuit] = Subflow(
-            index, circuit, self._reverse, first_sequence, self.room, controller, self._send
+            index, circuit, self._reverse, first_sequence, self.payload_size, controller, self._send
         )
         self._update_subflows(now)
 
@@ -188,7 +188,7 @@ class Channel:
 
     def _publish(self, preference: Preference) -> None:
         data = encode_preference(preference)
-        if len(data) > self.room:
+        if len(data) > self.payload_size:
             raise InputError("the utility has too many points to fit in a packet. Use fewer.")
         # The opener's versions are odd and the acceptor's even, so two changes never tie.
         self._preference_version += 1 + (self._preference_version % 2 == (not self._reverse))
@@ -236,7 +236,7 @@ class Channel:
         up = [subflow for subflow in subflows if paths[subflow.index].up]
 
         def rank(subflow: Subflow) -> tuple[bool, float]:
-            rtt_s = subflow.rtt_s / _HYSTERESIS if subflow in self._best else subflow.rtt_s
+            rtt_s = subflow.rtt_s / _HYSTERESIS if subflow in self.best else subflow.rtt_s
             return paths[subflow.index].delivery < 1, rtt_s
 
         up.sort(key=rank)
@@ -246,10 +246,10 @@ class Channel:
                     self.streams.on_lost(frame)
         self._active = up or [next(iter(subflows))]
         self.rtt_s = max([subflow.rtt_s for subflow in self._active])
-        self._best = self._active[: 2 if self.takes_copies and self.peer_takes_copies else 1]
+        self.best = self._active[: 2 if self.takes_copies and self.peer_takes_copies else 1]
         # The IP device chooses a path for each packet by itself.
         self.budget.keeps_to_best &= type(self.carrier) is PacketCarrier
-        self.budget.update_rates([subflow.index for subflow in self._best], now)
+        self.budget.update_rates([subflow.index for subflow in self.best], now)
 
     def poll(self, now: float) -> None:
         if self.close_reason is not None:
@@ -277,7 +277,7 @@ class Channel:
         for circuit, subflow in self.subflows.items():
             if len(self._active) > 1 and subflow in self._active and now >= subflow.suspect_s:
                 self._check_suspect(circuit, subflow, now)
-            for frame in subflow.recovery.losses(subflow.rtt_s, subflow in self._best, now):
+            for frame in subflow.recovery.losses(subflow.rtt_s, subflow in self.best, now):
                 self.streams.on_lost(frame)
 
     def _check_suspect(self, circuit: int, suspect: Subflow, now: float) -> None:
@@ -328,7 +328,7 @@ class Channel:
 
     def _overdue_s(self, subflow: Subflow) -> float:
         """When a subflow will have held a frame for longer than the best one would have."""
-        if subflow in self._best:
+        if subflow in self.best:
             return math.inf
         return subflow.recovery.uncopied_s + self._active[0].rtt_s + 1.5 * acks.DELAY_S
 
@@ -336,8 +336,8 @@ class Channel:
         """Send a frame, and any copy of it, and take their costs from `credits`."""
         for train in subflow.transmit(frame, now):
             credits[subflow.index] -= self.budget.spend(subflow.index, train.size, train.packets)
-        if len(self._best) > 1:
-            other = self._best[1] if subflow is self._best[0] else self._best[0]
+        if len(self.best) > 1:
+            other = self.best[1] if subflow is self.best[0] else self.best[0]
             if credits[other.index] > -_COPY_OVERDRAFT:
                 self._copy(other, frame, credits, now)
 

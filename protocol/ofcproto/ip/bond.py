@@ -19,6 +19,7 @@ from ofcproto.egress.flows import FlowQueue
 from ofcproto.ip.receiver import RESEND_WAIT_S
 from ofcproto.ip.sender import PacketSender
 from ofcproto.node.circuits import Circuit
+from ofcproto.node.explanation import own_limit
 from ofcproto.node.neighbour import Neighbour
 from ofcproto.node.router import Router
 from ofcproto.timers import TICK_S
@@ -97,6 +98,8 @@ class Lane(FlowQueue):
         while self.extras:
             frame, born_s = self.extras.popleft()
             if now - born_s < RESEND_WAIT_S:
+                if frame.kind == Kind.KEPT_PACKET:
+                    self._bond.sender.counters["resent"] += 1
                 return self.encode(frame, born_s, now)
         bond = self._bond
         if not self.takes_bulk or (packet := bond.sender.queue.take(now)) is None:
@@ -110,11 +113,13 @@ class Lane(FlowQueue):
     ) -> list[Train]:
         bond, subflow = self._bond, self.subflow
         channel, first = bond.channel, subflow.next_sequence
-        lean = self.is_direct and channel.peer_takes_copies and len(frame.data) <= channel.room
+        # A lean frame has no CRC to guard it at a relay, and no length to tell padding by.
+        is_whole = len(frame.data) == frame.stream <= channel.payload_size
+        lean = is_whole and self.is_direct and channel.peer_takes_copies
         if packet := lean and frames.encode_lean(frame, self.circuit, first):
             trains = [Train.single(packet)]
         else:
-            trains = frames.encode(frame, self.circuit, False, first, channel.room)
+            trains = frames.encode(frame, self.circuit, False, first, channel.payload_size)
         charge = channel.budget.spend if is_first else channel.budget.charge
         for train in trains:
             subflow.next_sequence += train.packets
@@ -146,9 +151,16 @@ class Bond(PacketCarrier):
         return self.channel.takes_copies and bool(self.channel.peer_takes_copies)
 
     def close(self) -> None:
+        """Send no more. What waits, or comes now, is left for the next flow."""
         for lane in self._lanes.values():
             lane.is_pulled = False
-        self._usable = []
+        self._usable, self._review_s = [], math.inf
+
+    def _own_limit(self) -> str | None:
+        circuits = filter(None, map(self.router.circuits.get, self._lanes))
+        echoes, unit_bps = [each.last_echo for each in circuits], self.router.network.unit_bps
+        demand = self.channel.preference.demand(unit_bps)
+        return own_limit(demand, list(filter(None, echoes)), unit_bps)
 
     # Choosing lanes
 
@@ -165,17 +177,29 @@ class Bond(PacketCarrier):
             if not (circuit and isinstance(link := circuit.downstream, Neighbour)):
                 continue
             if not (lane and lane.link is link and lane.traffic_class == circuit.traffic_class):
-                lane = self._lanes[number] = Lane(self, subflow, circuit, link)
+                # The old one may still be in a tree, so it cannot simply be changed.
+                old, lane = lane, Lane(self, subflow, circuit, link)
+                if old:
+                    lane.extras, lane.unacknowledged = old.extras, old.unacknowledged
+                self._lanes[number] = lane
+            circuit.own_limit = self._own_limit
             lane.review(circuit, has_limit or network.class_tree.has_limit(lane.traffic_class), now)
             lanes.append(lane)
-        # A link whose way back is silent may still deliver, so the flow never has no lane at all.
+        lanes = [lane for lane in lanes if lane.link.peer.can_afford(lane.traffic_class)]
+        # A link whose way back is silent may still deliver, so only a quota leaves no lane.
         up = [lane for lane in lanes if paths[lane.subflow.index].up] or lanes
         usable = [lane for lane in up if lane.link.carries(lane.traffic_class)] or up[:1]
         usable.sort(key=lambda k: k.delay_s + _LOSS_COST_S * k.link.peer.quality.loss.share)
-        self._usable = usable[:2] if self._is_redundant else usable
-        least_s = min([lane.delay_s for lane in self._usable], default=0.0)
+        if self._is_redundant:  # of the lanes that are paced, only the channel's best have a rate
+            usable.sort(key=lambda k: not (k.is_pulled or k.subflow in self.channel.best))
+            del usable[2:]
+        self._usable = usable
+        for lane in self._lanes.values():
+            while lane.extras and now - lane.extras[0][1] >= RESEND_WAIT_S:
+                lane.extras.popleft()
+        min_delay_s = min([lane.delay_s for lane in self._usable], default=0.0)
         for lane in self._usable:
-            lane.takes_bulk = lane.delay_s < least_s + _STALL_S
+            lane.takes_bulk = lane.delay_s < min_delay_s + _STALL_S
         self.sender.target_s = max(map(self._backlog_s, self._usable), default=0.0)
 
     def _backlog_s(self, lane: Lane) -> float:
@@ -203,8 +227,6 @@ class Bond(PacketCarrier):
         """Leave a frame with the best other lane. The next `send` offers it to that lane's link."""
         if lane := next((each for each in self._usable if each is not old), None):
             lane.extras.append((frame, born_s))
-            while lane.extras[0][1] < born_s - RESEND_WAIT_S:
-                lane.extras.popleft()
             self.deadline_s = -math.inf
 
     def send_light(self, packet: bytes, now: float) -> bool:
@@ -278,13 +300,10 @@ class Bond(PacketCarrier):
         while lane.unacknowledged and lane.unacknowledged[0].end <= ranges[-1][1]:
             sent = lane.unacknowledged.popleft()
             if not any(start <= sent.first and sent.end <= end for start, end in ranges):
-                self._resend(sent, lane)
+                self._hand_over(sent.frame, sent.born_s, lane)
 
     def _resend_stalled(self, lane: Lane, now: float) -> None:
         overdue_s = now - lane.subflow.controller.min_rtt_s - _STALL_S
         while lane.unacknowledged and lane.unacknowledged[0].sent_s < overdue_s:
-            self._resend(lane.unacknowledged.popleft(), lane)
-
-    def _resend(self, sent: _Sent, lane: Lane) -> None:
-        self.sender.counters["resent"] += 1
-        self._hand_over(sent.frame, sent.born_s, lane)
+            sent = lane.unacknowledged.popleft()
+            self._hand_over(sent.frame, sent.born_s, lane)

@@ -85,16 +85,18 @@ class IpFlow(Connector):
             if now >= self._used_s + IDLE_S:
                 channel.close(FINISHED, now)
         super().poll(now)
+        if self.bond and self.bond.channel.close_reason:
+            self.bond.close()
         if channel and channel.state is ChannelState.CONNECTING:
-            self._send_early(channel.room, now)
+            self._send_early(channel.payload_size, now)
 
-    def _send_early(self, room: int, now: float) -> None:
+    def _send_early(self, payload_size: int, now: float) -> None:
         while self._early_sequence is not None and self._early_sequence < EARLY_PACKETS:
             if (frame := self.sender.take(EARLY_PACKETS - self._early_sequence, now)) is None:
                 return
             self._early.append(frame)
             circuit = self._flow.circuit
-            for train in frames.encode(frame, circuit, False, self._early_sequence, room):
+            for train in frames.encode(frame, circuit, False, self._early_sequence, payload_size):
                 self._send_train(train)
                 self._early_sequence += train.packets
 

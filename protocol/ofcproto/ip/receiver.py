@@ -1,6 +1,6 @@
 """Puts one flow's IP packets together again, and back in order.
 
-A path keeps its order, so a piece is taken for lost once every path has brought a later one. A
+A path keeps its order, so a fragment is taken for lost once every path has brought a later one. A
 flow with one path therefore never waits. A path may be idle or dead, so no wait is longer than the
 slowest path's round trip. What comes after its turn is still delivered, but nothing twice.
 
@@ -21,40 +21,42 @@ from ofcproto.ip.headers import MAX_BYTES
 from ofcproto.wire.frames import NUMBER_BITS, PLACE_BITS, Frame, Kind
 from ofcproto.wire.packets import serial_gap
 
-_LEAST_WAIT_S = 0.01
+_MIN_WAIT_S = 0.01
 # Any longer, and TCP would time out.
-MOST_WAIT_S = 0.2
+MAX_WAIT_S = 0.2
 # Time for a sender to notice a stall, and for its second try to arrive.
 RESEND_WAIT_S = 0.35
-MOST_HELD_BYTES = 8 * 1024 * 1024
+MAX_HELD_BYTES = 8 * 1024 * 1024
 # Charged for each frame that is held, so that small ones count too.
 _FRAME_COST = 400
 # Packets that have missed their turn, and are kept in case the rest of them comes.
-_MOST_OVERTAKEN = 32
+_MAX_OVERTAKEN = 32
 
 
 class _Assembly:
-    """The pieces of one packet that have come."""
+    """The fragments of one packet that have come."""
 
     __slots__ = ("began_s", "cost", "length", "missing", "parts")
 
-    def __init__(self, length: int, pieces: int, now: float) -> None:
+    def __init__(self, length: int, fragments: int, now: float) -> None:
         self.length = length
         self.began_s = now
-        self.missing = (1 << pieces) - 1
-        """A bit for each piece."""
+        self.missing = (1 << fragments) - 1
+        """A bit for each fragment."""
         self.parts: list[tuple[int, bytes]] = []
         self.cost = 0
 
-    def add(self, place: int, data: bytes, room: int) -> int:
-        """Keep those of these pieces that are new, and return the memory that they take."""
-        pieces = (1 << -(-len(data) // room)) - 1 << place // room
-        if not pieces & self.missing:
+    def add(self, place: int, data: bytes, payload_size: int) -> int:
+        """Keep those of these fragments that are new, and return the memory that they take."""
+        fragments = (1 << -(-len(data) // payload_size)) - 1 << place // payload_size
+        if not fragments & self.missing:
             return 0
-        if pieces & ~self.missing:
-            starts = range(0, len(data), room)
-            return sum([self.add(place + at, data[at : at + room], room) for at in starts])
-        self.missing ^= pieces
+        if fragments & ~self.missing:
+            starts = range(0, len(data), payload_size)
+            return sum(
+                [self.add(place + at, data[at : at + payload_size], payload_size) for at in starts]
+            )
+        self.missing ^= fragments
         self.parts.append((place, data))
         self.cost += len(data) + _FRAME_COST
         return len(data) + _FRAME_COST
@@ -78,13 +80,13 @@ class PacketReceiver(PacketCarrier):
 
     def __init__(
         self,
-        room: int,
+        payload_size: int,
         subflows: Mapping[int, Subflow],
         deliver: Callable[[bytes], None],
         counters: Counter[str],
     ) -> None:
         self.held_bytes = 0
-        self._room = room
+        self._payload_size = payload_size
         self._subflows = subflows
         self._deliver = deliver
         self._counters = counters
@@ -97,16 +99,16 @@ class PacketReceiver(PacketCarrier):
         """A heap of the same."""
         self._overtaken: OrderedDict[int, _Assembly] = OrderedDict()
         self._latest: dict[int, int] = {}
-        """By lane, the number of the last packet of which it has brought a piece."""
+        """By lane, the number of the last packet of which it has brought a fragment."""
 
     def receive(self, frame: Frame, lane: int, now: float) -> None:
         kind, length, offset, data = frame
         number, place = divmod(offset, 1 << PLACE_BITS)
-        room, data = self._room, data[: length - place]
+        payload_size, data = self._payload_size, data[: length - place]
         is_last = place + len(data) == length
-        if not (data and place < length <= MAX_BYTES) or place % room:
+        if not (data and place < length <= MAX_BYTES) or place % payload_size:
             raise self._malformed()
-        if len(data) % room and not is_last:
+        if len(data) % payload_size and not is_last:
             raise self._malformed()
         if kind == Kind.LOOSE_PACKET:
             self._receive_loose(number, data, length, now)
@@ -121,14 +123,16 @@ class PacketReceiver(PacketCarrier):
         is_late = number < self._next
         table = self._overtaken if is_late else self._waiting
         if (assembly := table.get(number)) is None:
-            assembly = table[number] = _Assembly(length, -(-length // room), now)
+            assembly = table[number] = _Assembly(length, -(-length // payload_size), now)
             if not is_late:
                 heapq.heappush(self._numbers, number)
         if length != assembly.length:
             raise self._malformed()
-        cost = assembly.add(place, data, room)
+        cost = assembly.add(place, data, payload_size)
         if not is_late:
             self.held_bytes += cost
+            if is_last and not cost:
+                self._counters["copies"] += 1
         elif not assembly.missing:
             whole = self._overtaken.pop(number).whole()
             self._counters["late" if self._deliver_once(number, [whole], now) else "copies"] += 1
@@ -163,7 +167,7 @@ class PacketReceiver(PacketCarrier):
             assembly = waiting[number := numbers[0]]
             if passed <= number if assembly.missing else max(passed, self._next) < number:
                 due_s = next(iter(waiting.values())).began_s + self._wait_s()
-                if now < due_s and self.held_bytes <= MOST_HELD_BYTES:
+                if now < due_s and self.held_bytes <= MAX_HELD_BYTES:
                     self.deadline_s = due_s
                     break
             del waiting[heapq.heappop(numbers)]
@@ -175,11 +179,11 @@ class PacketReceiver(PacketCarrier):
             self._counters["incomplete"] += 1
             self._overtaken[number] = assembly
             self._deliver_once(number, assembly.salvage(), now)
-        while len(self._overtaken) > _MOST_OVERTAKEN:
+        while len(self._overtaken) > _MAX_OVERTAKEN:
             self._overtaken.popitem(last=False)
 
     def _wait_s(self) -> float:
         if self._is_resent:
             return RESEND_WAIT_S
         slowest_s = max([subflow.rtt_s for subflow in self._subflows.values()])
-        return min(max(slowest_s, _LEAST_WAIT_S), MOST_WAIT_S)
+        return min(max(slowest_s, _MIN_WAIT_S), MAX_WAIT_S)

@@ -19,11 +19,11 @@ _FIN_AND_PUSH = 0x09
 _WINDOW_REDUCED = 0x80
 
 
-def cut(packet: bytes, headers: Headers, most_bytes: float) -> list[bytes]:
-    """Cut a large packet into some with about `most_bytes` of payload, and at least a segment."""
+def cut(packet: bytes, headers: Headers, max_bytes: float) -> list[bytes]:
+    """Cut a large packet into some with about `max_bytes` of payload, and at least a segment."""
     if not (size := headers.segment_bytes):
         return [packet]
-    step = size * max(1, int(min(most_bytes, len(packet) + size) // size))
+    step = size * max(1, int(min(max_bytes, len(packet) + size) // size))
     starts = range(payload_at(packet, headers.transport_at), len(packet), step)
     if len(starts) <= 1:
         return [packet]

@@ -16,22 +16,22 @@ from ofcproto.wire import frames
 from ofcproto.wire.frames import PLACE_BITS, Frame, Kind
 
 # IPv6 needs this much.
-_LEAST_MTU = 1280
+_MIN_MTU = 1280
 # A large packet is cut so that it holds up other inner flows for no longer than this.
 _LONGEST_S = 0.001
-# A flow that may send this many pieces in that time is limited by processors more than by links. It
-# pads a packet to fill its last piece, if that adds no more than one part in so many. Packets then
-# join into long trains.
-_PADDED_PIECES = 16
+# A flow that may send this many fragments in that time is limited by processors more than by links.
+# It pads a packet to fill its last fragment, if that adds no more than one part in so many. Packets
+# then join into long trains.
+_PADDED_FRAGMENTS = 16
 # A packet up to this long is no part of a bulk transfer, unless it is TCP's.
 _SMALL_BYTES = 512
 _SYN_FIN_OR_RESET = 0x07
 
 
 def mtu_for(packet_size: int) -> int:
-    """The least MTU that IPv6 allows and that leaves none of a packet's pieces part empty."""
-    room = packet_size - frames.OVERHEAD_BYTES
-    return math.ceil((_LEAST_MTU + IP_AT) / room) * room - IP_AT
+    """The smallest MTU that IPv6 allows and that fills all of a packet's fragments."""
+    payload_size = packet_size - frames.OVERHEAD_BYTES
+    return math.ceil((_MIN_MTU + IP_AT) / payload_size) * payload_size - IP_AT
 
 
 def _connection_of(headers: Headers) -> Hashable:
@@ -49,8 +49,10 @@ class PacketSender(PacketCarrier):
         self.counters = counters
         self._mtu = mtu_for(packet_size)
         self._budget: SendBudget | None = None
-        self._room = packet_size - frames.OVERHEAD_BYTES
+        self._payload_size = packet_size - frames.OVERHEAD_BYTES
         self._rate_bps = 0.0
+        self._tuned_to = (0.0, 0.0)
+        """The rate and the target that the queue was last given."""
         self._numbers = Counter[bool]()
         """The next of the packets that are kept in order, and of those that are not."""
         self._offset = 0
@@ -60,7 +62,11 @@ class PacketSender(PacketCarrier):
 
     def attach(self, channel: Channel) -> None:
         """Send on a new channel from now on."""
-        channel.carrier, self._budget, self._room = self, channel.budget, channel.room
+        channel.carrier, self._budget, self._payload_size = (
+            self,
+            channel.budget,
+            channel.payload_size,
+        )
         self._numbers, self._packet, self._place = Counter(), b"", 0
 
     def is_light(self, headers: Headers) -> bool:
@@ -69,9 +75,11 @@ class PacketSender(PacketCarrier):
         return headers.protocol != TCP and is_alone
 
     def add(self, packet: bytes, headers: Headers, now: float, host: Hashable = 0) -> None:
-        if (budget := self._budget) and self._rate_bps != budget.entitled_bps:
-            self._rate_bps = budget.entitled_bps
-            self.queue.set_rate(self._rate_bps, self.target_s)
+        if self._budget and self._tuned_to != (
+            wanted := (self._budget.entitled_bps, self.target_s)
+        ):
+            self._rate_bps, _ = self._tuned_to = wanted
+            self.queue.set_rate(*wanted)
         connection, queue = _connection_of(headers), self.queue
         if not acks.is_plain_ack(packet, headers):
             for part in segments.cut(packet, headers, self._rate_bps / 8 * _LONGEST_S):
@@ -84,7 +92,7 @@ class PacketSender(PacketCarrier):
 
     def needs_no_order(self, packet: bytes) -> bool:
         """Whether a packet does better to overtake others than to wait for them."""
-        if len(packet) > min(_SMALL_BYTES, self._room):
+        if len(packet) > min(_SMALL_BYTES, self._payload_size):
             return False
         headers = parse(packet)
         if headers.protocol != TCP or headers.fragment_id is not None:
@@ -99,9 +107,9 @@ class PacketSender(PacketCarrier):
         return Frame(kind, len(packet), number << PLACE_BITS, self._padded(packet))
 
     def _padded(self, packet: bytes) -> bytes:
-        is_fast = self._rate_bps / 8 * _LONGEST_S > _PADDED_PIECES * self._room
-        padding = -len(packet) % self._room
-        is_cheap = padding * _PADDED_PIECES < len(packet)
+        is_fast = self._rate_bps / 8 * _LONGEST_S > _PADDED_FRAGMENTS * self._payload_size
+        padding = -len(packet) % self._payload_size
+        is_cheap = padding * _PADDED_FRAGMENTS < len(packet)
         return packet + bytes(padding) if is_fast and is_cheap else packet
 
     def take_rest(self, now: float) -> Frame | None:
@@ -117,13 +125,13 @@ class PacketSender(PacketCarrier):
     def queued_bytes(self) -> int:
         return self.queue.bytes + len(self._packet) - self._place
 
-    def take(self, most_packets: int, now: float) -> Frame | None:
+    def take(self, max_packets: int, now: float) -> Frame | None:
         if self._place == len(self._packet):
             if (packet := self.queue.take(now)) is None:
                 return None
             _, self._length, self._offset, self._packet = self.frame(packet, Kind.PACKET)
             self._place = 0
         place = self._place
-        data = self._packet[place : place + most_packets * self._room]
+        data = self._packet[place : place + max_packets * self._payload_size]
         self._place += len(data)
         return Frame(Kind.PACKET, self._length, self._offset | place, data)

@@ -28,7 +28,15 @@ from ofcproto.model.network import Network
 from ofcproto.model.routes import bonded_paths
 from ofcproto.names import IP_PORT
 from ofcproto.timers import Timers
-from ofcproto.wire.messages import REFRESH_S, DeviceState, FlowChange, Listen, Open, Settings
+from ofcproto.wire.messages import (
+    DEVICE_PROBLEMS,
+    REFRESH_S,
+    DeviceState,
+    FlowChange,
+    Listen,
+    Open,
+    Settings,
+)
 from ofcproto.wire.state_machine import Endpoint
 from ofcproto.wire.trains import Train
 
@@ -269,7 +277,7 @@ class Tunnel:
         with suppress(InputError):  # a node that the file lacks owns no address
             sender = self.network.node(sender)
         deliver, counters = partial(self.gateway.incoming, sender), self.gateway.counters
-        channel.carrier = PacketReceiver(channel.room, channel.subflows, deliver, counters)
+        channel.carrier = PacketReceiver(channel.payload_size, channel.subflows, deliver, counters)
 
     # Timers
 
@@ -291,6 +299,14 @@ class Tunnel:
         for flow in self._timers.take_due(now):
             self._poll_flow(flow, now)
 
+    def _copy_problems(self) -> set[str]:
+        return {
+            f"node {quote(to)} is too old to discard copies, so redundant classes send it none."
+            for (to, _), flow in self.flows.items()
+            if (channel := flow.channel) and channel.takes_copies
+            if channel.peer_takes_copies is False
+        }
+
     def _state(self, now: float) -> DeviceState:
         """What `ofcd status` shows. It goes with each renewal of the port."""
         classifier, facts = self.gateway.classifier, self.facts
@@ -298,5 +314,5 @@ class Tunnel:
         hits = [(rule.key(name), count) for (name, rule), count in counts if count]
         counters, hosts = dict(self.gateway.counters), self.gateway.talkers.busiest(now)
         allowed, refused = firewall.report() if (firewall := self.gateway.firewall) else ([], [])
-        problems = list(facts.problems)
+        problems = [*facts.problems, *self._copy_problems()][:DEVICE_PROBLEMS]
         return DeviceState(facts.name, counters, hits, problems, hosts, allowed, refused)

@@ -1,6 +1,6 @@
 """The circuit table, which says where each packet goes next. Entries expire without probes."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
@@ -78,6 +78,8 @@ class Circuit:
     """The number of the latest probe that went downstream, and that probe as it arrived."""
     policer: CircuitPolicer | None = None
     """At the first and the last hop, where a local client sends."""
+    own_limit: Callable[[], str | None] | None = None
+    """Set by a source in this process, which has no policer to tell whether it holds itself."""
     old_path: _OldPath | None = None
     traffic_class: str = DEFAULT_CLASS
     """The class that this daemon's file puts it in, which may not be the one in its route."""

@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from ofcproto.laws import Demand
 from ofcproto.laws.classes import ClassTree
 from ofcproto.model.hops import Hops, node_of
 from ofcproto.model.network import EVERYONE
 from ofcproto.names import printable
 from ofcproto.node.circuits import Circuit
-from ofcproto.node.policing import FlowPolicer
 from ofcproto.wire.holds import Cause, Hold, Resource, read_hold
 from ofcproto.wire.packets import Probe
 
@@ -64,7 +64,11 @@ def explain_sending(circuit: Circuit, tree: ClassTree) -> Explanation | None:
     """What holds the direction that a local client sends in. None before its first echo."""
     if (echo := circuit.last_echo) is None:
         return None
-    if circuit.policer and (limit := _own_limit(circuit.policer.flow, echo)):
+    limit = circuit.own_limit() if circuit.own_limit else None
+    if circuit.policer and (flow := circuit.policer.flow):
+        echoes = [each.allowance.echo or echo for each in flow.circuits]
+        limit = own_limit(flow.demand, echoes, flow.unit_bps)
+    if limit:
         return Explanation(limit)
     if circuit.route.branches:  # a note in an echo can only name a place on one path
         return Explanation("tree" if echo.price else "sender")
@@ -79,15 +83,15 @@ def explain_sending(circuit: Circuit, tree: ClassTree) -> Explanation | None:
     return Explanation("class_max_rate", place, lineage[min(hold.levels, len(lineage) - 1)])
 
 
-def _own_limit(flow: FlowPolicer, echo: Probe) -> str | None:
-    echoes = [each.allowance.echo or echo for each in flow.circuits]
-    if any(
+def own_limit(demand: Demand, echoes: list[Probe], unit_bps: float) -> str | None:
+    """Which of its own limits holds a flow, if any does. `echoes` has each path's latest."""
+    if not echoes or any(
         each.limited and each.rate_bps > (1 + _AT_LIMIT) * each.bottleneck_bps for each in echoes
     ):
         return None
-    demand, rate = flow.demand, sum(each.rate_bps for each in echoes) / flow.unit_bps
-    most = sum(each.bottleneck_bps for each in echoes) / flow.unit_bps
-    if rate < _UNUSED * min(demand.rate_at(min(each.price for each in echoes)), most):
+    rate = sum(each.rate_bps for each in echoes) / unit_bps
+    max_rate = sum(each.bottleneck_bps for each in echoes) / unit_bps
+    if rate < _UNUSED * min(demand.rate_at(min(each.price for each in echoes)), max_rate):
         return "sender"
     if rate >= (1 - _AT_LIMIT) * demand.max_rate:
         return "max_rate"

@@ -59,7 +59,7 @@ from ofcproto.wire.state_machine import Endpoint
 from ofcproto.wire.trains import Train
 
 _SWEEP_S = 0.5
-# Without a key, these packets and data need not be opened. They are neither handshakes nor pieces.
+# Without a key, these packets and data need no opening. They are neither handshakes nor fragments.
 _NOTHING_TO_OPEN = frozenset({BEAT, REPORT, PROBE, ACK})
 
 

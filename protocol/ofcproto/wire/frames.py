@@ -74,26 +74,33 @@ Decoded = tuple[int, int, Frame]
 """A frame, after the sequence number of its first packet and the count of its packets."""
 
 
-def clip(text: str, most: int) -> bytes:
+def clip(text: str, max_bytes: int) -> bytes:
     """At most so many bytes of UTF-8, in whole characters."""
-    return text.encode(errors="replace")[:most].decode(errors="ignore").encode()
+    return text.encode(errors="replace")[:max_bytes].decode(errors="ignore").encode()
 
 
-def encode(frame: Frame, circuit: int, reverse: bool, sequence: int, room: int) -> list[Train]:
-    """Cut a frame into packets of `room` bytes of data: a train, and perhaps a short packet."""
+def encode(
+    frame: Frame, circuit: int, reverse: bool, sequence: int, payload_size: int
+) -> list[Train]:
+    """Cut a frame into a train of full packets, and perhaps a short one."""
     kind, stream, offset, data = frame
-    start, (whole, rest), trains = _STARTS[reverse], divmod(len(data), room), []
+    start, (whole, rest), trains = _STARTS[reverse], divmod(len(data), payload_size), []
 
     def head(index: int) -> bytes:
-        return _HEAD.pack(circuit, (sequence + index) & _MASK, kind, stream, offset + index * room)
+        return _HEAD.pack(
+            circuit, (sequence + index) & _MASK, kind, stream, offset + index * payload_size
+        )
 
     if 1 < whole <= min(MAX_PACKETS, _MASK - (sequence & _MASK)):
-        trains.append(_train(start, head(0), data, room))
+        trains.append(_train(start, head(0), data, payload_size))
     elif whole:
-        packets = [_packet(start, head(n), data[n * room : (n + 1) * room]) for n in range(whole)]
-        trains.append(Train(b"".join(packets), room + OVERHEAD_BYTES))
+        packets = [
+            _packet(start, head(n), data[n * payload_size : (n + 1) * payload_size])
+            for n in range(whole)
+        ]
+        trains.append(Train(b"".join(packets), payload_size + OVERHEAD_BYTES))
     if rest or not whole:
-        trains.append(Train.single(_packet(start, head(whole), data[whole * room :])))
+        trains.append(Train.single(_packet(start, head(whole), data[whole * payload_size :])))
     return trains
 
 
@@ -123,28 +130,32 @@ def _packet(start: bytes, head: bytes, body: bytes) -> bytes:
     return start + head + body + _TAIL.pack(crc32(body, crc32(head)), END_MARKER)
 
 
-def _train(start: bytes, head: bytes, data: bytes, room: int) -> Train:
+def _train(start: bytes, head: bytes, data: bytes, payload_size: int) -> Train:
     """The fast path: `_packet` for each full packet of `data`, with no Python code for each."""
-    count = len(data) // room
-    heads = _heads_from(head, count, room).to_bytes(count * _HEAD.size)
+    count = len(data) // payload_size
+    heads = _heads_from(head, count, payload_size).to_bytes(count * _HEAD.size)
     parts = [start] * (4 * count)
     parts[1::4] = each_head = layout(f"{_HEAD.size}s", count).unpack(heads)
-    parts[2::4] = bodies = layout(f"{room}s", count).unpack_from(data)
+    parts[2::4] = bodies = layout(f"{payload_size}s", count).unpack_from(data)
     parts[3::4] = map(_TAIL.pack, map(crc32, bodies, map(crc32, each_head)), repeat(END_MARKER))
-    return Train(b"".join(parts), room + OVERHEAD_BYTES)
+    return Train(b"".join(parts), payload_size + OVERHEAD_BYTES)
 
 
-def _heads_from(head: bytes, count: int, room: int) -> int:
+def _heads_from(head: bytes, count: int, payload_size: int) -> int:
     """The heads of so many packets of one frame, end to end, as one number.
 
     Copies of the first head and the steps from it are added in one operation.
     """
-    return int.from_bytes(head * count) + (_steps(room) >> _HEAD_BITS * (MAX_PACKETS - count))
+    return int.from_bytes(head * count) + (
+        _steps(payload_size) >> _HEAD_BITS * (MAX_PACKETS - count)
+    )
 
 
 @lru_cache(maxsize=16)
-def _steps(room: int) -> int:
-    return int.from_bytes(b"".join([_HEAD.pack(0, n, 0, 0, n * room) for n in range(MAX_PACKETS)]))
+def _steps(payload_size: int) -> int:
+    return int.from_bytes(
+        b"".join([_HEAD.pack(0, n, 0, 0, n * payload_size) for n in range(MAX_PACKETS)])
+    )
 
 
 def decode(run: Train) -> list[Decoded]:
@@ -171,13 +182,13 @@ def _crc_if_intact(start: bytes, size: int, count: int) -> int:
     return crc32(_packet(start, b"", bytes(size - len(start) - _TAIL.size)) * count)
 
 
-def _decode_train(data: bytes, room: int, count: int) -> list[Decoded]:
+def _decode_train(data: bytes, payload_size: int, count: int) -> list[Decoded]:
     """The fast path, for intact packets. Consecutive ones of a stream are joined into one frame."""
-    parts = layout(f"2x{_HEAD.size}s{room}s{_TAIL.size}x", count).unpack(data)
+    parts = layout(f"2x{_HEAD.size}s{payload_size}s{_TAIL.size}x", count).unpack(data)
     heads, bodies, found, at = parts[::2], parts[1::2], [], 0
     while at < count:
         _, sequence, kind, stream, offset = _HEAD.unpack(heads[at])
-        step = _in_one_frame(heads[at:], room) if room and kind in _SPANNING else 1
+        step = _in_one_frame(heads[at:], payload_size) if payload_size and kind in _SPANNING else 1
         found.append(
             (sequence, step, Frame(kind, stream, offset, b"".join(bodies[at : at + step])))
         )
@@ -185,9 +196,9 @@ def _decode_train(data: bytes, room: int, count: int) -> list[Decoded]:
     return found
 
 
-def _in_one_frame(heads: Sequence[bytes], room: int) -> int:
+def _in_one_frame(heads: Sequence[bytes], payload_size: int) -> int:
     """How many packets come before the first whose head does not follow from the others."""
-    differences = int.from_bytes(b"".join(heads)) ^ _heads_from(heads[0], len(heads), room)
+    differences = int.from_bytes(b"".join(heads)) ^ _heads_from(heads[0], len(heads), payload_size)
     return max(1, len(heads) - math.ceil(differences.bit_length() / _HEAD_BITS))
 
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from ofcproto.errors import PacketError
 from ofcproto.ip.headers import IP_AT, VIRTIO
-from ofcproto.ip.receiver import MOST_HELD_BYTES, RESEND_WAIT_S, PacketReceiver
+from ofcproto.ip.receiver import MAX_HELD_BYTES, RESEND_WAIT_S, PacketReceiver
 from ofcproto.wire import frames
 from ofcproto.wire.frames import PLACE_BITS, Frame, Kind
 from ofcproto.wire.trains import Train
@@ -148,7 +148,7 @@ def test_false_numbers_take_bounded_memory_and_stop_no_true_packet(kind):
     for step in range(6000):
         number = rng.randrange(1 << 22)
         end.receive(Frame(kind, 1, (number | 1024) << PLACE_BITS, b"x"), 0, step / 1000)
-        assert end.held_bytes <= MOST_HELD_BYTES
+        assert end.held_bytes <= MAX_HELD_BYTES
     assert max(len(each._gaps) for each in (end._delivered, end._delivered_loose)) <= 4097
     end.receive(Frame(kind, 4, 1 << 22 + PLACE_BITS, b"true"), 0, 7.0)
     end.poll(8.0)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from ofcproto.errors import PacketError
 from ofcproto.ip.headers import IP_AT, parse
-from ofcproto.ip.receiver import MOST_HELD_BYTES, MOST_WAIT_S, PacketReceiver
+from ofcproto.ip.receiver import MAX_HELD_BYTES, MAX_WAIT_S, PacketReceiver
 from ofcproto.ip.sender import PacketSender, mtu_for
 from ofcproto.wire.frames import OVERHEAD_BYTES, PLACE_BITS, Frame, Kind
 from ofcproto.wire.packets import DATA
@@ -27,7 +27,9 @@ class Tunnel:
         near, far = self.net.connect("ab", paths=paths)
         self.sender = PacketSender(self.net.network.packet_size, 0, self.counters)
         self.sender.attach(near)
-        far.carrier = PacketReceiver(far.room, far.subflows, self.arrived.append, self.counters)
+        far.carrier = PacketReceiver(
+            far.payload_size, far.subflows, self.arrived.append, self.counters
+        )
 
     def offer(self, rate_bps, duration_s, length=1300):
         sent = []
@@ -105,14 +107,14 @@ def test_whatever_comes_whole_is_delivered_once_and_in_order(seed):
     while any(lanes):
         lane = rng.choice([k for k in (0, 1) if lanes[k]])
         end.receive(lanes[lane].pop(0), lane, 0.0)
-    end.poll(MOST_WAIT_S)
+    end.poll(MAX_WAIT_S)
     assert arrived == whole
 
 
 def test_the_wait_for_a_silent_path_is_bounded_and_a_late_packet_still_arrives():
     end, arrived = receiver(lanes=2)
     end.receive(*pieces(1, b"second"), 0, 5.0)
-    assert (arrived, end.deadline_s) == ([], 5.0 + MOST_WAIT_S)
+    assert (arrived, end.deadline_s) == ([], 5.0 + MAX_WAIT_S)
     end.poll(end.deadline_s)
     end.receive(*pieces(0, b"first"), 1, 6.0)
     assert arrived == [b"second", b"first"]
@@ -122,7 +124,7 @@ def test_pieces_that_never_complete_take_bounded_memory():
     end, arrived = receiver(lanes=2)
     for number in range(40_000):
         end.receive(Frame(Kind.PACKET, 60_000, number << PLACE_BITS | ROOM, bytes(ROOM)), 0, 0.0)
-        assert end.held_bytes <= MOST_HELD_BYTES
+        assert end.held_bytes <= MAX_HELD_BYTES
     assert arrived == []
 
 

@@ -286,7 +286,9 @@ class Neighbour:
     def is_untried(self) -> bool:
         """Whether a pulled flow may send at once, since the link has never been full."""
         is_starting = self.congestion and self._slow_start.limit_bits and not self.uplink_queue
-        return bool(is_starting and self.sent_bits < self._slow_start.limit_bits)
+        # A rate may have been declared since the link began to learn.
+        is_open = is_starting and self.line.rate == AUTO_CAPACITY
+        return bool(is_open and self.sent_bits < self._slow_start.limit_bits)
 
     def on_size_check(self, trace: bytes, now: float) -> bool:
         """False for a trace that is not one."""
