@@ -7,6 +7,7 @@ ofc.prefs.packet_size = Pref.uint("Packet size", 500, "Helps to cut a train that
 local DEFAULT_PORT = 7400
 local DATA, PROBE, MESSAGE, HANDSHAKE, SEALED, BEAT = 0x10, 0x11, 0x13, 0x15, 0x17, 0x19
 local ACK, NODE_HANDSHAKE, PIECE, BUNDLE = 0x14, 0x1B, 0x1C, 0x1D
+local REPORT, ESCAPE, RIDER = 0x1A, 0x1E, 4
 local END_MARKER = 0x7E
 local MAX_DEPTH = 16
 
@@ -16,7 +17,7 @@ local TYPES = {
     "Membership",
 }
 local KINDS = { [0] = "Bytes", "Open", "End", "Window", "Stop", "Reset", "Preference", "Datagram",
-    "Packet" }
+    "Packet", "Kept packet", "Loose packet" }
 local UTILITIES = { [0] = "log", "log1p", "alpha", "quadratic", "linear", "piecewise" }
 
 -- Fields, by their filter names less "ofc.".
@@ -47,6 +48,11 @@ field("string", "frame.reason", "Reason")
 field("uint32", "datagram.number", "Datagram")
 field("uint16", "datagram.part", "Part")
 field("uint16", "datagram.parts", "Parts")
+flag("lean", "Lean frame", 0x20)
+flag("lean.tcp", "The checksum is TCP's", 0x04)
+field("uint8", "lean.kind", "Kind", base.DEC, { [0] = KINDS[8], KINDS[9], KINDS[10] }, 0x03)
+field("uint8", "lean.checksum_start", "Start of the checksum")
+field("uint24", "ip.number", "Number of the IP packet")
 field("string", "wish.utility", "Utility")
 field("double", "wish.weight", "Weight")
 field("double", "wish.alpha", "Alpha")
@@ -117,7 +123,8 @@ field("uint8", "bundle.count", "Parts")
 flag("opens_bundles", "Opens bundles", 0x01)
 flag("wants_hello", "Wants a hello", 0x02)
 flag("quiet", "Quiet", 0x04)
-field("uint8", "subtype", "Subtype", base.DEC, { [0] = "Hello", "Summary", "Introduction", "Reason" })
+field("uint8", "subtype", "Subtype", base.DEC,
+    { [0] = "Hello", "Summary", "Introduction", "Reason", "Rider" })
 field("string", "hello.version", "Version")
 field("string", "hello.capability", "Capability")
 field("double", "summary.packets", "Packets lately sent")
@@ -328,6 +335,16 @@ local function dissect_frame(packet, tree)
     return string.format("%s stream=%d offset=%s len=%d", name, packet(11, 4):uint(), offset, size)
 end
 
+local function dissect_lean_frame(packet, tree)
+    local kind, size = KINDS[8 + packet(1, 1):uint() % 4], packet:len() - 15
+    need(kind and size >= 0, "there is no such lean frame")
+    for _, name in ipairs({ "lean", "lean.tcp", "lean.kind" }) do
+        tree:add(f[name], packet(1, 1))
+    end
+    add_fields(tree, packet, 10, { "ip.number", 3, "lean.checksum_start", 1, "frame.data", size })
+    return string.format("%s #%d len=%d", kind, packet(10, 3):uint(), size)
+end
+
 local dissect = {}
 
 function dissect.Data(packet, tree)
@@ -337,6 +354,9 @@ function dissect.Data(packet, tree)
     tree:add(f.sequence, packet(6, 4))
     local line = string.format("%s seq=%d", name_flow(tree, packet, route), packet(6, 4):uint())
     need(packet(size - 1, 1):uint() == END_MARKER, "the end marker is missing")
+    if is_set(packet(1, 1):uint(), 0x20) then
+        return line .. " " .. dissect_lean_frame(packet, tree)
+    end
     -- If the capture began after the route, a frame is known by its CRC.
     if (not route or route.is_channel) and size >= 28 and has_crc(packet, size - 5) then
         return line .. " " .. dissect_frame(packet, tree)
@@ -549,7 +569,13 @@ end
 function dissect.Escape(packet, tree)
     add_fields(tree, packet, 1, { "subtype", 1 })
     local subtype = packet(1, 1):uint()
-    if subtype > 1 then
+    if subtype == RIDER then
+        local at = packet:len() > 3 and 3 + packet(2, 1):uint()
+        need(at and at > 3 and at < packet:len(), "the packet is too short")
+        need(packet(3, 1):uint() == REPORT and packet(at, 1):uint() == DATA, "it is not a rider")
+        local report = dissect.Report(packet(3, at - 3):tvb(), tree)
+        return dissect.Data(packet(at):tvb(), tree) .. " with report " .. report, "Data"
+    elseif subtype > 1 then
         return "subtype " .. subtype
     end
     local items = body_of(packet, 2, packet:len(), "array", 2)
@@ -598,6 +624,9 @@ local function packet_size_in(datagram)
         end
         local usual = math.max(ofc.prefs.packet_size, 11)
         return math.min(at and at - 3 or #raw, cuts_at(usual) and usual or #raw)
+    elseif first == ESCAPE and raw:byte(2) == RIDER then
+        local at = raw:find(string.char(END_MARKER) .. raw:sub(1, 4), 5, true)
+        return at and cuts_at(at) and at or #raw
     elseif first == ACK or first == PROBE then
         -- Control packets of one size travel together, whatever their kinds.
         for size = first == ACK and 11 or 37, math.floor(#raw / 2) do

@@ -104,6 +104,10 @@ def expectations():
         yield vector, {"size_check": 1, "trace.packet_size": vector["fields"][4]}
     for vector in CHANNEL_VECTORS["frames"]:
         yield vector, {f"frame.{key}": vector[key] for key in ("kind", "stream", "offset")}
+    for vector in CHANNEL_VECTORS["lean_frames"]:
+        yield vector, {"lean.kind": vector["kind"] - 8, "ip.number": vector["offset"] >> 24}
+    for vector in CHANNEL_VECTORS["riders"]:
+        yield vector, {"subtype": 4, "beat.number": 258, "sequence": 17, "ip.number": 7}
     for vector in CHANNEL_VECTORS["acks"]:
         ranges = [f"{start % 2**32}-{(end - 1) % 2**32}" for start, end in vector["ranges"]]
         farewell = [] if vector["farewell"] is None else vector["farewell"]

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from ofcproto.channel.states import ChannelState
 from ofcproto.errors import PacketError
-from ofcproto.wire import frames
+from ofcproto.wire import escapes, frames
 from ofcproto.wire.frames import Ack, Frame
 from ofcproto.wire.trains import Train
 from tests.ofcproto.wire.test_trains import packets_of
@@ -33,6 +33,24 @@ def test_frame_vectors(vector):
     place = (vector["circuit"], vector["reverse"], vector["sequence"])
     assert frames.encode(frame, *place, 472) == [train]
     assert list(frames.decode(train)) == [(vector["sequence"], 1, frame)]
+
+
+@vectors("lean_frames")
+def test_lean_frame_vectors(vector):
+    frame = Frame(vector["kind"], vector["stream"], vector["offset"], bytes.fromhex(vector["data"]))
+    packet = bytes.fromhex(vector["hex"])
+    assert frames.encode_lean(frame, vector["circuit"], vector["sequence"]) == packet
+    assert frames.decode(Train.single(packet)) == [(vector["sequence"], 1, frame)]
+
+
+@vectors("riders")
+def test_rider_vectors(vector):
+    report, data, packet = (bytes.fromhex(vector[key]) for key in ("report", "data", "hex"))
+    assert escapes.with_rider(report, data) == packet
+    assert escapes.split_rider(packet) == (report, data)
+    for size in range(4 + len(report)):
+        with pytest.raises(PacketError):
+            escapes.split_rider(packet[:size])
 
 
 @vectors("acks")
