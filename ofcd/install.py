@@ -26,7 +26,7 @@ from ofcproto.names import DEFAULT_UDP_PORT, Address
 
 _USER = "ofc"
 _FOLDER = Path("/etc/ofc")
-_LOGS = Path("/var/log/ofc")
+_MADE_BY_SYSTEMD = Path("/var/log/ofc"), Path("/var/lib/ofc")
 _UNITS = ("ofcd", "ofc-up")
 _DAEMON_UNIT, _UP_UNIT = (Path(f"/etc/systemd/system/{name}.service") for name in _UNITS)
 _MARK = b"# For ofcd uninstall, format 1: "
@@ -155,8 +155,9 @@ def uninstall() -> None:
         with suppress(OSError):
             os.chown(_FOLDER, 0, 0)
             _FOLDER.rmdir()
-    with suppress(OSError):
-        _LOGS.rmdir()
+    for folder in _MADE_BY_SYSTEMD:
+        with suppress(OSError):  # it has logs, or a quota's count
+            folder.rmdir()
     if record.made_user and _find_user():
         _run("userdel", _USER)
     _UP_UNIT.unlink(missing_ok=True)

@@ -16,7 +16,7 @@ def file(tmp_path, monkeypatch):
     monkeypatch.setattr(install, "_FOLDER", tmp_path / "etc")
     monkeypatch.setattr(install, "_DAEMON_UNIT", tmp_path / "ofcd.service")
     monkeypatch.setattr(install, "_UP_UNIT", tmp_path / "ofc-up.service")
-    monkeypatch.setattr(install, "_LOGS", tmp_path / "log")
+    monkeypatch.setattr(install, "_MADE_BY_SYSTEMD", (tmp_path / "log", tmp_path / "state"))
     monkeypatch.setattr(install, "_USER", pwd.getpwuid(1).pw_name)
     monkeypatch.setattr(install, "_run", lambda *_: b"")
     monkeypatch.setattr(shutil, "which", lambda name: name)
@@ -40,6 +40,8 @@ def test_files_in_a_shared_folder_are_moved_and_come_back(file, tmp_path):
     assert {path.stat().st_uid for path in (moved.parent, *moved.parent.iterdir())} == {1}
     assert invoke("ofcd", "install", moved).exit_code == 0
     assert f"run {moved}" in (tmp_path / "ofcd.service").read_text()
+    for made_by_systemd in ("log", "state"):
+        (tmp_path / made_by_systemd).mkdir()
     assert invoke("ofcd", "uninstall").exit_code == 0
     assert state(tmp_path) == before
     assert "nothing to undo" in invoke("ofcd", "uninstall").stderr
