@@ -75,6 +75,11 @@ def examine(file: Path | None, node: str | None, daemon: Address, is_given: bool
     if status:
         findings += _of_daemon(status, host, words)
     findings += _of_host(host, status) if host else [Finding("the file", [unread], False)]
+    if status and status["device"]:
+        said = {text for each in findings for text in each.problems}
+        findings.append(
+            Finding("the IP device", [x for x in status["device_problems"] if x not in said])
+        )
     return [*findings, Finding("buffers", list(_buffers()), False), _clock(host)]
 
 
