@@ -49,8 +49,10 @@ def test_a_lan_takes_the_exit_goes_direct_without_it_and_leaves_nothing(processe
 
     van.run("hub", "nft flush ruleset")
     van.wait_until_seen_as(HUB)
+    assert van.ups["van"].end(signal.SIGTERM) == 0
+    # An impatient Ctrl-C must not cut the undoing short.
+    wait_for(lambda: van.ups["hub"].send_signal(signal.SIGINT) or van.ups["hub"].poll() is not None)
     for host, state in before.items():
-        assert van.ups[host].end(signal.SIGTERM) == 0
         assert van.state(host) == state
 
 
@@ -172,6 +174,7 @@ def test_a_pushed_exit_waits_for_its_owner_and_a_removed_node_is_let_go(processe
         van.up(host, file)
     wait_for(lambda: "is blocked" in problems(van, "van"))
     assert "waits to be accepted" in problems(van, "hub")
+    assert "FAULT  the IP device: the exit" in van.run("van", f"! {OFC} doctor van/ofc.toml")
     van.run("hub", f"{OFC} accept hub/ofc.toml exit")
     van.wait_until_seen_as(HUB, "van")
     van.run("hub", f"{OFCD} remove hub/ofc.toml van")

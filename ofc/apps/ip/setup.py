@@ -146,7 +146,9 @@ class DeviceSetup:
             site = self.site.run(lambda: self.network)
             await run_all([self._follow_host(watch), self._follow_names(), site])
         finally:
-            await in_thread(lambda: self._undo(watch))
+            # The process waits for an executor's thread, so a second Ctrl-C leaves nothing behind.
+            loop = asyncio.get_running_loop()
+            await asyncio.shield(loop.run_in_executor(None, self._undo, watch))
 
     async def _follow_host(self, watch: HostWatch) -> None:
         loop, due_s = asyncio.get_running_loop(), 0.0
