@@ -11,8 +11,8 @@ from ofcproto.model.ip import IPV6_BIT, TCP
 from ofcproto.wire.packets import serial_gap
 
 _ACK_FLAG = 0x10
-# By the length of the TCP header: no options, two no-operations and a timestamp, or that followed by
-# two more and one to three SACK blocks.
+# By the length of the TCP header: no options, two no-operations and a timestamp, or that followed
+# by two more and one to three SACK blocks.
 _TIMESTAMP = b"\x01\x01\x08\x0a"
 _PLAIN_OPTIONS = {20: b"", 32: _TIMESTAMP} | {
     36 + size: _TIMESTAMP + bytes([1, 1, 5, 2 + size]) for size in (8, 16, 24)

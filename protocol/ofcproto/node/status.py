@@ -120,9 +120,9 @@ def _neighbour_row(neighbour: Neighbour, now: float) -> Row:
         "standby": neighbour.link.standby,
         "healthy": peer.is_healthy,
         "carrying": peer.carries("high"),
-        "quota_bytes": quota and quota.size,
-        "quota_used_bytes": quota and sum(usage.counts),
-        "quota_period": quota and quota.per,
+        "quota_bytes": quota.size if quota else None,
+        "quota_used_bytes": sum(usage.counts) if quota else None,
+        "quota_period": quota.per if quota else None,
         "quota_resets": usage.period and format_day(usage.period[1]),
     }
 

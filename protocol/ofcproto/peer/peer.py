@@ -211,12 +211,22 @@ class Peer:
         usage, quality = self.usage, self.quality
         self._told = quality.is_poor, usage.level
         self._summary_s, self._beats_left = now, _SUMMARY_BEATS
-        counts = (max(usage.period[0], 0), *usage.counts) if usage.period else (None, 0, 0)
-        summary = Summary(*quality.loss, quality.is_poor, self._capacity_bps, *counts, usage.level)
+        sent, received = usage.counts if usage.period else (0, 0)
+        summary = Summary(
+            packets=quality.loss.packets,
+            lost=quality.loss.lost,
+            is_poor=quality.is_poor,
+            capacity_bps=self._capacity_bps,
+            period=max(usage.period[0], 0) if usage.period else None,
+            sent=sent,
+            received=received,
+            level=usage.level,
+        )
         self._send(escapes.encode(SUMMARY, summary), now)
 
     def _on_summary(self, packet: bytes, now: float) -> None:
-        self.far = far = unpack(packet[2:], Summary)
+        self.far = unpack(packet[2:], Summary)
+        far = self.far
         self.usage.far_level = far.level
         if self.usage.period and far.period == self.usage.period[0]:
             self.usage.raise_counts(far.received, far.sent)

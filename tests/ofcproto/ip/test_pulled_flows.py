@@ -196,3 +196,18 @@ def test_a_large_tcp_packet_is_sent_again_whole_when_a_fragment_is_lost(packet_s
     net.run(1)
     sizes = [len(each) - 50 for each in net.b.received if parse(each).protocol == TCP]
     assert sum(sizes) == 24_000
+
+
+def test_a_flow_that_moves_to_a_relay_keeps_to_the_relays_rate_and_comes_back(monkeypatch):
+    net = pair({}, {"between": ["a", "c"]}, {"between": ["c", "b"], "capacity": "400k"})
+    assert offer(net, 1.5e6, 0.5) > 7e5
+    net.tamper = lambda *sent: [] if set(sent[:2]) == {"a", "b"} else None
+    offer(net, 1.5e6, 3)
+    with monkeypatch.context() as patch:
+        patch.delattr(frames, "encode_lean")
+        assert offer(net, 1.5e6, 1) == pytest.approx(4e5, rel=0.15)
+    relayed = net.routers["c"].neighbours["c>b:line2"]
+    assert (relayed.dropped, relayed.queue_s(net.now) < 0.1) == (0, True)
+    net.tamper = None
+    offer(net, 2e5, 10)
+    assert offer(net, 1.5e6, 0.5) > 7e5
