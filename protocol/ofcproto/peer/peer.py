@@ -225,8 +225,8 @@ class Peer:
         self._send(escapes.encode(SUMMARY, summary), now)
 
     def _on_summary(self, packet: bytes, now: float) -> None:
-        self.far = unpack(packet[2:], Summary)
-        far = self.far
+        far: Summary = unpack(packet[2:], Summary)
+        self.far = far
         self.usage.far_level = far.level
         if self.usage.period and far.period == self.usage.period[0]:
             self.usage.raise_counts(far.received, far.sent)
