@@ -86,9 +86,11 @@ class SocketBindings:
             raise
         self.sockets, dropped = self._table.sockets, self._table.dropped
         self.unused = [self.sockets[index] for index in dropped.values()]
-        for label, reach in self.neighbours.items():
+        for label, candidates in self.neighbours.items():
             closed = {n: self._main[label].get(local.at.version) for local, n in dropped.items()}
-            self.neighbours[label] = reach._replace(aliases=self._aliases(reach), closed=closed)
+            self.neighbours[label] = candidates._replace(
+                aliases=self._aliases(candidates), closed=closed
+            )
         links = {link.label: self._with_overhead(link) for link in network.outgoing[node]}
         self.network = dataclasses.replace(network, links=network.links | links)
         """The network, with IPv6's larger overhead on links that resolved to IPv6."""
@@ -292,13 +294,13 @@ class SocketBindings:
             )
         self._taken.add((local, remote))
 
-    def _aliases(self, reach: Candidates) -> list[Endpoint]:
+    def _aliases(self, candidates: Candidates) -> list[Endpoint]:
         """What is sent to a wildcard socket arrives at a more specific one, if there is one."""
         bound = self._table.bound
         by_index = {index: local for local, index in bound.items()}
         return [
             (other_index, address)
-            for index, address in reach.endpoints
+            for index, address in candidates.endpoints
             for other, other_index in bound.items()
             if other_index != index and other.overlaps(by_index[index])
         ]

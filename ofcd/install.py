@@ -84,7 +84,7 @@ def install(
         if is_shared or is_under(origin, TEMPORARY) or closed_folder(origin):
             file = _FOLDER / origin.name
         at = network.nodes[name] or client
-        _check_room(origin, file, at.port if at else DEFAULT_UDP_PORT)
+        _check_free(origin, file, at.port if at else DEFAULT_UDP_PORT)
         owners = [(each.st_uid, each.st_gid) for each in (origin.parent.stat(), origin.stat())]
         record = _Record(bytes(file), bytes(origin), owners, made_user=not _find_user())
     elif record.file != bytes(file):
@@ -117,7 +117,7 @@ def _find_user() -> bool:
     return any(each.pw_name == _USER for each in pwd.getpwall())
 
 
-def _check_room(origin: Path, file: Path, port: int) -> None:
+def _check_free(origin: Path, file: Path, port: int) -> None:
     for unit in filter(os.path.lexists, (_DAEMON_UNIT, _UP_UNIT)):
         raise InputError(f"{unit} is not from ofcd install, and is kept. Disable and remove it.")
     if file != origin and any(_FOLDER.glob("*")):

@@ -119,7 +119,7 @@ class Reloader:
         """Leave the driver only those that the successor does not need, since it closes its own."""
         if self.successor:
             self._driver.catch_up()
-            with self._driver.rewiring():
+            with self._driver.changing_sockets():
                 self._sockets[:] = self.successor.bindings.unused
 
     async def _change(self, read: Callable[[Configuration], Configuration]) -> ReloadOutcome:
@@ -157,8 +157,8 @@ class Reloader:
             log.info("%s", note)
         new = dataclasses.replace(old, bindings=bindings)
         if bindings.network == old.bindings.network:  # so what a timetable has changed is kept
-            direct.file_reaches = bindings.neighbours
-            neighbours.set_reaches(direct.reaches, self._change_sockets(new))
+            direct.file_candidates = bindings.neighbours
+            neighbours.set_candidates(direct.candidates, self._change_sockets(new))
         else:
             self._apply(new)
 
@@ -171,7 +171,7 @@ class Reloader:
     def _change_sockets(self, new: Configuration) -> float:
         """Return the router's time."""
         bindings, now = new.bindings, self._driver.catch_up()
-        with self._driver.rewiring():
+        with self._driver.changing_sockets():
             for sock in bindings.unused:
                 sock.close()
             self._sockets[:] = bindings.sockets

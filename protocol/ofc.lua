@@ -6,7 +6,7 @@ ofc.prefs.packet_size = Pref.uint("Packet size", 500, "Helps to cut a train that
 
 local DEFAULT_PORT = 7400
 local DATA, PROBE, MESSAGE, HANDSHAKE, SEALED, BEAT = 0x10, 0x11, 0x13, 0x15, 0x17, 0x19
-local ACK, NODE_HANDSHAKE, PIECE, BUNDLE = 0x14, 0x1B, 0x1C, 0x1D
+local ACK, NODE_HANDSHAKE, FRAGMENT, BUNDLE = 0x14, 0x1B, 0x1C, 0x1D
 local REPORT, ESCAPE, RIDER = 0x1A, 0x1E, 4
 local END_MARKER = 0x7E
 local MAX_DEPTH = 16
@@ -614,7 +614,7 @@ local function packet_size_in(datagram)
         -- The session, and the high half of a sealed packet's counter.
         local at = raw:find(raw:sub(1, first == SEALED and 8 or 4), 29, true)
         return at and cuts_at(at - 1) and at - 1 or #raw
-    elseif first == PIECE and #raw > 9 and raw:byte(3) > 0 then
+    elseif first == FRAGMENT and #raw > 9 and raw:byte(3) > 0 then
         local size = 9 + math.ceil((raw:byte(4) * 256 + raw:byte(5)) / raw:byte(3))
         return cuts_at(size) and size or #raw
     elseif first == DATA then

@@ -15,8 +15,8 @@ from ofcproto.names import DEFAULT_UDP_PORT, Address
 
 _ROUND_S = 0.05
 # Go on sending after the neighbour's packet has arrived, since it may not have ours yet.
-_LEAST_ROUNDS = 5
-_MOST_ROUNDS = 60
+_MIN_ROUNDS = 5
+_MAX_ROUNDS = 60
 _FREE_PORTS = 128
 
 
@@ -70,8 +70,8 @@ class LinkChecker:
             return f"\0knock {label}".encode().ljust(packet_size)
 
         silent = {token(link.reverse_label): link.reverse_label for link, _, _ in self._links}
-        for number in range(_MOST_ROUNDS):
-            if number >= _LEAST_ROUNDS and not silent:
+        for number in range(_MAX_ROUNDS):
+            if number >= _MIN_ROUNDS and not silent:
                 break
             for link, sock, far in self._links:
                 with suppress(OSError):  # the far end reports it

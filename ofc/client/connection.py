@@ -101,8 +101,8 @@ class Connection:
             self._handle(self._early_datagrams.popleft())
 
     @property
-    def has_datagram_room(self) -> bool:
-        return self.channel.datagrams.has_room(self.channel.budget.rate_bps)
+    def can_queue_datagram(self) -> bool:
+        return self.channel.datagrams.has_space(self.channel.budget.rate_bps)
 
     def send_datagram(self, session: int, data: bytes) -> None:
         self.channel.datagrams.send(session, data)
@@ -150,7 +150,7 @@ class Connection:
         """Pass the channel's events on. Call it after each turn that the channel had a part in."""
         for event in self.channel.take_events():
             self._handle(event)
-        if self._receiver and self.has_datagram_room:
+        if self._receiver and self.can_queue_datagram:
             self._receiver.can_send()
         self.flow._refresh()
         if self.channel.state not in (ChannelState.CONNECTING, ChannelState.CLOSED):

@@ -137,7 +137,7 @@ class DatagramSessions:
             await self.connection.closed.wait()
 
     def try_send(self, number: int, data: bytes) -> bool:
-        if not self.connection.has_datagram_room:
+        if not self.connection.can_queue_datagram:
             self.writable.clear()
             return False
         self.connection.send_datagram(number, bytes(data))

@@ -23,7 +23,7 @@ from ofcproto.errors import escape
 
 # Drawing takes processor time from the run.
 _REDRAW_S = 0.25
-_MOST_FLOWS = 12
+_MAX_FLOWS = 12
 
 Run = Replay | Simulation | CallSimulation
 
@@ -67,7 +67,7 @@ class Progress:
         elif optimum is not self._announced:
             self._announced = optimum
             names = list(optimum.rates_bps)
-            flows = ", ".join(names) if 0 < len(names) <= _MOST_FLOWS else f"{len(names)} flows"
+            flows = ", ".join(names) if 0 < len(names) <= _MAX_FLOWS else f"{len(names)} flows"
             if drawn := sum(1 for flow in self._run.scenario.flows if flow.workload):
                 workloads = f"{drawn:,} flows of workloads in the whole run"
                 flows = f"{flows}, and {workloads}" if names else workloads
@@ -93,6 +93,6 @@ def _flow_table(flows: Series, optimum: Optimum) -> Table:
             *map(wording.rate, (latest("received_bps", name), optimal_bps)),
             *map(number, (latest("price", name), optimum.path_prices[name])),
         ]
-        for name, optimal_bps in list(optimum.rates_bps.items())[:_MOST_FLOWS]
+        for name, optimal_bps in list(optimum.rates_bps.items())[:_MAX_FLOWS]
     ]
     return make_table(["flow", ">received", ">optimal", ">price", ">optimal"], rows)

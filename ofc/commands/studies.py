@@ -17,8 +17,8 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_MOST_POINTS = 40
-_MOST_ERRORS = 3
+_MAX_POINTS = 40
+_MAX_ERRORS = 3
 _PRINTED_MEASURES = [
     "utilisation",
     "queue_p95_ms",
@@ -146,10 +146,10 @@ def sweep(
             f"the sweep was interrupted. Its finished runs are in {folder}, "
             "and the same command resumes it."
         ) from None
-    print_table(*sweeps.summary_table(swept, _PRINTED_MEASURES, _MOST_POINTS))
+    print_table(*sweeps.summary_table(swept, _PRINTED_MEASURES, _MAX_POINTS))
     echo(f"Table: {folder / 'sweep.csv'}")
     echo(f"Report: {folder / 'report.html'}")
-    for error, count in swept.errors.most_common(_MOST_ERRORS):
+    for error, count in swept.errors.most_common(_MAX_ERRORS):
         log.warning("%d of %d runs failed: %s", count, len(swept.rows), error)
     if len(swept.failures) == len(swept.rows):
         raise RunError("every run failed.")

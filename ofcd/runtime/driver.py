@@ -81,7 +81,7 @@ class Driver:
         self._unwatch()
 
     @contextmanager
-    def rewiring(self) -> Iterator[None]:
+    def changing_sockets(self) -> Iterator[None]:
         """Inside, sockets may be added to the list, replaced, or closed and left in their place."""
         self._unwatch()
         try:
@@ -221,9 +221,9 @@ class Driver:
         machine, sock = self._machine, self._sockets[index]
         for data, size, address, waited_s in sock.arrivals():
             self._advance(time.monotonic() - waited_s)
-            for run in trains.split(data, size):
+            for train in trains.split(data, size):
                 try:
-                    machine.receive(run, (index, address), self.now)
+                    machine.receive(train, (index, address), self.now)
                 except Exception as error:
                     self.on_error(error)
             # Short trains wait for the end of the turn, if others may come to be joined with them.
@@ -232,7 +232,7 @@ class Driver:
             if is_long or sock.is_quiet:
                 self._flush()
         if sock.is_cramped and not self._halted:
-            with self.rewiring():
+            with self.changing_sockets():
                 sock.widen()
 
     def _advance(self, time_s: float) -> None:

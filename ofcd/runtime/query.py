@@ -40,13 +40,13 @@ class DaemonQuery:
             select.select([self._socket], [], [], left_s)
             for data, size, sender, waited_s in list(self._socket.arrivals()):
                 took_s = max(0.0, time.monotonic() - waited_s - sent_s)
-                for run in trains.split(data, size) if sender == self._daemon else ():
+                for train in trains.split(data, size) if sender == self._daemon else ():
                     with suppress(PacketError):
-                        yield messages.decode(run.data), took_s
+                        yield messages.decode(train.data), took_s
 
 
-def fetch(address: Address, members: bool = True, most_rows: float = math.inf) -> dict[str, Any]:
-    """The daemon's status. Its tables may stop after `most_rows`, except that of the links."""
+def fetch(address: Address, members: bool = True, max_rows: float = math.inf) -> dict[str, Any]:
+    """The daemon's status. Its tables may stop after `max_rows`, except that of the links."""
     status: dict[str, Any] = {"format": STATUS_FORMAT}
     with closing(DaemonQuery(address)) as asker:
         query = messages.Query(0, members)
@@ -57,7 +57,7 @@ def fetch(address: Address, members: bool = True, most_rows: float = math.inf) -
                 elif isinstance(part, list) and key != "device_problems":  # every page has those
                     status[key] += part
             query = messages.Query(query.offset + messages.PAGE_ROWS, members)
-            if not page.more or (query.offset >= most_rows and not page.links):
+            if not page.more or (query.offset >= max_rows and not page.links):
                 return status
     raise no_daemon(address)
 

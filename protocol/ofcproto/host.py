@@ -63,8 +63,8 @@ class Host:
             self.tunnel.send_packets(packets, now)
             self._exchange(now)
 
-    def receive(self, run: Train, sender: Endpoint, now: float) -> None:
-        self.router.receive(run, sender, now)
+    def receive(self, train: Train, sender: Endpoint, now: float) -> None:
+        self.router.receive(train, sender, now)
         if self._for_tunnel:
             self._exchange(now)
 
@@ -93,10 +93,10 @@ class Host:
             return
         self._follow_file(tunnel, now)
         while tunnel.outbox or self._for_tunnel:
-            for endpoint, run in _taken(tunnel.outbox):
-                self.router.receive_from(self._clients[endpoint], run, now)
-            for endpoint, run in _taken(self._for_tunnel):
-                tunnel.receive(run, endpoint, now)
+            for endpoint, train in _taken(tunnel.outbox):
+                self.router.receive_from(self._clients[endpoint], train, now)
+            for endpoint, train in _taken(self._for_tunnel):
+                tunnel.receive(train, endpoint, now)
 
 
 def _taken(outbox: list[tuple[Endpoint, Train]]) -> list[tuple[Endpoint, Train]]:

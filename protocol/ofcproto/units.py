@@ -17,7 +17,7 @@ _RATE_UNIT = re.compile(
 )
 _SIZE_UNIT = re.compile(r"(kilo|mega|giga|tera|[kmgt]|)(i?)(bits?|bytes?|b|)", re.I | re.A)
 # Below one kilobyte a second, a rate without a unit was probably meant in Mbit/s.
-_LEAST_LIKELY_BARE_BPS = 8000
+_MIN_LIKELY_BARE_BPS = 8000
 _SECONDS = {
     spelling: seconds
     for spellings, seconds in (
@@ -189,7 +189,7 @@ def bare_rate_warning(value: object) -> str | None:
     if _is_none(value):
         return None
     number, unit = split_quantity(value, '"20mbit"')
-    if unit or not 0 < number < _LEAST_LIKELY_BARE_BPS:
+    if unit or not 0 < number < _MIN_LIKELY_BARE_BPS:
         return None
     return (
         f"{number:g} has no unit, so it means {number:g} bit/s. Did you mean {number:g}mbit? "

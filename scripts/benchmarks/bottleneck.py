@@ -1,7 +1,7 @@
 """OFC, CUBIC and BBR through a kernel queue that the daemons cannot see into.
 
-Name the cases to run, or none for all: correct, changing, noisy, rival, tcp. Together they take
-five minutes. `trace FILE` plays a mahimahi trace instead. Needs iperf3 and iproute2.
+Name the cases to run, or none for all: correct, changing, noisy, cross_traffic, tcp. Together
+they take five minutes. `trace FILE` plays a mahimahi trace instead. Needs iperf3 and iproute2.
 
 The queue is `tc tbf` on a router between the two hosts, and the figures are from its counters.
 Without netem only the daemons can add delay, so OFC has a round trip of 20 ms and TCP has none.
@@ -132,7 +132,7 @@ def noisy() -> Iterator[Row]:
         yield bed.measure("Capacity correct, 2% loss before the queue, 5 ms jitter", 3, 10)
 
 
-def rival() -> Iterator[Row]:
+def cross_traffic() -> Iterator[Row]:
     for control in ("cubic", "bbr"):
         with Testbed() as bed:
             bed.ofc("200mbit")
@@ -177,7 +177,7 @@ def trace(file: Path) -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (correct, changing, noisy, rival, tcp)}
+    cases = {case.__name__: case for case in (correct, changing, noisy, cross_traffic, tcp)}
     if sys.argv[1:2] == ["trace"]:
         print_table("One flow over a trace", HEADERS, trace(Path(sys.argv[2])))
     else:

@@ -9,8 +9,8 @@ from ofcproto.model.calls import DISTRIBUTIONS
 from ofcproto.model.network import hops_of
 from ofcproto.model.routes import shortest_paths
 
-LEAST_CALLS = 500
-MOST_LINKS = 3
+MIN_CALLS = 500
+MAX_LINKS = 3
 
 
 def call_network(seed, holding_times=100):
@@ -32,7 +32,7 @@ def call_network(seed, holding_times=100):
     widest_bps, longest_s = 1e4 * spread(1e5), spread(1e3)
     sizes = rng.choice([1, 4])
     links = [
-        {"between": list(p), "capacity": LEAST_CALLS * widest_bps * spread(sizes)} for p in pairs
+        {"between": list(p), "capacity": MIN_CALLS * widest_bps * spread(sizes)} for p in pairs
     ]
     if rng.random() < 0.3:
         links.append(links[0] | {"name": "twin"})
@@ -50,7 +50,7 @@ def call_network(seed, holding_times=100):
         while not paths:
             ends = sorted(rng.sample(nodes, 2))
             found = shortest_paths(network, *ends, rng.randint(1, 4))
-            paths = [path for path in found if len(path) <= MOST_LINKS]
+            paths = [path for path in found if len(path) <= MAX_LINKS]
         bandwidth_bps, load = widest_bps / spread(widths), spread(10)
         for link in paths[0]:
             loads[link] = loads.get(link, 0.0) + load
@@ -77,9 +77,7 @@ def _line(links, classes, holding_times):
     return {
         "duration": holding_times,
         "nodes": dict.fromkeys(nodes, ""),
-        "links": [
-            {"between": list(pair), "capacity": LEAST_CALLS * 1e6} for pair in pairwise(nodes)
-        ],
+        "links": [{"between": list(pair), "capacity": MIN_CALLS * 1e6} for pair in pairwise(nodes)],
         "calls": [
             {"from": a, "to": b, "arrivals": erlangs, "holding": 1, "bandwidth": 1e6}
             | {"revenue": revenue, **more}

@@ -138,7 +138,7 @@ def trace(file: str) -> Rows:
             bed.begin()
             client, pinger = iperf(bed, *CUBIC, "-t", TRACE_S), ping(bed, TRACE_S)
             report, late_ms = received(client), high_ms(pinger)
-        used = 8 * report["bytes"] / queue.room_bits(0, report["seconds"])
+        used = 8 * report["bytes"] / queue.capacity_bits(0, report["seconds"])
         yield [Path(file).name, name, f"{used:.1%} as goodput, ping's p95 {late_ms:.0f} ms"]
 
 

@@ -15,8 +15,8 @@ def random_network(seed: int, links: int | None = None, flows: int | None = None
     """2 to 30 links whose capacities spread tenfold, at a scale from 100 kbit/s to 10 Gbit/s."""
     rng = random.Random(seed)
     links = links or rng.randint(2, 30)
-    least_nodes = math.ceil((1 + math.sqrt(1 + 8 * links)) / 2)
-    nodes = rng.randint(max(least_nodes, links // 2), links + 1)
+    min_nodes = math.ceil((1 + math.sqrt(1 + 8 * links)) / 2)
+    nodes = rng.randint(max(min_nodes, links // 2), links + 1)
     # A tree that is anything from a line to a star, and then shortcuts.
     reach = rng.choice([1, 3, nodes])
     pairs = {(rng.randrange(max(0, node - reach), node), node) for node in range(1, nodes)}

@@ -20,7 +20,7 @@ class Queue:
         self.slots = slots
         """Times at which 1,500 bytes may leave. `rate_bps` then only sizes the buffer."""
         self.policer = False
-        self.rival: Any = None
+        self.cross_traffic: Any = None
         self._busy_s, self._slot, self._slot_bytes = 0.0, 0, 0
 
     def serve(self, size: int, now: float) -> float | None:
@@ -39,7 +39,7 @@ class Queue:
         self._busy_s = max(self._busy_s, now) + size * 8 / self.rate_bps
         return 0.0 if self.policer else self._busy_s - now
 
-    def room_bits(self, start_s: float, end_s: float) -> float:
+    def capacity_bits(self, start_s: float, end_s: float) -> float:
         if self.slots:
             chances = bisect.bisect(self.slots, end_s) - bisect.bisect(self.slots, start_s)
             return _SLOT_BITS * chances

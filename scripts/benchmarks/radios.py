@@ -139,9 +139,9 @@ def _two_radios(title: str, **high: Any) -> Rows:
         ofc, *bare = side_by_side(
             partial(play, *pairs, **high), *(partial(play, each, is_bare=True) for each in pairs)
         )
-        room_bps = sum(down.room_bits(0, SECONDS) for down, _ in pairs) / SECONDS
+        capacity_bps = sum(down.capacity_bits(0, SECONDS) for down, _ in pairs) / SECONDS
         return {
-            "goodput, of the capacity": least(ofc.down_bps / room_bps),
+            "goodput, of the capacity": least(ofc.down_bps / capacity_bps),
             "of the bare lines' sum": least(ofc.down_bps / sum(each.down_bps for each in bare)),
             "of the better": least(ofc.down_bps / max(each.down_bps for each in bare)),
         } | lateness(ofc)

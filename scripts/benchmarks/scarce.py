@@ -1,8 +1,8 @@
-"""OFC, CUBIC and BBR on scarce links: shared lines, radios, loss, rivals and stalls.
+"""OFC, CUBIC and BBR on scarce links: shared lines, radios, loss, cross traffic and stalls.
 
 Name the cases to run, or none for all but `traces` and `released`, which take 12 minutes:
 
-    scarce.py [shared found separate steady lossy fade square rival stalls bonded]
+    scarce.py [shared found separate steady lossy fade square cross_traffic stalls bonded]
     scarce.py traces [ofc] [cubic] [bbr] FILE...    the first minute of mahimahi traces
     scarce.py released CHECKOUT                     a neighbour that runs another version
 
@@ -154,7 +154,7 @@ def square() -> Rows:
         yield from play("2 and 18 Mbit/s in turn", queue, 0.02, 21, sender)
 
 
-def rival() -> Rows:
+def cross_traffic() -> Rows:
     for control, is_first in (("cubic", True), ("cubic", False), ("bbr", False)):
         with Shaped({"ab": Queue(10e6)}, 0.02) as bed:
             bed.run_daemons(one_link())
@@ -207,8 +207,11 @@ def bonded() -> Rows:
         bed.send("ab", 1, "--paths=2")
         start_s = bed.now
         bed.finish(40)
-    figures, rooms = bed.figures(start_s, 40), [k.room_bits(start_s, 40) for k in queues.values()]
-    figures.ratio, gain = 0, figures.used * sum(rooms) / max(rooms)
+    figures, capacities = (
+        bed.figures(start_s, 40),
+        [k.capacity_bits(start_s, 40) for k in queues.values()],
+    )
+    figures.ratio, gain = 0, figures.used * sum(capacities) / max(capacities)
     yield row(f"Two bonded radios: {gain:.2f} times what the better could carry", figures)
 
 
@@ -231,7 +234,7 @@ def released(checkout: str) -> Rows:
 
 
 if __name__ == "__main__":
-    usual = (shared, found, separate, steady, lossy, fade, square, rival, stalls, bonded)
+    usual = (shared, found, separate, steady, lossy, fade, square, cross_traffic, stalls, bonded)
     cases, words = {case.__name__: case for case in usual}, sys.argv[1:]
     if words[:1] in (["traces"], ["released"]):
         rows = (traces if words[0] == "traces" else released)(*words[1:])

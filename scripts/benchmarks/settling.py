@@ -22,7 +22,7 @@ from ofcproto.laws import Gradient
 PHASE_TRIPS = 60
 # Where a round trip is long only because one flow is very slow, phases need not be as long.
 MAX_PHASE_S = 20.0
-LEAST_PHASE_TRIPS = 12
+MIN_PHASE_TRIPS = 12
 
 Figures = tuple[float, float, float, float]
 """Round trips to settle after the start, a join and a leave, and the worst error."""
@@ -41,7 +41,7 @@ def run(law: str, alpha: float, document: Document) -> Figures:
     document = document | {"flows": [flow | shape for flow in document["flows"]]}
     scenario, trip_s = join_and_leave(document, PHASE_TRIPS)
     if law == "auto":
-        trips = min(PHASE_TRIPS, max(LEAST_PHASE_TRIPS, round(MAX_PHASE_S / trip_s)))
+        trips = min(PHASE_TRIPS, max(MIN_PHASE_TRIPS, round(MAX_PHASE_S / trip_s)))
         return figures(lab.simulate(join_and_leave(document, trips)[0]), trip_s)
     bound = safe_step(lab.solve(scenario)) or 0
     # The best step is picked for each network afterwards, which no operator could do.

@@ -240,12 +240,12 @@ class Shaped(Hosts):
                 if is_counted:
                     waits_s.append(time_s - sent_s + wait_s)
         sent = tcp + sum(start_s <= sent_s < end_s for sent_s in self._sent_s.values())
-        room = sum(queue.room_bits(start_s, end_s) for queue in queues)
+        capacity = sum(queue.capacity_bits(start_s, end_s) for queue in queues)
         flows = [size for flow, size in bits.items() if flow]
         return Figures(
-            (sum(flows) + bits[b""]) / room,
-            bits[None] / room,
-            sum(flows) / room,
+            (sum(flows) + bits[b""]) / capacity,
+            bits[None] / capacity,
+            sum(flows) / capacity,
             percentile(waits_s or [0], 95),
             1 - arrived / max(sent, 1),
             max(flows) / min(flows) if len(flows) > 1 else 0.0,

@@ -64,7 +64,7 @@ def _beside(control: str, mbps: float, buffer_ms: float, is_first: bool, seed: i
     return {"OFC has": near(figures.ofc, 0.5), "weights": near(figures.ratio, 3, "1:{:.2f}")}
 
 
-def _rivals(control: str, *links: tuple[float, float]) -> Rows:
+def _cross_traffic(control: str, *links: tuple[float, float]) -> Rows:
     for mbps, buffer_ms in links:
         for order in ("first", "second"):
             title = f"{control.upper()} came {order}: {mbps} Mbit/s, {buffer_ms} ms of buffer"
@@ -72,11 +72,11 @@ def _rivals(control: str, *links: tuple[float, float]) -> Rows:
 
 
 def cubic() -> Rows:
-    return _rivals("cubic", (5, 60), (5, 300), (12, 120), (25, 60), (25, 300))
+    return _cross_traffic("cubic", (5, 60), (5, 300), (12, 120), (25, 60), (25, 300))
 
 
 def bbr() -> Rows:
-    return _rivals("bbr", (5, 300), (12, 120), (25, 60))
+    return _cross_traffic("bbr", (5, 300), (12, 120), (25, 60))
 
 
 def priority() -> Rows:
@@ -87,8 +87,8 @@ def priority() -> Rows:
             for _ in range(greedy):
                 bed.send("ab", 1, "--class=low", ready="")
             time.sleep(10)
-            most_bps = queue.rate_bps / 4
-            light = ("--class=high", f"--max-rate={most_bps}", f"--duration={SECONDS}", "--json")
+            max_bps = queue.rate_bps / 4
+            light = ("--class=high", f"--max-rate={max_bps}", f"--duration={SECONDS}", "--json")
             source = bed.launch("a", "ofc", "source", "b", *light, stdout=subprocess.PIPE)
             return json.loads(source.communicate()[0].splitlines()[-1])["received"]
 

@@ -124,9 +124,9 @@ def test_killed_clients_free_their_price_and_port(processes):
     processes.daemons(document)
     sink, source = processes.sink(b), processes.source(a, "b")
     wait_for_data(sink)
-    rival = processes.sink(b)
-    assert rival.end() == 1
-    assert 'port 1 of node "b" is in use' in rival.err
+    second = processes.sink(b)
+    assert second.end() == 1
+    assert 'port 1 of node "b" is in use' in second.err
     sink.end(signal.SIGKILL)
     wait_for_data(processes.sink(b))
     assert status(a)["links"][0]["price"] > 0

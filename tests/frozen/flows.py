@@ -209,21 +209,21 @@ BESIDE, ALONE = ["half_gap", "weight_error"], ["used", "queue_ms"]
 def reno_second(seed):
     link = loaded(seed, Queue(6e6), "20M")
     link.net.run(3)
-    link.queue.rival = Reno(0.02, link.net.now)
+    link.queue.cross_traffic = Reno(0.02, link.net.now)
     link.net.run(3)
     used, median_s, _, _ = link.measure(6)
     assert median_s > 0.05, "the other sender has not filled the queue"
-    link.queue.rival = None
+    link.queue.cross_traffic = None
     return {"half_gap": abs(used - 0.5)} | measure(link, 5, 1, "after_", ALONE)
 
 
 @row("beside-reno-first")
 def reno_first(seed):
     link = idle(seed, Queue(6e6))
-    link.queue.rival = Reno(0.02, link.net.now)
+    link.queue.cross_traffic = Reno(0.02, link.net.now)
     link.net.run(3)
     figures = measure(link.load(*PAIR), 3, 8, only=BESIDE)
-    link.queue.rival = None
+    link.queue.cross_traffic = None
     return figures | measure(link, 5, 2, "after_", ALONE)
 
 
@@ -231,10 +231,10 @@ def reno_first(seed):
 def fixed_window(seed, packets):
     link = loaded(seed, Queue(10e6))
     link.net.run(3)
-    link.queue.rival = FixedWindow(packets, link.net.now)
+    link.queue.cross_traffic = FixedWindow(packets, link.net.now)
     used = measure(link, 4, 4, only=["used"])["used"]
     assert used < 0.65, "the other sender is starved"
-    link.queue.rival = None
+    link.queue.cross_traffic = None
     return {"half_gap": abs(used - 0.5)} | measure(link, 5, 1, "after_", ALONE)
 
 
@@ -347,7 +347,7 @@ def radio_line(seed, way, rate, first):
 def line_beside_tcp(seed, way):
     site = behind(seed, Queue(6e6), way, "auto")
     site.net.run(3)
-    site.queue.rival = Reno(0.02, site.net.now)
+    site.queue.cross_traffic = Reno(0.02, site.net.now)
     return measure(site, 4, 6, only=BESIDE)
 
 

@@ -59,8 +59,8 @@ class Shaped:
         now, size, rng = self.net.now, len(packet) + WIRE_BYTES, self._rng
         queue, wait_s = self.queues.get(f"{sender}{receiver}{self.net.socket or ''}"), 0.0
         if queue:
-            if queue.rival:
-                queue.rival.run(queue.serve, now)
+            if queue.cross_traffic:
+                queue.cross_traffic.run(queue.serve, now)
             wait_s = queue.serve(size, now)
             if not self.silent:
                 left_s = self._left_s.pop(packet[2:10], now) if packet[0] == DATA else None
@@ -98,7 +98,7 @@ class Shaped:
                 waits_s += [] if wait_s is None else [time_s - left_s + wait_s]
         waits_s.sort()
         middle_s, high_s = (waits_s[int(len(waits_s) * p)] if waits_s else 0 for p in (0.5, 0.95))
-        used = bits / queue.room_bits(start_s, self.net.now)
+        used = bits / queue.capacity_bits(start_s, self.net.now)
         return Figures(used, middle_s, high_s, 1 - len(waits_s) / max(sent, 1))
 
     def load(self, *flows):

@@ -19,7 +19,7 @@ class Hub:
         self._server = DirectServer(time.time, time.monotonic())
         self._waiting = []
 
-    def ask(self, exchange, address, patience_s, most_s):
+    def ask(self, exchange, address, patience_s, max_s):
         for second in range(5):
             if exchange.is_done:
                 return

@@ -20,7 +20,7 @@ _TCP = struct.Struct("!IIBBH4x4sII")
 """From the sequence number to the timestamps."""
 _BLOCK = struct.Struct("!II")
 _TIMESTAMPS, _ACK_FLAG, _HEADER_BYTES = b"\x01\x01\x08\x0a", 0x10, 52
-_DELAYED_ACK_S, _LEAST_TIMEOUT_S = 0.04, 0.2
+_DELAYED_ACK_S, _MIN_TIMEOUT_S = 0.04, 0.2
 
 
 class _Socket:
@@ -103,7 +103,7 @@ class Cubic:
         """When each segment was last sent, by its first byte, in the order of sending."""
         self._window, self._threshold, self._peak, self._epoch = 10.0, math.inf, 0.0, None
         self._undo, self._slow_acks = None, 0
-        self._rtt_s, self._spread_s, self._least_s, self._reordering = None, 0.0, math.inf, 1
+        self._rtt_s, self._spread_s, self._min_s, self._reordering = None, 0.0, math.inf, 1
         self._heard_s, self._timeout_s = self._clock.now, 1.0
         self._clock.call_at(self._clock.now, self._tick)
 
@@ -152,17 +152,17 @@ class Cubic:
             self._undo_if_needless(echo / 1e6)
         if sent_s and self._rtt_s:
             # An answer that comes sooner than the least round trip is for an earlier copy.
-            newest_s = max([each for each in sent_s if each <= now - self._least_s], default=0)
-            self._find_losses(newest_s - min(self._reordering * self._least_s / 4, self._rtt_s))
+            newest_s = max([each for each in sent_s if each <= now - self._min_s], default=0)
+            self._find_losses(newest_s - min(self._reordering * self._min_s / 4, self._rtt_s))
         self._grow(len(sent_s), now)
         self._send()
 
     def _on_rtt(self, rtt_s):
-        self._least_s, smooth_s = min(self._least_s, rtt_s), self._rtt_s or rtt_s
+        self._min_s, smooth_s = min(self._min_s, rtt_s), self._rtt_s or rtt_s
         self._spread_s += (abs(rtt_s - smooth_s) - self._spread_s) / 4
         self._rtt_s = smooth_s + (rtt_s - smooth_s) / 8
-        self._timeout_s = self._rtt_s + max(4 * self._spread_s, _LEAST_TIMEOUT_S)
-        is_slow = rtt_s > self._least_s + min(max(self._least_s / 8, 0.004), 0.016)
+        self._timeout_s = self._rtt_s + max(4 * self._spread_s, _MIN_TIMEOUT_S)
+        is_slow = rtt_s > self._min_s + min(max(self._min_s / 8, 0.004), 0.016)
         self._slow_acks = self._slow_acks + 1 if is_slow else 0
         if self._threshold == math.inf and self._window >= 16 and self._slow_acks >= 8:
             self._threshold = self._window
@@ -192,7 +192,7 @@ class Cubic:
             self._window += acked
         elif self._acked >= self._recovered and self._rtt_s:
             self._epoch = began_s, first = self._epoch or (now, self._window)
-            peak, since_s = max(self._peak, first), now + self._least_s - began_s
+            peak, since_s = max(self._peak, first), now + self._min_s - began_s
             cubic = peak + 0.4 * (since_s - ((peak - first) / 0.4) ** (1 / 3)) ** 3
             target = max(cubic, first + 0.53 * since_s / self._rtt_s)
             self._window += acked * min(max(target / self._window - 1, 0), 0.5)
@@ -222,11 +222,11 @@ class Bbr(Cubic):
         rates.append((now, rate))
         while rates[0][0] < now - 10 * rtt_s:
             rates.popleft()
-        self._window = 2 * rates[0][1] * min(self._least_s, 1.0) + 4
+        self._window = 2 * rates[0][1] * min(self._min_s, 1.0) + 4
         # Every 10 s it nearly stops, and measures the least round trip again.
         if (now - self._began_s) % 10.2 > 10:
             self._window = 4
-            self._least_s = rtt_s if len(self._flight) > 4 else self._least_s
+            self._min_s = rtt_s if len(self._flight) > 4 else self._min_s
 
     def _send(self):
         if not self._is_pacing:
@@ -236,7 +236,7 @@ class Bbr(Cubic):
         now = self._clock.now
         self._is_pacing = len(self._flight) + 1 <= self._window and self._send_one()
         if self._is_pacing:
-            gain = 2 if now < self._began_s + 0.5 else self._GAINS[int(now / self._least_s) % 8]
+            gain = 2 if now < self._began_s + 0.5 else self._GAINS[int(now / self._min_s) % 8]
             self._clock.call_at(now + 1 / (gain * max(self._rates[0][1], 10)), self._pace)
 
 

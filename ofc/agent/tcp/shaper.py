@@ -29,7 +29,7 @@ from ofcproto.wire.trains import Train
 # A link's overhead includes these IP and UDP headers, which an IP packet already has.
 _HEADER_BYTES = 28
 # Bounds the time for which one device can keep the timers waiting.
-_MOST_READS = 64
+_MAX_READS = 64
 
 
 class _Wire:
@@ -84,15 +84,15 @@ class Shaper:
     def deadline_s(self) -> float:
         return min([wire.emulator.deadline_s for wire in self.wires.values()], default=math.inf)
 
-    def receive(self, run: Train, sender: Endpoint, now: float) -> None:
+    def receive(self, train: Train, sender: Endpoint, now: float) -> None:
         # Anything else, such as IPv6's router solicitations, has nowhere to go.
-        if run.data[0] >> 4 == 4 and (wire := self._first.get(run.data[16:20])):
-            self._admit(wire, run, now)
+        if train.data[0] >> 4 == 4 and (wire := self._first.get(train.data[16:20])):
+            self._admit(wire, train, now)
 
     def read(self, device: int, driver: Driver) -> None:
         now = driver.catch_up()
         with suppress(BlockingIOError):
-            for _ in range(_MOST_READS):
+            for _ in range(_MAX_READS):
                 self.receive(Train.single(os.read(device, 65_536)), (device, ()), now)
         driver.turn()
 

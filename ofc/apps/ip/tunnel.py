@@ -181,7 +181,7 @@ class IpTunnel:
 
         def daemon_at(number: int) -> Endpoint:
             if number == len(sockets):
-                with driver.rewiring():
+                with driver.changing_sockets():
                     sockets.append(reach_daemon(access.daemon)[0])
             return number, daemon
 

@@ -17,7 +17,7 @@ _SMALLEST_HOLE_BYTES = 4096
 _SMALLEST_READ_BYTES = 64 * 1024
 
 Hash = blake3
-Piece = bytes | memoryview | int
+Block = bytes | memoryview | int
 """Some of a file's data, or the length of a hole. Neither is longer than CHUNK_BYTES."""
 
 
@@ -30,7 +30,7 @@ class Signature(NamedTuple):
     changed_ns: int
 
 
-def read_pieces(file: int, start: int = 0, end: int = sys.maxsize) -> Iterator[Piece]:
+def read_blocks(file: int, start: int = 0, end: int = sys.maxsize) -> Iterator[Block]:
     """Yield a file's content from `start` to `end`, or to where reading ends.
 
     The size that `stat` gives does not end the reading: in /proc and /sys it is false.
@@ -63,16 +63,16 @@ def _find_data(file: int, offset: int, status: os.stat_result) -> tuple[int, int
     return offset, sys.maxsize
 
 
-def as_bytes(piece: Piece) -> bytes | memoryview:
-    """The data of a piece, which for a hole is zeros."""
-    return _ZEROS[:piece] if isinstance(piece, int) else piece
+def as_bytes(block: Block) -> bytes | memoryview:
+    """The data of a block, which for a hole is zeros."""
+    return _ZEROS[:block] if isinstance(block, int) else block
 
 
 def hash_file(file: int, end: int = sys.maxsize) -> Hash:
     """Hash a file up to `end`, or all of it."""
     digest = Hash()
-    for piece in read_pieces(file, 0, end):
-        digest.update(as_bytes(piece))
+    for block in read_blocks(file, 0, end):
+        digest.update(as_bytes(block))
     return digest
 
 

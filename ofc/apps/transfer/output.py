@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Self
 
 from ofc.apps.transfer import disk
-from ofc.apps.transfer.content import Hash, Piece, as_bytes
+from ofc.apps.transfer.content import Block, Hash, as_bytes
 from ofc.apps.transfer.messages import End, Entry
 from ofc.apps.transfer.store import Inspection, Outcome
 from ofcproto.errors import InputError, RunError
@@ -46,8 +46,8 @@ class StandardOutput:
     ) -> AbstractContextManager[Self]:
         return nullcontext(self)
 
-    def write(self, piece: Piece) -> None:
-        self._hash.update(data := as_bytes(piece))
+    def write(self, block: Block) -> None:
+        self._hash.update(data := as_bytes(block))
         disk.write_all(_STDOUT, data)
 
     def end(self, end: End) -> None:

@@ -17,7 +17,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 from ofc.apps.transfer import disk
-from ofc.apps.transfer.content import Hash, Piece, as_bytes, hash_file, read_pieces, signature
+from ofc.apps.transfer.content import Block, Hash, as_bytes, hash_file, read_blocks, signature
 from ofc.apps.transfer.folder import Folder
 from ofc.apps.transfer.messages import End, EntryPath
 from ofc.apps.transfer.store import EntryError, Inspection
@@ -129,8 +129,8 @@ class Part:
             with suppress(FileNotFoundError, PermissionError), self.folder.open(name) as other:
                 if has_start(other):
                     self._set_size(0)
-                    for piece in read_pieces(other, 0, offset):
-                        self.write(piece)
+                    for block in read_blocks(other, 0, offset):
+                        self.write(block)
                     return
         if not os.fstat(self.file).st_size:
             self._remove()
@@ -157,14 +157,14 @@ class Part:
             self._digest = None
         return self._digest
 
-    def write(self, piece: Piece) -> None:
+    def write(self, block: Block) -> None:
         if digest := self._trusted_digest():
-            digest.update(as_bytes(piece))
-        if isinstance(piece, int):
-            self._set_size(self._size + piece)
+            digest.update(as_bytes(block))
+        if isinstance(block, int):
+            self._set_size(self._size + block)
             return
-        disk.write_all(self.file, piece)
-        self._size += len(piece)
+        disk.write_all(self.file, block)
+        self._size += len(block)
         self._note_change()
         if self._size - self._written_behind >= _WRITE_BEHIND_BYTES:
             disk.start_writing(self.file)

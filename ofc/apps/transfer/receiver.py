@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 from ofc.apps.transfer import messages
-from ofc.apps.transfer.content import Piece
+from ofc.apps.transfer.content import Block
 from ofc.apps.transfer.progress import TransferProgress, show_path
 from ofc.apps.transfer.store import EntryError, Inspection, Store, StoreSession
 from ofc.apps.transfer.stream import PROTOCOL_ERROR, MessageStream, expect
@@ -138,23 +138,23 @@ class Receiver:
             raise RunError(PROTOCOL_ERROR)
         self.writing = found.entry.path
         self._progress.existing_bytes += begin.offset
-        pieces = self._read_pieces()
+        blocks = self._read_blocks()
         with (
             self._storing(self._progress.name),
             self._session.open(found, begin.offset, self._wait_for_lock) as writer,
         ):
-            for piece in pieces:
-                writer.write(piece)
+            for block in blocks:
+                writer.write(block)
             if isinstance(self._end, messages.End):
                 writer.end(self._end)
-        for _ in pieces:  # what is left of a file that could not be stored
+        for _ in blocks:  # what is left of a file that could not be stored
             pass
         if self._session.must_commit:
             self._commit()
         else:
             self._stream.set_alarm(_COMMIT_S, self._commit)
 
-    def _read_pieces(self) -> Iterator[Piece]:
+    def _read_blocks(self) -> Iterator[Block]:
         """Yield one file's content, and leave the message that ends it in `_end`."""
         while not isinstance(message := self._stream.receive(), messages.End | messages.Drop):
             if isinstance(message, messages.Hole):

@@ -13,12 +13,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from ofc.apps.transfer import messages
 from ofc.apps.transfer.content import (
     CHUNK_BYTES,
+    Block,
     Hash,
-    Piece,
     Signature,
     as_bytes,
     hash_file,
-    read_pieces,
+    read_blocks,
     signature,
 )
 from ofc.apps.transfer.messages import FileMessage, Holding
@@ -236,20 +236,20 @@ class Sender:
             self._progress.existing_bytes += offset
         else:
             offset, digest = 0, Hash()
-        pieces = _read_file(file, offset, before, digest)
-        self._send_content(messages.Begin(index, offset), digest, pieces, status.st_mtime_ns)
+        blocks = _read_file(file, offset, before, digest)
+        self._send_content(messages.Begin(index, offset), digest, blocks, status.st_mtime_ns)
 
     def _send_content(
-        self, begin: messages.Begin, digest: Hash, pieces: Iterable[Piece], modified_ns: int | None
+        self, begin: messages.Begin, digest: Hash, blocks: Iterable[Block], modified_ns: int | None
     ) -> None:
         """`digest` already covers the bytes before `begin.offset`."""
         self._stream.queue(begin)
         try:
-            for piece in pieces:
-                digest.update(data := as_bytes(piece))
-                if isinstance(piece, int) and self._can_use(messages.HOLES):
-                    self._progress.hole_bytes += piece
-                    self._stream.queue(messages.Hole(piece))
+            for block in blocks:
+                digest.update(data := as_bytes(block))
+                if isinstance(block, int) and self._can_use(messages.HOLES):
+                    self._progress.hole_bytes += block
+                    self._stream.queue(messages.Hole(block))
                 else:
                     self._progress.sent_bytes += len(data)
                     self._stream.queue(messages.Chunk(len(data)), data)
@@ -270,11 +270,11 @@ class Sender:
                 yield data
 
 
-def _read_file(file: int, offset: int, before: Signature, digest: Hash) -> Iterator[Piece]:
-    """The caller adds each piece to `digest`."""
-    for piece in read_pieces(file, offset):
+def _read_file(file: int, offset: int, before: Signature, digest: Hash) -> Iterator[Block]:
+    """The caller adds each block to `digest`."""
+    for block in read_blocks(file, offset):
         _check_unwritten(file, before)
-        yield piece
+        yield block
     _check_content(file, before, digest.digest())
 
 

@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from ofc.apps.transfer.content import Hash, Piece, Signature
+from ofc.apps.transfer.content import Block, Hash, Signature
 from ofc.apps.transfer.messages import End, Entry, EntryPath, Holding
 
 
@@ -35,7 +35,7 @@ class Outcome:
 class FileWriter(Protocol):
     """Takes the content of one file, in order."""
 
-    def write(self, piece: Piece) -> None: ...
+    def write(self, block: Block) -> None: ...
 
     def end(self, end: End) -> None:
         """Check the hash. The session's next commit stores the file."""

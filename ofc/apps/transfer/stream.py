@@ -50,7 +50,7 @@ class MessageStream(asyncio.Protocol):
         self.closed = asyncio.Event()
         self._loop = asyncio.get_running_loop()
         self._changed = threading.Condition()
-        self._pieces: deque[bytes] = deque()
+        self._chunks: deque[bytes] = deque()
         self._unread = 0
         # No lock: the receiving thread owns the block and the alarm, and the sending one the queue.
         self._block = memoryview(b"")
@@ -66,7 +66,7 @@ class MessageStream(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         with self._changed:
-            self._pieces.append(data)
+            self._chunks.append(data)
             self._unread += len(data)
             if self._unread > _UNREAD_BYTES:
                 self.transport.pause_reading()
@@ -169,16 +169,16 @@ class MessageStream(asyncio.Protocol):
         return data
 
     def _take_block(self, timeout_s: float | None) -> None:
-        parts, size, pieces = [], 0, self._pieces
+        parts, size, chunks = [], 0, self._chunks
         with self._changed:
             if not self._changed.wait_for(
-                lambda: pieces or self._at_eof or self._failure, timeout_s
+                lambda: chunks or self._at_eof or self._failure, timeout_s
             ):
                 return
-            if not pieces:
+            if not chunks:
                 raise ResetError(self._failure or _CUT_SHORT)
-            while pieces and size < _RECEIVE_BYTES:
-                parts.append(pieces.popleft())
+            while chunks and size < _RECEIVE_BYTES:
+                parts.append(chunks.popleft())
                 size += len(parts[-1])
             if self._unread - size <= _UNREAD_BYTES // 2 < self._unread:
                 self._on_loop(self.transport.resume_reading)

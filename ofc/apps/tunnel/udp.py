@@ -61,7 +61,7 @@ class _LocalPort:
         for data, sender in udp_sockets.read(sock):
             if (connection := self._flow.connection) is None:
                 self._early.append((time.monotonic(), self._session((sock, sender)), data))
-            elif connection.has_datagram_room:
+            elif connection.can_queue_datagram:
                 connection.send_datagram(self._session((sock, sender)), data)
 
     def _session(self, sender: _Asker) -> int:

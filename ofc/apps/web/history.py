@@ -15,8 +15,8 @@ FIGURES = (
 )  # fmt: skip
 SPANS = {"minutes": (1, 600), "day": (60, 1440)}
 """The seconds in each step, and the number of steps."""
-MOST_LINKS = 256
-_MOST_EVENTS = 100
+MAX_LINKS = 256
+_MAX_EVENTS = 100
 # A link counts as lossy from the second of these, until it is back below the first.
 _CLEAN, _LOSSY = 0.005, 0.02
 _WIDTH = 1 + len(FIGURES)
@@ -59,7 +59,7 @@ class History:
         """Why there is no newer one."""
         self.series: dict[str, dict[str, Series]] = {}
         """By link, then by span. The link that has been gone the longest comes first."""
-        self.events: deque[Row] = deque(maxlen=_MOST_EVENTS)
+        self.events: deque[Row] = deque(maxlen=_MAX_EVENTS)
 
     def miss(self, why: str, now: float) -> None:
         if not self.away:
@@ -93,7 +93,7 @@ class History:
     def _record(self, link: Row, now: float) -> None:
         spans = self.series.pop(link["link"], None) or {k: Series(*v) for k, v in SPANS.items()}
         self.series[link["link"]] = spans
-        if len(self.series) > MOST_LINKS:
+        if len(self.series) > MAX_LINKS:
             del self.series[next(iter(self.series))]
         # A dead link's last figures would look as if it still worked.
         known = link if link["state"] == "up" else {"down_bps": 0, "up_bps": 0}

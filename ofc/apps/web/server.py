@@ -24,10 +24,10 @@ from ofcproto.names import Address
 log = logging.getLogger(__name__)
 
 # These bound the daemon's work: a hub may have thousands of flows, and the members seldom change.
-_MOST_ROWS = 200
+_MAX_ROWS = 200
 _MEMBERS_S = 10.0
-_MOST_CONNECTIONS = 64
-_MOST_CHARTS = 16
+_MAX_CONNECTIONS = 64
+_MAX_CHARTS = 16
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; frame-ancestors 'none'; form-action 'none'",
     "X-Content-Type-Options": "nosniff",
@@ -44,7 +44,7 @@ async def _follow(daemon: Address, history: History) -> None:
     while True:
         is_due = bool(history.away) or _now() >= members_s
         try:
-            status = await in_thread(partial(fetch, daemon, is_due, _MOST_ROWS))
+            status = await in_thread(partial(fetch, daemon, is_due, _MAX_ROWS))
         except RunError as error:
             history.miss(str(error), _now())
         else:
@@ -100,7 +100,7 @@ class _State(_Guarded):
             since_s = max(_now() - step_s * steps, float(self.get_argument("since", "0")))
         except (KeyError, ValueError):
             raise web.HTTPError(400) from None
-        links = self.get_arguments("link", strip=False)[:_MOST_CHARTS]
+        links = self.get_arguments("link", strip=False)[:_MAX_CHARTS]
         series = {x: history.series[x][span].since(since_s) for x in links if x in history.series}
         state = {"now_s": _now(), "away": history.away, "status": history.status}
         state |= {"events": list(history.events), "figures": FIGURES, "series": series}
@@ -115,7 +115,7 @@ class _Server(httpserver.HTTPServer):
 
     def handle_stream(self, stream: iostream.IOStream, address: tuple[Any, ...]) -> None:
         self._streams = streams = [*(each for each in self._streams if not each.closed()), stream]
-        if len(streams) > _MOST_CONNECTIONS:
+        if len(streams) > _MAX_CONNECTIONS:
             streams[0].close()
         super().handle_stream(stream, address)
 

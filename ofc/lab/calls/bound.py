@@ -98,22 +98,22 @@ def _solve(phase: CallPhase, unit_bps: float) -> Bound:
     routes = [(row, each, path) for row, each in enumerate(phase.classes) for path in each.paths]
     offered_bps = np.array([each.erlangs * each.bandwidth_bps for _, each, _ in routes])
     # A route's variable is a share of the most that it could carry, so all numbers are near one.
-    reach = np.array(
+    max_shares = np.array(
         [min(phase.capacities_bps[link.label] for link in path) for _, _, path in routes]
     )
-    reach = np.minimum(1.0, reach / offered_bps)
+    max_shares = np.minimum(1.0, max_shares / offered_bps)
     fits = np.array([phase.fits(each, path) for _, each, path in routes])
-    gains = np.where(fits, reach, 0.0) * [
+    gains = np.where(fits, max_shares, 0.0) * [
         each.erlangs * each.revenue_per_s for _, each, _ in routes
     ]
     cells = np.array(
         [(rows[link.label], column) for column, route in enumerate(routes) for link in route[2]]
     ).T
     fill = sparse.csr_array(
-        ((reach * offered_bps)[cells[1]] / capacities[cells[0]], (cells[0], cells[1])),
+        ((max_shares * offered_bps)[cells[1]] / capacities[cells[0]], (cells[0], cells[1])),
         shape=(len(labels), len(routes)),
     )
-    share = sparse.csr_array((reach, ([row for row, _, _ in routes], range(len(routes)))))
+    share = sparse.csr_array((max_shares, ([row for row, _, _ in routes], range(len(routes)))))
     limits = sparse.csr_array(sparse.vstack([fill, share]))
     scale = float(gains.max()) or 1.0
 
@@ -129,7 +129,7 @@ def _solve(phase: CallPhase, unit_bps: float) -> Bound:
         best, duals = answer.x, -np.asarray(answer.ineqlin.marginals)
     duals = np.maximum(0.0, duals) * scale
     # Many routings may earn the same. Show one that takes no detour without need.
-    detours = reach * offered_bps * [len(path) for _, _, path in routes]
+    detours = max_shares * offered_bps * [len(path) for _, _, path in routes]
     admitted = share @ best
     floors = sparse.csr_array(sparse.vstack([limits, -share]))
     ceilings = np.concatenate([np.ones(limits.shape[0]), -admitted])
@@ -143,7 +143,7 @@ def _solve(phase: CallPhase, unit_bps: float) -> Bound:
     if (limits @ chosen).max() > 1 + _MAX_GAP or ceiling - slopes @ chosen > _MAX_GAP * scale:
         raise RunError("the bound could not be found to six digits. Use less extreme numbers.")
     probabilities: dict[str, list[float]] = {each.name: [] for each in phase.classes}
-    for (_, each, _), probability in zip(routes, (chosen * reach).tolist(), strict=True):
+    for (_, each, _), probability in zip(routes, (chosen * max_shares).tolist(), strict=True):
         probabilities[each.name].append(min(1.0, float(f"{probability:.10g}")) + 0.0)
     prices = duals[: len(labels)] / capacities * unit_bps + 0.0
     return Bound(

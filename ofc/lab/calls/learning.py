@@ -86,8 +86,8 @@ class AdmissionLearner:
         response = routes.at_links(np.where(self.probabilities > 0, slopes, 0.0)[routes.hop_routes])
         self._response = np.maximum(response, _MEMORY * self._response)
         # A link that nothing uses any more must still come down from its price.
-        least = self._capacities_bps / np.maximum(self.prices, self._stiffness.max())
-        return np.asarray(np.maximum(self._response, least))
+        minimum = self._capacities_bps / np.maximum(self.prices, self._stiffness.max())
+        return np.asarray(np.maximum(self._response, minimum))
 
     def _choose(self) -> Floats:
         prices, anchors = self._routes.along(self.prices).tolist(), self._anchors.tolist()
@@ -129,6 +129,6 @@ class AdmissionLearner:
         # Each call's room that is kept cuts the better calls' blocking by a constant factor.
         shortfalls = np.log(mean_gains[links] + tiny) - np.log(gains + tiny)
         # A full link's load swings by the root of the calls that it holds.
-        most = np.sqrt(self._capacities_bps) / np.sqrt(sizes_bps + tiny) / 2
-        calls = np.floor(np.clip(self._rules.reserve * shortfalls, 0.0, most[links]))
+        maximum = np.sqrt(self._capacities_bps) / np.sqrt(sizes_bps + tiny) / 2
+        calls = np.floor(np.clip(self._rules.reserve * shortfalls, 0.0, maximum[links]))
         return np.asarray(calls * sizes_bps[links])

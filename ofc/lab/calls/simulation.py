@@ -73,15 +73,15 @@ class CallSimulation:
             for b in self.bounds
         )
         windows = duration_s / self._calls.admission.window_s
-        for count, most, what, advice in (
+        for count, maximum, what, advice in (
             (total, MAX_CALLS, "calls", "Shorten duration, or lower arrivals"),
             (windows, MAX_WINDOWS, "windows", "Shorten duration, or lengthen admission.window"),
             (min(total, carried), MAX_IN_PROGRESS, "calls at once", "Lower arrivals"),
         ):
-            if count > most:
+            if count > maximum:
                 raise InputError(
                     f"{self.scenario.name} needs {count:.3g} {what}, and the simulator's limit is "
-                    f"{most:.3g}. {advice}."
+                    f"{maximum:.3g}. {advice}."
                 )
 
     def interrupt(self) -> None:
@@ -179,8 +179,8 @@ class CallSimulation:
                 _, left = heapq.heappop(departures)
                 for link in links_of[left]:
                     free[link] += needs[left]
-            for link, room in gates[route]:
-                if free[link] < room:
+            for link, needed in gates[route]:
+                if free[link] < needed:
                     fates.append(2)
                     break
             else:

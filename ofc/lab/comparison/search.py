@@ -16,8 +16,8 @@ FAILED: Cost = (math.inf, math.inf)
 # A trial multiplies the first step by 2 to the power of its exponent. The coarse trials are a
 # factor of 4 apart, since the steps that work often span little more than that.
 _COARSE = 2.0
-_FIRST_REACH = 4.0
-_MOST_REACH = 24.0
+_FIRST_SPAN = 4.0
+_MAX_SPAN = 24.0
 _FINE = (1.0, 0.5, 0.25)
 
 
@@ -57,7 +57,7 @@ def next_trials(costs: Mapping[float, Cost]) -> list[float]:
     It widens a coarse grid until the best trial is inside it, and then narrows in on that trial.
     """
     if not costs:
-        return [float(x) for x in np.arange(-_FIRST_REACH, _FIRST_REACH + 1, _COARSE)]
+        return [float(x) for x in np.arange(-_FIRST_SPAN, _FIRST_SPAN + 1, _COARSE)]
     best, low, high = best_of(costs), min(costs), max(costs)
     if costs[best] == FAILED:
         return []
@@ -65,7 +65,7 @@ def next_trials(costs: Mapping[float, Cost]) -> list[float]:
     if wider := [
         edge + outward * count
         for edge, outward in ((low, -_COARSE), (high, _COARSE))
-        if costs[edge] == costs[best] and abs(edge) < _MOST_REACH
+        if costs[edge] == costs[best] and abs(edge) < _MAX_SPAN
         for count in (1, 2)
     ]:
         return wider

@@ -27,14 +27,14 @@ from ofcproto.laws.utilities import CURVED
 from ofcproto.model.scenario import Initial, Scenario
 
 DEFAULT_INTERVALS = 100_000
-_LEAST_INTERVALS = 1000
+_MIN_INTERVALS = 1000
 # The run is cut into this many segments, whose spectra are averaged.
 _SEGMENTS = 6
 _BANDS_PER_DECADE = 12
 _THEORY_POINTS = 2000
 # The theory takes a matrix inverse at each frequency, and the measurement keeps every step.
-_MOST_STATES = 100
-_MOST_VALUES = 20_000_000
+_MAX_STATES = 100
+_MAX_VALUES = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -62,8 +62,8 @@ def frequency_response(
 ) -> list[Response]:
     """A response for each pair of `step` and `anchor_step`, or else for the scenario's own."""
     scenario = loaded(scenario)
-    if intervals < _LEAST_INTERVALS:
-        raise InputError(f"{intervals} intervals are too few. Use at least {_LEAST_INTERVALS}.")
+    if intervals < _MIN_INTERVALS:
+        raise InputError(f"{intervals} intervals are too few. Use at least {_MIN_INTERVALS}.")
     own = scenario.network.control.algorithm
     if not (isinstance(own, Proximal) and own.stiffness):
         raise InputError(
@@ -121,10 +121,10 @@ class _OperatingPoint:
                 'Give one emulate = { noise = "10%" }.'
             )
         states = len(self._paths) + len(self._labels)
-        if states > _MOST_STATES or states * intervals > _MOST_VALUES:
+        if states > _MAX_STATES or states * intervals > _MAX_VALUES:
             raise InputError(
                 f"{scenario.name} has {states} paths in use and full links. The limits are "
-                f"{_MOST_STATES}, and {_MOST_VALUES:,} for that times the intervals. Use fewer."
+                f"{_MAX_STATES}, and {_MAX_VALUES:,} for that times the intervals. Use fewer."
             )
 
     def _coupling(self, stiffness: float) -> Floats:

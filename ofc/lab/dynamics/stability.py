@@ -28,7 +28,7 @@ from ofcproto.model.scenario import Initial, PreferenceEvent, Scenario
 Method = Literal["model", "search"]
 
 # The simulator searches only so many phases: the least stable by the model, or else the first.
-MOST_SEARCHES = 8
+MAX_SEARCHES = 8
 # Answers that are further apart than this share get a note.
 AGREEMENT = 0.1
 # Steps are tried up to this many times the scenario's, and down to its inverse.
@@ -36,7 +36,7 @@ _FURTHEST = 1e9
 # A trial lasts this many periods of the oscillation that its delay allows, which is long enough to
 # tell a step from one that is 1% larger.
 _TRIAL_PERIODS = 100
-_LEAST_TRIAL_INTERVALS = 600
+_MIN_TRIAL_INTERVALS = 600
 # A trial is stable if its swing halves from its second quarter to its last. At the critical step
 # itself, the swing falls by 42%.
 _FADING = 0.5
@@ -127,7 +127,7 @@ def find_stability(
         notes.append(f"Only the simulator was used, because {error}")
     simulated = {}
     weakest = sorted(range(len(optima)), key=lambda index: linear.get(index, 0.0))
-    searched = [] if only == "model" else weakest[:MOST_SEARCHES]
+    searched = [] if only == "model" else weakest[:MAX_SEARCHES]
     bar.expect(len(searched))
     for index in searched:
         simulated[index] = _search(_trial(scenario, optima[index]), seed, linear.get(index, 0.0))
@@ -197,7 +197,7 @@ def _trial(scenario: Scenario, optimum: Optimum) -> Scenario:
     phase, intervals_s = optimum.phase, _intervals_s(scenario, optimum)
     period_s = (4 * _delay(scenario, optimum) + 2) * min(intervals_s)
     samples = math.ceil(
-        max(_TRIAL_PERIODS * period_s, _LEAST_TRIAL_INTERVALS * max(intervals_s)) / min(intervals_s)
+        max(_TRIAL_PERIODS * period_s, _MIN_TRIAL_INTERVALS * max(intervals_s)) / min(intervals_s)
     )
     duration_s = samples * min(intervals_s)
     live = {flow.name for flow in live_part(phase).flows}

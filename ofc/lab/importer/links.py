@@ -11,7 +11,7 @@ from ofcproto import limits
 from ofcproto.errors import prefixed, quote
 from ofcproto.names import fold, printable
 
-_MOST_ASSUMPTIONS = 30
+_MAX_ASSUMPTIONS = 30
 
 
 @dataclass
@@ -62,8 +62,8 @@ def find_links(graph: Graph, reader: QuantityReader, notes: list[str]) -> list[I
                 unpaired[source, target].append(link)
 
     assumptions = reader.assumptions.most_common()
-    notes += [f"{text}, for {_edges(count)}." for text, count in assumptions[:_MOST_ASSUMPTIONS]]
-    if more := assumptions[_MOST_ASSUMPTIONS:]:
+    notes += [f"{text}, for {_edges(count)}." for text, count in assumptions[:_MAX_ASSUMPTIONS]]
+    if more := assumptions[_MAX_ASSUMPTIONS:]:
         notes.append(f"Made {len(more)} more such assumptions; check the capacities below.")
     if one_way := sum(map(len, unpaired.values())):
         notes.append(f"Made {_edges(one_way)} with no opposite edge two-way, as every link is.")

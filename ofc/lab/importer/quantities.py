@@ -21,7 +21,7 @@ _DELAY_KEY = re.compile(r"(?:delay|latency)[ _-]?\(?(ms|us|s|sec|)\)?")
 _LENGTH_KEY = re.compile(r"(?:distance|dist|length|(?=km))[ _-]?\(?(km|m|miles|mi|)\)?")
 _LABEL_KEYS = ("linklabel", "linktype", "linknote")
 # A speed with no unit that is below this is surely not in bit/s.
-_LEAST_BARE_BPS = 50_000
+_MIN_BARE_BPS = 50_000
 
 Position = tuple[float, float]
 """Latitude and longitude in radians."""
@@ -59,7 +59,7 @@ class QuantityReader:
         if self._options.capacity_unit:
             return number * self._options.capacity_unit.bps(500)
         unit_bps = self._graph.capacity_unit_bps
-        if not unit_bps and number < _LEAST_BARE_BPS:
+        if not unit_bps and number < _MIN_BARE_BPS:
             if labelled := self._labelled_speed(edge.attributes):
                 return labelled
             raise InputError(

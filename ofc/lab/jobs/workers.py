@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 K = TypeVar("K")
 
 # Tasks that wait in a user's executor. It is enough for a large cluster, and bounds memory.
-_MOST_SUBMITTED = 2048
+_MAX_SUBMITTED = 2048
 
 
 @dataclass(frozen=True)
@@ -163,7 +163,7 @@ def run_on(
     unsent: list[tuple[K, Task]] = []
     try:
         while True:
-            for key, task in islice(waiting, _MOST_SUBMITTED - len(submitted)):
+            for key, task in islice(waiting, _MAX_SUBMITTED - len(submitted)):
                 unsent = [(key, task)]
                 submitted[executor.submit(Task.perform, task)] = unsent[0]
                 unsent = []

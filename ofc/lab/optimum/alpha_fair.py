@@ -26,15 +26,15 @@ def solve_alpha_fair(
     `guess` has a price for each link.
     """
     shares = routes / capacities[:, None]  # of a link that a rate of 1 takes
-    least_prices = weights * (shares.max(axis=0) / _TOO_FAST) ** alphas
+    min_prices = weights * (shares.max(axis=0) / _TOO_FAST) ** alphas
     prices = guess.copy()
     for _ in range(_ROUNDS):
         path_prices = prices @ routes
-        if (cheap := path_prices < least_prices).any():
+        if (cheap := path_prices < min_prices).any():
             # Each such flow raises the price of its fullest link.
-            loads = shares @ (weights / np.maximum(path_prices, least_prices)) ** (1 / alphas)
+            loads = shares @ (weights / np.maximum(path_prices, min_prices)) ** (1 / alphas)
             fullest = (routes[:, cheap] * loads[:, None]).argmax(axis=0)
-            lacking = (least_prices * _TOO_FAST**alphas - path_prices)[cheap]
+            lacking = (min_prices * _TOO_FAST**alphas - path_prices)[cheap]
             np.maximum.at(prices, fullest, prices[fullest] + lacking)
             path_prices = prices @ routes
         rates = (weights / path_prices) ** (1 / alphas)

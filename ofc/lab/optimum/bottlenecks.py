@@ -12,7 +12,7 @@ from ofcproto.laws.base import MAX_PRICE
 from ofcproto.laws.utilities import Demand
 from ofcproto.model.scenario import Phase
 
-_LEAST_PRICE = 1 / MAX_PRICE
+_MIN_PRICE = 1 / MAX_PRICE
 # So many halvings of a price's logarithm leave no error that a float can hold.
 _HALVINGS = 64
 
@@ -29,8 +29,8 @@ def solve_bottlenecks(phase: Phase, demands: dict[str, Demand], unit_bps: float)
     link_prices = dict(loads_bps)
 
     def clearing_price(label: str) -> float:
-        room = (phase.capacities_bps[label] - loads_bps[label]) / unit_bps
-        return _clearing_price([demands[name] for name in waiting[label].elements()], room)
+        available = (phase.capacities_bps[label] - loads_bps[label]) / unit_bps
+        return _clearing_price([demands[name] for name in waiting[label].elements()], available)
 
     rates_bps, prices = dict.fromkeys(paths, 0.0), dict.fromkeys(paths, 0.0)
     offers = {label: clearing_price(label) for label in waiting}
@@ -70,13 +70,13 @@ def solve_bottlenecks(phase: Phase, demands: dict[str, Demand], unit_bps: float)
     )
 
 
-def _clearing_price(demands: list[Demand], room: float) -> float:
+def _clearing_price(demands: list[Demand], available: float) -> float:
     """The lowest price at which the flows fit."""
-    if sum([demand.rate_at(0.0) for demand in demands]) <= room:
+    if sum([demand.rate_at(0.0) for demand in demands]) <= available:
         return 0.0
-    low, high = _LEAST_PRICE, MAX_PRICE
+    low, high = _MIN_PRICE, MAX_PRICE
     for _ in range(_HALVINGS):
         middle = math.sqrt(low * high)
-        fits = sum([demand.rate_at(middle) for demand in demands]) <= room
+        fits = sum([demand.rate_at(middle) for demand in demands]) <= available
         low, high = (low, middle) if fits else (middle, high)
     return high

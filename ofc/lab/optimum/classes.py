@@ -25,7 +25,7 @@ _TOLERANCE = 1e-7
 _ROUNDING = 1e-11
 # Classes that feed on each other's leavings can swing, so later rounds take half steps.
 _FULL_STEP_ROUNDS = 12
-_MOST_ROUNDS = 400
+_MAX_ROUNDS = 400
 
 
 def is_sliced(phase: Phase, network: Network) -> bool:
@@ -45,7 +45,7 @@ def solve_classes(phase: Phase, network: Network, solve: Solver) -> Optimum:
         for label in flow.labels:
             wants[label][flow.traffic_class] = math.inf
     optima: dict[str, Optimum] = {}
-    for round_ in range(_MOST_ROUNDS):
+    for round_ in range(_MAX_ROUNDS):
         is_settled = True
         for name, flows in members.items():
             slices_bps = {

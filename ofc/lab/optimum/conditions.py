@@ -30,8 +30,8 @@ def violation(
         wanted = demand.rate_at(price)
         if isinstance(demand.utility, Piecewise):
             # At a piece's own slope, any rate along it will do.
-            least, most = (demand.rate_at(price * (1 + side * _TIE)) for side in (1, -1))
-            wanted = min(max(total, least), most)
+            minimum, maximum = (demand.rate_at(price * (1 + side * _TIE)) for side in (1, -1))
+            wanted = min(max(total, minimum), maximum)
         # A flow with an optimal rate of zero gives no scale for a relative error.
         size = max(total, 1e-9 * min(capacities[link] for link in paths[0]))
         errors.append(abs(wanted - total) / size)

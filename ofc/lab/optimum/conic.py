@@ -15,7 +15,7 @@ def solve_prices(problem: Problem) -> Floats:
     """
     demands, routes = problem.demands, problem.routes
     links, flows = routes.shape
-    share = problem.least_on_path(problem.capacity / routes.sum(axis=1))
+    share = problem.min_on_path(problem.capacity / routes.sum(axis=1))
     share = np.clip(share, demands.low, demands.high)
 
     # The utility is worth * f(z * stretch + offset), where f is a logarithm or a power.

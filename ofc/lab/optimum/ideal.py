@@ -16,10 +16,10 @@ from ofcproto.model.scenario import Flow, Phase, Scenario
 from ofcproto.units import format_time
 
 # A trace is followed in steps of one sample, but in no more steps than this.
-_MOST_TRACE_STEPS = 500
+_MAX_TRACE_STEPS = 500
 # The run stops after this much work, which takes about a minute. A flow that is active at one
 # arrival or completion is one unit, and solving adds more.
-_MOST_WORK = 6_000_000
+_MAX_WORK = 6_000_000
 
 
 class Stretch(NamedTuple):
@@ -61,7 +61,7 @@ def play_ideal(scenario: Scenario) -> Ideal:
 
 def _trace_steps_s(scenario: Scenario) -> Iterator[float]:
     if any(link.emulation.trace for f in scenario.flows for path in f.paths for link in path):
-        step_s = max(scenario.network.sample_s, scenario.duration_s / _MOST_TRACE_STEPS)
+        step_s = max(scenario.network.sample_s, scenario.duration_s / _MAX_TRACE_STEPS)
         yield from (n * step_s for n in range(1, math.ceil(scenario.duration_s / step_s - 1e-6)))
 
 
@@ -85,7 +85,7 @@ class _IdealRun:
         listed = (flow for flow in phase.flows if flow.name not in ends_s)
         active = [*listed, *(flow for flow in self._active if flow.workload)]
         kinds = {flow.name: instants.kind_of(flow) for flow in active}
-        while now < phase.end_s and self._work <= _MOST_WORK:
+        while now < phase.end_s and self._work <= _MAX_WORK:
             while coming and coming[-1].start_s <= now:
                 active.append(flow := coming.pop())
                 kinds[flow.name] = instants.kind_of(flow)

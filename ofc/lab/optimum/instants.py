@@ -17,8 +17,8 @@ from ofcproto.model.network import Network
 from ofcproto.model.scenario import Flow, Phase
 
 # The dense method's time grows with the cube of the kinds of flow.
-_MOST_DENSE_KINDS = 400
-_MOST_REMEMBERED = 4096
+_MAX_DENSE_KINDS = 400
+_MAX_REMEMBERED = 4096
 # Of one dense problem, and of each flow in a general one.
 _DENSE_WORK = 40
 _GENERAL_WORK = 400
@@ -88,7 +88,7 @@ class Instants:
     def solve(self, flows: Sequence[Flow], kinds: tuple[int, ...]) -> Allocation:
         """`kinds` has each flow's, and is sorted."""
         if kinds not in self._remembered:
-            if len(self._remembered) >= _MOST_REMEMBERED:
+            if len(self._remembered) >= _MAX_REMEMBERED:
                 self._remembered.clear()
             self._remembered[kinds] = self._solve_densely(kinds) or self._solve_generally(flows)
         return self._remembered[kinds]
@@ -96,11 +96,11 @@ class Instants:
     def _solve_densely(self, numbers: tuple[int, ...]) -> Allocation | None:
         crowds = Counter(numbers)
         kinds = [self._kinds[number] for number in crowds]
-        if not 0 < len(kinds) <= _MOST_DENSE_KINDS or not all(kind.curve for kind in kinds):
+        if not 0 < len(kinds) <= _MAX_DENSE_KINDS or not all(kind.curve for kind in kinds):
             return None
         self._work += _DENSE_WORK + len(kinds) ** 2 / 200
         counts = np.array(list(crowds.values()))
-        weights, alphas, most = np.array([kind.curve for kind in kinds]).T
+        weights, alphas, maximum = np.array([kind.curve for kind in kinds]).T
         hop_links = np.concatenate([kind.link_rows for kind in kinds])
         hop_kinds = np.repeat(range(len(kinds)), [len(kind.link_rows) for kind in kinds])
         sharers = np.bincount(hop_links, minlength=len(self._capacities))
@@ -109,11 +109,11 @@ class Instants:
         matters[[kind.narrowest for kind in kinds]] = True
         rows, kept = np.flatnonzero(matters), matters[hop_links]
         # A maximum rate is one more link, which only its own flows cross.
-        capped = np.flatnonzero(np.isfinite(most))
+        capped = np.flatnonzero(np.isfinite(maximum))
         routes = np.zeros((len(rows) + len(capped), len(kinds)))
         routes[np.searchsorted(rows, hop_links[kept]), hop_kinds[kept]] = 1
         routes[len(rows) + np.arange(len(capped)), capped] = 1
-        capacities = np.concatenate([self._capacities[rows], (counts * most)[capped]])
+        capacities = np.concatenate([self._capacities[rows], (counts * maximum)[capped]])
         guess = np.concatenate([self._prices[rows], np.zeros(len(capped))])
         # Flows that are alike act as one with a greater weight.
         with np.errstate(all="ignore"):

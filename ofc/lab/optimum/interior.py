@@ -18,8 +18,8 @@ from ofc.lab.optimum.problem import Demands, Floats, Sparse
 
 _ROUNDS = 400
 # How much of the way to a bound one step may go.
-_REACH = 0.95
-_LEAST_GAP = 1e-16
+_STEP_TO_BOUNDARY = 0.95
+_MIN_GAP = 1e-16
 _MEASURE_PACE = 0.3
 
 Indices = NDArray[np.intp]
@@ -43,7 +43,7 @@ def approach(mesh: Mesh) -> Iterator[tuple[Floats, Floats]]:
     """Yield the paths' rates and the links' prices, ever nearer to the optimum."""
     point = _Point(mesh)
     for _ in range(_ROUNDS):
-        if not point.step() or point.gap < _LEAST_GAP:
+        if not point.step() or point.gap < _MIN_GAP:
             break
         if point.gap < 1e-8:
             yield point.rounded()
@@ -71,17 +71,17 @@ class _Point:
         shares = (mesh.capacity / routes.sum(axis=1) / 2)[(by_path := routes.tocsc()).indices]
         rates = np.minimum.reduceat(shares, by_path.indptr[:-1])
         self._fair = self._members @ rates
-        room = np.minimum(self._fair[mesh.part_flows], (parts.high - parts.low) / 2)
-        self._parts = parts.low + room
+        slack = np.minimum(self._fair[mesh.part_flows], (parts.high - parts.low) / 2)
+        self._parts = parts.low + slack
         self._worths = self._marginals()
         self._sizes = self._measure()
         self._flow_prices = self._sizes[1].copy()
         on_paths = self._flow_prices[mesh.path_flows]
         on_parts = self._flow_prices[mesh.part_flows]
         above = (parts.high - self._parts)[self._capped]
-        self._slacks = np.r_[rates, mesh.capacity / 2, room[self._floored], above]
+        self._slacks = np.r_[rates, mesh.capacity / 2, slack[self._floored], above]
         self._prices = np.r_[
-            on_paths, self._least_on_link(on_paths), on_parts[self._floored], on_parts[self._capped]
+            on_paths, self._min_on_link(on_paths), on_parts[self._floored], on_parts[self._capped]
         ]
         self.gap = self._length = 1.0
 
@@ -89,7 +89,7 @@ class _Point:
         parts = self._mesh.parts
         return np.where(self._mesh.straight, parts.weight, parts.marginal(self._parts))
 
-    def _least_on_link(self, of_path: Floats) -> Floats:
+    def _min_on_link(self, of_path: Floats) -> Floats:
         routes = self._mesh.routes
         return np.minimum.reduceat(of_path[routes.indices], routes.indptr[:-1])
 
@@ -97,9 +97,9 @@ class _Point:
         """A typical rate and price for each flow, to scale its errors by. Neither is ever zero."""
         mesh, parts = self._mesh, self._mesh.parts
         rates = np.maximum(np.bincount(mesh.part_flows, self._parts), 1e-9 * self._fair)
-        least = np.where(parts.quadratic, 1e-6 * parts.weight * parts.shift, 1e-300)
+        minimum = np.where(parts.quadratic, 1e-6 * parts.weight * parts.shift, 1e-300)
         prices = np.full(len(rates), np.inf)
-        np.minimum.at(prices, mesh.part_flows, np.maximum(self._marginals(), least))
+        np.minimum.at(prices, mesh.part_flows, np.maximum(self._marginals(), minimum))
         return rates, prices
 
     def _scales(self) -> tuple[Floats, Floats]:
@@ -109,7 +109,7 @@ class _Point:
         on_paths = prices[mesh.path_flows]
         return (
             np.r_[rates[mesh.path_flows], mesh.capacity, rates[flows]],
-            np.r_[on_paths, self._least_on_link(on_paths), prices[flows]],
+            np.r_[on_paths, self._min_on_link(on_paths), prices[flows]],
         )
 
     def step(self) -> bool:
@@ -127,7 +127,7 @@ class _Point:
         moves = np.r_[slacks, prices, worths[self._powers]]
         if not np.isfinite(moves).all():
             return False
-        self._length = length = 1 / max(1.0, float((-moves / values).max()) / _REACH)
+        self._length = length = 1 / max(1.0, float((-moves / values).max()) / _STEP_TO_BOUNDARY)
         self._slacks += length * slacks
         self._prices += length * prices
         self._parts += length * parts
@@ -142,7 +142,7 @@ class _Point:
     def _direction(self, aims: Floats) -> tuple[Floats, Floats, Floats, Floats, Floats]:
         mesh, routes, members = self._mesh, self._mesh.routes, self._members
         floored, capped, owners = self._floored, self._capped, mesh.part_flows
-        rates, room = np.split(self._slacks, self._cuts)[:2]
+        rates, slack = np.split(self._slacks, self._cuts)[:2]
         link_prices = np.split(self._prices, self._cuts)[1]
         # A pair's new price is pull - stiffness * the change of its slack.
         pulls = np.split(aims / self._slacks, self._cuts)
@@ -168,12 +168,12 @@ class _Point:
         matrix: Any = sparse.block_array(blocks)
         right = np.r_[
             pulls[0] + self._flow_prices[mesh.path_flows] - routes.T @ link_prices,
-            mesh.capacity - routes @ rates - room * pulls[1] / link_prices,
+            mesh.capacity - routes @ rates - slack * pulls[1] / link_prices,
             members @ rates - np.bincount(owners, self._parts + give * force),
         ]
         sizes, size_prices = self._sizes
         ratios = np.sqrt(sizes / size_prices)
-        link_ratios = np.sqrt(self._least_on_link(size_prices[mesh.path_flows]) / mesh.capacity)
+        link_ratios = np.sqrt(self._min_on_link(size_prices[mesh.path_flows]) / mesh.capacity)
         scale = diagonal(np.r_[ratios[mesh.path_flows], link_ratios, 1 / ratios])
         factors = linalg.splu((scale @ matrix @ scale).tocsc())
         answer: Any = scale @ factors.solve(scale @ right)
@@ -181,8 +181,8 @@ class _Point:
 
         rate_moves, price_moves, flow_moves = np.split(answer, self._cuts[:2])
         part_moves = give * (force - flow_moves[owners])
-        room_moves = (pulls[1] - link_prices - price_moves) / stiffness[1]
-        slacks = np.r_[rate_moves, room_moves, part_moves[floored], -part_moves[capped]]
+        slack_moves = (pulls[1] - link_prices - price_moves) / stiffness[1]
+        slacks = np.r_[rate_moves, slack_moves, part_moves[floored], -part_moves[capped]]
         prices = (aims - self._prices * slacks) / self._slacks - self._prices
         return slacks, prices, part_moves, marginals - self._worths - bend * part_moves, flow_moves
 

@@ -24,8 +24,8 @@ def solve_mesh(
     violation: Callable[[Floats, Floats], float],
 ) -> tuple[Floats, Floats]:
     """Return the paths' rates and the links' prices that `violation` finds best."""
-    most = [sum(float(capacity[list(path)].min()) for path in paths) for paths in routes]
-    parts, owners, straight = cut_into_parts(demands, most)
+    maximum = [sum(float(capacity[list(path)].min()) for path in paths) for paths in routes]
+    parts, owners, straight = cut_into_parts(demands, maximum)
     mesh = Mesh(
         Demands.of(parts),
         np.isin(np.arange(len(parts)), straight),
@@ -43,18 +43,18 @@ def solve_mesh(
 
 
 def minimums_fit(demands: Sequence[Demand], routes: Routes, capacity: Floats) -> bool:
-    least = np.array([demand.min_rate for demand in demands])
-    if not least.any():
+    minimum = np.array([demand.min_rate for demand in demands])
+    if not minimum.any():
         return True
     owners = _owners(routes)
     # The variables are shares of each flow's minimum.
-    loads = incidence([path for paths in routes for path in paths]) * least[owners]
+    loads = incidence([path for paths in routes for path in paths]) * minimum[owners]
     answer = optimize.linprog(  # type: ignore[call-overload]  # it takes sparse matrices
         np.zeros(len(owners)),
         sparse.diags_array(1 / capacity) @ loads,
         np.ones(len(capacity)),
         incidence([[owner] for owner in owners.tolist()]),
-        np.ones(len(least)),
+        np.ones(len(minimum)),
     )
     return bool(answer.success)
 

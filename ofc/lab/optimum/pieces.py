@@ -24,12 +24,12 @@ def solve_pieces(
     demands: Sequence[Demand], paths: Sequence[Sequence[int]], capacity: Floats
 ) -> tuple[Floats, Floats]:
     """Return the flows' rates and the links' prices."""
-    most = [float(capacity[list(path)].min()) for path in paths]
-    columns, owners, straight = cut_into_parts(demands, most)
+    maximum = [float(capacity[list(path)].min()) for path in paths]
+    columns, owners, straight = cut_into_parts(demands, maximum)
     problem = Problem.of(columns, [paths[flow] for flow in owners], capacity)
     flat = problem.demands
     slopes = flat.weight[straight]
-    lengths = np.minimum(flat.high, problem.least_on_path(capacity))[straight]
+    lengths = np.minimum(flat.high, problem.min_on_path(capacity))[straight]
     # Starting from nothing shares a tie evenly.
     parts, prices = np.zeros(len(columns)), None
     for bend in _BENDS:
@@ -46,7 +46,7 @@ def solve_pieces(
 
 
 def cut_into_parts(
-    demands: Sequence[Demand], most: Sequence[float]
+    demands: Sequence[Demand], maximum: Sequence[float]
 ) -> tuple[list[Demand], list[int], list[int]]:
     """Return the parts, each one's flow, and which of them are straight pieces."""
     parts: list[Demand] = []
@@ -55,7 +55,7 @@ def cut_into_parts(
     for flow, demand in enumerate(demands):
         if isinstance(utility := demand.utility, Piecewise):
             # The cap is above any rate that fits, so that it takes no part of the price.
-            cut = _cut(utility, demand, 2 * most[flow])
+            cut = _cut(utility, demand, 2 * maximum[flow])
             straight += range(len(parts), len(parts) + len(cut))
         else:
             cut = [demand]
@@ -66,11 +66,11 @@ def cut_into_parts(
 
 def _cut(utility: Piecewise, demand: Demand, cap: float) -> list[Demand]:
     """A demand for each piece above the minimum rate, whose weight is the piece's slope."""
-    start, most = demand.min_rate, min(demand.max_rate, cap)
+    start, maximum = demand.min_rate, min(demand.max_rate, cap)
     # The minimum rate is a piece that cannot move.
     pieces = [Demand(Quadratic(utility.slopes[0], 0.0), start, start)] if start else []
     for end, slope in zip(utility.ends, utility.slopes, strict=True):
-        if (length := min(end, most) - start) > 0:
+        if (length := min(end, maximum) - start) > 0:
             pieces.append(Demand(Quadratic(slope, 0.0), 0.0, length))
             start += length
     return pieces

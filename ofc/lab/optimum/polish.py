@@ -19,30 +19,30 @@ _DAMPING = 1e-9
 
 
 def polish(problem: Problem, prices: Floats) -> Floats:
-    best, least = prices, np.inf
+    best, minimum = prices, np.inf
     for _ in range(_ROUNDS):
         prices = _clear_each_link(problem, prices)
         prices = _newton(problem, prices)
-        if (error := np.abs(_errors(problem, prices)).max()) < least:
-            best, least = prices, error
-        elif least <= _ROUNDING:
+        if (error := np.abs(_errors(problem, prices)).max()) < minimum:
+            best, minimum = prices, error
+        elif minimum <= _ROUNDING:
             break
-        if least <= _TOLERANCE:
+        if minimum <= _TOLERANCE:
             break
     # A price that remains on a link with spare capacity is rounding error.
-    return np.where(_room(problem, best) > 1e-6, 0.0, best)
+    return np.where(_slack(problem, best) > 1e-6, 0.0, best)
 
 
-def _room(problem: Problem, prices: Floats) -> Floats:
+def _slack(problem: Problem, prices: Floats) -> Floats:
     rates = problem.demands.rate_at(problem.path_prices(prices))
     return 1 - problem.loads(rates) / problem.capacity
 
 
 def _errors(problem: Problem, prices: Floats) -> Floats:
     """Zero for a link that is full, or has room and no price."""
-    cheapest = problem.least_on_link(problem.path_prices(prices))
-    room = _room(problem, prices)
-    return np.where(prices > 0, np.minimum(room, 1e6 * prices / cheapest), np.minimum(room, 0.0))
+    cheapest = problem.min_on_link(problem.path_prices(prices))
+    slack = _slack(problem, prices)
+    return np.where(prices > 0, np.minimum(slack, 1e6 * prices / cheapest), np.minimum(slack, 0.0))
 
 
 def _clear_each_link(problem: Problem, prices: Floats) -> Floats:
@@ -93,7 +93,7 @@ def _descend(problem: Problem, prices: Floats, step: Floats) -> Floats:
         return (prices + length * step).clip(min=0.0)
 
     def falling(length: float) -> bool:
-        return bool(step @ (_room(problem, along(length)) * problem.capacity) < 0)
+        return bool(step @ (_slack(problem, along(length)) * problem.capacity) < 0)
 
     if falling(1.0):
         return along(1.0)
@@ -124,10 +124,10 @@ def _newton_step(problem: Problem, prices: Floats) -> Floats:
             matrix.tocsc(), diag_pivot_thresh=0.0, options={"SymmetricMode": True}
         )
         move = scale @ factors.solve(scale @ (excess - hessian @ step)[free])
-        reach = np.where(move < 0, (prices + step)[free] / -move, np.inf)
-        length = min(1.0, reach.min())
+        to_zero = np.where(move < 0, (prices + step)[free] / -move, np.inf)
+        length = min(1.0, to_zero.min())
         step[free] += length * move
-        stopped = free[reach <= length]
+        stopped = free[to_zero <= length]
         step[stopped], moving[stopped] = -prices[stopped], False
         if length == 1 or not stopped.size:
             break

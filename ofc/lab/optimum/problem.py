@@ -117,9 +117,9 @@ class Problem:
     def flows_on(self, link: int) -> NDArray[np.int32]:
         return self.routes.indices[self.routes.indptr[link] : self.routes.indptr[link + 1]]
 
-    def least_on_link(self, of_flow: Floats) -> Floats:
+    def min_on_link(self, of_flow: Floats) -> Floats:
         return np.minimum.reduceat(of_flow[self.routes.indices], self.routes.indptr[:-1])
 
-    def least_on_path(self, of_link: Floats) -> Floats:
+    def min_on_path(self, of_link: Floats) -> Floats:
         paths = self.routes.tocsc()
         return np.minimum.reduceat(of_link[paths.indices], paths.indptr[:-1])

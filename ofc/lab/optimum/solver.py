@@ -196,6 +196,9 @@ def _safe_step(
     if straight or not network.control.algorithm.heeds_utility:
         return None
     curves = Demands.of(demands)
-    reach = [phase.reach_bps(flow) / network.unit_bps for flow in phase.flows]
-    gain = curves.slope(np.where(np.isfinite(curves.high), curves.high, reach)).max() * crowding
+    path_capacities = [phase.path_capacity_bps(flow) / network.unit_bps for flow in phase.flows]
+    gain = (
+        curves.slope(np.where(np.isfinite(curves.high), curves.high, path_capacities)).max()
+        * crowding
+    )
     return float(2 / gain) if 1e-300 < gain < np.inf else None

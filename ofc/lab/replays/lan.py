@@ -24,7 +24,7 @@ _PING_S = 0.5
 _LOGINS_AT_ONCE = 8
 # The share of a sample by which clocks may be out before a run says so.
 _CLOCK_SHARE = 0.25
-_MOST_FAULTS = 8
+_MAX_FAULTS = 8
 
 
 def check_logins(scenario: Scenario) -> None:
@@ -105,10 +105,10 @@ class LanBackend:
 
     def _raise_faults(self) -> None:
         if lines := [f"{host}: {host.fault}" for host in self._hosts if host.fault]:
-            more = [f"and {len(lines) - _MOST_FAULTS} more."] if lines[_MOST_FAULTS:] else []
+            more = [f"and {len(lines) - _MAX_FAULTS} more."] if lines[_MAX_FAULTS:] else []
             count = "a host is" if len(lines) == 1 else f"{len(lines)} hosts are"
             heading = f"{count} not ready, so nothing was started."
-            raise RunError("\n  ".join([heading, *lines[:_MOST_FAULTS], *more]))
+            raise RunError("\n  ".join([heading, *lines[:_MAX_FAULTS], *more]))
 
     @property
     def delay_s(self) -> float:

@@ -166,8 +166,8 @@ def source_groups(scenario: Scenario) -> list[list[Flow]]:
 def _wish_for(preference: Preference, speed: float) -> tuple[Wish, Points]:
     """A preference as a plan carries it, with its rates multiplied by `speed`."""
     low_bps, high_bps = preference.min_rate_bps * speed, preference.max_rate_bps * speed
-    most_bps = high_bps if high_bps < math.inf else None
-    wish = Wish(preference.weight, preference.utility, low_bps, most_bps, preference.alpha)
+    max_bps = high_bps if high_bps < math.inf else None
+    wish = Wish(preference.weight, preference.utility, low_bps, max_bps, preference.alpha)
     return wish, tuple((rate_bps * speed, worth) for rate_bps, worth in preference.points)
 
 

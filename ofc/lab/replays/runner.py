@@ -191,9 +191,9 @@ class Replay:
         """Start a few at a time, so that none waits long for the processor."""
         started: list[Child] = []
 
-        def wait_until_starting(most: int) -> None:
+        def wait_until_starting(maximum: int) -> None:
             deadline_s = time.monotonic() + _START_S
-            while len(starting := [child for child in started if not child.ready]) > most:
+            while len(starting := [child for child in started if not child.ready]) > maximum:
                 children.poll(0.05)
                 self._check_interrupt()
                 if children.failure:

@@ -23,7 +23,7 @@ _MISSED_SHARE = 0.05
 # With no emulation, a received rate that is off the allowed one by more than this share means that
 # the hosts lagged.
 _LAG_SHARE = 0.02
-_LEAST_SAMPLES = 4
+_MIN_SAMPLES = 4
 # The next run will not stall in just the same way, so the named speed leaves this much room.
 _MARGIN = 2.0
 
@@ -69,17 +69,17 @@ class Shortfalls:
         packet_bps = 8 * network.packet_size / network.sample_s
         for start_s, end_s in pairwise(self._scenario.boundaries_s()):
             measured = (flows.times_s > end_s - (end_s - start_s) / 4) & (flows.times_s <= end_s)
-            if measured.sum() < _LEAST_SAMPLES:
+            if measured.sum() < _MIN_SAMPLES:
                 continue
             rates = (flows[key][:, measured] for key in ("allowed_bps", "received_bps"))
             for name, allowed, received in zip(flows.names, *rates, strict=True):
                 gap_bps = abs(np.mean(received - allowed))
-                most_bps = max(_LAG_SHARE * allowed.mean(), packet_bps)
-                if gap_bps > most_bps and name not in exempt:
+                max_bps = max(_LAG_SHARE * allowed.mean(), packet_bps)
+                if gap_bps > max_bps and name not in exempt:
                     text = f"flow {quote(name)} did not arrive at the rate that it was allowed"
                     self.causes.setdefault(f"flow {name}", text)
                     if not self._is_overloaded:  # a delay spoils less of a longer measurement
-                        self._slow_to(self._speed * most_bps / gap_bps)
+                        self._slow_to(self._speed * max_bps / gap_bps)
 
     def warning(self, summary: Summary) -> str:
         causes = list(self.causes.values())

@@ -26,38 +26,40 @@ def verdicts(summary: CallSummary) -> list[str]:
     ]
 
 
-def richest(phase: CallPhaseSummary, most: int) -> list[str]:
-    """A phase's classes; if they are more than `most`, those with the most revenue."""
-    if len(phase.classes) <= most:
+def richest(phase: CallPhaseSummary, maximum: int) -> list[str]:
+    """A phase's classes; if they are more than `maximum`, those with the most revenue."""
+    if len(phase.classes) <= maximum:
         return list(phase.classes)
-    return sorted(phase.classes, key=lambda name: -phase.classes[name].bound_revenue_per_s)[:most]
+    return sorted(phase.classes, key=lambda name: -phase.classes[name].bound_revenue_per_s)[
+        :maximum
+    ]
 
 
-def class_rows(summary: CallSummary, phase: CallPhaseSummary, most: int) -> Rows:
+def class_rows(summary: CallSummary, phase: CallPhaseSummary, maximum: int) -> Rows:
     rows = []
-    for name in richest(phase, most):
+    for name in richest(phase, maximum):
         each = phase.classes[name]
         revenues = map(number, (each.bound_revenue_per_s, each.measured_revenue_per_s))
         losses = map(share, (1 - sum(each.bound_probabilities), each.refused, each.blocked))
         rows.append([name, *revenues, *losses])
-    return in_phase(phase, rows, len(phase.classes) - most, "smaller classes")
+    return in_phase(phase, rows, len(phase.classes) - maximum, "smaller classes")
 
 
-def route_rows(summary: CallSummary, phase: CallPhaseSummary, most: int) -> Rows:
+def route_rows(summary: CallSummary, phase: CallPhaseSummary, maximum: int) -> Rows:
     rows = []
-    for name in richest(phase, most):
+    for name in richest(phase, maximum):
         each = phase.classes[name]
         for index, nodes in enumerate(summary.paths[name]):
             learnt = each.measured_probabilities[index] if each.measured_probabilities else None
             best = each.bound_probabilities[index]
             rows.append(["" if index else name, route(nodes), share(best), share(learnt)])
-    return in_phase(phase, rows, len(phase.classes) - most, "smaller classes")
+    return in_phase(phase, rows, len(phase.classes) - maximum, "smaller classes")
 
 
-def link_rows(summary: CallSummary, phase: CallPhaseSummary, most: int) -> Rows:
+def link_rows(summary: CallSummary, phase: CallPhaseSummary, maximum: int) -> Rows:
     links = list(phase.links.items())
-    if len(links) > most:
-        links = sorted(links, key=lambda item: -item[1].bound_price)[:most]
+    if len(links) > maximum:
+        links = sorted(links, key=lambda item: -item[1].bound_price)[:maximum]
     rows = [
         [
             label,
@@ -66,7 +68,7 @@ def link_rows(summary: CallSummary, phase: CallPhaseSummary, most: int) -> Rows:
         ]
         for label, link in links
     ]
-    return in_phase(phase, rows, len(phase.links) - most, "cheaper links")
+    return in_phase(phase, rows, len(phase.links) - maximum, "cheaper links")
 
 
 RowsOf = Callable[[CallSummary, CallPhaseSummary, int], Rows]

@@ -125,8 +125,8 @@ def add_caption(figure: Figure, text: str) -> None:
     figure.supxlabel(text, fontsize="small", color=FAINT, x=0.008, ha="left", wrap=True)
 
 
-def label(text: str, most: int = 40) -> str:
-    short = text if len(text) <= most else text[: most - 1] + "…"
+def label(text: str, maximum: int = 40) -> str:
+    short = text if len(text) <= maximum else text[: maximum - 1] + "…"
     # matplotlib leaves out a label that starts with an underscore.
     return f" {short}" if short.startswith("_") else short
 
@@ -206,8 +206,8 @@ def _wrap_titles(figure: Figure) -> None:
     letter_in = _LETTER_EM * mpl.rcParams["axes.titlesize"] / 72
     for axes in figure.axes:
         if (title := axes.get_title("left")) and (place := axes.get_subplotspec()):
-            room_in = (width_in() - 0.5) / place.get_gridspec().ncols
-            axes.set_title(textwrap.fill(title, max(12, int(room_in / letter_in))))
+            space_in = (width_in() - 0.5) / place.get_gridspec().ncols
+            axes.set_title(textwrap.fill(title, max(12, int(space_in / letter_in))))
 
 
 def _remove_titles(figure: Figure) -> None:

@@ -18,7 +18,7 @@ from ofc.lab.results.summary import SETTLED_WITHIN
 from ofcproto.units import rate_scale
 
 # More scores than this in one table would not fit the page.
-_MOST_COLUMNS = 7
+_MAX_COLUMNS = 7
 _GOALS = {
     "settling": "the law settled soonest, and of equals the one with the least mean error",
     "completion": "the fewest flows were unfinished, and then their mean time was least",
@@ -132,7 +132,7 @@ def _seeds(score: Score) -> str:
 
 def _tables(headers: list[str], rows: list[list[str]]) -> Iterator[str]:
     """As many as it takes to show every column. Each starts with the algorithms."""
-    count = math.ceil((len(headers) - 1) / _MOST_COLUMNS)
+    count = math.ceil((len(headers) - 1) / _MAX_COLUMNS)
     for part in np.array_split(np.arange(1, len(headers)), count):
         columns = [0, *part.tolist()]
         yield page.table(

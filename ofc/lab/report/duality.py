@@ -16,7 +16,7 @@ from ofc.lab.results.summary import samples_within
 # Below this share of the values that it is the difference of, an excess is rounding error.
 _ROUNDING = 1e-13
 # The radii of more phases would overlap.
-_MOST_LABELS = 6
+_MAX_LABELS = 6
 # The share of the axis that is added above the curves, for the radii.
 _HEADROOM = 0.2
 
@@ -97,7 +97,7 @@ def _draw_descent(axes: Axes, result: Result, times_s: Floats) -> None:
             powers = logs[middle] + 2 * np.log(radius) * (own_s - own_s[middle]) / interval_s
             shown = np.exp(np.where(powers < np.nanmax(logs), powers, np.nan))
             (lines["linearised"],) = axes.plot(own_s, shown, color=INK, linestyle=DOTTED)
-        if len(summary.phases) <= _MOST_LABELS:
+        if len(summary.phases) <= _MAX_LABELS:
             measured = theory.measured_radius and f"\nmeasured {_radius(theory.measured_radius)}"
             axes.annotate(
                 f"radius {_radius(radius)}{measured or ''}",

@@ -12,9 +12,9 @@ from ofc.lab.report.canvas import COLOURS
 from ofc.lab.report.packing import pack_numbers, placeholder
 
 # A group of charts over time averages consecutive samples until it is within all three limits.
-_MOST_POINTS_PER_CURVE = 20_000
-_MOST_POINTS = 4_000_000
-_MOST_BYTES = 900_000
+_MAX_POINTS_PER_CURVE = 20_000
+_MAX_POINTS = 4_000_000
+_MAX_BYTES = 900_000
 
 
 @dataclass(frozen=True)
@@ -85,13 +85,13 @@ def _fit(group: Group) -> tuple[int, list[dict[str, object]]]:
     samples, stride = len(group.x), 1
     if is_time := group.x_title is None:
         points = sum(layer.values.size for layer in layers)
-        stride = int(np.ceil(max(samples / _MOST_POINTS_PER_CURVE, points / _MOST_POINTS, 1)))
+        stride = int(np.ceil(max(samples / _MAX_POINTS_PER_CURVE, points / _MAX_POINTS, 1)))
     while True:
         packed = [pack_numbers(_means(layer.values, stride)) for layer in layers]
         size = sum(map(len, packed))
-        if size <= _MOST_BYTES or stride >= samples or not is_time:
+        if size <= _MAX_BYTES or stride >= samples or not is_time:
             break
-        stride = int(np.ceil(stride * size / _MOST_BYTES))
+        stride = int(np.ceil(stride * size / _MAX_BYTES))
     texts = iter(packed)
     return min(stride, samples), [
         {

@@ -82,8 +82,8 @@ def time_axis(axes: Axes, summary: Summary, labelled: bool) -> None:
         for start_s in starts:
             axes.axvline(start_s, color="#d5d5d5", linewidth=0.8, zorder=0.5)
     ticks = [0, *starts, summary.duration_s]
-    most_ticks = 6 if canvas.is_narrow() else 12
-    if len(starts) >= 2 and np.diff(ticks).min() >= summary.duration_s / most_ticks:
+    max_ticks = 6 if canvas.is_narrow() else 12
+    if len(starts) >= 2 and np.diff(ticks).min() >= summary.duration_s / max_ticks:
         axes.set_xticks(ticks, [f"{tick:.4g}" for tick in ticks])
 
 
@@ -251,8 +251,8 @@ def _rates_against_optimum(axes: Axes, summary: Summary) -> None:
     if points:
         optimal, errors = np.array(points).T
         axes.scatter(optimal / size, 100 * errors, s=12, color=COLOURS[0], alpha=0.5, linewidths=0)
-        reach = max(6.0, 110 * np.abs(errors).max())
-        axes.set_ylim(-reach, reach)
+        limit = max(6.0, 110 * np.abs(errors).max())
+        axes.set_ylim(-limit, limit)
         if optimal.max() > 10 * optimal.min():
             axes.set_xscale("log")
             canvas.label_log_axis(axes.xaxis)

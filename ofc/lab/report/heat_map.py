@@ -29,7 +29,7 @@ _PRINTED = (
     "revenue_per_s",
     "share_of_bound",
 )
-_MOST_TICKS = 8
+_MAX_TICKS = 8
 
 
 def has_one(curves: Curves) -> bool:
@@ -83,7 +83,7 @@ def _draw_outcomes(axes: Axes, outcomes: Floats) -> None:
 
 
 def _label_cells(axis: Axis, labels: Sequence[str], may_turn: bool) -> None:
-    places = range(0, len(labels), math.ceil(len(labels) / _MOST_TICKS))
+    places = range(0, len(labels), math.ceil(len(labels) / _MAX_TICKS))
     texts = [canvas.label(labels[place], 24) for place in places]
     is_tight = may_turn and len(texts) * max(map(len, texts)) > 24
     slant = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if is_tight else {}

@@ -9,10 +9,10 @@ from ofc.lab.report.wording import caption
 from ofc.lab.results.result import Result
 from ofcproto.units import format_rate, rate_scale
 
-_MOST_LINKS = 3
+_MAX_LINKS = 3
 # A learnt capacity below this share of the file's is worth a figure.
 _GAP = 0.9
-_MOST_LOADS = 4
+_MAX_LOADS = 4
 
 
 def limited_links(result: Result) -> list[int]:
@@ -29,7 +29,7 @@ def limited_links(result: Result) -> list[int]:
         if limited[row].any()
     }
     used = [row for row, share in fullness.items() if share]
-    return sorted(sorted(used, key=lambda row: -fullness[row])[:_MOST_LINKS])
+    return sorted(sorted(used, key=lambda row: -fullness[row])[:_MAX_LINKS])
 
 
 def capacities(result: Result) -> Figure:
@@ -79,7 +79,7 @@ def loads(result: Result) -> Figure:
     upper, queues = panels[0], panels[-1]
     lines: Entries = []
     keys = {}
-    for row, colour in zip(rows[:_MOST_LOADS], figures.LINK_COLOURS, strict=False):
+    for row, colour in zip(rows[:_MAX_LOADS], figures.LINK_COLOURS, strict=False):
         label, capacities_bps = links.names[row], np.full(len(middles_s), np.nan)
         lines.append((upper.plot(middles_s, links["load_bps"][row] / size, color=colour)[0], label))
         for phase in summary.phases:
@@ -94,7 +94,7 @@ def loads(result: Result) -> Figure:
         if summary.shows_queue:
             packets = links["queue_ms"][row] / 1e3 * capacities_bps / (8 * summary.packet_size)
             queues.plot(links.times_s, packets, color=colour)
-    some = f" ({_MOST_LOADS} of {len(rows)} full links)" if len(rows) > _MOST_LOADS else ""
+    some = f" ({_MAX_LOADS} of {len(rows)} full links)" if len(rows) > _MAX_LOADS else ""
     upper.set_title(f"Loads{some}")
     figures.rate_axis(upper, summary)
     canvas.legend(upper, [*lines, *((handle, text) for text, handle in keys.items())])

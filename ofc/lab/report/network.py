@@ -23,12 +23,12 @@ from ofc.lab.results.summary import LinkSummary, PhaseSummary, Summary
 from ofcd.runtime.console import number
 
 # A larger network is drawn without the links that no flow uses.
-_MOST_IDLE_LINKS = 1000
+_MAX_IDLE_LINKS = 1000
 # With more nodes, or more bottlenecks, the labels would cover each other.
-_MOST_NODE_LABELS = 80
-_MOST_PRICE_LABELS = 12
+_MAX_NODE_LABELS = 80
+_MAX_PRICE_LABELS = 12
 # The page holds at most this many states of links, over all the phases that it offers.
-_MOST_STATES = 20_000
+_MAX_STATES = 20_000
 # The name, colour and line width of each kind of link, in the order of `_kind`.
 _KINDS = (("idle", "#d0d0d0", 1.0), ("has room", COLOURS[5], 1.6), ("bottleneck", COLOURS[1], 3.0))
 _LABEL: dict[str, Any] = {"textcoords": "offset points", "size": "small", "zorder": 4}
@@ -72,7 +72,7 @@ class _Price(Annotation):
 
 def _topology(summary: Summary) -> Topology:
     labels = list(summary.phases[0].links)
-    return _laid_out(tuple(labels if len(labels) <= _MOST_IDLE_LINKS else used_links(summary)))
+    return _laid_out(tuple(labels if len(labels) <= _MAX_IDLE_LINKS else used_links(summary)))
 
 
 @functools.lru_cache(maxsize=1)
@@ -101,7 +101,7 @@ def _busyness(phase: PhaseSummary) -> tuple[int, int, float]:
 def _marks(topology: Topology, phase: PhaseSummary) -> dict[str, int]:
     """Where on its curve each of the dearest links has its price."""
     prices = {label: phase.links[label].optimal_price for label in topology.curves}
-    dearest = sorted(prices, key=lambda label: -prices[label])[:_MOST_PRICE_LABELS]
+    dearest = sorted(prices, key=lambda label: -prices[label])[:_MAX_PRICE_LABELS]
     return topology.marks(label for label in dearest if prices[label] > 0)
 
 
@@ -138,7 +138,7 @@ def draw(result: Result) -> Figure:
         axes.add_artist(_Price(price, middle, (7 * across, 11 * up), ha=side, **_PRICE_LABEL))
     places = np.array(list(topology.nodes.values()))
     axes.scatter(places[:, 0], places[:, 1], s=36, color=INK, zorder=3)
-    if len(topology.nodes) <= _MOST_NODE_LABELS:
+    if len(topology.nodes) <= _MAX_NODE_LABELS:
         for name, (x, y) in (topology.nodes | topology.stubs).items():
             axes.annotate(canvas.label(name), (x, y), (0, -14), ha="center", **_LABEL)
     when = wording.span(phase)
@@ -154,8 +154,8 @@ def draw(result: Result) -> Figure:
 def section(summary: Summary, phases: Sequence[PhaseSummary]) -> str:
     """The picture to explore, in which the reader chooses among `phases`."""
     topology = _topology(summary)
-    most = max(1, _MOST_STATES // len(topology.curves))
-    phases = sorted(sorted(phases, key=_busyness, reverse=True)[:most], key=lambda p: p.start_s)
+    maximum = max(1, _MAX_STATES // len(topology.curves))
+    phases = sorted(sorted(phases, key=_busyness, reverse=True)[:maximum], key=lambda p: p.start_s)
     states = [[phase.links[label] for label in topology.curves] for phase in phases]
     columns = {key: [[getattr(link, key) for link in row] for row in states] for key in _COLUMNS}
     columns["kind"] = [[_kind(link) for link in row] for row in states]
@@ -174,8 +174,8 @@ def section(summary: Summary, phases: Sequence[PhaseSummary]) -> str:
         "firstPhase": max(range(len(phases)), key=lambda index: _busyness(phases[index])),
         "states": {key: pack_numbers(np.array(rows, dtype=float)) for key, rows in columns.items()},
         "kinds": _kinds(topology),
-        "labelsNodes": len(topology.nodes) <= _MOST_NODE_LABELS,
-        "mostPriceLabels": _MOST_PRICE_LABELS,
+        "labelsNodes": len(topology.nodes) <= _MAX_NODE_LABELS,
+        "mostPriceLabels": _MAX_PRICE_LABELS,
         "hasPrices": summary.has_prices,
     }
     note = (

@@ -18,7 +18,7 @@ from ofcproto.model.network import describe_parameters
 Runs = Mapping[str, Result]
 
 # Flows or links beyond this many would hide each other. Each gets a panel, and each run a colour.
-_MOST_PANELS = 4
+_MAX_PANELS = 4
 
 
 def named(results: Sequence[Result]) -> dict[str, Result]:
@@ -77,7 +77,7 @@ def _largest(runs: Runs, kind: str, column: str) -> tuple[list[str], int]:
         for name, total in zip(series.names, np.nansum(series[column], axis=1), strict=True):
             if name in used:
                 totals[name] = totals.get(name, 0.0) + total
-    chosen = sorted(totals, key=lambda name: -totals[name])[:_MOST_PANELS]
+    chosen = sorted(totals, key=lambda name: -totals[name])[:_MAX_PANELS]
     return [name for name in totals if name in chosen], len(totals)
 
 

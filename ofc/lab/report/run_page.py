@@ -20,10 +20,10 @@ from ofcd.runtime.console import number
 from ofcproto.units import format_rate, format_time
 
 _ROWS_PER_PHASE = 20
-_MOST_PHASES = 40
+_MAX_PHASES = 40
 _RATE_HEADERS = (">in the file", ">real", ">learnt", ">optimal load", ">measured")
 _LINK_HEADERS = ("phase", "link", *_RATE_HEADERS, ">optimal price", ">measured")
-_MOST_ROWS = 1000
+_MAX_ROWS = 1000
 
 
 def render(result: Result, pictures: Mapping[str, Picture]) -> str:
@@ -92,7 +92,7 @@ def _flow_table(summary: Summary, phases: list[PhaseSummary]) -> Iterator[str]:
 
 
 def _longest(phases: list[PhaseSummary]) -> list[PhaseSummary]:
-    longest = sorted(phases, key=lambda phase: phase.start_s - phase.end_s)[:_MOST_PHASES]
+    longest = sorted(phases, key=lambda phase: phase.start_s - phase.end_s)[:_MAX_PHASES]
     return sorted(longest, key=lambda phase: phase.start_s)
 
 
@@ -168,6 +168,6 @@ def _totals(summary: Summary) -> Iterator[str]:
 
 def _first_rows(headers: list[str], rows: list[list[str]]) -> Iterator[str]:
     if rows:
-        yield page.table(headers, [rows[:_MOST_ROWS]])
-    if len(rows) > _MOST_ROWS:
-        yield page.aside(f"These are the first {_MOST_ROWS} of {len(rows)}. summary.json has all.")
+        yield page.table(headers, [rows[:_MAX_ROWS]])
+    if len(rows) > _MAX_ROWS:
+        yield page.aside(f"These are the first {_MAX_ROWS} of {len(rows)}. summary.json has all.")

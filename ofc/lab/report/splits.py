@@ -8,7 +8,7 @@ from ofc.lab.report.wording import caption, route
 from ofc.lab.results.result import Result
 from ofc.lab.results.traces import path_name
 
-_MOST_FLOWS = 4
+_MAX_FLOWS = 4
 
 
 def draw(result: Result) -> Figure:
@@ -17,7 +17,7 @@ def draw(result: Result) -> Figure:
     size, _ = figures.rate_unit(summary)
     flows = {name: f for phase in summary.phases for name, f in phase.flows.items() if f.paths}
     middles_s = paths.times_s - summary.sample_s / 2
-    figure, panels = canvas.panels(min(len(flows), _MOST_FLOWS), caption(summary))
+    figure, panels = canvas.panels(min(len(flows), _MAX_FLOWS), caption(summary))
     for axes, (name, flow) in zip(panels, flows.items(), strict=False):
         entries: Entries = []
         keys = {}
@@ -38,6 +38,6 @@ def draw(result: Result) -> Figure:
         figures.rate_axis(axes, summary)
         canvas.legend(axes, [*entries, *((line, key) for key, line in keys.items())])
         figures.time_axis(axes, summary, labelled=axes is panels[-1])
-    if len(flows) > _MOST_FLOWS:
-        figure.suptitle(f"The first {_MOST_FLOWS} of {len(flows)} flows with several paths")
+    if len(flows) > _MAX_FLOWS:
+        figure.suptitle(f"The first {_MAX_FLOWS} of {len(flows)} flows with several paths")
     return figure

@@ -62,13 +62,13 @@ def _merged(series: Series, owners: Mapping[str, str]) -> Series:
     return Series(series.kind, tuple(members), series.times_s, columns)
 
 
-def apart(result: Result, most: int) -> list[Result]:
-    """A summed result's listed flows, and its workloads. More than `most` of those become one."""
+def apart(result: Result, maximum: int) -> list[Result]:
+    """A summed result's listed flows and workloads. More than `maximum` of those become one."""
     summary, flows = result.summary, result.traces.flows
     sums = set(map(row_name, summary.totals.workloads if summary.totals else ()))
     listed = flows.of_rows([row for row, name in enumerate(flows.names) if name not in sums])
     drawn = flows.of_rows([row for row, name in enumerate(flows.names) if name in sums])
-    if len(drawn.names) > most:
+    if len(drawn.names) > maximum:
         drawn = _merged(drawn, dict.fromkeys(drawn.names, f"all {len(drawn.names)} workloads"))
     return [Result(summary, dataclasses.replace(result.traces, flows=x)) for x in (listed, drawn)]
 

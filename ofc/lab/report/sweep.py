@@ -19,11 +19,11 @@ from ofc.lab.results.measures import Measure
 from ofc.lab.sweeps import Sweep, summary_table
 from ofcproto.errors import RunError
 
-_MOST_ROWS = 1000
-_MOST_NOTICES = 5
-_MOST_TICKS = 8
+_MAX_ROWS = 1000
+_MAX_NOTICES = 5
+_MAX_TICKS = 8
 # More measures than this in one table would not fit the page.
-_MOST_COLUMNS = 6
+_MAX_COLUMNS = 6
 # A completion time stays beside the count of the unfinished flows.
 _SIZED = [
     ["completed_flows", "unfinished_flows", "completion_mean_s", "overload"],
@@ -39,7 +39,7 @@ def _spaced(curves: Curves) -> list[int]:
     places = np.log(curves.x) if curves.x_is_log else curves.x
     chosen = [0]
     for index, place in enumerate(places):
-        if place - places[chosen[-1]] > np.ptp(places) / _MOST_TICKS:
+        if place - places[chosen[-1]] > np.ptp(places) / _MAX_TICKS:
             chosen.append(index)
     return chosen
 
@@ -130,21 +130,21 @@ def _panel(axes: Axes, curves: Curves, key: str, measure: Measure) -> None:
 
 
 def notices(sweep: Sweep) -> list[str]:
-    errors = sweep.errors.most_common(_MOST_NOTICES)
+    errors = sweep.errors.most_common(_MAX_NOTICES)
     failures = [f"{count} of the runs failed: {error}" for error, count in errors]
     return [note for note in (sweep.earlier_note, *sweep.completion_notes, *failures) if note]
 
 
-def tables(curves: Curves, most_rows: int) -> list[str]:
+def tables(curves: Curves, max_rows: int) -> list[str]:
     """The points' means, in as many tables as they need. Settling shows even if nothing settled."""
     grouped = set(itertools.chain(_SETTLING, *_SIZED))
     keys = [key for key in curves.measures if key not in grouped]
-    groups = [keys[first : first + _MOST_COLUMNS] for first in range(0, len(keys), _MOST_COLUMNS)]
+    groups = [keys[first : first + _MAX_COLUMNS] for first in range(0, len(keys), _MAX_COLUMNS)]
     if "worst_settle_s" in curves.sweep.columns:
         groups.insert(0, _SETTLING)
     if "completed_flows" in curves.sweep.columns:
         groups += _SIZED
-    found = (summary_table(curves.sweep, group, most_rows) for group in groups or [[]])
+    found = (summary_table(curves.sweep, group, max_rows) for group in groups or [[]])
     return [page.table(headers, [rows]) for headers, rows in found]
 
 
@@ -174,7 +174,7 @@ def render(curves: Curves, pictures: dict[str, canvas.Picture]) -> str:
             heat_map.section(curves),
             explorer.section(group),
             page.heading("Points"),
-            *tables(curves, _MOST_ROWS),
+            *tables(curves, _MAX_ROWS),
             page.figures(pictures),
         ],
     )

@@ -23,9 +23,9 @@ _MARKS = [4, 3, 5, 2, 6, 1, 7]
 # A label's width and height as shares of the picture, and how many of those apart is far enough.
 _LABEL_BOX = (0.08, 0.035)
 _CLEAR_BOXES = 1.3
-# The layout takes as many rounds as this many distances allow, and at most _MOST_ROUNDS.
-_MOST_DISTANCES = 30_000_000
-_MOST_ROUNDS = 200
+# The layout takes as many rounds as this many distances allow, and at most _MAX_ROUNDS.
+_MAX_DISTANCES = 30_000_000
+_MAX_ROUNDS = 200
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ def _lay_out(count: int, edges: list[tuple[int, int]]) -> Floats:
     hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() + 1
     weights = np.divide(1, hops**2, out=np.zeros_like(hops), where=hops > 0)
     places = _first_guess(hops)
-    for _ in range(min(_MOST_ROUNDS, _MOST_DISTANCES // count**2) if count > 1 else 0):
+    for _ in range(min(_MAX_ROUNDS, _MAX_DISTANCES // count**2) if count > 1 else 0):
         pulls = weights * hops / np.maximum(cdist(places, places), 1e-9)
         wanted = (weights - pulls) @ places + pulls.sum(axis=1, keepdims=True) * places
         # Half a step, since all the nodes move at once.

@@ -28,9 +28,9 @@ from ofc.lab.results.result import Result
 from ofc.lab.sweeps import Sweep
 from ofcproto.errors import InputError, quote
 
-_MOST_PHASES = 20
+_MAX_PHASES = 20
 _ROWS_PER_PHASE = 10
-_MOST_POINTS = 40
+_MAX_POINTS = 40
 
 
 AnyResult = Result | CallResult | Comparison | Sweep
@@ -50,18 +50,18 @@ def plot(result: AnyResult, figure: str, look: Look) -> Figure:
 
 
 def tables(
-    result: Result | CallResult, most_rows: int, most_phases: int | None = None
+    result: Result | CallResult, max_rows: int, max_phases: int | None = None
 ) -> list[tuple[Sequence[str], list[list[list[str]]]]]:
     """A run's main tables that have rows. Each has its headers, and its rows in groups."""
     if isinstance(result, CallResult):
         summary = result.summary
-        groups = [[*call_wording.class_rows(summary, p, most_rows)] for p in summary.phases]
+        groups = [[*call_wording.class_rows(summary, p, max_rows)] for p in summary.phases]
         return [(call_wording.CLASS_HEADERS, groups)]
-    phases = result.summary.phases[:most_phases]
+    phases = result.summary.phases[:max_phases]
     found = [
         (
             wording.flow_headers(result.summary),
-            [[*wording.flow_rows(p, most_rows)] for p in phases],
+            [[*wording.flow_rows(p, max_rows)] for p in phases],
         ),
         (classes.HEADERS, [[*classes.rows(phase)] for phase in phases]),
         *((headers, [rows]) for headers, rows in workloads.tables(result.summary)),
@@ -73,9 +73,9 @@ def html(result: AnyResult) -> str:
     match result:
         case Result(summary):
             texts = [wording.caption(summary), wording.verdict(summary), *wording.notices(summary)]
-            if (count := len(summary.phases)) > _MOST_PHASES:
-                texts.append(f"These are the first {_MOST_PHASES} of {count} phases.")
-            shown = [page.table(*each) for each in tables(result, _ROWS_PER_PHASE, _MOST_PHASES)]
+            if (count := len(summary.phases)) > _MAX_PHASES:
+                texts.append(f"These are the first {_MAX_PHASES} of {count} phases.")
+            shown = [page.table(*each) for each in tables(result, _ROWS_PER_PHASE, _MAX_PHASES)]
         case CallResult(calls):
             texts = [*call_wording.verdicts(calls), *wording.notices(calls)]
             shown = [page.table(*each) for each in tables(result, call_page.ROWS_PER_PHASE)]
@@ -84,7 +84,7 @@ def html(result: AnyResult) -> str:
             texts, shown = wording.comparison_notices(result), [page.table(headers, [rows])]
         case Sweep():
             texts = [sweep.method(result), *sweep.notices(result)]
-            shown = sweep.tables(Curves(result), _MOST_POINTS)
+            shown = sweep.tables(Curves(result), _MAX_POINTS)
     return "".join([*map(page.paragraph, texts), *shown])
 
 

@@ -46,10 +46,10 @@ def notices(summary: Summary | CallSummary) -> list[str]:
     """The run's warnings, after a note if it did not finish."""
     if summary.status == "complete":
         return summary.warnings
-    reach = f"{summary.completed_s:g} s of {summary.duration_s:g} s"
+    progress = f"{summary.completed_s:g} s of {summary.duration_s:g} s"
     cause = f": {summary.error}" if isinstance(summary, Summary) and summary.error else "."
     verb = "was interrupted" if summary.status == "interrupted" else summary.status
-    return [f"The run {verb} after {reach}{cause}", *summary.warnings]
+    return [f"The run {verb} after {progress}{cause}", *summary.warnings]
 
 
 def comparison_notices(comparison: Comparison) -> list[str]:
@@ -213,11 +213,11 @@ def at_least(figure: str, unfinished_flows: int) -> str:
     return f"≥ {figure}" if unfinished_flows and figure != "-" else figure
 
 
-def flow_rows(phase: PhaseSummary, most: int) -> Iterator[list[str]]:
-    """A phase's flows; if they are more than `most`, those furthest from their optimum."""
+def flow_rows(phase: PhaseSummary, maximum: int) -> Iterator[list[str]]:
+    """A phase's flows; if they are more than `maximum`, those furthest from their optimum."""
     flows = list(phase.flows.items())
-    if len(flows) > most:
-        flows = sorted(flows, key=lambda item: -abs(item[1].error or 0))[:most]
+    if len(flows) > maximum:
+        flows = sorted(flows, key=lambda item: -abs(item[1].error or 0))[:maximum]
     rows: list[list[str]] = []
     for name, flow in flows:
         rates = map(rate, (flow.optimal_bps, flow.measured_bps))
@@ -232,4 +232,4 @@ def flow_rows(phase: PhaseSummary, most: int) -> Iterator[list[str]]:
             rows.append(
                 [f"· {route(path.nodes)}", optimal, rate(path.measured_bps), "", *prices, ""]
             )
-    return in_phase(phase, rows, len(phase.flows) - most, "closer flows")
+    return in_phase(phase, rows, len(phase.flows) - maximum, "closer flows")

@@ -20,11 +20,11 @@ from ofcproto.units import format_size
 T = TypeVar("T")
 Table = tuple[list[str], list[list[str]]]
 
-_MOST_LISTED = 20
+_MAX_LISTED = 20
 _TIME_HEADERS = (">mean time", ">ideal", ">median", ">99th pct.")
 _POOLED_HEADERS = (">completed", *_TIME_HEADERS, ">slowdown, median", ">99th pct.")
 # More points than this would only make a figure or a page slow to open.
-_MOST_POINTS = 5000
+_MAX_POINTS = 5000
 _TIME = "completion time (s)"
 _CDF_TITLE = "Flows that completed within a time"
 
@@ -42,7 +42,7 @@ def completions(summary: Summary) -> Floats:
 
 def _thinned(items: list[T]) -> list[T]:
     """Keeps the last, which is the extreme of a sorted list."""
-    return items[:: -(len(items) // _MOST_POINTS + 1)][::-1]
+    return items[:: -(len(items) // _MAX_POINTS + 1)][::-1]
 
 
 def distribution(summary: Summary) -> Floats:
@@ -109,8 +109,8 @@ def tables(summary: Summary) -> Iterator[Table]:
         for name, flow in totals.flows.items()
         if flow.size_bytes and not flow.workload
     ]
-    if len(listed) > _MOST_LISTED:
-        listed[_MOST_LISTED:] = [[f"{len(listed) - _MOST_LISTED} more flows", "", "", ""]]
+    if len(listed) > _MAX_LISTED:
+        listed[_MAX_LISTED:] = [[f"{len(listed) - _MAX_LISTED} more flows", "", "", ""]]
     if listed:
         yield ["flow", ">bytes", ">completed in", ">ideal"], listed
     pooled = dict(totals.workloads)

@@ -15,12 +15,12 @@ from ofc.lab.theory.traits import has_prices
 from ofcproto.model.scenario import Scenario
 
 # Every phase of every run gets a spectral radius, so only a model that takes milliseconds will do.
-_MOST_STATES = 150
+_MAX_STATES = 150
 # Prices have stopped converging once they move by less than this share of the highest, or by less
 # than so many times their usual move at the end of the phase.
 _ROUNDING = 1e-9
 _NOISES = 10.0
-_LEAST_MOVES = 4
+_MIN_MOVES = 4
 
 
 class Convergence(Struct, frozen=True):
@@ -60,8 +60,8 @@ def follow_phase(
         traces.duality["value"][row, span] = np.where(np.isfinite(values), values, np.nan)
     radius = measured = interval_s = None
     with suppress(NotLinearError):
-        model = LinearModel(scenario, optimum) if len(problem.names) <= _MOST_STATES else None
-        if model and 0 < model.states <= _MOST_STATES:
+        model = LinearModel(scenario, optimum) if len(problem.names) <= _MAX_STATES else None
+        if model and 0 < model.states <= _MAX_STATES:
             radius, interval_s = model.spectral_radius(), model.interval_s
             measured = _measured_radius(prices, network.sample_s / interval_s)
     return Convergence(
@@ -80,7 +80,7 @@ def _measured_radius(prices: Floats, intervals: float) -> float | None:
     """
     stride = math.ceil(1 / intervals - _ROUNDING)
     moves = np.linalg.norm(np.diff(prices[::stride], axis=0), axis=1)
-    if len(moves) < 2 * _LEAST_MOVES or not np.isfinite(moves).all():
+    if len(moves) < 2 * _MIN_MOVES or not np.isfinite(moves).all():
         return None
     # An oscillation is measured by its peaks.
     envelope = np.maximum.accumulate(moves[::-1])[::-1]
@@ -88,7 +88,7 @@ def _measured_radius(prices: Floats, intervals: float) -> float | None:
     first, last = int(moves.argmax()), int((envelope > floor).sum())
     later = np.arange((first + last) // 2, last)
     peaks = later[moves[later] == envelope[later]]
-    if len(peaks) < _LEAST_MOVES:
+    if len(peaks) < _MIN_MOVES:
         return None
     slope = np.polyfit(peaks, np.log(moves[peaks]), 1)[0]
     return math.exp(slope / (stride * intervals))

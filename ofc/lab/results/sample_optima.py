@@ -15,8 +15,8 @@ from ofcproto.model.network import AUTO_CAPACITY, Network
 from ofcproto.model.scenario import CapacityEvent, Phase, Scenario
 
 # Limits on solver work. Beyond them, consecutive samples share one optimum.
-_MOST_SOLVES = 500
-_MOST_SOLVED_FLOWS = 20_000
+_MAX_SOLVES = 500
+_MAX_SOLVED_FLOWS = 20_000
 
 
 def varies(optimum: Optimum, network: Network) -> bool:
@@ -57,7 +57,7 @@ def fill_theory(
     capacities = Capacities(network)
     events = [event for event in reversed(scenario.events) if isinstance(event, CapacityEvent)]
     middles_s = traces.times_s - network.sample_s / 2
-    solves = min(_MOST_SOLVES, max(1, _MOST_SOLVED_FLOWS // len(scenario.flows)))
+    solves = min(_MAX_SOLVES, max(1, _MAX_SOLVED_FLOWS // len(scenario.flows)))
     stride = max(1, math.ceil(len(middles_s) / solves))
     unknown_bps = [
         network.line(link, AUTO_CAPACITY).bps for link in all_resources(network).values()

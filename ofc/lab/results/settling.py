@@ -24,8 +24,8 @@ def settling(optimum: Optimum, traces: Traces, network: Network) -> tuple[float 
     optimal = np.c_[[optimum.rates_bps[flow.name] for flow in phase.flows]]
     # A tolerance of 10% means nothing at an optimum of zero, so such a flow gets 0.1% of its path's
     # capacity.
-    least = np.c_[[phase.reach_bps(f) for f in phase.flows]]
-    tolerances = np.where(optimal > 0, SETTLED_WITHIN * optimal, least / 1000)
+    minimum = np.c_[[phase.path_capacity_bps(f) for f in phase.flows]]
+    tolerances = np.where(optimal > 0, SETTLED_WITHIN * optimal, minimum / 1000)
     near = (np.abs(allowed - optimal) <= tolerances).all(axis=0)
 
     # A sample's mean can be right while the rate swings inside it.

@@ -24,7 +24,7 @@ QueueDelays = Mapping[str, Mapping[float, float]]
 """By link: for each queueing delay in milliseconds, the bits that waited so long."""
 
 # Keeps logarithms and quotients finite where everything was lost.
-_LEAST_SURVIVAL = 1e-9
+_MIN_SURVIVAL = 1e-9
 
 
 class FlowTotals(Struct, frozen=True):
@@ -109,11 +109,11 @@ class Deliveries:
     def _survival(self, samples: slice) -> tuple[Floats, Floats]:
         """For each hop, the share of its path's data that survives it, and the hops after it."""
         received, lost = (part[:, samples].sum(axis=1) for part in (self._received, self._lost))
-        survival = np.maximum(1 - _ratio(lost, received + lost), _LEAST_SURVIVAL)[self._hop_paths]
+        survival = np.maximum(1 - _ratio(lost, received + lost), _MIN_SURVIVAL)[self._hop_paths]
         dropped, load = (
             np.nansum(self._links[key][:, samples], axis=1) for key in ("dropped", "load_bps")
         )
-        kept = np.maximum(1 - _ratio(dropped * self._packet_bps, load), _LEAST_SURVIVAL)
+        kept = np.maximum(1 - _ratio(dropped * self._packet_bps, load), _MIN_SURVIVAL)
         weights = -np.log(kept)[self._hop_links]
         path_weights = np.bincount(self._hop_paths, weights).astype(np.float64)
         shares = _ratio(weights, path_weights[self._hop_paths])
@@ -145,8 +145,8 @@ class Deliveries:
         arrived = np.where(np.isnan(emulated), np.fmin(arrived, capacity), arrived)
         possible = np.where(np.isnan(emulated), capacity, emulated).sum(axis=1)
         return [
-            min(float(used / most), 1.0) if most > 0 else None
-            for used, most in zip(arrived.sum(axis=1), possible, strict=True)
+            min(float(used / maximum), 1.0) if maximum > 0 else None
+            for used, maximum in zip(arrived.sum(axis=1), possible, strict=True)
         ]
 
 

@@ -49,8 +49,10 @@ def alone_s(flow: Flow, capacities: Capacities) -> float:
     span_s = flow.stop_s - flow.start_s
     if flow.size_bytes is None:
         return span_s
-    reach_bps = sum(min(capacities.mean_bps(k.label) for k in path) for path in flow.resources)
-    return min(8 * flow.size_bytes / min(reach_bps, flow.preference.max_rate_bps), span_s)
+    path_capacity_bps = sum(
+        min(capacities.mean_bps(k.label) for k in path) for path in flow.resources
+    )
+    return min(8 * flow.size_bytes / min(path_capacity_bps, flow.preference.max_rate_bps), span_s)
 
 
 def _resolution_s(scenario: Scenario) -> float:

@@ -90,17 +90,17 @@ class Beats:
         step_s = _HOLDING_STEP_S * self._scale
         if self.held_bits or inflow_bps > self.classes.pace_bps:
             return step_s
-        room_bits = max(self._congestion.window.limit_bits - self.sent_bits, 0.0)
-        return room_bits / inflow_bps + step_s if inflow_bps else math.inf
+        sendable_bits = max(self._congestion.window.limit_bits - self.sent_bits, 0.0)
+        return sendable_bits / inflow_bps + step_s if inflow_bps else math.inf
 
     def hurry(self) -> None:
         self._near.hurry(self._congestion.gap_s)
 
     def admit(self, bits: float, elapsed_s: float) -> tuple[float, float]:
         """Offer data to the window. Return how much is sent, and how much the daemon drops."""
-        room_bits = max(self._congestion.window.limit_bits - self.sent_bits, 0.0)
+        sendable_bits = max(self._congestion.window.limit_bits - self.sent_bits, 0.0)
         max_bits = 8 * max_backlog_bytes(self._pricer.capacity_bps)
-        outcome = self.classes.admit(bits, elapsed_s, room_bits, max_bits)
+        outcome = self.classes.admit(bits, elapsed_s, sendable_bits, max_bits)
         self.held_bits = sum(self.classes.held_bits.values())
         return outcome
 

@@ -37,13 +37,13 @@ class ClassQueues:
         self, bits: float, elapsed_s: float, window_bits: float, max_bits: float
     ) -> tuple[float, float]:
         """Offer what all the flows have brought. Return how much is sent, and how much dropped."""
-        room_bits, held = min(window_bits, self.pace_bps * elapsed_s), self.held_bits
-        if (all_bits := bits + sum(held.values())) <= room_bits:
+        sendable_bits, held = min(window_bits, self.pace_bps * elapsed_s), self.held_bits
+        if (all_bits := bits + sum(held.values())) <= sendable_bits:
             self.held_bits = {}
             return all_bits, 0.0
         waiting, light_bits = self._join(elapsed_s)
         claims = [Claim(self._pricer.share_of(k), 0.0, each) for k, each in waiting.items()]
-        served = fill(max(room_bits - light_bits, 0.0), claims)
+        served = fill(max(sendable_bits - light_bits, 0.0), claims)
         # The longest queues lose data, but only what has just arrived.
         left = {
             name: each - sent for (name, each), sent in zip(waiting.items(), served, strict=True)

@@ -45,10 +45,11 @@ def check_memory(scenario: Scenario) -> None:
     needed = (
         _BASE_BYTES + flows * limits.DRAWN_FLOW_BYTES + min(series * samples, MAX_ROWS) * _ROW_BYTES
     )
-    if needed > (most := _memory_bytes()):
+    if needed > (max_bytes := _memory_bytes()):
         raise InputError(
             f"{scenario.name} is too large for memory: its {flows:,.0f} flows and {samples:,.0f} "
-            f"samples would take about {needed / 1e9:.2g} GB, and there are {most / 1e9:.2g} GB. "
+            f"samples would take about {needed / 1e9:.2g} GB, and there are "
+            f"{max_bytes / 1e9:.2g} GB. "
             "Shorten duration and run several seeds, lower the load, or make sample longer."
         )
 
@@ -90,12 +91,12 @@ def check_cost(scenario: Scenario, windows_s: Mapping[str, float]) -> None:
         2 * min(flows, 1) * duration_s / algorithm.link_interval_s(math.ceil(flows))
         for flows in sharers.values()
     )
-    least_gap_s = MIN_GAP_S * algorithm.tick_scale
+    min_gap_s = MIN_GAP_S * algorithm.tick_scale
     for flow, path in ((each, path) for each in scenario.flows for path in each.resources):
         rtt_s = 2 * sum(link.emulation.delay_s for link in path)
         share_bps = min(shares_bps[link.label] for link in path)
         gap_s = algorithm.probe_gap_s(_EXCHANGE_BITS / (PROBE_SHARE * share_bps), rtt_s)
-        steps += (flow.stop_s - flow.start_s) / max(gap_s, least_gap_s) * (len(path) + 2)
+        steps += (flow.stop_s - flow.start_s) / max(gap_s, min_gap_s) * (len(path) + 2)
     steps += sum(duration_s / window_s * sharers[label] for label, window_s in windows_s.items())
     if steps > MAX_STEPS:
         raise InputError(

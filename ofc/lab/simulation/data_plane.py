@@ -109,7 +109,7 @@ class DataPlane:
     def _watch_queue(self, link: FluidLink) -> None:
         """Stop data from cutting through a link at which it has to wait."""
         queue = self._queues.get(link)
-        if queue and queue.is_bypassed and not link.has_room():
+        if queue and queue.is_bypassed and not link.has_spare_capacity():
             link.end_window(self.now, waited=False)
             self._start_windows(link, queue)
             for sender, hop in queue.crossing:
@@ -162,7 +162,7 @@ class DataPlane:
         if queue.cuts_through and not any(lost_bits for _, lost_bits in leaving.values()):
             # On a link that is shorter than a window, the last one overlaps the new data.
             overlap_bits = sum([passed_bits for passed_bits, _ in leaving.values()])
-            if link.has_room(overlap_bits / window_s if link.delay_s < window_s else 0.0):
+            if link.has_spare_capacity(overlap_bits / window_s if link.delay_s < window_s else 0.0):
                 self._end_windows(link, queue)
                 return
         queue.is_running = bool(leaving) or not queue.is_idle

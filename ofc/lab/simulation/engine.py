@@ -215,8 +215,8 @@ class Engine(DataPlane):
             link.carry_control(PROBE_HEADER_BYTES + 4 * len(probe.hints) + sender.route_bytes, now)
             if link.reviser and probe.revisable:
                 back = partial(self._send_back, sender, sender.back.index(link.reverse) + 1)
-                reach_s = 2 * sum([each.delay_s for each in sender.before + sender.out[:hop]])
-                link.reviser.on_probe(probe, [(pricer, probe.circuit)], back, reach_s, now)
+                loop_s = 2 * sum([each.delay_s for each in sender.before + sender.out[:hop]])
+                link.reviser.on_probe(probe, [(pricer, probe.circuit)], back, loop_s, now)
             if link.deadline_s < link.timer_s:
                 self._arm(link)
         if link.is_plain:

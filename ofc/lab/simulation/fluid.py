@@ -97,14 +97,14 @@ class FluidLink:
 
     @property
     def _buffer_bits(self) -> float:
-        return self._traced.most_bits if self._traced else self._emulation.queue_s * self._limit_bps
+        return self._traced.max_bits if self._traced else self._emulation.queue_s * self._limit_bps
 
     @property
     def passing(self) -> float:
         """The share of data that is not lost at random."""
         return 1 - self._emulation.loss
 
-    def has_room(self, extra_bps: float = 0.0) -> bool:
+    def has_spare_capacity(self, extra_bps: float = 0.0) -> bool:
         """Whether nothing waits, and nothing would with so much more inflow."""
         return not self.backlog_bits and self.inflow_bps + extra_bps <= self._limit_bps
 

@@ -18,13 +18,13 @@ class TracedQueue:
         """Over the last whole window."""
         self._trace = trace
         self._opportunity_bits = CHANCE_BITS * mean_bps / trace.mean.value
-        self.most_bits = max(queue_s * mean_bps, self._opportunity_bits)
+        self.max_bits = max(queue_s * mean_bps, self._opportunity_bits)
         self._time_s = self._served_bits = 0.0
         self._step = self._opportunities = 0
 
     @property
     def is_full(self) -> bool:
-        return self.bits >= 0.999 * self.most_bits
+        return self.bits >= 0.999 * self.max_bits
 
     def advance(self, now: float, inflow_bps: float) -> float:
         """Return the bits that overflowed."""
@@ -42,8 +42,8 @@ class TracedQueue:
                 waiting_bits, (opportunities - self._opportunities) * self._opportunity_bits
             )
             # Only arriving data is dropped, never what is already queued.
-            most_bits = max(self.most_bits, self.bits - served_bits)
-            self.bits = min(waiting_bits - served_bits, most_bits)
+            max_bits = max(self.max_bits, self.bits - served_bits)
+            self.bits = min(waiting_bits - served_bits, max_bits)
             overflow_bits += waiting_bits - served_bits - self.bits
             self._served_bits += served_bits
             self._time_s, self._opportunities = end_s, opportunities

@@ -20,7 +20,7 @@ class _Integral:
     def set(self, rate_bps: float, now: float) -> None:
         self._bits, self._since_s, self.rate_bps = self.bits(now), now, rate_bps
 
-    def reaches_s(self, bits: float) -> float:
+    def time_of_s(self, bits: float) -> float:
         """When the total would reach `bits` at the present rate."""
         return self._since_s + (bits - self._bits) / self.rate_bps if self.rate_bps else math.inf
 
@@ -41,7 +41,7 @@ class Transfer:
 
     @property
     def runs_out_s(self) -> float:
-        return self.sent.reaches_s(self._quota_bits)
+        return self.sent.time_of_s(self._quota_bits)
 
     def receive(self, rate_bps: float, now: float) -> None:
         self._check(now)
@@ -61,4 +61,4 @@ class Transfer:
 
     def _check(self, now: float) -> None:
         if self.end_s is None and self._received.bits(now) >= self._size_bits - self._slack_bits:
-            self.end_s = min(now, self._received.reaches_s(self._size_bits))
+            self.end_s = min(now, self._received.time_of_s(self._size_bits))

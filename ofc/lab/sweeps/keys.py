@@ -15,7 +15,7 @@ Key = tuple[str, ...]
 
 _PART = re.compile(r'\.?(?:\[([^\]]+)\]|"([^"]+)"|([^.\[\]"]+))')
 # A quoted string, or any one character.
-_PIECE = re.compile(r""""[^"]*"|'[^']*'|.""", re.S)
+_TOKEN = re.compile(r""""[^"]*"|'[^']*'|.""", re.S)
 
 
 def split_option(text: str) -> tuple[str, list[object]]:
@@ -24,12 +24,12 @@ def split_option(text: str) -> tuple[str, list[object]]:
     if not equals or not key.strip():
         raise InputError(f"--vary {quote(text)}: write it like control.step=0.01,0.02.")
     words, depth = [""], 0
-    for piece in _PIECE.findall(rest):
-        depth += (piece in "[{") - (piece in "]}")
-        if piece == "," and not depth:
+    for token in _TOKEN.findall(rest):
+        depth += (token in "[{") - (token in "]}")
+        if token == "," and not depth:
             words.append("")
         else:
-            words[-1] += piece
+            words[-1] += token
     if depth or not all(word.strip() for word in words):
         raise InputError(
             f"--vary {quote(text)}: a value is empty or its brackets are not closed. "

@@ -19,7 +19,7 @@ OUTCOMES = ("unmeasured", "varying", "settled", "unsettled", "diverged")
 """Those of a phase. Each outranks the ones before it."""
 
 # With more flows or links than this, the table has no columns for each of them.
-_MOST_ITEMS = 50
+_MAX_ITEMS = 50
 # Totals that only repeat the scenario.
 _INPUTS = ("start_s", "size_bytes")
 
@@ -60,7 +60,7 @@ def _items(summary: Summary) -> Values:
     return {
         f"{kind}.{name}.{key}": value
         for kind, items in kinds.items()
-        if len(items) <= _MOST_ITEMS
+        if len(items) <= _MAX_ITEMS
         for name, totals in items.items()
         for key, value in asdict(totals).items()
         if key not in _INPUTS and isinstance(value, int | float)

@@ -157,8 +157,8 @@ def estimate(rows: list[Row], column: str) -> Estimate | None:
     return Estimate.of([row[column] for row in rows if row["status"] == "complete"])
 
 
-def summary_table(sweep: Sweep, keys: list[str], most: int) -> tuple[list[str], list[list[str]]]:
-    """Headers, and a row of means for each of the first `most` points. `keys` are of MEASURES.
+def summary_table(sweep: Sweep, keys: list[str], maximum: int) -> tuple[list[str], list[list[str]]]:
+    """Headers, and a row of means for each of the first `maximum` points. `keys` are of MEASURES.
 
     The settling times come with the runs' outcomes, which explain a missing one.
     """
@@ -168,13 +168,13 @@ def summary_table(sweep: Sweep, keys: list[str], most: int) -> tuple[list[str], 
     headers = [*sweep.varied, ">Runs", *(["Outcome"] if has_outcomes else []), *titles]
     points = sweep.by_point()
     rows = []
-    for point, runs in islice(points.items(), most):
+    for point, runs in islice(points.items(), maximum):
         failed = sum(run["status"] == "failed" for run in runs)
         count = f"{len(runs) - failed}, {failed} failed" if failed else str(len(runs))
         means = [_mean_text(runs, key) for key in measures]
         rows.append([*point, count, *([outcome_text(runs)] if has_outcomes else []), *means])
-    if len(points) > most:
-        rows.append([f"{len(points) - most} more points", *[""] * (len(headers) - 1)])
+    if len(points) > maximum:
+        rows.append([f"{len(points) - maximum} more points", *[""] * (len(headers) - 1)])
     return headers, rows
 
 

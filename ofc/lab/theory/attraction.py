@@ -43,38 +43,38 @@ def _region_bps(
     demands = Demands.of([demand_of(flow, network) for flow in flows])
     capacity = phase.capacities_bps[label] / unit_bps
 
-    reaches = [phase.reach_bps(flow) / unit_bps for flow in flows]
-    most = np.where(np.isfinite(demands.high), demands.high, reaches)
-    slopes = demands.slope(most) / algorithm.tolerance
+    path_capacities = [phase.path_capacity_bps(flow) / unit_bps for flow in flows]
+    maximum = np.where(np.isfinite(demands.high), demands.high, path_capacities)
+    slopes = demands.slope(maximum) / algorithm.tolerance
     per_rate = unit_pps(network) * np.array(
         [algorithm.round_trip_s(rtt_of(f, network)) for f in flows]
     )
     rates = np.array([optimum.rates_bps[flow.name] / unit_bps for flow in flows])
     windows = np.maximum(per_rate * rates, 1.0)
 
-    # At a load of u times capacity, the errors are at most `reach` / u^power times capacity.
+    # At a load of u times capacity, the errors are at most `bound` / u^power times capacity.
     if algorithm.marks:  # three standard deviations, at a probability of a half
-        power, reach = 0.5, (1.5 * slopes / np.sqrt(windows)).sum() / capacity
+        power, bound = 0.5, (1.5 * slopes / np.sqrt(windows)).sum() / capacity
     elif len(flows) > 1 and (low := demands.low.min()) > 0:
         # Kantorovich's inequality covers every way in which the flows could share the load.
-        spread = (most.max() + low) ** 2 / (4 * most.max() * low)
-        power, reach = 1.0, (slopes / (2 * per_rate)).max() * spread * (len(flows) / capacity) ** 2
+        spread = (maximum.max() + low) ** 2 / (4 * maximum.max() * low)
+        power, bound = 1.0, (slopes / (2 * per_rate)).max() * spread * (len(flows) / capacity) ** 2
     else:
-        power, reach = 1.0, (slopes / (2 * windows)).sum() / capacity
-    below, above = _roots(power, float(reach))
+        power, bound = 1.0, (slopes / (2 * windows)).sum() / capacity
+    below, above = _roots(power, float(bound))
     return below * capacity * unit_bps, above * capacity * unit_bps
 
 
-def _roots(power: float, reach: float) -> tuple[float, float]:
+def _roots(power: float, bound: float) -> tuple[float, float]:
     """The nearest u on each side of 1 with u^power |1 - u| = reach; zero if there is none below."""
 
     def root(inside: float, outside: float) -> float:
         for _ in range(200):
             middle = (inside + outside) / 2
-            within = math.pow(middle, power) * abs(1 - middle) < reach
+            within = math.pow(middle, power) * abs(1 - middle) < bound
             inside, outside = (middle, outside) if within else (inside, middle)
         return inside
 
     peak = power / (1 + power)
-    below = root(1.0, peak) if peak**power * (1 - peak) >= reach else 0.0
-    return below, root(1.0, 1 + reach)
+    below = root(1.0, peak) if peak**power * (1 - peak) >= bound else 0.0
+    return below, root(1.0, 1 + bound)

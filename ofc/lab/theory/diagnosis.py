@@ -19,9 +19,9 @@ def step_note(scenario: Scenario, optima: Sequence[Optimum]) -> str | None:
     if isinstance(algorithm, Proximal) and not algorithm.stiffness:
         return "With no stiffness, a flow puts everything on whichever path is cheapest."
     if bound := step_bound(scenario, optima):
-        most = bound.as_run or bound.in_lock_step
-        if bound.step > most:
-            return f"The step {bound.step:g} is above the safe bound of {most:.3g}."
+        maximum = bound.as_run or bound.in_lock_step
+        if bound.step > maximum:
+            return f"The step {bound.step:g} is above the safe bound of {maximum:.3g}."
     return None
 
 

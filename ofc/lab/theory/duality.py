@@ -17,7 +17,7 @@ from ofcproto.model.network import Network
 from ofcproto.model.scenario import Phase
 
 # The attraction region of n full links has 2^n corners, and each takes a solution.
-_MOST_ATTRACTING_LINKS = 4
+_MAX_ATTRACTING_LINKS = 4
 
 
 def has_dual(network: Network, optimum: Optimum) -> bool:
@@ -44,8 +44,8 @@ class DualProblem:
         for flow in phase.flows:
             demand = demand_of(flow, network)
             if demand.max_rate == np.inf:  # the sources' own cap, which keeps the dual finite
-                most = BestResponse.OVERSHOOT * phase.reach_bps(flow) / self._unit_bps
-                demand = replace(demand, max_rate=max(most, demand.min_rate))
+                maximum = BestResponse.OVERSHOOT * phase.path_capacity_bps(flow) / self._unit_bps
+                demand = replace(demand, max_rate=max(maximum, demand.min_rate))
             demands.append(demand)
         self._counts = np.array([not flow.ignores_prices for flow in phase.flows])
         self._straight = {n: d for n, d in enumerate(demands) if isinstance(d.utility, Piecewise)}
@@ -109,7 +109,7 @@ def attraction_excess(network: Network, optimum: Optimum) -> float | None:
     It is the highest value at the prices that put the full links at the corners of their regions.
     """
     regions, phase = regions_bps(network, optimum), optimum.phase
-    if not 0 < len(regions) <= _MOST_ATTRACTING_LINKS:
+    if not 0 < len(regions) <= _MAX_ATTRACTING_LINKS:
         return None
     for label, (low_bps, _) in regions.items():
         crossing = (flow for flow in phase.flows if label in flow.labels)

@@ -26,7 +26,7 @@ Linear = Gradient | Inexact | KellyDual | KellyPrimal | Proximal | Rem
 # is held by it.
 NEGLIGIBLE = 1e-6
 # Eigenvalues take the cube of this in time: about a second.
-MOST_STATES = 1000
+MAX_STATES = 1000
 _LONGEST_CYCLE = 1000
 
 
@@ -67,8 +67,8 @@ def demand_slope(flow: Flow, rate_bps: float, unit_bps: float) -> float:
             f"{quote(flow.name)}: a utility with straight pieces has no linearisation. "
             f"Those that have one are {', '.join(CURVED)}."
         )
-    reach, scale, exponent = demand.utility.curve(rate)
-    return reach * exponent / scale
+    amplitude, scale, exponent = demand.utility.curve(rate)
+    return amplitude * exponent / scale
 
 
 class _Link(NamedTuple):
@@ -202,10 +202,10 @@ class LinearModel:
         """
         if not self._links:
             return 0.0
-        if self.states > MOST_STATES or self._cycle > _LONGEST_CYCLE:
+        if self.states > MAX_STATES or self._cycle > _LONGEST_CYCLE:
             raise TooLargeError(
                 f"the linearisation has {self.states} states and a cycle of {self._cycle} "
-                f"intervals, and the limits are {MOST_STATES} and {_LONGEST_CYCLE}."
+                f"intervals, and the limits are {MAX_STATES} and {_LONGEST_CYCLE}."
             )
         state = np.eye(self.states)
         with np.errstate(over="ignore", invalid="ignore"):

@@ -105,8 +105,8 @@ def loops_of(scenario: Scenario, optimum: Optimum) -> Iterator[Loop]:
             if scenario.lock_step:
                 gap_s = algorithm.source_interval_s or algorithm.interval_s
             else:
-                rooms = [(phase.capacities_bps[k.label], sharers[k.label]) for k in resources]
-                gap_s = _probe_gap_s(scenario, algorithm, flow, lane, rate_bps, rooms)
+                links = [(phase.capacities_bps[k.label], sharers[k.label]) for k in resources]
+                gap_s = _probe_gap_s(scenario, algorithm, flow, lane, rate_bps, links)
             packets_per_s = rate_bps / (8 * network.packet_size)
             rates, prices = algorithm.windows
             if span_s := _marks_span_s(algorithm, packets_per_s, rtt_s):
@@ -135,9 +135,9 @@ def _probe_gap_s(
     flow: Flow,
     lane: int,
     rate_bps: float,
-    rooms: list[tuple[float, int]],
+    links: list[tuple[float, int]],
 ) -> float:
-    """Ask a real controller. `rooms` has each link's capacity and its number of paths."""
+    """Ask a real controller. `links` has each link's capacity and its number of paths."""
     network, rate = scenario.network, rate_bps / scenario.network.unit_bps
     demand = Demand(flow.preference.demand(network.unit_bps).utility, rate, rate)
     route_bytes = len(route_body(flow.routes[lane], 1, flow.name))
@@ -146,8 +146,8 @@ def _probe_gap_s(
     )
     for _ in range(2):  # the first echo is always answered at once
         echo = controller.probe(0.0).echoed(pack(Receipt(0, 0, 0, 0)))
-        echo.bottleneck_bps = min(capacity_bps for capacity_bps, _ in rooms)
-        echo.share_bps = min(capacity_bps / paths for capacity_bps, paths in rooms)
+        echo.bottleneck_bps = min(capacity_bps for capacity_bps, _ in links)
+        echo.share_bps = min(capacity_bps / paths for capacity_bps, paths in links)
         echo.rate_bps = rate_bps or echo.share_bps
         controller.on_echo(echo, 0.0)
     return controller.deadline_s

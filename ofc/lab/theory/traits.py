@@ -34,7 +34,7 @@ def price_range(law: Algorithm) -> tuple[float, float]:
         case Inexact():
             return 0.0, 1.0
         case KellyDual():
-            return max(20 * law.softness, law.least_stable_price), math.inf
+            return max(20 * law.softness, law.min_stable_price), math.inf
         case KellyPrimal():
             # The load is then within 5% of capacity, and the loop's gain is below 1.
             spread = math.exp(min(0.05 * law.steepness, MAX_LOG_PENALTY))

@@ -75,7 +75,7 @@ def _rates_bps(
     for flow in phase.flows:
         with prefixed(f"the rate of {quote(flow.name)}: "):
             if isinstance(rate := named[flow.name], str) and rate.rstrip().endswith("%"):
-                rates_bps[flow.name] = parse_fraction(rate) * phase.reach_bps(flow)
+                rates_bps[flow.name] = parse_fraction(rate) * phase.path_capacity_bps(flow)
             else:
                 rates_bps[flow.name] = parse_rate(rate, zero=True).bps(network.packet_size)
     return rates_bps

@@ -149,7 +149,7 @@ def _fullest_split(routing: _Routing, wanted: Floats, capped: Any) -> Floats:
     allowed = NEAR * (((routing.flows @ routing.links.T) > 0) @ limiting)
     if spare[row := int((spare - allowed).argmax())] > allowed[row] + _TINY:
         flow, spare_bps = routing.phase.flows[row], spare[row] * routing.unit_bps
-        room_bps = flow.preference.max_rate_bps - wanted[row] * routing.unit_bps
+        below_max_bps = flow.preference.max_rate_bps - wanted[row] * routing.unit_bps
         finding = "has room under some split of the flows"
-        raise Unattainable.spare(routing.phase, flow, finding, min(spare_bps, room_bps))
+        raise Unattainable.spare(routing.phase, flow, finding, min(spare_bps, below_max_bps))
     return np.asarray(answer.x, dtype=float)

@@ -80,12 +80,12 @@ class Connector(Opener):
                 channel.abandon(Reason(Code.TIMED_OUT, str(self.timeout_error())), now)
             channel.poll(now)
 
-    def _packet(self, run: Train, now: float) -> None:
-        if self.channel is None or run.circuit not in self.channel.subflows:
+    def _packet(self, train: Train, now: float) -> None:
+        if self.channel is None or train.circuit not in self.channel.subflows:
             raise PacketError
-        if run.kind == NOTICE:
-            if self._take_notice(run).code == "down":
-                self.channel.fail_subflow(run.circuit, -math.inf, now)
+        if train.kind == NOTICE:
+            if self._take_notice(train).code == "down":
+                self.channel.fail_subflow(train.circuit, -math.inf, now)
         else:
             self._notice = None
-            self.channel.receive(run, now)
+            self.channel.receive(train, now)

@@ -34,7 +34,7 @@ class DatagramQueue:
         self._delivered = SequenceTracker(0)
         """By datagram number, since a redundant flow's copies come on different subflows."""
 
-    def has_room(self, rate_bps: float) -> bool:
+    def has_space(self, rate_bps: float) -> bool:
         return self.queued_bytes < max(_MIN_QUEUE_BYTES, rate_bps / 8 * _QUEUE_S)
 
     def send(self, session: int, data: bytes) -> None:

@@ -80,23 +80,23 @@ class Sink(PortHolder):
         """The flows that have delivered them all, and when."""
         self._reported_s = now
 
-    def _packet(self, run: Train, now: float) -> None:
-        if run.kind == DATA:
-            self._data(run, now)
+    def _packet(self, train: Train, now: float) -> None:
+        if train.kind == DATA:
+            self._data(train, now)
         else:
-            self._probe(Probe.decode(run.data), now)
+            self._probe(Probe.decode(train.data), now)
 
-    def _data(self, run: Train, now: float) -> None:
-        trains.check_data(run, limits.MAX_PACKET_BYTES)
-        circuit = self._circuits.get(run.circuit)
+    def _data(self, train: Train, now: float) -> None:
+        trains.check_data(train, limits.MAX_PACKET_BYTES)
+        circuit = self._circuits.get(train.circuit)
         if circuit is None:
             raise PacketError
         new = sum(
-            [circuit.tracker.add(first, count, now) for first, count in trains.sequences(run)]
+            [circuit.tracker.add(first, count, now) for first, count in trains.sequences(train)]
         )
-        circuit.received_bytes += new * run.size
+        circuit.received_bytes += new * train.size
         circuit.last_packet_s = now
-        if run.data[1] & MARK:
+        if train.data[1] & MARK:
             circuit.marked += new
         if (name := circuit.route.flow) in self.awaited:
             self.awaited[name] -= new

@@ -235,18 +235,18 @@ class Source(Opener):
         """Whether the sink has never answered, or has been silent for long."""
         return self.multipath.price is None or self._sink_silent
 
-    def _packet(self, run: Train, now: float) -> None:
-        index = (run.circuit - self._flow.circuit) & 0xFFFF_FFFF
+    def _packet(self, train: Train, now: float) -> None:
+        index = (train.circuit - self._flow.circuit) & 0xFFFF_FFFF
         if self.state not in (State.SENDING, State.CLOSING) or index >= len(self._fillers):
             raise PacketError
-        if run.kind == NOTICE:
-            left = self._take_notice(run).code == "down" and self.multipath.fail(
+        if train.kind == NOTICE:
+            left = self._take_notice(train).code == "down" and self.multipath.fail(
                 index, -math.inf, now
             )
             if left and self.state is State.SENDING:
                 self._update_rate(now)
             return
-        echo = Probe.decode(run.data)
+        echo = Probe.decode(train.data)
         if echo.revised:
             if self.state is State.SENDING:
                 self.multipath.on_revision(index, echo)

@@ -64,15 +64,15 @@ class TreeSource(Source):
             nodes = receivers_of(welcome.hops, welcome.branches)
             self._receivers = [_Receiver(printable(node), now) for node in nodes]
 
-    def _packet(self, run: Train, now: float) -> None:
-        super()._packet(run, now)
-        if run.kind == NOTICE:
-            notice = Notice.decode(run.data)
+    def _packet(self, train: Train, now: float) -> None:
+        super()._packet(train, now)
+        if train.kind == NOTICE:
+            notice = Notice.decode(train.data)
             for index, receiver in enumerate(self._receivers):
                 if index in notice.receivers:
                     receiver.problem = printable(notice.text)
             return
-        if (echo := Probe.decode(run.data)).revised:  # its counts may be old
+        if (echo := Probe.decode(train.data)).revised:  # its counts may be old
             return
         receipt: TreeReceipt = unpack(echo.body, TreeReceipt)
         tallies = {tally.receiver: tally for tally in receipt.tallies}

@@ -21,13 +21,13 @@ _RATE_KEYS_BY_NAME = {
     "caps": ("min_rate",),
     "classes": ("min_rate", "max_rate"),
 }
-_MOST_NOTES = 5
+_MAX_NOTES = 5
 
 
 def bare_rate_notes(document: object) -> list[str]:
     """One note for each of the first few such rates. Faults are left for the reader to report."""
     with suppress(InputError):
-        return list(islice(_notes(Table(document, "", None)), _MOST_NOTES))
+        return list(islice(_notes(Table(document, "", None)), _MAX_NOTES))
     return []
 
 

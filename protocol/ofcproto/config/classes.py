@@ -109,18 +109,18 @@ def _check_minimums(network: Network, tables: dict[str, Table]) -> None:
     fastest = max(network.links.values(), key=lambda link: network.line(link).bps, default=None)
     for parent, needed_bps in _reserved_bps(network).items():
         if parent:
-            most_bps = tree.rules[parent].max_rate * network.unit_bps
+            max_bps = tree.rules[parent].max_rate * network.unit_bps
             bound, advice = f"the max_rate of {quote(parent)} is", "raise it"
         elif fastest:
-            most_bps = network.line(fastest).bps
+            max_bps = network.line(fastest).bps
             bound, advice = f"the fastest link, {quote(fastest.label)}, carries", "raise a capacity"
         else:
             continue
-        if needed_bps > most_bps * (1 + 1e-9):
+        if needed_bps > max_bps * (1 + 1e-9):
             below = (name for name in tables if not parent or parent in tree.lineage[name])
             names = [name for name in below if tree.rules[name].min_rate]
             raise tables[names[-1]].error(
                 "min_rate",
                 f"the minimum rates of {quote(names)} need {format_rate(needed_bps)}, and {bound} "
-                f"{format_rate(most_bps)}. Lower them, or {advice}.",
+                f"{format_rate(max_bps)}. Lower them, or {advice}.",
             )

@@ -86,9 +86,9 @@ parse_ips = _one_or_more(_parse_ip)
 parse_subnets = _one_or_more(_parse_routed_subnet)
 
 
-def _parse_named(value: object, names: Mapping[str, int], what: str, most: int) -> int:
+def _parse_named(value: object, names: Mapping[str, int], what: str, maximum: int) -> int:
     if not isinstance(value, str) or value.strip().isdigit():
-        return parse_integer(value, 0, most)
+        return parse_integer(value, 0, maximum)
     if (found := names.get(fold(value))) is None:
         raise InputError(f"no {what} is called {quote(value)}. {suggest(value, names)}")
     return found

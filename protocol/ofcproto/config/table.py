@@ -71,11 +71,11 @@ class Table:
         with self.at(key):
             return parse(self._values[key])
 
-    def entries(self, key: str, expected: str, most: float = math.inf) -> dict[str, object]:
+    def entries(self, key: str, expected: str, maximum: float = math.inf) -> dict[str, object]:
         """A table whose keys are the user's own names. It is empty if it is left out."""
         if not isinstance(written := self._values.get(key, {}), dict):
             raise self.error(key, f"expected {expected}, not {quote(written)}.")
-        self._check_count(key, len(written), most)
+        self._check_count(key, len(written), maximum)
         return written
 
     def refuse(self, keys: Iterable[str], message: str) -> None:
@@ -83,18 +83,18 @@ class Table:
         if key := next((key for key in keys if key in self), None):
             raise self.error(key, message.format(key=key))
 
-    def _check_count(self, key: str, count: int, most: float) -> None:
-        if count > most:
-            raise self.error(key, f"there are {count}, over the limit of {most}. Use fewer.")
+    def _check_count(self, key: str, count: int, maximum: float) -> None:
+        if count > maximum:
+            raise self.error(key, f"there are {count}, over the limit of {maximum}. Use fewer.")
 
     def table(self, key: str, keys: Collection[str] | None) -> "Table":
         return Table(self._values.get(key, {}), self._place_of(key), keys)
 
-    def tables(self, key: str, keys: Collection[str] | None, most: int) -> list["Table"]:
+    def tables(self, key: str, keys: Collection[str] | None, maximum: int) -> list["Table"]:
         items = self._values.get(key, [])
         if not isinstance(items, list):
             raise self.error(key, f"expected a list of tables. Start each one with [[{key}]].")
-        self._check_count(key, len(items), most)
+        self._check_count(key, len(items), maximum)
         return [Table(item, f"{key}[{index}]", keys) for index, item in enumerate(items)]
 
 

@@ -57,8 +57,8 @@ def read_network(top: Table, opener: Opener | None = None) -> Network:
     )
     if bare.direct and not bare.is_keyed:
         raise top.error("direct", "it needs keys. Add a key_file or node keys, or remove it.")
-    if bare.is_keyed and bare.packet_size > (most := limits.MAX_PACKET_BYTES - SEAL_BYTES):
-        raise top.error("packet_size", f"a key adds {SEAL_BYTES} bytes. Use at most {most}.")
+    if bare.is_keyed and bare.packet_size > (maximum := limits.MAX_PACKET_BYTES - SEAL_BYTES):
+        raise top.error("packet_size", f"a key adds {SEAL_BYTES} bytes. Use at most {maximum}.")
     schedules = Schedules(opener)
     links: dict[str, Link] = {}
     labels: set[str] = set()

@@ -163,11 +163,11 @@ def _read_arrivals(
     capacities = Capacities(routing.network)
     if ends:  # the traffic at which the busiest link would be full
         shares = routing.spread(ends.shares()).items()
-        reach_bps = min(capacities.mean_bps(label) / share for label, share in shares)
+        path_capacity_bps = min(capacities.mean_bps(label) / share for label, share in shares)
     else:
         paths = template.resources
-        reach_bps = sum(min(capacities.mean_bps(k.label) for k in path) for path in paths)
-    return load * reach_bps / mean_bits
+        path_capacity_bps = sum(min(capacities.mean_bps(k.label) for k in path) for path in paths)
+    return load * path_capacity_bps / mean_bits
 
 
 def _read_sizes(table: Table, opener: Opener | None) -> Sizes:

@@ -14,7 +14,7 @@ MAX_NOISE_TARGET_S = 0.04
 STANDING = 0.3
 # A buffer that has overflowed is filled to this share at most. The rest is room for bursts.
 BUFFER_SHARE = 0.6
-# Ten times what quartz clocks differ by. A larger allowance would hide a slowly growing queue.
+# Ten times what quartz clocks differ by. A larger margin would hide a slowly growing queue.
 MAX_DRIFT = 0.0015
 
 # The rate
@@ -92,7 +92,7 @@ OUTAGE_BEATS = 5
 LAG_BEATS = 16
 LAG_DEVIATIONS = 1.0
 # A link that carries what its file says takes a burst of this length, as from a stalled sender.
-BURST_ROOM_S = 0.03
+BURST_MARGIN_S = 0.03
 
 # A rate below this share of a known one falls short of it by more than errors of measurement.
 SHORT = 0.8

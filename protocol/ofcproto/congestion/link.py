@@ -238,7 +238,7 @@ class LinkController:
         if controller.burst_bits:  # the queue is not ours to limit
             queue_s = max(queue_s, self.target_s + self.delay.queue_s) + self.loop_s
         if controller.rate_bps == controller.ceiling_bps:
-            queue_s += tuning.BURST_ROOM_S
+            queue_s += tuning.BURST_MARGIN_S
         rate_bps, loop_s = self._rate_bps(1.0), self.loop_s
         capacity_bps = rate_bps if self._allowed_s else controller.capacity_bps
         # A probing rate needs room on the path, but not in the queue as well.

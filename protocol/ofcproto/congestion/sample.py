@@ -100,8 +100,8 @@ class DelayMeter:
         packets in order, so delay that reorders them is not one."""
         max_s = tuning.MAX_NOISE_TARGET_S + packet_s + reordering_s / tuning.STANDING
         if has_overflowed:  # then the longest queue seen is the buffer's size
-            room_s = tuning.BUFFER_SHARE * self.max_queue_s - tuning.MIN_TARGET_S
-            max_s = min(max_s, max(room_s, 0.0))
+            spare_s = tuning.BUFFER_SHARE * self.max_queue_s - tuning.MIN_TARGET_S
+            max_s = min(max_s, max(spare_s, 0.0))
         return tuning.MIN_TARGET_S + min(tuning.NOISE_GAIN * self.noise_s, max_s)
 
     def add(self, delay_s: float, rtt_s: float, now: float) -> None:

@@ -230,12 +230,12 @@ class Seal:
             return None
         return slots.current.session.seal(train, bundle_limit)
 
-    def open(self, run: Train, sender: Endpoint, is_known: bool, now: float) -> list[Train]:
+    def open(self, train: Train, sender: Endpoint, is_known: bool, now: float) -> list[Train]:
         """Return the packets that are authentic and new.
 
         The others are counted only if `is_known` says that the sender's address is a neighbour's.
         """
-        (data, size), kind, address, slots = run, run.kind, self._address, self._slots
+        (data, size), kind, address, slots = train, train.kind, self._address, self._slots
         keyed = slots.sessions.get(data[1:4]) if kind in (SEALED, BUNDLE) else None
         if now >= slots.deadline_s or (keyed and keyed.session.packets >= _REKEY_PACKETS):
             self._on_limit(keyed, now)
@@ -248,11 +248,11 @@ class Seal:
                 each.doubted_from = each.session.expected
         plain: bytes | None
         if keyed and kind == BUNDLE and size > SEAL_BYTES:
-            plain = self._open_bundles(keyed.session, run, sender, is_known, now)
-        elif keyed and len(data) > size > SEAL_BYTES and (plain := keyed.session.open_train(run)):
+            plain = self._open_bundles(keyed.session, train, sender, is_known, now)
+        elif keyed and len(data) > size > SEAL_BYTES and (plain := keyed.session.open_train(train)):
             self._on_authentic(now)
         else:
-            plain = self._open_each(run, sender, is_known, now)
+            plain = self._open_each(train, sender, is_known, now)
         if is_in_doubt and keyed:
             if keyed.session.expected > expected and not keyed.is_superseded:
                 address.on_packet(sender, True, now)
@@ -260,10 +260,10 @@ class Seal:
         return [Train(plain, size - SEAL_BYTES)] if plain else []
 
     def _open_bundles(
-        self, session: Session, run: Train, sender: Endpoint, is_known: bool, now: float
+        self, session: Session, train: Train, sender: Endpoint, is_known: bool, now: float
     ) -> bytes:
         joiner, opened = self._joiner if is_known else self._stray_joiner, []
-        for bundle in joiner.join(run, sender, session.window, now):
+        for bundle in joiner.join(train, sender, session.window, now):
             try:
                 opened.append(session.open_bundle(bundle))
             except PacketError as error:
@@ -273,8 +273,8 @@ class Seal:
                 self._on_authentic(now)
         return b"".join(opened)
 
-    def _open_each(self, run: Train, sender: Endpoint, is_known: bool, now: float) -> bytes:
-        (data, size), opened = run, []
+    def _open_each(self, train: Train, sender: Endpoint, is_known: bool, now: float) -> bytes:
+        (data, size), opened = train, []
         for at in range(0, len(data), size) if len(data) > size else (0,):
             try:
                 opened.append(self._open_packet(data[at : at + size], sender, is_known, now))

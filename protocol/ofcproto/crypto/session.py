@@ -70,9 +70,9 @@ class Session:
             return Train(header + self._encrypt(header, data, None), size + SEAL_BYTES)
         count = len(data) // size
         self.packets += count
-        most = min(count, bundle_limit, bundles.MAX_PACKETS, bundles.MAX_BYTES // size)
-        if most >= bundles.LEAST_PACKETS:
-            return self._seal_bundles(train, most)
+        maximum = min(count, bundle_limit, bundles.MAX_PACKETS, bundles.MAX_BYTES // size)
+        if maximum >= bundles.MIN_PACKETS:
+            return self._seal_bundles(train, maximum)
         self._next = first + count
         headers = _headers(first, count)
         parts = headers * 2
@@ -81,10 +81,10 @@ class Session:
         parts[1::2] = map(self._encrypt, headers, packets, _NO_DATA)
         return Train(b"".join(parts), size + SEAL_BYTES)
 
-    def _seal_bundles(self, train: Train, most: int) -> Train:
+    def _seal_bundles(self, train: Train, maximum: int) -> Train:
         data, size, strings = memoryview(train.data), train.size, []
-        for at in range(0, len(data), most * size):
-            count = len(plain := data[at : at + most * size]) // size
+        for at in range(0, len(data), maximum * size):
+            count = len(plain := data[at : at + maximum * size]) // size
             nonce = bundles.nonce(self._remote_id, count, self._next & _COUNTER_MASK)
             self._next += count
             strings += bundles.cut(Bundle(nonce, self._encrypt(nonce, plain, None)))

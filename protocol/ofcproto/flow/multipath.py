@@ -17,7 +17,7 @@ _LOSS_PACKETS = 2000.0
 _LOSS_S = 10.0
 # Less than this is within the noise, and would only make the split wander.
 _HARMLESS_LOSS = 0.03
-_LEAST_DELIVERY = 0.05
+_MIN_DELIVERY = 0.05
 
 
 class _Losses:
@@ -36,7 +36,7 @@ class _Losses:
             self._sent, self._lost = kept * self._sent + sent, max(0.0, kept * self._lost + lost)
         self._counted_s = now
         loss = self._lost / (self._sent + 10)
-        return max(1 - max(0.0, loss - _HARMLESS_LOSS), _LEAST_DELIVERY)
+        return max(1 - max(0.0, loss - _HARMLESS_LOSS), _MIN_DELIVERY)
 
 
 class MultipathController:

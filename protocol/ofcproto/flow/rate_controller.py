@@ -32,7 +32,7 @@ _LINK_GAP_S = 0.0007
 _OPENING_GAP_S = 0.2
 # For a flow that has nothing to send.
 _IDLE_GAP_S = 1.0
-_LEAST_CLOSING_GAP_S = 0.1
+_MIN_CLOSING_GAP_S = 0.1
 MIN_GAP_S = 0.001
 _MIN_LIFETIME_S = 3.0
 # With half of all probes lost, this many vanish in a row once in 250 times.
@@ -118,8 +118,8 @@ class RateController:
     @property
     def echo_timeout_s(self) -> float:
         """The longest silence that ordinary loss explains."""
-        least_s = _MIN_TIMEOUT_S * self._tick_scale
-        return max(_TIMEOUT_PROBES * self._gap_s, 2 * (self.rtt_s or 0.0), least_s)
+        min_s = _MIN_TIMEOUT_S * self._tick_scale
+        return max(_TIMEOUT_PROBES * self._gap_s, 2 * (self.rtt_s or 0.0), min_s)
 
     def silent_since_s(self, now: float) -> float:
         """The last echo's time, or later if the path was idle and nothing was asked of it."""
@@ -128,7 +128,7 @@ class RateController:
 
     @property
     def closing_gap_s(self) -> float:
-        return max(_LEAST_CLOSING_GAP_S * self._tick_scale, (self.rtt_s or 0.0) / 2)
+        return max(_MIN_CLOSING_GAP_S * self._tick_scale, (self.rtt_s or 0.0) / 2)
 
     def probe(self, now: float, closing: bool = False) -> Probe:
         """Make the next probe. Call it once `deadline_s` has come."""
@@ -189,8 +189,8 @@ class RateController:
         law, unit = copy.copy(self.law), self._unit_bps
         # With no second link that is full, the daemon that revised it has allowed for a rise, up to
         # the maximum rate that it knew of.
-        most = min(self._known_max_rate, FLOAT_MAX)
-        declared = most if echo.congested <= 1 else echo.rate_bps / unit
+        maximum = min(self._known_max_rate, FLOAT_MAX)
+        declared = maximum if echo.congested <= 1 else echo.rate_bps / unit
         bottleneck = echo.bottleneck_bps / unit
         law.update(
             PathSample(echo.price, echo.congested, bottleneck, self.last_rtt_s, 0.0, declared, 0.0)
@@ -269,8 +269,8 @@ class RateController:
             if change > _FAST_CHANGE and self._savings >= 1:
                 next_s = self._hurried_gap(rtt_s)
             elif change < _SLOW_CHANGE and not echo.moving:
-                least_s = max(_LAW_STRETCH * self._gap(0.0, rtt_s), _LINK_STRETCH * link_gap_s)
-                self._gap_s = next_s = min(max(_BUDGET_STRETCH * next_s, least_s), _MAX_GAP_S)
+                min_s = max(_LAW_STRETCH * self._gap(0.0, rtt_s), _LINK_STRETCH * link_gap_s)
+                self._gap_s = next_s = min(max(_BUDGET_STRETCH * next_s, min_s), _MAX_GAP_S)
         if self.min_gap_s > next_s and self._declared_bps <= _STALE_FACTOR * echo.rate_bps:
             self._gap_s = next_s = max(self._gap_s, self.min_gap_s)
         if not (self.law.demand.max_rate or echo.rate_bps):
@@ -281,8 +281,8 @@ class RateController:
         if not self.is_split:
             return self._gap(self._affordable_s / _HURRY, rtt_s)
         gap_s = self._affordable_s / self._savings
-        least_s = max(_SPLIT_GAP_S * self._tick_scale, _SPLIT_GAP_TRIPS * rtt_s)
-        return min(self._gap(gap_s, rtt_s), max(gap_s, least_s))
+        min_s = max(_SPLIT_GAP_S * self._tick_scale, _SPLIT_GAP_TRIPS * rtt_s)
+        return min(self._gap(gap_s, rtt_s), max(gap_s, min_s))
 
     def _gap(self, affordable_s: float, rtt_s: float) -> float:
         gap_s = self._algorithm.probe_gap_s(affordable_s, rtt_s)

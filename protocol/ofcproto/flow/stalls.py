@@ -30,7 +30,7 @@ class StallMeter:
         self.burst_s = BURST_S
         """The longest burst that it may send."""
         self._lost_s = self._longest_s = 0.0
-        self._room_s = _LONGEST_BURST_S
+        self._max_burst_s = _LONGEST_BURST_S
         self._woken_s = -math.inf
 
     def on_wake(self, deadline_s: float, now: float) -> None:
@@ -40,10 +40,10 @@ class StallMeter:
         self._lost_s = kept * self._lost_s + min(stall_s, _COUNTED_S)
         self._longest_s = max(kept * self._longest_s, min(stall_s, _LONGEST_BURST_S))
         growth = math.pow(2, min(elapsed_s / _DOUBLING_S, 1.0))
-        self._room_s = min(self._room_s * growth, _LONGEST_BURST_S)
+        self._max_burst_s = min(self._max_burst_s * growth, _LONGEST_BURST_S)
         is_busy = self.may_always_burst or self._lost_s > _BUSY_SHARE * _MEMORY_S
-        self.burst_s = min(BURST_S + self._longest_s, self._room_s) if is_busy else BURST_S
+        self.burst_s = min(BURST_S + self._longest_s, self._max_burst_s) if is_busy else BURST_S
 
     def on_loss(self) -> None:
         if self.burst_s > BURST_S:
-            self.burst_s = self._room_s = max(self.burst_s / 2, BURST_S)
+            self.burst_s = self._max_burst_s = max(self.burst_s / 2, BURST_S)

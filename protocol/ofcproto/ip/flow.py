@@ -112,17 +112,20 @@ class IpFlow(Connector):
             raise PacketError  # it is for the flow that had this socket before
         super()._message(message, now)
 
-    def _packet(self, run: Train, now: float) -> None:
-        super()._packet(run, now)
+    def _packet(self, train: Train, now: float) -> None:
+        super()._packet(train, now)
         assert self.channel
         self.is_answered |= self.channel.state is ChannelState.OPEN
-        if self._early_sequence is None or (run.kind, run.circuit) != (PROBE, self._flow.circuit):
+        if self._early_sequence is None or (train.kind, train.circuit) != (
+            PROBE,
+            self._flow.circuit,
+        ):
             return
-        if (echo := Probe.decode(run.data)).echo and not echo.revised and self.is_answered:
+        if (echo := Probe.decode(train.data)).echo and not echo.revised and self.is_answered:
             if unpack(echo.body, Receipt).first:
                 self._resend_early(self.channel, now)
             else:
-                self.channel.subflows[run.circuit].next_sequence = self._early_sequence
+                self.channel.subflows[train.circuit].next_sequence = self._early_sequence
             self._early, self._early_sequence = [], None
 
 

@@ -22,7 +22,7 @@ SEGMENTATION = {4: 1, 6: 4}
 """The virtio header's code for TCP, by IP version."""
 TCP_CHECKSUM_AT = 16
 # Linux sends no smaller segments. It bounds the work that one large packet can cause.
-_LEAST_SEGMENT_BYTES = 8
+_MIN_SEGMENT_BYTES = 8
 
 _IPV4 = struct.Struct("!BBHHHxBxxII")
 _IPV6 = struct.Struct("!HxxHBx16s16s")
@@ -31,7 +31,7 @@ _FRAGMENT = struct.Struct("!BxHI")
 _FRAGMENT_HEADER = 44
 # Hop-by-hop options, routing and destination options.
 _SKIPPED_HEADERS = (0, 43, 60)
-_MOST_EXTENSIONS = 8
+_MAX_EXTENSIONS = 8
 _CONGESTION_EXPERIENCED = 3
 
 
@@ -90,7 +90,7 @@ def _parse(packet: bytes) -> Headers:
         segment_bytes = 0
     elif (
         (segmentation, protocol, fragment_id) != (SEGMENTATION[version], TCP, None)
-        or segment_bytes < _LEAST_SEGMENT_BYTES
+        or segment_bytes < _MIN_SEGMENT_BYTES
         or (flags & NEEDS_CHECKSUM and (IP_AT + sum_from, sum_at) != (at, TCP_CHECKSUM_AT))
     ):
         raise PacketError
@@ -103,7 +103,7 @@ def _parse(packet: bytes) -> Headers:
 def _skip_extensions(packet: bytes, protocol: int) -> tuple[int, int, int | None, bool]:
     """The protocol, where its header is, the fragment's id, and whether it is the first."""
     at, fragment_id = IP_AT + _IPV6.size, None
-    for _ in range(_MOST_EXTENSIONS):
+    for _ in range(_MAX_EXTENSIONS):
         if protocol in _SKIPPED_HEADERS:
             protocol, at = packet[at], at + 8 + 8 * packet[at + 1]
         elif protocol == _FRAGMENT_HEADER:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from ofcproto.model.ip import address_of
 from ofcproto.wire.messages import BUSIEST_HOSTS, HostUse
 
-MOST_HOSTS = 1280
+MAX_HOSTS = 1280
 # Each review keeps only this many, so that a scan from many addresses cannot shut a real host out.
 _KEPT = 1024
 _REVIEW_S = 1.0
@@ -36,7 +36,7 @@ class Talkers(dict[int, _Talker]):
 
     def __missing__(self, address: int) -> _Talker:
         talker = _Talker()
-        if len(self) < MOST_HOSTS:
+        if len(self) < MAX_HOSTS:
             self[address] = talker
         return talker
 

@@ -240,12 +240,12 @@ class Tunnel:
         self.acceptor.outbox = self.outbox
         self._report_s = start_s
 
-    def receive(self, run: Train, sender: Endpoint, now: float) -> None:
+    def receive(self, train: Train, sender: Endpoint, now: float) -> None:
         if sender[0] == 0:
-            self._run_acceptor(now, self.acceptor.receive, run, sender, now)
+            self._run_acceptor(now, self.acceptor.receive, train, sender, now)
         elif flow := self._by_socket.get(sender[0]):
             try:
-                flow.receive(run, sender, now)
+                flow.receive(train, sender, now)
                 if flow.welcome and not flow.channel:
                     self.begin_flow(flow, now)
                     flow.poll(now)

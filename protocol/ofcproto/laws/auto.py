@@ -66,21 +66,23 @@ class AutoRate(SourceLaw):
 
     def update(self, path: PathSample) -> None:
         demand, price = self.demand, path.price
-        most = min(demand.max_rate, max(BestResponse.OVERSHOOT * path.bottleneck, demand.min_rate))
+        maximum = min(
+            demand.max_rate, max(BestResponse.OVERSHOOT * path.bottleneck, demand.min_rate)
+        )
         free = demand.utility.rate_at(price)
-        self.declared = wanted = min(max(free, demand.min_rate), most)
+        self.declared = wanted = min(max(free, demand.min_rate), maximum)
         announced = min(free, LEEWAY * path.declared / (1 - HEADROOM), path.bottleneck)
         rate = (1 - HEADROOM) * announced
         if rate > self.rate:
             rise_share = min(max((CROWDED - path.fullness) / (CROWDED - FULL), MIN_RISE_SHARE), 1.0)
             rate = self.rate + rise_share * (rate - self.rate)
-        self.rate = min(max(rate, demand.min_rate), most)
+        self.rate = min(max(rate, demand.min_rate), maximum)
 
-        reach, scale, exponent = demand.utility.curve(wanted)
+        amplitude, scale, exponent = demand.utility.curve(wanted)
         beyond = 0.0 if wanted == free else price - demand.utility.marginal(wanted)
         gain = coupling_gain(path.congested)
-        fixed = demand.min_rate == most
-        self.hints = () if fixed else (reach, scale, exponent, beyond, gain)
+        fixed = demand.min_rate == maximum
+        self.hints = () if fixed else (amplitude, scale, exponent, beyond, gain)
 
 
 @dataclass(slots=True)
@@ -132,11 +134,11 @@ class DeclaredDemand:
             declared += rate
             if len(flow.hints) != 5:
                 continue
-            reach, scale, exponent, beyond, gain = flow.hints
-            if not (gain >= 1 and scale / gain > 0 and reach * exponent > 0):
+            amplitude, scale, exponent, beyond, gain = flow.hints
+            if not (gain >= 1 and scale / gain > 0 and amplitude * exponent > 0):
                 continue
             anchor = flow.seen_price - (beyond + flow.upstream_rise) / gain
-            curves.append((rate, anchor, reach, scale / gain, exponent, beyond))
+            curves.append((rate, anchor, amplitude, scale / gain, exponent, beyond))
             elastic += rate
             delay += rate * flow.loop_s
             if beyond:
@@ -188,12 +190,14 @@ class AutoPrice:
         demand = DeclaredDemand.of(link.flows)
         self.clear(demand, link.capacity - demand.fixed - demand.margin(link), link.capacity, link)
 
-    def clear(self, demand: DeclaredDemand, room: float, capacity: float, link: LinkSample) -> None:
-        """Price the elastic flows into `room`. `capacity` is the link's, or their slice of it."""
+    def clear(
+        self, demand: DeclaredDemand, spare: float, capacity: float, link: LinkSample
+    ) -> None:
+        """Price the elastic flows into `spare`. `capacity` is the link's, or their slice of it."""
         if not demand.curves:
             self.price = 0.0
             return
-        target = max(room, demand.floor + max(TRICKLE * capacity, _DEEPEST_CUT * demand.elastic))
+        target = max(spare, demand.floor + max(TRICKLE * capacity, _DEEPEST_CUT * demand.elastic))
         overcorrection = self.overcorrection.update(
             demand.elastic if self.price and not link.is_learnt else target,
             target,
@@ -228,10 +232,10 @@ def clearing_price(curves: list[Curve], target: float, guess: float) -> float:
     return min(price, MAX_PRICE)
 
 
-def _demand(curves: list[Curve], price: float, most: float) -> tuple[float, float]:
+def _demand(curves: list[Curve], price: float, maximum: float) -> tuple[float, float]:
     """What the flows would send at a price, and how fast that falls as the price rises."""
     load = slope = 0.0
-    for rate, anchor, reach, scale, exponent, side in curves:
+    for rate, anchor, amplitude, scale, exponent, side in curves:
         rise = price - anchor
         if side and (rise < 0 if side < 0 else rise > 0):
             load += rate
@@ -241,12 +245,12 @@ def _demand(curves: list[Curve], price: float, most: float) -> tuple[float, floa
             factor = math.pow(base, -exponent) if base > 0 or exponent < 0 else math.inf
         except (OverflowError, ValueError):
             factor = math.inf
-        wanted = rate + reach * (factor - 1)
-        if wanted > most and wanted > rate:
-            load += max(most, rate)
+        wanted = rate + amplitude * (factor - 1)
+        if wanted > maximum and wanted > rate:
+            load += max(maximum, rate)
         elif wanted >= 0:
             load += wanted
-            slope += reach * exponent * (factor / base if base else 1.0) / scale
+            slope += amplitude * exponent * (factor / base if base else 1.0) / scale
     return load, slope
 
 
@@ -274,8 +278,8 @@ class Auto(Algorithm):
     def probe_gap_s(self, affordable_s: float, rtt_s: float) -> float:
         # Time probes to leave just after an echo, so that they declare the newest rate.
         loop_s = 1.05 * rtt_s + 0.001 * self.tick_scale
-        least_s = MIN_PROBE_GAP_S * self.tick_scale
-        return max(affordable_s, least_s, loop_s / math.ceil(loop_s / MAX_PROBE_GAP_S))
+        min_s = MIN_PROBE_GAP_S * self.tick_scale
+        return max(affordable_s, min_s, loop_s / math.ceil(loop_s / MAX_PROBE_GAP_S))
 
     @property
     def follows_price(self) -> bool:

@@ -17,7 +17,7 @@ from typing import NamedTuple
 DEFAULT_CLASS = "default"
 
 # Minimum rates leave this share to the other classes. No price would hold a flow to zero.
-_LEAST_SHARE = 1e-7
+_MIN_SHARE = 1e-7
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,23 +42,23 @@ class Claim(NamedTuple):
     """One party to a division."""
 
     weight: float
-    least: float
-    most: float
+    minimum: float
+    maximum: float
 
 
 def fill(total: float, claims: Sequence[Claim]) -> list[float]:
     """Weighted max-min fair shares. Minimums that do not fit are all cut by one factor."""
-    if sum([claim.most for claim in claims]) <= total:
-        return [claim.most for claim in claims]
-    reserved, reservable = sum([claim.least for claim in claims]), (1 - _LEAST_SHARE) * total
+    if sum([claim.maximum for claim in claims]) <= total:
+        return [claim.maximum for claim in claims]
+    reserved, reservable = sum([claim.minimum for claim in claims]), (1 - _MIN_SHARE) * total
     if reserved > reservable:
-        claims = [claim._replace(least=claim.least * reservable / reserved) for claim in claims]
+        claims = [claim._replace(minimum=claim.minimum * reservable / reserved) for claim in claims]
     rates = [0.0] * len(claims)
     free = dict(enumerate(claims))
     while free:
         level = max(total, 0.0) / sum([claim.weight for claim in free.values()])
         for index, claim in free.items():
-            rates[index] = min(max(claim.weight * level, claim.least), claim.most)
+            rates[index] = min(max(claim.weight * level, claim.minimum), claim.maximum)
         # If the bounds leave a surplus, the level will rise, so those at their most stay there.
         # If they leave a deficit it will fall, and those at their least stay.
         gaps = {index: claim.weight * level - rates[index] for index, claim in free.items()}
@@ -101,11 +101,11 @@ class ClassTree:
         rules = self.rules.items()
         return ClassTree({k: dataclasses.replace(rule, max_rate=math.inf) for k, rule in rules})
 
-    def claim(self, name: str, least: float, most: float) -> Claim:
+    def claim(self, name: str, minimum: float, maximum: float) -> Claim:
         """A class's claim on its parent, given the sums of its children's bounds."""
         rule = self.rules[name]
-        most = min(rule.max_rate, most)
-        return Claim(rule.weight, min(max(rule.min_rate, least), most), most)
+        maximum = min(rule.max_rate, maximum)
+        return Claim(rule.weight, min(max(rule.min_rate, minimum), maximum), maximum)
 
     def claims(self, wants: Mapping[str, float]) -> dict[str, dict[str, Claim]]:
         """By parent, the claims of its children that have flows. The link itself is ""."""
@@ -120,8 +120,8 @@ class ClassTree:
             family = families[name] = {child: add_up(child) for child in families[name]}
             if name in wants:
                 family[_OWN] = Claim(1.0, 0.0, wants[name])
-            _, leasts, mosts = zip(*family.values(), strict=True)
-            return self.claim(name, sum(leasts), sum(mosts))
+            _, minimums, maximums = zip(*family.values(), strict=True)
+            return self.claim(name, sum(minimums), sum(maximums))
 
         families[""] = {name: add_up(name) for name in families[""]}
         return dict(families)
@@ -154,7 +154,7 @@ class Entitlements(dict[str, float]):
     """`ClassTree.entitlement` of any class that is looked up, for one capacity and set of wants.
 
     All of them together cost about as much as one division, where each would cost one by itself.
-    Where minimum rates do not fit, it is short by up to `_LEAST_SHARE` for each level of the tree.
+    Where minimum rates do not fit, it is short by up to `_MIN_SHARE` for each level of the tree.
     """
 
     def __init__(self, tree: ClassTree, capacity: float, wants: Mapping[str, float]) -> None:
@@ -169,16 +169,16 @@ class Entitlements(dict[str, float]):
         # Only the claims from this class up to the link change, and each of them rises.
         child, new, steps = _OWN, Claim(1.0, 0.0, math.inf), []
         for parent in (*self._tree.lineage[name], ""):
-            least, most = new.least, new.most
+            minimum, maximum = new.minimum, new.maximum
             if child != _OWN and parent in self._wants and parent not in self._families:
                 own = {_OWN: Claim(1.0, 0.0, self._wants[parent])}
                 self._families[parent] = own, _Siblings(own.values())
             if parent in self._families:
                 family, siblings = self._families[parent]
                 steps.append((siblings, old := family.get(child, _NO_CLAIM), new))
-                least, most = siblings.bounds(old, new)
+                minimum, maximum = siblings.bounds(old, new)
             if parent:
-                child, new = parent, self._tree.claim(parent, least, most)
+                child, new = parent, self._tree.claim(parent, minimum, maximum)
         rate = self._capacity
         for siblings, old, new in reversed(steps):
             rate = siblings.share(rate, old, new)
@@ -195,24 +195,24 @@ class _Siblings:
 
     def __init__(self, claims: Collection[Claim]) -> None:
         self._claims = claims
-        self._least = sum([claim.least for claim in claims])
-        self._most = sum([claim.most for claim in claims])
+        self._min = sum([claim.minimum for claim in claims])
+        self._max = sum([claim.maximum for claim in claims])
 
     def bounds(self, old: Claim, new: Claim) -> tuple[float, float]:
         """The sums of all the bounds, with `new` in the place of `old`."""
-        most = self._most + (new.most - old.most) if old.most < math.inf else math.inf
-        return self._least + (new.least - old.least), most
+        maximum = self._max + (new.maximum - old.maximum) if old.maximum < math.inf else math.inf
+        return self._min + (new.minimum - old.minimum), maximum
 
     @cached_property
     def _curve(self) -> tuple[list[float], list[float], float]:
         """The levels of the corners, the sums there, and the slope after the last."""
         corners = sorted(
-            [(most / weight, weight) for weight, _, most in self._claims]
-            + [(least / weight, -weight) for weight, least, _ in self._claims if least]
+            [(maximum / weight, weight) for weight, _, maximum in self._claims]
+            + [(minimum / weight, -weight) for weight, minimum, _ in self._claims if minimum]
         )
         # Summed from the top, so that no small weight is lost in the rounding of a large one.
         slopes = [*accumulate([weight for _, weight in reversed(corners)], initial=0.0)]
-        levels, sums = [0.0], [self._least]
+        levels, sums = [0.0], [self._min]
         for level, _ in corners:
             if level == math.inf:
                 break
@@ -222,29 +222,31 @@ class _Siblings:
 
     @cached_property
     def _unreserved(self) -> "_Siblings":
-        return _Siblings([claim for claim in self._claims if not claim.least])
+        return _Siblings([claim for claim in self._claims if not claim.minimum])
 
     def share(self, total: float, old: Claim, new: Claim) -> float:
-        least, most = self.bounds(old, new)
-        if most <= total:
-            return new.most
-        if least > (reservable := (1 - _LEAST_SHARE) * total):
-            if new.least:
-                return new.least * reservable / least
+        minimum, maximum = self.bounds(old, new)
+        if maximum <= total:
+            return new.maximum
+        if minimum > (reservable := (1 - _MIN_SHARE) * total):
+            if new.minimum:
+                return new.minimum * reservable / minimum
             return self._unreserved.share(total - reservable, old, new)
         levels, sums, last_slope = self._curve
 
         def taken(corner: int) -> float:
             """The sum at a corner, if the claim that rises had no bounds."""
             own = new.weight * levels[corner]
-            return sums[corner] + (own - min(max(own, old.least), old.most))
+            return sums[corner] + (own - min(max(own, old.minimum), old.maximum))
 
         if (left := total - taken(-1)) >= 0:
-            level = levels[-1] + left / (last_slope + (new.weight if old.most < math.inf else 0.0))
+            level = levels[-1] + left / (
+                last_slope + (new.weight if old.maximum < math.inf else 0.0)
+            )
         elif above := bisect.bisect(range(len(levels)), total, key=taken):
             low, high = taken(above - 1), taken(above)
             level = levels[above - 1]
             level += (total - low) / (high - low) * (levels[above] - level)
         else:
             level = 0.0
-        return min(max(new.weight * level, new.least), new.most)
+        return min(max(new.weight * level, new.minimum), new.maximum)

@@ -18,7 +18,7 @@ _MAX_RISE = 0.05
 # in place, and above the second it is heading somewhere.
 _HOVERING = 0.02
 _DRIFTING = 0.06
-_LEAST_SCALE = 1 / 8
+_MIN_SCALE = 1 / 8
 # A measured load counts as too high once its excess adds up to this many times its noise. More
 # keeps the links of a long path in step, but makes rates swing further.
 _THRESHOLD_NOISES = 24.0
@@ -111,7 +111,7 @@ class CountedRate(SourceLaw):
         if self._age_s < self._algorithm.patience_s:
             return
         if abs(self._net) < _HOVERING * self._moved:
-            self._scale = max(self._scale / 2, _LEAST_SCALE)
+            self._scale = max(self._scale / 2, _MIN_SCALE)
         elif abs(self._net) > _DRIFTING * self._moved:
             self._scale = 1.0
         self._age_s = self._net = self._moved = 0.0

@@ -43,8 +43,8 @@ class SampledRate(BestResponse):
         marks.add(path, 1, 0.99 * delay_s)
         self.estimate = marks.marked / max(marks.packets, 1)
         # With less than a packet in a round trip there would be nothing to read.
-        least = 1 / (delay_s * path.unit_pps)
-        self.rate = self.demand.clamp(max(self.respond(self.estimate, path), least))
+        minimum = 1 / (delay_s * path.unit_pps)
+        self.rate = self.demand.clamp(max(self.respond(self.estimate, path), minimum))
 
 
 @register("inexact")

@@ -20,7 +20,7 @@ class MarkWindow:
         self._span_s = 0.0
         self._echoes: deque[tuple[int, int, float]] = deque()
 
-    def add(self, path: PathSample, least_packets: int, least_s: float) -> None:
+    def add(self, path: PathSample, min_packets: int, min_s: float) -> None:
         echoes, packets, marked, span_s = self._echoes, path.received, path.marked, path.elapsed_s
         self.packets += packets
         self.marked += marked
@@ -31,7 +31,7 @@ class MarkWindow:
         echoes.append((packets, marked, span_s))
         while True:
             packets, marked, span_s = echoes[0]
-            if self.packets - packets < least_packets or self._span_s - span_s < least_s:
+            if self.packets - packets < min_packets or self._span_s - span_s < min_s:
                 return
             echoes.popleft()
             self.packets -= packets

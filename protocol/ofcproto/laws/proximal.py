@@ -76,15 +76,15 @@ class ProximalSplitter:
     def rates(self, demand: Demand, paths: Sequence[PathState]) -> list[float]:
         self.anchors += [0.0] * (len(paths) - len(self.anchors))
         live = [index for index, path in enumerate(paths) if path.up]
-        most = demand.max_rate
-        if most == math.inf:
-            reach = sum(paths[index].bottleneck for index in live)
-            most = max(BestResponse.OVERSHOOT * reach, demand.min_rate)
+        maximum = demand.max_rate
+        if maximum == math.inf:
+            capacity = sum(paths[index].bottleneck for index in live)
+            maximum = max(BestResponse.OVERSHOOT * capacity, demand.min_rate)
         prices, anchors = [paths[i].price for i in live], [self.anchors[i] for i in live]
         # Most echoes repeat the previous price, so the last solution is cached.
-        if (asked := (demand, prices, anchors, most)) != self._asked:
+        if (asked := (demand, prices, anchors, maximum)) != self._asked:
             stiffness, marginal = self._algorithm.stiffness, demand.utility.marginal
-            self._found = split(marginal, prices, anchors, stiffness, demand.min_rate, most)
+            self._found = split(marginal, prices, anchors, stiffness, demand.min_rate, maximum)
             self._asked = asked
         found = iter(self._found)
         return [next(found) if path.up else 0.0 for path in paths]

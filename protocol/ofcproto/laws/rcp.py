@@ -10,7 +10,7 @@ from ofcproto.laws.registry import register
 from ofcproto.laws.utilities import Alpha, Demand
 
 # An offer grows by multiplying, so it must stay above zero: at least this share of the capacity.
-_LEAST_OFFER = 1e-6
+_MIN_OFFER = 1e-6
 # One update cuts an offer to no less than this share, however far the link is overloaded.
 _DEEPEST_CUT = 0.5
 
@@ -34,7 +34,7 @@ class OfferedRate:
         spare = algorithm.gain * (link.capacity - link.load - drain) / link.capacity
         growth = max(1 + spare * algorithm.interval_s / loop_s, _DEEPEST_CUT)
         offer = (self.price or link.capacity / len(link.flows)) * growth
-        self.price = min(max(offer, _LEAST_OFFER * link.capacity), link.capacity)
+        self.price = min(max(offer, _MIN_OFFER * link.capacity), link.capacity)
 
 
 class TakenRate(SourceLaw):

@@ -14,7 +14,7 @@ from ofcproto.laws.steps import Stepped
 from ofcproto.laws.utilities import Demand
 
 # A flow that sent nothing would never learn that the price had fallen.
-_LEAST_PACKETS_PER_INTERVAL = 0.05
+_MIN_PACKETS_PER_INTERVAL = 0.05
 # The share of its backlog that a link sets out to drain in a second, by default.
 _DRAIN_PER_S = 0.15
 
@@ -47,8 +47,8 @@ class MarkedRate(BestResponse):
         algorithm, marks = self._algorithm, self._marks
         marks.add(path, algorithm.window, algorithm.interval_s)
         self.estimate = mark_exponent(marks.packets, marks.marked, algorithm.base)
-        least = _LEAST_PACKETS_PER_INTERVAL / algorithm.interval_s / path.unit_pps
-        self.rate = self.demand.clamp(max(self.respond(self.estimate, path), least))
+        minimum = _MIN_PACKETS_PER_INTERVAL / algorithm.interval_s / path.unit_pps
+        self.rate = self.demand.clamp(max(self.respond(self.estimate, path), minimum))
 
 
 def check_base(base: float) -> None:

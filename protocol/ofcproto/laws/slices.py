@@ -86,8 +86,8 @@ class SlicedLink:
                 continue
             part.law, part.capped_by = old.law, share.capped_by
             drain = demand.drain(held.get(name, 0.0), share.rate, link)
-            room = share.rate - demand.fixed - dues[name] - drain
-            part.law.clear(demand, room, share.rate, link)
+            spare = share.rate - demand.fixed - dues[name] - drain
+            part.law.clear(demand, spare, share.rate, link)
             if demand.fixed + demand.floor > share.rate * _ROUNDING:
                 claims = [Claim(1.0, 0.0, flow.rate) for flow in classes[name]]
                 part.flow_limit = max(fill(share.rate, claims))

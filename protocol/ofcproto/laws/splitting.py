@@ -72,30 +72,30 @@ class Portion(Utility):
         return self.share * self.whole.rate_at(price)
 
     def curve(self, rate: float) -> tuple[float, float, float]:
-        reach, scale, exponent = self.whole.curve(rate / self.share)
+        amplitude, scale, exponent = self.whole.curve(rate / self.share)
         steepness = 1 + self.mobile / max(self.stride, self.share)
-        return (self.share + self.mobile) / steepness * reach, scale, steepness * exponent
+        return (self.share + self.mobile) / steepness * amplitude, scale, steepness * exponent
 
 
 # An expensive path keeps this share, so that it goes on hearing its price.
-_LEAST_SHARE = 0.001
+_MIN_SHARE = 0.001
 # The gain on the gap between two paths' prices.
 _GAIN = 3.0
 # A path with a small share moves as one with this share would, if its links have room for that.
 _STRIDE = 0.25
 # A trade takes at most this part of a share.
-_MOST_FALL = 0.5
+_MAX_FALL = 0.5
 # A trade has overshot if the gap changes sign and keeps this much of its size. Trades then shrink,
 # until the gap stays on one side.
 _OVERSHOT = 0.2
-_CALM_DOWN, _CALM_UP, _LEAST_CALM = 0.6, 1.25, 0.05
+_CALM_DOWN, _CALM_UP, _MIN_CALM = 0.6, 1.25, 0.05
 # A price that is too low to hold a flow below its maximum rate counts for this much.
 _UNFELT = 0.05
 # No price slows a minimum rate, so no path is given more of one than this part of its capacity.
 _NEARLY_FULL = 0.98
 # A wider gap says little more about how far the shares have to go.
 _WIDEST_GAP = 0.4
-_LEAST_ELASTICITY = 0.02
+_MIN_ELASTICITY = 0.02
 # Prices closer than this count as equal.
 _TIE = 0.0003
 
@@ -118,7 +118,7 @@ class _Pair:
         if gap * last > 0:
             self.calm = min(self.calm * _CALM_UP, 1.0)
         elif abs(gap) > _OVERSHOT * abs(last):
-            self.calm = max(self.calm * _CALM_DOWN, _LEAST_CALM)
+            self.calm = max(self.calm * _CALM_DOWN, _MIN_CALM)
         # Prices answer late, so a trade that ignored the gap's trend would swing.
         return self.calm * _GAIN * (gap + (gap - last))
 
@@ -166,11 +166,11 @@ class ProportionalSplitter:
         shares = dict(before)
         for a, b in due:
             gap = _gap(prices[a], prices[b], demand)
-            push = self._pairs[a, b].push(gap, not _is_least(before[b if gap > 0 else a]), now)
+            push = self._pairs[a, b].push(gap, not _is_min_share(before[b if gap > 0 else a]), now)
             # The more of its bottleneck a path fills, the further a trade moves its price.
             filled = sum([min(before[i] * wanted / paths[i].bottleneck, 1.0) for i in (a, b)])
             step = softness * strides[a] * strides[b] * push / (1 + filled)
-            step = min(max(step, -_MOST_FALL * shares[a]), _MOST_FALL * shares[b])
+            step = min(max(step, -_MAX_FALL * shares[a]), _MAX_FALL * shares[b])
             shares[a] += step
             shares[b] -= step
         if shares == before:
@@ -188,7 +188,7 @@ class ProportionalSplitter:
         ]
 
     def start_from(self, rates: Sequence[float]) -> None:
-        self._parts = [_Part(max(rate, _LEAST_SHARE * sum(rates))) for rate in rates]
+        self._parts = [_Part(max(rate, _MIN_SHARE * sum(rates))) for rate in rates]
 
     def _assign(
         self,
@@ -199,11 +199,11 @@ class ProportionalSplitter:
     ) -> None:
         """Keep the shares within their bounds, and say how each will follow its price."""
         total = sum([self._parts[index].weight for index in shares])
-        claims = [Claim(share, 0.0, _most_share(paths[i], demand)) for i, share in shares.items()]
+        claims = [Claim(share, 0.0, _max_share(paths[i], demand)) for i, share in shares.items()]
         fitted = fill(1.0, claims)
         for index, fit in zip(shares, fitted, strict=True):
-            share = max(fit / sum(fitted), _LEAST_SHARE)
-            mobile = 0.0 if _is_least(share) else (1 - share) * max(strides[index], share)
+            share = max(fit / sum(fitted), _MIN_SHARE)
+            mobile = 0.0 if _is_min_share(share) else (1 - share) * max(strides[index], share)
             self._parts[index] = _Part(total * share, mobile, strides[index])
 
     def _shares(self, paths: Sequence[PathState]) -> dict[int, float]:
@@ -222,13 +222,13 @@ def portion(demand: Demand, share: float, mobile: float = 0.0, stride: float = 0
     return Demand(utility, share * demand.min_rate, share * demand.max_rate)
 
 
-def _is_least(share: float) -> bool:
-    return share <= 1.5 * _LEAST_SHARE
+def _is_min_share(share: float) -> bool:
+    return share <= 1.5 * _MIN_SHARE
 
 
-def _most_share(path: PathState, demand: Demand) -> float:
-    most = _NEARLY_FULL * path.bottleneck / demand.min_rate if demand.min_rate else math.inf
-    return max(most, _LEAST_SHARE)
+def _max_share(path: PathState, demand: Demand) -> float:
+    maximum = _NEARLY_FULL * path.bottleneck / demand.min_rate if demand.min_rate else math.inf
+    return max(maximum, _MIN_SHARE)
 
 
 def _gap(price: float, other: float, demand: Demand) -> float:
@@ -237,9 +237,9 @@ def _gap(price: float, other: float, demand: Demand) -> float:
     The least overload takes a price from zero to where it slows a flow at its maximum rate. Only
     what lies above that says how large the overload is.
     """
-    least = demand.utility.marginal(demand.max_rate) if demand.max_rate < math.inf else 0.0
-    least = least if least < math.inf else 0.0
-    felt = _log_ratio(max(other, least), max(price, least))
+    minimum = demand.utility.marginal(demand.max_rate) if demand.max_rate < math.inf else 0.0
+    minimum = minimum if minimum < math.inf else 0.0
+    felt = _log_ratio(max(other, minimum), max(price, minimum))
     return max(felt, _UNFELT * _log_ratio(other, price), key=abs)
 
 
@@ -253,6 +253,6 @@ def _elasticity(utility: Utility, rate: float, price: float) -> float:
     """The price elasticity of demand: the relative fall in rate for a relative rise in price."""
     if not (0 < rate < math.inf and price):
         return 1.0
-    reach, scale, exponent = utility.curve(rate)
-    slope = reach * exponent / scale if scale else math.inf
-    return max(slope * max(price, utility.marginal(rate)) / rate, _LEAST_ELASTICITY)
+    amplitude, scale, exponent = utility.curve(rate)
+    slope = amplitude * exponent / scale if scale else math.inf
+    return max(slope * max(price, utility.marginal(rate)) / rate, _MIN_ELASTICITY)

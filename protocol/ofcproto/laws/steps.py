@@ -9,7 +9,7 @@ from ofcproto.laws.base import Algorithm
 
 # Added to the price so that the step is not zero at a price of zero. It suits prices from about 5
 # to 500, as in Low and Lapsley's experiments.
-_LEAST_PRICE = 10.0
+_MIN_PRICE = 10.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,8 +39,8 @@ class Stepped(Algorithm):
         return super().changed((cleared | named).items())
 
     @property
-    def least_stable_price(self) -> float:
-        return self.gain * _LEAST_PRICE
+    def min_stable_price(self) -> float:
+        return self.gain * _MIN_PRICE
 
     def step_at(self, price: float, capacity: float) -> float:
-        return self.step or self.gain * (price + _LEAST_PRICE) / capacity
+        return self.step or self.gain * (price + _MIN_PRICE) / capacity

@@ -60,11 +60,11 @@ class Member:
     def on_link_packet(self, packet: bytes, neighbour: Neighbour, now: float) -> None:
         self.gossip.receive(packet, neighbour, now)
 
-    def answer_direct(self, run: Train, sender: Endpoint, now: float) -> bool:
-        if not run.data or run.kind != MEMBERSHIP:
+    def answer_direct(self, train: Train, sender: Endpoint, now: float) -> bool:
+        if not train.data or train.kind != MEMBERSHIP:
             return False
         try:
-            reply = self.server.answer(run.data, now)
+            reply = self.server.answer(train.data, now)
         except PacketError:
             return False
         self._router.outbox.append((sender, Train.single(reply)))

@@ -86,7 +86,7 @@ class Want(NamedTuple):
 
 
 class Chunk(NamedTuple):
-    """One piece of a file of `size` bytes."""
+    """One chunk of a file of `size` bytes."""
 
     version: int
     digest: bytes

@@ -77,5 +77,5 @@ class Cap:
 
     @property
     def allowed_classes(self) -> tuple[str, ...]:
-        """A cap on the weight would be worthless if a flow could leave its rivals for `high`."""
+        """A cap on the weight would be worthless if a flow could move itself to `high`."""
         return self.classes or (DEFAULT_CLASS, "low")

@@ -101,7 +101,7 @@ class Phase:
     down: frozenset[str] = frozenset()
     """The links that carry nothing, whatever their capacity."""
 
-    def reach_bps(self, flow: Flow) -> float:
+    def path_capacity_bps(self, flow: Flow) -> float:
         """The sum of the least capacities on a flow's paths."""
         return sum(min(self.capacities_bps[link.label] for link in path) for path in flow.resources)
 

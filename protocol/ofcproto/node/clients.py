@@ -24,8 +24,8 @@ class LocalClient:
         self.ports: set[int | str] = set()
         self._outbox = outbox
 
-    def send_data(self, run: Train, now: float) -> None:
-        self._outbox.append((self.endpoint, run))
+    def send_data(self, train: Train, now: float) -> None:
+        self._outbox.append((self.endpoint, train))
 
     def send_control(self, packet: Train, now: float, traffic_class: str = "") -> None:
         self._outbox.append((self.endpoint, packet))

@@ -66,7 +66,7 @@ def explain_sending(circuit: Circuit, tree: ClassTree) -> Explanation | None:
         return None
     limit = circuit.own_limit() if circuit.own_limit else None
     if circuit.policer and (flow := circuit.policer.flow):
-        echoes = [each.allowance.echo or echo for each in flow.circuits]
+        echoes = [each.allowed_rate.echo or echo for each in flow.circuits]
         limit = own_limit(flow.demand, echoes, flow.unit_bps)
     if limit:
         return Explanation(limit)

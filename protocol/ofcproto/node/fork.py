@@ -72,9 +72,9 @@ class Fork:
     def pricer(self) -> None:
         """A tree has no one first link, by which a policer could judge a flow's claim."""
 
-    def send_data(self, run: Train, now: float) -> None:
+    def send_data(self, train: Train, now: float) -> None:
         for peer in self._fed:
-            peer.send_data(run, now)
+            peer.send_data(train, now)
 
     def send_control(self, packet: Train, now: float, traffic_class: str = "") -> None:
         raise PacketError  # a tree carries nothing but data and probes towards its receivers
@@ -121,9 +121,9 @@ class Fork:
         peer.stamp(copy, now)
         if copy.revisable:
             upstream, _, reviser = self._back
-            reach_s = 0.0 if upstream.is_local else upstream.rtt_s * self._hop
+            loop_s = 0.0 if upstream.is_local else upstream.rtt_s * self._hop
             send = partial(self._merge, index)
-            reviser.on_probe(replace(copy, circuit=own), resources, send, reach_s, now)
+            reviser.on_probe(replace(copy, circuit=own), resources, send, loop_s, now)
         copy.hop += 1
 
     def _follow(self, route: Route) -> None:

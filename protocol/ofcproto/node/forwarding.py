@@ -46,35 +46,35 @@ class Forwarder:
         self._counters = counters
         self._packet_size = packet_size
 
-    def forward_data(self, run: Train, origin: Side, now: float) -> None:
-        trains.check_data(run, self._packet_size)
-        numbers = trains.circuits(run)
+    def forward_data(self, train: Train, origin: Side, now: float) -> None:
+        trains.check_data(train, self._packet_size)
+        numbers = trains.circuits(train)
         if len(numbers) == 1:
-            self._forward_alike(run, numbers[0], origin, now)
+            self._forward_alike(train, numbers[0], origin, now)
             return
         circuits = map(self._circuits.get, numbers, repeat(_UNKNOWN))
-        for part in trains.sort(run, list(map(_treatment_of, circuits))):
+        for part in trains.sort(train, list(map(_treatment_of, circuits))):
             try:
                 self._forward_alike(part, part.circuit, origin, now)
             except PacketError as error:
                 self._counters[error.counter] += part.packets
 
-    def _forward_alike(self, run: Train, number: int, origin: Side, now: float) -> None:
+    def _forward_alike(self, train: Train, number: int, origin: Side, now: float) -> None:
         """Forward data that is all treated as the circuit `number` is."""
-        data, size = run
+        data, size = train
         circuit, onward = self._circuits.lookup(number, origin, data[1] >= REVERSE, now)
         count, policer = len(data) // size, circuit.policer
         if policer and onward.is_local:
             policer.on_delivery(count)
-        elif policer and (admitted := policer.admit_data(run, now)) < count:
+        elif policer and (admitted := policer.admit_data(train, now)) < count:
             self._counters["policed"] += count - admitted
             if isinstance(onward, Neighbour):
                 onward.queue.backlog.trim(number, now)
             if not admitted:
                 return
-            run, count = Train(data[: admitted * size], size), admitted
+            train, count = Train(data[: admitted * size], size), admitted
         self._counters["delivered" if onward.is_local else "forwarded"] += count
-        onward.send_data(run, now)
+        onward.send_data(train, now)
 
     def forward_probe(self, packet: bytes, origin: Side, now: float) -> Circuit | None:
         """Forward a probe or an echo. Return its circuit if that should leave its next link."""
@@ -133,9 +133,9 @@ class Forwarder:
         if self._cpu:
             self._cpu.stamp(probe, now)
         resources: list[tuple[Pricer, int]] = []
-        reach_s = 0.0
+        loop_s = 0.0
         if not origin.is_local:
-            reach_s = origin.rtt_s * probe.hop
+            loop_s = origin.rtt_s * probe.hop
             if limits := origin.limits:
                 limits.stamp(probe, flow_number(probe), False, now)
             if (line := origin.downlink) and line.covers(origin.link.reverse_label):
@@ -152,7 +152,7 @@ class Forwarder:
             probe.hop = (probe.hop + 1) & 0xFF
         if probe.revisable:
             send = partial(_send_probe, circuit, origin)
-            self._reviser.on_probe(probe, resources, send, reach_s, now)
+            self._reviser.on_probe(probe, resources, send, loop_s, now)
 
     def forward_answer(self, packet: Train, origin: Side, is_upstream: bool, now: float) -> None:
         """Forward an acknowledgement or a notice."""

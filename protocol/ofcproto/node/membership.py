@@ -18,7 +18,7 @@ class Membership(Protocol):
 
     def on_link_packet(self, packet: bytes, neighbour: Neighbour, now: float) -> None: ...
 
-    def answer_direct(self, run: Train, sender: Endpoint, now: float) -> bool:
+    def answer_direct(self, train: Train, sender: Endpoint, now: float) -> bool:
         """Take what came from neither a neighbour nor a client. False if it is a stranger's."""
 
     def add_status(self, page: Status) -> None: ...

@@ -70,7 +70,7 @@ class Router:
         self,
         network: Network,
         node: str,
-        reaches: Mapping[str, Candidates],
+        candidates: Mapping[str, Candidates],
         now: float,
         rng: random.Random,
         keys: Sequence[bytes] = (),
@@ -79,7 +79,7 @@ class Router:
         private_key: bytes | None = None,
         version: str = "",
     ) -> None:
-        """`reaches` says where each outgoing link's far end is, by the link's label.
+        """`candidates` says where each outgoing link's far end is, by the link's label.
 
         `cpu` and `socket_drops` come from whoever owns real sockets.
         """
@@ -120,12 +120,12 @@ class Router:
         self._socket_drops = socket_drops
         self._started_s = now
         self._swept_s, self._sweep_s = -math.inf, math.inf
-        self.configure(network, reaches, keys, now, private_key)
+        self.configure(network, candidates, keys, now, private_key)
 
     def configure(
         self,
         network: Network,
-        reaches: Mapping[str, Candidates],
+        candidates: Mapping[str, Candidates],
         keys: Sequence[bytes],
         now: float,
         private_key: bytes | None = None,
@@ -134,7 +134,7 @@ class Router:
         assert network.settings == self.network.settings
         assert bool(keys) == bool(network.key_file)
         self.network, self._keys = network, (keys, private_key)
-        self.direct.configure(network, reaches, now)
+        self.direct.configure(network, candidates, now)
         self._relink(now)
         if not self.neighbours.relays:
             self.circuits.remove_relayed()
@@ -149,7 +149,7 @@ class Router:
     def _relink(self, now: float) -> None:
         direct = self.direct
         gone = self.neighbours.configure(
-            direct.network, self.node, direct.reaches, *self._keys, now, direct.carriers
+            direct.network, self.node, direct.candidates, *self._keys, now, direct.carriers
         )
         self.circuits.remove_through(gone)
 
@@ -176,70 +176,70 @@ class Router:
 
     # Packets
 
-    def receive(self, run: Train, sender: Endpoint, now: float) -> None:
+    def receive(self, train: Train, sender: Endpoint, now: float) -> None:
         try:
-            neighbour, kind = self.neighbours.unsealed.get(sender), run.kind
+            neighbour, kind = self.neighbours.unsealed.get(sender), train.kind
             if neighbour and kind == DATA:
-                neighbour.peer.usage.count_received(run)
-                self._data_from_neighbour(run, neighbour, now)
+                neighbour.peer.usage.count_received(train)
+                self._data_from_neighbour(train, neighbour, now)
             elif neighbour and kind in _NOTHING_TO_OPEN:
-                neighbour.peer.usage.count_received(run)
-                self._from_neighbour(run, neighbour, now)
-            elif (opened := self.neighbours.open(run, sender, now)) is not None:
+                neighbour.peer.usage.count_received(train)
+                self._from_neighbour(train, neighbour, now)
+            elif (opened := self.neighbours.open(train, sender, now)) is not None:
                 for neighbour, runs in opened:
                     for inner in runs:
                         self._from_neighbour(inner, neighbour, now)
             elif registered := self.clients.registered.get(sender):
-                self._dispatch(run, registered[0], now)
+                self._dispatch(train, registered[0], now)
             elif kind == MESSAGE and _is_loopback(sender):
-                self._dispatch(run, self.clients.client_at(sender), now)
-            elif not (self.membership and self.membership.answer_direct(run, sender, now)):
-                self.neighbours.strangers.count(sender, run.packets, now)
+                self._dispatch(train, self.clients.client_at(sender), now)
+            elif not (self.membership and self.membership.answer_direct(train, sender, now)):
+                self.neighbours.strangers.count(sender, train.packets, now)
         except PacketError as error:
-            self.counters[error.counter] += run.packets
+            self.counters[error.counter] += train.packets
         except Exception as error:
             self._faults.record("handling a packet", error, now)
 
-    def receive_from(self, client: LocalClient, run: Train, now: float) -> None:
-        """Take a run from a client in this process."""
+    def receive_from(self, client: LocalClient, train: Train, now: float) -> None:
+        """Take a train from a client in this process."""
         try:
-            self._dispatch(run, client, now)
+            self._dispatch(train, client, now)
         except PacketError as error:
-            self.counters[error.counter] += run.packets
+            self.counters[error.counter] += train.packets
         except Exception as error:
             self._faults.record("handling a packet", error, now)
 
-    def _data_from_neighbour(self, run: Train, neighbour: Neighbour, now: float) -> None:
+    def _data_from_neighbour(self, train: Train, neighbour: Neighbour, now: float) -> None:
         neighbour.on_data(now)
-        neighbour.count_received(run, now)
+        neighbour.count_received(train, now)
         try:
-            self._forwarder.forward_data(run, neighbour, now)
+            self._forwarder.forward_data(train, neighbour, now)
         except PacketError as error:
-            self.counters[error.counter] += run.packets
+            self.counters[error.counter] += train.packets
 
-    def _from_neighbour(self, run: Train, neighbour: Neighbour, now: float) -> None:
-        if (kind := run.kind) == DATA:
-            self._data_from_neighbour(run, neighbour, now)
+    def _from_neighbour(self, train: Train, neighbour: Neighbour, now: float) -> None:
+        if (kind := train.kind) == DATA:
+            self._data_from_neighbour(train, neighbour, now)
             return
         try:
             if kind == BEAT:
-                neighbour.on_beat(run.data, now)
+                neighbour.on_beat(train.data, now)
             elif kind == REPORT:
-                neighbour.on_report(run.data, now)
-            elif kind == ESCAPE and run.size > 1 and run.data[1] == INTRODUCTION:
-                self.direct.on_introduction(run.data, neighbour, now)
-            elif kind == ESCAPE and run.data[1:2] == bytes([REASON]):
-                self._reasons.on_packet(run.data, neighbour, now)
-            elif run.data[:2] == bytes([ESCAPE, escapes.RIDER]):
-                report, data = escapes.split_rider(run.data)
+                neighbour.on_report(train.data, now)
+            elif kind == ESCAPE and train.size > 1 and train.data[1] == INTRODUCTION:
+                self.direct.on_introduction(train.data, neighbour, now)
+            elif kind == ESCAPE and train.data[1:2] == bytes([REASON]):
+                self._reasons.on_packet(train.data, neighbour, now)
+            elif train.data[:2] == bytes([ESCAPE, escapes.RIDER]):
+                report, data = escapes.split_rider(train.data)
                 self._from_neighbour_with_rider(report, Train.single(data), neighbour, now)
             elif kind == ESCAPE:
-                neighbour.peer.on_escape(run.data, now)
-            elif not (kind == TRACE and neighbour.on_size_check(run.data, now)):
-                self._dispatch(run, neighbour, now)
+                neighbour.peer.on_escape(train.data, now)
+            elif not (kind == TRACE and neighbour.on_size_check(train.data, now)):
+                self._dispatch(train, neighbour, now)
         except PacketError as error:
-            self.counters[error.counter] += run.packets
-        neighbour.count_received(run, now)
+            self.counters[error.counter] += train.packets
+        neighbour.count_received(train, now)
 
     def _from_neighbour_with_rider(
         self, report: bytes, data: Train, neighbour: Neighbour, now: float
@@ -251,26 +251,26 @@ class Router:
         finally:
             neighbour.on_report(report, now)
 
-    def _dispatch(self, run: Train, origin: Side, now: float) -> None:
+    def _dispatch(self, train: Train, origin: Side, now: float) -> None:
         if self._sweep_s == math.inf:
             self._sweep_s = now + _SWEEP_S
-        kind = run.kind
+        kind = train.kind
         if kind == DATA:
-            self._forwarder.forward_data(run, origin, now)
+            self._forwarder.forward_data(train, origin, now)
         elif kind == PROBE:
-            if stuck := self._forwarder.forward_probe(run.data, origin, now):
+            if stuck := self._forwarder.forward_probe(train.data, origin, now):
                 self._failover.on_stuck(stuck, now)
-        elif kind == ACK and run.size in ACK_BYTES:
-            self._forwarder.forward_answer(run, origin, run.data[1] >= REVERSE, now)
+        elif kind == ACK and train.size in ACK_BYTES:
+            self._forwarder.forward_answer(train, origin, train.data[1] >= REVERSE, now)
         elif kind == NOTICE:
-            self._failover.on_notice(run, origin, now)
+            self._failover.on_notice(train, origin, now)
         elif kind == TRACE and not origin.is_local:
-            self._tracer.on_trace(run.data, origin, now)
+            self._tracer.on_trace(train.data, origin, now)
         elif kind == MEMBERSHIP and not origin.is_local:
             if self.membership:
-                self.membership.on_link_packet(run.data, origin, now)
+                self.membership.on_link_packet(train.data, origin, now)
         elif kind == MESSAGE and origin.is_local:
-            self._on_message(messages.decode(run.data), origin, now)
+            self._on_message(messages.decode(train.data), origin, now)
         else:
             raise PacketError
 

@@ -22,7 +22,7 @@ from ofcproto.wire.trains import Train
 # The number of the traces that a daemon starts for itself.
 _OWN = 0
 # One ping goes round at most so many dead links.
-_MOST_DETOURS = 16
+_MAX_DETOURS = 16
 
 
 @dataclass
@@ -148,7 +148,7 @@ class Tracer:
     def _try_detour(self, number: int, ping: _Ping, index: int, now: float) -> None:
         """Go round the link that leaves `hops[index]`, as a flow would."""
         failed = link_labels(ping.hops)[index : index + 1]
-        if not (ping.network and failed and len(ping.dead) < _MOST_DETOURS):
+        if not (ping.network and failed and len(ping.dead) < _MAX_DETOURS):
             return
         ping.dead.update(failed)
         for path in shortest_paths(ping.network, self._node, node_of(ping.hops[-1]), 1, ping.dead):

@@ -5,7 +5,7 @@ lost part loses the rest. Both costs are kept too small to notice, so only a fas
 sends bundles.
 """
 
-from ofcproto.wire.bundles import LEAST_PACKETS, MAX_PACKETS
+from ofcproto.wire.bundles import MAX_PACKETS, MIN_PACKETS
 from ofcproto.wire.reports import Report
 
 # A bundle holds at most this share of the packets that have arrived since the last loss.
@@ -32,4 +32,4 @@ class BundleLimit:
         self._clean = self._clean + sent if is_clean else 0
         span_s = max(report.sent.time_s - last.sent.time_s, _WAIT_S)
         packets = int(min(_LOSS_SHARE * self._clean, _WAIT_S * sent / span_s, MAX_PACKETS))
-        self.packets = packets if packets >= LEAST_PACKETS else 0
+        self.packets = packets if packets >= MIN_PACKETS else 0

@@ -55,9 +55,9 @@ def address_of(endpoint: Endpoint) -> Address:
 class PeerEndpoint:
     """The address that a link's packets are sent to, and the evidence for another."""
 
-    def __init__(self, reach: Candidates, outbox: list[tuple[Endpoint, Train]]) -> None:
-        self.reach = reach
-        self.current = next(iter(reach.endpoints), None)
+    def __init__(self, candidates: Candidates, outbox: list[tuple[Endpoint, Train]]) -> None:
+        self.candidates = candidates
+        self.current = next(iter(candidates.endpoints), None)
         self.on_move: Callable[[Endpoint | None, float], None] = lambda before, now: None
         self.candidate: Endpoint | None = None
         self.former: list[Endpoint] = []
@@ -78,27 +78,27 @@ class PeerEndpoint:
     def __str__(self) -> str:
         return str(address_of(self.current)) if self.current else ""
 
-    def set_reach(self, reach: Candidates) -> bool:
+    def set_candidates(self, candidates: Candidates) -> bool:
         """Follow a new file or a new answer from the resolver. Return whether it changes anything.
 
         Otherwise the neighbour stays where it was last found.
         """
-        old, self.reach = self.reach, reach
+        old, self.candidates = self.candidates, candidates
         self._leave_closed_sockets()
-        if (old.endpoints, old.sockets) == (reach.endpoints, reach.sockets):
+        if (old.endpoints, old.sockets) == (candidates.endpoints, candidates.sockets):
             return False
-        if self.current not in reach.endpoints:
+        if self.current not in candidates.endpoints:
             kept = self.current and not old.endpoints and self.by_own_socket(self.current)
-            self.current = next(iter(reach.endpoints), kept or None)
+            self.current = next(iter(candidates.endpoints), kept or None)
             self._has_answered = False
         self._forget_candidate()
         self.former, self._checks_s = [], []
         return True
 
     def _leave_closed_sockets(self) -> None:
-        closed = self.reach.closed
+        closed = self.candidates.closed
         if self.current and self.current[0] in closed:
-            index, listed = closed[self.current[0]], next(iter(self.reach.endpoints), None)
+            index, listed = closed[self.current[0]], next(iter(self.candidates.endpoints), None)
             self.current = listed if index is None else (index, self.current[1])
             self._has_answered = False
         if any(each and each[0] in closed for each in (self.candidate, self._proven)):
@@ -106,11 +106,11 @@ class PeerEndpoint:
         self.former = [each for each in self.former if each[0] not in closed]
 
     def _is_in_file(self, endpoint: Endpoint) -> bool:
-        return endpoint in self.reach.endpoints or endpoint in self.reach.redials
+        return endpoint in self.candidates.endpoints or endpoint in self.candidates.redials
 
     def by_own_socket(self, sender: Endpoint) -> Endpoint | None:
         """The sender, as this link would reach it. None if the link has no socket for that."""
-        if (sockets := self.reach.sockets) is None or self._is_in_file(sender):
+        if (sockets := self.candidates.sockets) is None or self._is_in_file(sender):
             return sender
         index = sockets.get(6 if ":" in sender[1][0] else 4)
         return None if index is None else (index, sender[1])
@@ -121,11 +121,13 @@ class PeerEndpoint:
 
     @property
     def is_listed(self) -> bool:
-        return bool(self.reach.endpoints)
+        return bool(self.candidates.endpoints)
 
     @property
     def targets(self) -> list[Endpoint]:
-        listed = chain.from_iterable(zip_longest(self.reach.endpoints, self.reach.redials))
+        listed = chain.from_iterable(
+            zip_longest(self.candidates.endpoints, self.candidates.redials)
+        )
         targets = [each for each in dict.fromkeys([self.current, *listed]) if each]
         return targets[: limits.HANDSHAKES]
 
@@ -140,12 +142,12 @@ class PeerEndpoint:
     # With no key, a link that is down tries each of the file's addresses in turn
 
     def try_next(self) -> None:
-        if endpoints := self.reach.endpoints:
+        if endpoints := self.candidates.endpoints:
             self._turns += 1
             self.current = endpoints[self._turns % len(endpoints)]
 
     def on_heard(self, sender: Endpoint) -> None:
-        if sender in self.reach.endpoints:
+        if sender in self.candidates.endpoints:
             self.current = sender
 
     # Moving
@@ -169,7 +171,7 @@ class PeerEndpoint:
         """A handshake through `endpoint` is complete. Its last packet came from `sender`."""
         if endpoint == self.current:
             self._has_answered = True
-        elif self.by_own_socket(endpoint) != endpoint or endpoint[0] in self.reach.closed:
+        elif self.by_own_socket(endpoint) != endpoint or endpoint[0] in self.candidates.closed:
             pass  # the link's sockets have changed while the handshake was under way
         elif endpoint in self.former:
             # A host that has moved may still receive at its old address, and answer from the new.

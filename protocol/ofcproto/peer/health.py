@@ -53,7 +53,7 @@ _CLASH = (
     "two hosts run as node {far}, at {addresses}, and take the link from each other. Was its "
     "folder copied? Stop one of them, and add it to the network under a name of its own."
 )
-_IN_PIECES = "{limit} They go in pieces, which is slower.{advice}"
+_FRAGMENTED = "{limit} They go in pieces, which is slower.{advice}"
 # Less loss than this share, or than so many packets, is not worth an operator's time.
 _NOTABLE_LOSS = 0.02
 _NOTABLE_PACKETS = 5
@@ -107,9 +107,9 @@ class LinkHealth:
 
     def problem(self, now: float) -> str:
         """Why the link carries no flows and what to do about it, or nothing."""
-        state, reach = self.state(now), self._address.reach
-        if state in ("down", "waiting") and reach.problem:
-            return reach.problem
+        state, candidates = self.state(now), self._address.candidates
+        if state in ("down", "waiting") and candidates.problem:
+            return candidates.problem
         if state == "clash":
             addresses = " and ".join(self._identity.clash(now))
             return _CLASH.format(far=quote(self._link.head), addresses=addresses)
@@ -119,16 +119,16 @@ class LinkHealth:
             return self._quota_remark()
         if state == "down" and any(each.is_healthy for each in self._peer.parallel):
             return self._fill(_LINE_DEAD)
-        is_awaited = state == "down" and not reach.endpoints
+        is_awaited = state == "down" and not candidates.endpoints
         return self._fill(_NOT_DIALLED if is_awaited else _PROBLEMS.get(state, ""))
 
     def remark(self, now: float) -> str:
         """The problem, or else what makes a working link slower."""
-        is_cutting = self._path.found and self._path.can_fragment
+        is_fragmenting = self._path.found and self._path.can_fragment
         remarks = (
             self._quota_remark(),
             self._loss_remark(),
-            self._fill(_IN_PIECES if is_cutting else ""),
+            self._fill(_FRAGMENTED if is_fragmenting else ""),
         )
         shown = [self.problem(now)] if self.problem(now) else remarks
         return " ".join(filter(None, [*shown, self._peer.usage.trouble]))
@@ -169,7 +169,7 @@ class LinkHealth:
         if not text:
             return ""
         path, far, near = self._path, quote(self._link.head), quote(self._link.tail)
-        is_data_cut = path.found and path.found < path.packet_size
+        is_data_fragmented = path.found and path.found < path.packet_size
         return text.format(
             far=far,
             near=near,
@@ -177,7 +177,9 @@ class LinkHealth:
             far_size=path.far_packet_size,
             fitting=path.found,
             limit=f"the path from {near} to {far} drops packets of over {self.path_bytes} bytes.",
-            advice=f" With packet_size = {path.found}, data would fit." if is_data_cut else "",
+            advice=f" With packet_size = {path.found}, data would fit."
+            if is_data_fragmented
+            else "",
         )
 
     def on_moved(self, now: float) -> None:
@@ -206,7 +208,7 @@ class LinkHealth:
 
     def _report_trouble(self, now: float) -> None:
         """Report each change in what keeps the link from being reached or from carrying data."""
-        path, missing = self._path, self._address.reach.problem
+        path, missing = self._path, self._address.candidates.problem
         other_size = path.far_packet_size if path.far_packet_size != path.packet_size else None
         usage = self._peer.usage
         is_unused = usage.level, usage.is_spent, self._is_replaced

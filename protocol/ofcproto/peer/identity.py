@@ -110,16 +110,16 @@ class Identity:
         is_recent = self._unwanted_handshake_s > max(heard_s, now - _HANDSHAKE_GAP_S)
         return "has_key" if is_recent else ""
 
-    def open(self, run: Train, sender: Endpoint, is_known: bool, now: float) -> Sequence[Train]:
+    def open(self, train: Train, sender: Endpoint, is_known: bool, now: float) -> Sequence[Train]:
         """Return the packets that are authentic and new."""
         if self.session:
             if (endpoint := self._address.by_own_socket(sender)) is None:
                 return ()
-            opened = self.session.open(run, endpoint, is_known, now)
+            opened = self.session.open(train, endpoint, is_known, now)
             return [inner for plain in opened for inner in trains.split(*plain)]
-        if run.size in _HANDSHAKE_KINDS and run.kind == _HANDSHAKE_KINDS[run.size]:
+        if train.size in _HANDSHAKE_KINDS and train.kind == _HANDSHAKE_KINDS[train.size]:
             self._unwanted_handshake_s = now
-        return (run,)
+        return (train,)
 
     def poll(self, is_down: bool, now: float) -> None:
         if session := self.session:

@@ -21,7 +21,7 @@ from ofcproto.peer.capabilities import Capabilities
 from ofcproto.peer.keepalive import KeepAlive
 from ofcproto.wire import fragments
 from ofcproto.wire.escapes import FRAGMENTS
-from ofcproto.wire.packets import PIECE, SIZE_CHECK, TRACE, Count, Hops, Number, pack, unpack
+from ofcproto.wire.packets import FRAGMENT, SIZE_CHECK, TRACE, Count, Hops, Number, pack, unpack
 from ofcproto.wire.reassembly import Reassembly
 from ofcproto.wire.trains import Train, Unfragmented
 
@@ -43,7 +43,7 @@ _MAX_UNANSWERED = 16
 # How long a fragment waits for the others, which on a slow link may be far behind.
 _HOLD_S = 10.0
 _MARK = bytes([TRACE, SIZE_CHECK])
-_PIECE = bytes([PIECE])
+_FRAGMENT = bytes([FRAGMENT])
 
 # Yields a size and the misses that condemn it, and is told whether it got through.
 _Check = Generator[tuple[int, int], bool, None]
@@ -88,11 +88,11 @@ class PathMtu:
         self._keepalive = keepalive
         self._number = rng.getrandbits(32)
         self._capabilities = capabilities
-        self._next_cut = self._number
+        self._next_fragmented = self._number
         self._unfinished = Reassembly(_HOLD_S, counters)
         self._largest = packet_size
         self._peak_bps = 0.0
-        self._is_wanted = True
+        self._is_check_needed = True
         self._next_check_s = -math.inf
         self._check: _Check | None = None
         self._size = self._misses_left = 0
@@ -111,20 +111,23 @@ class PathMtu:
         if train.data.startswith(_MARK):
             # For a neighbour that cannot join our fragments, those of IP are better than nothing.
             return Unfragmented(*train) if self.can_fragment or not self._has_answered else train
-        self._is_wanted, self._largest = True, max(self._largest, train.size)
+        self._is_check_needed, self._largest = True, max(self._largest, train.size)
         if self.limit and train.size > self.limit and self.can_fragment:
-            first, self._next_cut = self._next_cut, self._next_cut + train.packets
+            first, self._next_fragmented = (
+                self._next_fragmented,
+                self._next_fragmented + train.packets,
+            )
             return fragments.cut(train, self.limit, first)
         return train
 
     def join(self, trains: Sequence[Train], now: float) -> Sequence[Train]:
         """Replace the neighbour's fragments with the packets that they complete."""
-        if len(trains) == 1 and not trains[0].data.startswith(_PIECE):
+        if len(trains) == 1 and not trains[0].data.startswith(_FRAGMENT):
             return trains
         whole: list[Train] = []
         for train in trains:
             whole += (
-                fragments.join(train, self._unfinished, now) if train.kind == PIECE else [train]
+                fragments.join(train, self._unfinished, now) if train.kind == FRAGMENT else [train]
             )
         return whole
 
@@ -138,7 +141,7 @@ class PathMtu:
 
     def check_again(self) -> None:
         """The path may have changed."""
-        self._is_wanted, self._next_check_s = True, -math.inf
+        self._is_check_needed, self._next_check_s = True, -math.inf
 
     def poll(self, capacity_bps: float, now: float) -> list[bytes]:
         """Return the packets to send. It must be called with each beat, and at `deadline_s`."""
@@ -149,8 +152,8 @@ class PathMtu:
             self._check, self.deadline_s = None, math.inf
             self.check_again()
             return []
-        if self._check is None and self._is_wanted and now >= self._next_check_s:
-            self._is_wanted, self._check, self.deadline_s = False, self._find_limit(), now
+        if self._check is None and self._is_check_needed and now >= self._next_check_s:
+            self._is_check_needed, self._check, self.deadline_s = False, self._find_limit(), now
             self._size, self._misses_left = next(self._check)
         if now < self.deadline_s:
             return []

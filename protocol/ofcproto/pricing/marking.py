@@ -45,10 +45,10 @@ def binomial(trials: int, probability: float, rng: random.Random) -> int:
     return successes
 
 
-def with_marks(run: Train, count: int) -> Train:
-    """Mark the first packets of a run, so that the next hop reads it as two runs at most."""
+def with_marks(train: Train, count: int) -> Train:
+    """Mark the first packets of a train, so that the next hop reads it as two trains at most."""
     if not count:
-        return run
-    data = bytearray(run.data)
-    data[1 : count * run.size : run.size] = bytes([data[1] | MARK]) * count
-    return Train(bytes(data), run.size)
+        return train
+    data = bytearray(train.data)
+    data[1 : count * train.size : train.size] = bytes([data[1] | MARK]) * count
+    return Train(bytes(data), train.size)

@@ -144,11 +144,11 @@ class Pricer(Shares):
         if self._sliced and (part := self._sliced.slices.get(name)):
             part.control_sent += bits / self._unit_bps
 
-    def mark(self, run: Train) -> Train:
-        """Mark the law's share of a run of data. Call it only while `mark_probability` is set."""
-        if run.data[1] & MARK:
-            return run
-        return with_marks(run, self.count_marks(run.circuit, run.packets))
+    def mark(self, train: Train) -> Train:
+        """Mark the law's share of a train of data. Call it only while `mark_probability` is set."""
+        if train.data[1] & MARK:
+            return train
+        return with_marks(train, self.count_marks(train.circuit, train.packets))
 
     def count_marks(self, circuit: int, unmarked: int) -> int:
         """How many of a flow's next unmarked packets to mark."""
@@ -213,9 +213,9 @@ class Pricer(Shares):
         shift, probes = self._shifts.get(name, (0.0, 0))
         self._shifts[name] = shift, probes = shift + change, probes + 1
         part = self._sliced.slices.get(name) if self._sliced else None
-        most = min(self.capacity_bps / self._unit_bps, self._tree.ceiling(name))
+        maximum = min(self.capacity_bps / self._unit_bps, self._tree.ceiling(name))
         is_due = not part or probes >= self._algorithm.update_after(part.flows)
-        if is_due and abs(shift) > _CLASS_SHIFT * most:
+        if is_due and abs(shift) > _CLASS_SHIFT * maximum:
             self._probes_to_update = 0.0
 
     def stamp(self, probe: Probe, now: float) -> None:
@@ -312,8 +312,8 @@ class Pricer(Shares):
         offered_bits = self._data_bits + self._control_bits
         backlog_bits = max(0.0, self.backlog_bits + offered_bits - capacity_bps * elapsed_s)
         # A learnt capacity already allows for the real queue, which must not be drained twice.
-        most_s = 0.0 if self.is_learnt else algorithm.max_backlog_s
-        self.backlog_bits = min(backlog_bits, most_s * capacity_bps)
+        max_s = 0.0 if self.is_learnt else algorithm.max_backlog_s
+        self.backlog_bits = min(backlog_bits, max_s * capacity_bps)
         tick_scale = algorithm.tick_scale
         self._control_bps = control_rate(
             self._control_bps, self._control_bits, elapsed_s, tick_scale

@@ -54,7 +54,7 @@ class _Flow:
     def __init__(self) -> None:
         self.resources: Resources = ()
         self.send: Callable[[Probe, float], None]
-        self.reach_s = self.expires_s = self.rate_bps = 0.0
+        self.loop_s = self.expires_s = self.rate_bps = 0.0
         self.stamps: dict[int, _Stamp] = {}
         self.echo: Probe | None = None
         """As it came from downstream."""
@@ -104,19 +104,19 @@ class Reviser:
     def __init__(self) -> None:
         self._flows: dict[tuple[int, bool], _Flow] = {}
         self._by_pricer: defaultdict[Pricer, dict[_Flow, None]] = defaultdict(dict)
-        self._reaches_s: dict[Pricer, float] = {}
+        self._loops_s: dict[Pricer, float] = {}
 
     def on_probe(
         self,
         probe: Probe,
         resources: Resources,
         send: Callable[[Probe, float], None],
-        reach_s: float,
+        loop_s: float,
         now: float,
     ) -> None:
         """Take a revisable probe that `resources` have just stamped.
 
-        `send` passes an echo towards the source, whose answer takes `reach_s` to come back here.
+        `send` passes an echo towards the source, whose answer takes `loop_s` to come back here.
         """
         key = probe.circuit, probe.reverse
         if probe.closing or not resources:
@@ -128,7 +128,7 @@ class Reviser:
             flow.resources = resources
             for pricer, _ in resources:
                 self._by_pricer[pricer][flow] = None
-        flow.send, flow.reach_s, flow.rate_bps = send, reach_s, probe.rate_bps
+        flow.send, flow.loop_s, flow.rate_bps = send, loop_s, probe.rate_bps
         flow.expires_s = now + probe.lifetime_s
         stamps = flow.stamps
         stamps[probe.number] = _stamp_of(resources)
@@ -161,18 +161,18 @@ class Reviser:
         for flow in flows:
             # What a starved flow has declared says nothing of what revisions have since allowed it.
             rate_bps = max(flow.rate_bps, pricer.capacity_bps / len(flows))
-            is_free = not flow.reach_s and rate_bps >= _MAJOR_SHARE * total_bps
+            is_free = not flow.loop_s and rate_bps >= _MAJOR_SHARE * total_bps
             # The last revision must not be left out.
             flow.revise(math.inf if is_free or not pricer.is_learnt else rate_bps, now)
         if total_bps:
-            weighted = sum([flow.rate_bps * flow.reach_s for flow in flows])
-            self._reaches_s[pricer] = weighted / total_bps
+            weighted = sum([flow.rate_bps * flow.loop_s for flow in flows])
+            self._loops_s[pricer] = weighted / total_bps
 
     def loop_s(self, pricer: Pricer) -> float:
         """How long a pricer's flows take to answer a new price."""
         if len(self._by_pricer.get(pricer, ())) < pricer.flows:
             return pricer.loop_s
-        return self._reaches_s.get(pricer, 0.0)
+        return self._loops_s.get(pricer, 0.0)
 
     def expire(self, now: float) -> None:
         for key in [key for key, flow in self._flows.items() if flow.expires_s <= now]:
@@ -184,4 +184,4 @@ class Reviser:
                 del self._by_pricer[pricer][flow]
                 if not self._by_pricer[pricer]:
                     del self._by_pricer[pricer]
-                    self._reaches_s.pop(pricer, None)
+                    self._loops_s.pop(pricer, None)

@@ -14,7 +14,7 @@ from ofcproto.wire.state_machine import Endpoint
 from ofcproto.wire.trains import Train, layout
 
 # Fewer packets are as quick to seal one by one.
-LEAST_PACKETS = 8
+MIN_PACKETS = 8
 MAX_PACKETS = 255
 MAX_BYTES = 256 * 1024
 
@@ -65,13 +65,13 @@ class BundleJoiner:
     def __init__(self, counters: dict[str, int]) -> None:
         self.unfinished = Reassembly(_HOLD_S, counters)
 
-    def join(self, run: Train, sender: Endpoint, window: range, now: float) -> Iterator[Bundle]:
-        """Yield the bundles that a run of parts completes. Nothing is authentic yet.
+    def join(self, train: Train, sender: Endpoint, window: range, now: float) -> Iterator[Bundle]:
+        """Yield the bundles that a train of parts completes. Nothing is authentic yet.
 
         A part that no sender could have made is yielded alone, to fail as any forgery does. So is
         one that would have to wait with a counter outside `window`.
         """
-        (data, size), at = run, 0
+        (data, size), at = train, 0
         share = size - SEAL_BYTES
         while at < len(data):
             head, index, tag = _PART.unpack_from(data, at)
@@ -80,7 +80,7 @@ class BundleJoiner:
                 yield _IMPOSSIBLE
                 at += size
                 continue
-            following = _in_order(run, at, index, min(count - index, (len(data) - at) // size))
+            following = _in_order(train, at, index, min(count - index, (len(data) - at) // size))
             shares: Sequence[bytes]
             shares = layout(f"{SEAL_BYTES}x{share}s", following).unpack_from(data, at)
             at += following * size
@@ -94,12 +94,12 @@ class BundleJoiner:
             yield Bundle(head + b"\0", b"".join((*shares, tag)))
 
 
-def _in_order(run: Train, at: int, index: int, count: int) -> int:
+def _in_order(train: Train, at: int, index: int, count: int) -> int:
     """The fast path: `count`, if so many parts of one bundle follow each other from `at`, else 1.
 
     It need not compare every header, since a part of another bundle would fail the tag.
     """
-    data, size = run
+    data, size = train
     last = at + (count - 1) * size
     is_one_bundle = data[at : at + _INDEX_AT] == data[last : last + _INDEX_AT]
     indexes = data[at + _INDEX_AT : last + size : size]

@@ -6,7 +6,7 @@ from itertools import groupby
 
 from ofcproto.errors import PacketError
 from ofcproto.wire import trains
-from ofcproto.wire.packets import PIECE
+from ofcproto.wire.packets import FRAGMENT
 from ofcproto.wire.reassembly import Reassembly
 from ofcproto.wire.trains import Train
 
@@ -27,7 +27,7 @@ def cut(train: Train, limit: int, first_number: int) -> Train:
     for number, start in enumerate(range(0, len(data), size), first_number):
         padded = data[start : start + size].ljust(count * share, b"\0")
         for index in range(count):
-            parts.append(_HEADER.pack(PIECE, index, count, size, number & 0xFFFF_FFFF))
+            parts.append(_HEADER.pack(FRAGMENT, index, count, size, number & 0xFFFF_FFFF))
             parts.append(padded[index * share : (index + 1) * share])
     return Train(b"".join(parts), fragment_size)
 

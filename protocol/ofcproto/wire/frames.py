@@ -158,9 +158,9 @@ def _steps(payload_size: int) -> int:
     )
 
 
-def decode(run: Train) -> list[Decoded]:
-    """The frames in a run. Packets with a bad CRC are skipped."""
-    data, size = run
+def decode(train: Train) -> list[Decoded]:
+    """The frames in a train. Packets with a bad CRC are skipped."""
+    data, size = train
     if data[1] & _LEAN:
         return [_decode_lean(data[at : at + size]) for at in range(0, len(data), size)]
     if size < OVERHEAD_BYTES:

@@ -20,7 +20,7 @@ class StateMachine(Protocol):
     def deadline_s(self) -> float:
         """When `poll` next has work; infinite if never."""
 
-    def receive(self, run: Train, sender: Endpoint, now: float) -> None:
-        """Take one run from `trains.split`."""
+    def receive(self, train: Train, sender: Endpoint, now: float) -> None:
+        """Take one train from `trains.split`."""
 
     def poll(self, now: float) -> None: ...

@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeVar
 
 from ofcproto.errors import PacketError
 from ofcproto.limits import MAX_PACKET_BYTES
-from ofcproto.wire.packets import BUNDLE, DATA, END_MARKER, HEADER, MIN_DATA_BYTES, PIECE, SEALED
+from ofcproto.wire.packets import BUNDLE, DATA, END_MARKER, FRAGMENT, HEADER, MIN_DATA_BYTES, SEALED
 
 # A few system calls' worth. Longer trains would outgrow a core's cache.
 MAX_PACKETS = 256
@@ -77,9 +77,9 @@ def layout(packet: str, count: int, order: str = "!") -> struct.Struct:
 
 
 def split(data: bytes, size: int) -> list[Train]:
-    """Cut what a socket read into runs, and single other packets. Order is kept.
+    """Cut what a socket read into trains, and single other packets. Order is kept.
 
-    A run is sealed packets, parts of bundles, pieces, or data of any circuits with the same flags.
+    A train has sealed packets, parts of bundles, fragments, or any circuits' data with equal flags.
     The last packet of `data` may be shorter than `size`.
     """
     if len(data) <= size or size == 0:
@@ -89,8 +89,8 @@ def split(data: bytes, size: int) -> list[Train]:
         return [*split(data[:-rest], size), Train.single(data[-rest:])]
     kinds = data[::size]
     if kinds.count(kinds[0]) < count:
-        return [run for part in _cut_at_changes(data, size, kinds) for run in split(part, size)]
-    if size < MIN_DATA_BYTES or kinds[0] not in (DATA, SEALED, BUNDLE, PIECE):
+        return [train for part in _cut_at_changes(data, size, kinds) for train in split(part, size)]
+    if size < MIN_DATA_BYTES or kinds[0] not in (DATA, SEALED, BUNDLE, FRAGMENT):
         return [Train(data[at : at + size], size) for at in range(0, len(data), size)]
     if kinds[0] == DATA:
         flags, ends = data[1::size], data[size - 1 :: size]
@@ -106,9 +106,9 @@ def _cut_at_changes(data: bytes, size: int, keys: Iterable[Hashable]) -> list[by
     return [data[start:end] for start, end in pairwise(ends)]
 
 
-def circuits(run: Train) -> tuple[int, ...]:
+def circuits(train: Train) -> tuple[int, ...]:
     """The circuit of each packet, or just one if they all agree."""
-    data, size = run
+    data, size = train
     count = len(data) // size
     if count == 1 or (
         data[5::size].count(data[5]) == data[4::size].count(data[4]) == count
@@ -118,30 +118,32 @@ def circuits(run: Train) -> tuple[int, ...]:
     return layout(f"2xI{size - 6}x", count).unpack(data)
 
 
-def sort(run: Train, keys: Sequence[Hashable]) -> list[Train]:
-    """Group a run's packets into one train for each key. `keys` has one key for each packet."""
+def sort(train: Train, keys: Sequence[Hashable]) -> list[Train]:
+    """Group a train's packets into one train for each key. `keys` has one key for each packet."""
     if keys.count(keys[0]) == len(keys):
-        return [run]
+        return [train]
     groups: dict[Hashable, list[bytes]] = defaultdict(list)
-    for key, packet in zip(keys, layout(f"{run.size}s", len(keys)).unpack(run.data), strict=True):
+    for key, packet in zip(
+        keys, layout(f"{train.size}s", len(keys)).unpack(train.data), strict=True
+    ):
         groups[key].append(packet)
-    return [Train(b"".join(group), run.size) for group in groups.values()]
+    return [Train(b"".join(group), train.size) for group in groups.values()]
 
 
-def by_circuit(run: Train) -> list[Train]:
-    return [run] if len(run.data) == run.size else sort(run, circuits(run))
+def by_circuit(train: Train) -> list[Train]:
+    return [train] if len(train.data) == train.size else sort(train, circuits(train))
 
 
-def by_session(run: Train) -> list[Train]:
-    """Split a run of sealed packets by the session id in bytes 1 to 3."""
-    data, size = run
-    count = run.packets
+def by_session(train: Train) -> list[Train]:
+    """Split a train of sealed packets by the session id in bytes 1 to 3."""
+    data, size = train
+    count = train.packets
     if count == 1 or (
         data[1::size].count(data[1]) == data[2::size].count(data[2]) == count
         and data[3::size].count(data[3]) == count
     ):
-        return [run]
-    return sort(run, layout(f"x3s{size - 4}x", count).unpack(data))
+        return [train]
+    return sort(train, layout(f"x3s{size - 4}x", count).unpack(data))
 
 
 def join(outbox: Iterable[tuple[Destination, Train]]) -> list[tuple[Destination, Train]]:
@@ -162,9 +164,9 @@ def join(outbox: Iterable[tuple[Destination, Train]]) -> list[tuple[Destination,
     ]
 
 
-def check_data(run: Train, packet_size: int) -> None:
-    """Check a run from `split`. Its packets are alike, so checking the first is enough."""
-    if not MIN_DATA_BYTES <= run.size <= packet_size or run.data[run.size - 1] != END_MARKER:
+def check_data(train: Train, packet_size: int) -> None:
+    """Check a train from `split`. Its packets are alike, so checking the first is enough."""
+    if not MIN_DATA_BYTES <= train.size <= packet_size or train.data[train.size - 1] != END_MARKER:
         raise PacketError
 
 
@@ -191,9 +193,9 @@ def repeat(packet: bytes, first_sequence: int, count: int) -> Train:
     return Train(bytes(data), size)
 
 
-def sequences(run: Train) -> list[tuple[int, int]]:
-    """The sequence numbers of one circuit's run, as (first, count) ranges."""
-    data, size = run
+def sequences(train: Train) -> list[tuple[int, int]]:
+    """The sequence numbers of one circuit's train, as (first, count) ranges."""
+    data, size = train
     count, first = len(data) // size, HEADER.unpack_from(data)[3]
     places = range(_SEQUENCE_AT, HEADER.size)
     if count == 1 or [data[at::size] for at in places] == _sequence_columns(first, count):

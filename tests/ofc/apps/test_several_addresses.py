@@ -56,7 +56,7 @@ async def test_a_udp_forward_answers_at_every_address(name, monkeypatch):
 
         async def keep_up(self, _, port):
             echo = port.datagram_received
-            self.connection = SimpleNamespace(has_datagram_room=True, send_datagram=echo)
+            self.connection = SimpleNamespace(can_queue_datagram=True, send_datagram=echo)
             with socket.socket(type=socket.SOCK_DGRAM) as asker:
                 asker.setblocking(False)
                 for host in HOSTS:

@@ -27,8 +27,8 @@ def daemons_bps(document, flows):
     net.routers["a"].neighbours["a>b"].rewind_trace(net.now)
     sink = net.sink("b")
     for name, keys in flows.items():
-        most_bps = keys.get("max_rate", np.inf)
-        net.source("ab", name=name, class_=keys["class"], max_rate_bps=most_bps)
+        max_bps = keys.get("max_rate", np.inf)
+        net.source("ab", name=name, class_=keys["class"], max_rate_bps=max_bps)
     net.run(SETTLED * SAMPLE_S - net.now)
     samples = [net.received_bps(sink, SAMPLE_S) for _ in range(SETTLED, SAMPLES)]
     return np.array([[sample.get(name, 0.0) for sample in samples] for name in flows])

@@ -121,7 +121,7 @@ def test_a_pooled_run_has_the_same_totals_and_can_be_saved(monkeypatch, tmp_path
 def test_an_ideal_run_that_takes_too_long_stops_and_says_so(monkeypatch):
     scenario = lab.parse(line("10M", duration=4, workloads=[flow("ab", arrivals=8, size="20kB")]))
     whole_s = play_ideal(scenario).ends_s
-    monkeypatch.setattr(ideal, "_MOST_WORK", 10)
+    monkeypatch.setattr(ideal, "_MAX_WORK", 10)
     part_s = play_ideal(scenario).ends_s
     assert 3 < len(part_s) < 15 < len(whole_s)
     assert part_s.items() <= whole_s.items()

@@ -69,8 +69,8 @@ def test_a_tie_between_paths_is_split_evenly_and_said_to_be_one():
 
 
 def test_a_minimum_rate_may_need_both_paths_but_no_more():
-    def solve(least):
-        flows = [flow("ab", paths=2, min_rate=least), flow("ab", weight=100)]
+    def solve(minimum):
+        flows = [flow("ab", paths=2, min_rate=minimum), flow("ab", weight=100)]
         return lab.solve(lab.parse(parallel("100pps", "100pps", flows=flows)))[0]
 
     assert solve("150pps").splits_bps["flow1"] == pytest.approx([2e5, 4e5])
@@ -81,18 +81,18 @@ def test_a_minimum_rate_may_need_both_paths_but_no_more():
 @pytest.mark.parametrize("seed", range(4))
 def test_the_solver_is_exact_on_meshes_of_unlike_flows(seed):
     document, rng = random_mesh(seed), random.Random(seed)
-    least = min(link["capacity"] for link in document["links"])
+    minimum = min(link["capacity"] for link in document["links"])
     shapes = [
         {"weight": 1e-3},
-        {"weight": 1e3, "max_rate": least / 3},
+        {"weight": 1e3, "max_rate": minimum / 3},
         {"utility": "log1p"},
-        {"utility": "alpha", "alpha": 3, "min_rate": least / 100},
-        {"utility": "quadratic", "max_rate": least},
+        {"utility": "alpha", "alpha": 3, "min_rate": minimum / 100},
+        {"utility": "quadratic", "max_rate": minimum},
         {"utility": "linear"},
-        {"utility": "piecewise", "points": [[least / 4, 3], [least, 5]]},
+        {"utility": "piecewise", "points": [[minimum / 4, 3], [minimum, 5]]},
     ]
     document["flows"] = [each | rng.choice(shapes) for each in document["flows"]]
-    document["control"] = {"algorithm": "proximal", "unit": least / 3}
+    document["control"] = {"algorithm": "proximal", "unit": minimum / 3}
     assert lab.solve(lab.parse(document))[0].violation < 1e-7
 
 
@@ -182,10 +182,10 @@ def test_auto_settles_a_hard_mesh_and_stays_there(seed, trips):
     assert max(abs(each.error) for each in phase.flows.values()) < 0.04
 
 
-@pytest.mark.parametrize("rivals", [0, 5])
-def test_auto_settles_a_flow_with_the_most_paths(rivals):
+@pytest.mark.parametrize("others", [0, 5])
+def test_auto_settles_a_flow_with_the_most_paths(others):
     capacities = [f"{10 + 3 * index}M" for index in range(16)]
-    flows = [flow("ab", paths=[["a", f"b:l{3 * index}"]]) for index in range(rivals)]
+    flows = [flow("ab", paths=[["a", f"b:l{3 * index}"]]) for index in range(others)]
     flows.append(flow("ab", paths=16, weight=10))
     document = parallel(*capacities, flows=flows, sample="20ms", duration="1s")
     assert lab.simulate(lab.parse(document)).summary.phases[0].settle_s < 0.3

@@ -131,7 +131,7 @@ async def test_a_poll_that_always_raises_does_not_spin(tolerant, machine, errors
 async def test_a_socket_can_be_replaced(machine, node):
     sockets = [node]
     with Driver(machine, sockets) as driver:
-        with driver.rewiring():
+        with driver.changing_sockets():
             node.close()
             sockets[0] = new = UdpSocket(socket.AF_INET, ("127.0.0.1", 0))
         new.send(Train.single(b"new"), new.address)

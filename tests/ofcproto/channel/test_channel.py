@@ -34,7 +34,7 @@ def test_bytes_arrive_exactly_through_any_trouble(seed):
     size = rng.choice([64, 500, 1400])
     net = network("4M", "2M", delay=rng.choice([0, 0.005, 0.1]), seed=seed, packet_size=size)
     near, far = net.connect("ac", first_sequence=rng.choice([0, (1 << 32) - 20]))
-    loss, repeat, damage = (rng.choice([0, most]) for most in (0.15, 0.2, 0.03))
+    loss, repeat, damage = (rng.choice([0, maximum]) for maximum in (0.15, 0.2, 0.03))
     shuffle_s = rng.choice([0, 0.01, 0.3])
     outage_s = net.now + rng.uniform(0, 1)
     healed_s = outage_s + rng.choice([0, 0.5, 8])
@@ -84,15 +84,15 @@ def test_the_loss_of_what_comes_last_or_first(victim):
 
 
 @pytest.mark.parametrize(
-    ("line_bps", "delay", "loss", "least"),
+    ("line_bps", "delay", "loss", "minimum"),
     [(20e6, "20ms", 0, 0.95), (20e6, "20ms", 0.05, 0.88), (10e6, "300ms", 0, 0.95)],
 )
-def test_a_stream_fills_its_link(line_bps, delay, loss, least):
+def test_a_stream_fills_its_link(line_bps, delay, loss, minimum):
     net = network(line_bps, delay=delay, emulate={"loss": loss, "rate": line_bps})
     near, far = net.connect("ab")
     _, receiver = net.converse(near, far, PLENTY)
     net.play(7 if delay == "300ms" else 1)
-    assert net.heard_bps([receiver], 1.5)[0] > least * payload_bps(line_bps)
+    assert net.heard_bps([receiver], 1.5)[0] > minimum * payload_bps(line_bps)
     assert net.routers["a"].neighbours["a>b"].queue_s(net.now) < 0.01
 
 

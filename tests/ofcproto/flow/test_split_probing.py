@@ -28,7 +28,7 @@ def probe_times_s(paths, rtt_s):
     return times_s
 
 
-def least_gap_s(times_s):
+def min_gap_s(times_s):
     """The second probe follows the first echo at once, so it is left out."""
     return min(later - earlier for earlier, later in pairwise(times_s[1:]))
 
@@ -37,7 +37,7 @@ def least_gap_s(times_s):
     ("paths", "rtt_s", "gap_s"), [(1, 0.001, 0.02), (2, 0.001, 0.01), (2, 0.04, 0.043)]
 )
 def test_only_a_short_path_of_a_split_flow_probes_beyond_the_laws_limit(paths, rtt_s, gap_s):
-    assert least_gap_s(probe_times_s(paths, rtt_s)) == pytest.approx(gap_s)
+    assert min_gap_s(probe_times_s(paths, rtt_s)) == pytest.approx(gap_s)
 
 
 def test_it_does_so_only_from_its_savings_so_no_daemon_polices_it():

@@ -20,7 +20,7 @@ from tests.support.devices import Tunnel
 from tests.support.ip_packets import packet
 from tests.support.tcp import Call, Cubic, goodputs_bps
 
-ROOM = 100
+PAYLOAD_BYTES = 100
 KINDS = [Kind.PACKET, Kind.KEPT_PACKET, Kind.LOOSE_PACKET]
 
 
@@ -111,7 +111,7 @@ def test_any_lean_packet_is_read_or_refused(body, flags):
 
 def receiver():
     arrived, subflows = [], dict.fromkeys(range(2), SimpleNamespace(rtt_s=0.05))
-    return PacketReceiver(ROOM, subflows, arrived.append, Counter()), arrived
+    return PacketReceiver(PAYLOAD_BYTES, subflows, arrived.append, Counter()), arrived
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -119,9 +119,9 @@ def receiver():
 def test_copies_in_any_order_and_however_late_are_delivered_once(kind, seed):
     rng, (end, arrived), sent, flying = random.Random(seed), receiver(), [], []
     for number in range(300):
-        extra = rng.randrange(ROOM - 2 if kind == Kind.LOOSE_PACKET else 4 * ROOM)
+        extra = rng.randrange(PAYLOAD_BYTES - 2 if kind == Kind.LOOSE_PACKET else 4 * PAYLOAD_BYTES)
         sent.append(data := number.to_bytes(2) + bytes(extra))
-        for lane, step in enumerate((ROOM, 2 * ROOM)):
+        for lane, step in enumerate((PAYLOAD_BYTES, 2 * PAYLOAD_BYTES)):
             at_s = number / 100 + rng.choice([0, 0.02, 5])
             for place in range(0, len(data), step):
                 frame = Frame(kind, len(data), number << PLACE_BITS | place, data[place:][:step])

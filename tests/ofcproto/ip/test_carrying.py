@@ -18,7 +18,7 @@ from tests.support.channels import ChannelNet, noise
 from tests.support.documents import line
 from tests.support.ip_packets import packet
 
-ROOM = 100
+PAYLOAD_BYTES = 100
 
 
 class Tunnel:
@@ -43,13 +43,18 @@ class Tunnel:
 
 def receiver(lanes=1):
     arrived, subflows = [], dict.fromkeys(range(lanes), SimpleNamespace(rtt_s=10.0))
-    return PacketReceiver(ROOM, subflows, arrived.append, Counter()), arrived
+    return PacketReceiver(PAYLOAD_BYTES, subflows, arrived.append, Counter()), arrived
 
 
 def pieces(number, data):
     return [
-        Frame(Kind.PACKET, len(data), number << PLACE_BITS | place, data[place : place + ROOM])
-        for place in range(0, len(data), ROOM)
+        Frame(
+            Kind.PACKET,
+            len(data),
+            number << PLACE_BITS | place,
+            data[place : place + PAYLOAD_BYTES],
+        )
+        for place in range(0, len(data), PAYLOAD_BYTES)
     ]
 
 
@@ -123,7 +128,11 @@ def test_the_wait_for_a_silent_path_is_bounded_and_a_late_packet_still_arrives()
 def test_pieces_that_never_complete_take_bounded_memory():
     end, arrived = receiver(lanes=2)
     for number in range(40_000):
-        end.receive(Frame(Kind.PACKET, 60_000, number << PLACE_BITS | ROOM, bytes(ROOM)), 0, 0.0)
+        end.receive(
+            Frame(Kind.PACKET, 60_000, number << PLACE_BITS | PAYLOAD_BYTES, bytes(PAYLOAD_BYTES)),
+            0,
+            0.0,
+        )
         assert end.held_bytes <= MAX_HELD_BYTES
     assert arrived == []
 
@@ -136,9 +145,11 @@ def test_pieces_that_never_complete_take_bounded_memory():
 def test_frames_that_make_no_sense_are_refused_and_nothing_else_is_made_of_them(frames):
     end, arrived = receiver()
     for length, number, place, size in frames:
-        offset = number << PLACE_BITS | place * ROOM // 2
+        offset = number << PLACE_BITS | place * PAYLOAD_BYTES // 2
         try:
-            end.receive(Frame(Kind.PACKET, length, offset, bytes(size * ROOM // 2)), 0, 0.0)
+            end.receive(
+                Frame(Kind.PACKET, length, offset, bytes(size * PAYLOAD_BYTES // 2)), 0, 0.0
+            )
         except PacketError:
             continue
     assert {len(each) for each in arrived} <= {length for length, *_ in frames}

@@ -70,13 +70,13 @@ def test_a_damaged_packet_is_refused_or_can_be_cut_marked_and_answered(whole, da
 
 @either_family
 @given(st.integers(1, 9000), st.integers(8, 1400), st.floats(0, 20_000))
-def test_the_parts_of_a_large_packet_hold_its_bytes_in_order(ends, length, size, most):
+def test_the_parts_of_a_large_packet_hold_its_bytes_in_order(ends, length, size, maximum):
     whole = packet(*ends, TCP, payload=noise(length), segment_bytes=size)
     first, joined = payload_and_sequence(whole)[1], b""
-    for part in segments.cut(whole, parse(whole), most):
+    for part in segments.cut(whole, parse(whole), maximum):
         payload, sequence = payload_and_sequence(part)
         assert (sequence, len(joined) % size) == ((first + len(joined)) % 2**32, 0)
-        assert len(payload) <= max(most, size)
+        assert len(payload) <= max(maximum, size)
         assert ends[0] != A or checksum(part[IP_AT : IP_AT + 20]) == bytes(2)
         joined += payload
     assert joined == noise(length)

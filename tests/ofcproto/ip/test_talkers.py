@@ -52,6 +52,6 @@ def test_a_scan_neither_grows_the_table_nor_hides_a_busy_host():
             table[next(scanned)].received += 60
             if second > 2 and count % 100 == 99:
                 table[desk].received += 1400
-        assert len(table) == talkers.MOST_HOSTS
+        assert len(table) == talkers.MAX_HOSTS
         busiest = table.busiest(second)
     assert (len(busiest), busiest[0].address, busiest[0].received_bytes) == (10, DESK, 210_000)

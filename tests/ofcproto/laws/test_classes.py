@@ -48,15 +48,15 @@ def test_every_division_is_weighted_max_min(decades):
     for _ in range(300):
         claims = []
         for _ in range(rng.randint(1, 8)):
-            least = rng.choice([0, rng.uniform(0, 0.1)])
-            most = rng.choice([ALL, least, least + rng.random()])
-            claims.append(Claim(10 ** rng.uniform(-decades, decades), least, most))
+            minimum = rng.choice([0, rng.uniform(0, 0.1)])
+            maximum = rng.choice([ALL, minimum, minimum + rng.random()])
+            claims.append(Claim(10 ** rng.uniform(-decades, decades), minimum, maximum))
         pairs = list(zip(claims, found := fill(1.0, claims), strict=True))
-        assert sum(found) == pytest.approx(min(1, sum(claim.most for claim in claims)))
-        assert all(claim.least <= rate <= claim.most for claim, rate in pairs)
+        assert sum(found) == pytest.approx(min(1, sum(claim.maximum for claim in claims)))
+        assert all(claim.minimum <= rate <= claim.maximum for claim, rate in pairs)
         # Nobody who could give has more for its weight than somebody who would take.
-        givers = [rate / claim.weight for claim, rate in pairs if rate > claim.least]
-        takers = [rate / claim.weight for claim, rate in pairs if rate < claim.most]
+        givers = [rate / claim.weight for claim, rate in pairs if rate > claim.minimum]
+        takers = [rate / claim.weight for claim, rate in pairs if rate < claim.maximum]
         assert max(givers, default=0) <= min(takers, default=ALL) * (1 + 1e-9)
 
 
@@ -66,9 +66,12 @@ def test_entitlements_are_what_a_division_for_each_class_would_give(decades):
     for _ in range(300):
         rules = {}
         for name in "abcdefghi"[: rng.randint(1, 9)]:
-            least, most = rng.choice([0, 0, rng.random()]), rng.choice([ALL, ALL, rng.random()])
+            minimum, maximum = (
+                rng.choice([0, 0, rng.random()]),
+                rng.choice([ALL, ALL, rng.random()]),
+            )
             weight, parent = 10 ** rng.uniform(-decades, decades), rng.choice(["", "", *rules])
-            rules[name] = ClassRule(weight, min(least, most), most, parent)
+            rules[name] = ClassRule(weight, min(minimum, maximum), maximum, parent)
         tree, capacity = ClassTree(rules), rng.choice([0.3, 1, 5])
         wants = {k: rng.choice([0, ALL, rng.random()]) for k in rules if rng.random() < 0.7}
         found = Entitlements(tree, capacity, wants)

@@ -20,9 +20,9 @@ def test_each_utility_agrees_with_its_definition(preference, definition, rate):
     price = utility.marginal(rate)
     assert price == pytest.approx((definition(rate + 1e-6) - definition(rate - 1e-6)) / 2e-6)
     assert utility.rate_at(price) == pytest.approx(rate)
-    reach, scale, exponent = utility.curve(rate)
+    amplitude, scale, exponent = utility.curve(rate)
     for rise in (-0.5 * price, 0.1 * price, 30 * price):
-        predicted = rate + reach * ((1 + rise / scale) ** -exponent - 1)
+        predicted = rate + amplitude * ((1 + rise / scale) ** -exponent - 1)
         assert predicted == pytest.approx(utility.rate_at(price + rise))
 
 

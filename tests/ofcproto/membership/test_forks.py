@@ -101,9 +101,9 @@ def test_skipped_versions_are_no_fork_even_beyond_the_history(monkeypatch):
 
 def test_a_signer_that_writes_no_history_neither_makes_a_fork_nor_undoes_a_removal():
     removed, other = after(FIRST, "-x"), after(FIRST, "one")
-    child, rival = (vet(SignedFile.sign(3, x.signed.text, [SECRET])) for x in (removed, other))
+    child, sibling = (vet(SignedFile.sign(3, x.signed.text, [SECRET])) for x in (removed, other))
     assert not meet([removed, child]).supersedes(removed)
-    assert not meet([removed, rival]).has_member("x")
+    assert not meet([removed, sibling]).has_member("x")
     assert not meet([child, after(other, "two", "three")]).has_member("x")
 
 

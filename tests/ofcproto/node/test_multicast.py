@@ -82,7 +82,7 @@ def test_a_tree_pays_each_link_once_and_each_link_carries_it_once(extra):
     for ends in ("ar", "rb", "rc"):
         net.source(ends, name="u")
     net.run(4)
-    # It pays three equal prices, so it gets a third of what each rival does.
+    # It pays three equal prices, so it gets a third of what each other flow does.
     room = (
         net.network.line(net.network.links["a>r"]).bps / KBIT * (0.95 if "key_file" in extra else 1)
     )

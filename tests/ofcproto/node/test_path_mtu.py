@@ -14,7 +14,7 @@ from ofcproto.node.neighbour import Neighbour
 from ofcproto.node.status import link_row
 from ofcproto.peer.endpoint import PeerEndpoint
 from ofcproto.wire import fragments, trains
-from ofcproto.wire.packets import PIECE, SEAL_BYTES, SIZE_CHECK, TRACE
+from ofcproto.wire.packets import FRAGMENT, SEAL_BYTES, SIZE_CHECK, TRACE
 from ofcproto.wire.reassembly import Reassembly
 from ofcproto.wire.trains import Train
 from tests.support.channels import ChannelNet
@@ -22,8 +22,8 @@ from tests.support.documents import line
 from tests.support.virtual import Net
 
 
-def narrow(net, most):
-    net.tamper = lambda _, __, packet: [] if len(packet) > most else None
+def narrow(net, maximum):
+    net.tamper = lambda _, __, packet: [] if len(packet) > maximum else None
 
 
 def row(net, label="a>b"):
@@ -31,30 +31,30 @@ def row(net, label="a>b"):
 
 
 @pytest.mark.parametrize(
-    ("size", "most", "top"),
+    ("size", "maximum", "top"),
     [(1400, 1252, {}), (1400, 1252, {"key_file": "k"}), (1400, 1399, {}), (9000, 520, {})],
     ids=str,
 )
-def test_the_limit_is_found_and_named_and_a_stream_arrives_in_pieces(size, most, top):
+def test_the_limit_is_found_and_named_and_a_stream_arrives_in_fragments(size, maximum, top):
     net = ChannelNet(line("5M", packet_size=size, emulate={"delay": "20ms"}, **top))
-    narrow(net, most)
+    narrow(net, maximum)
     sent = random.Random(0).randbytes(400_000)
     talkers = net.converse(*net.connect("ab"), sent, sent[:50_000])
     assert net.until(lambda: all(talker.stream.done for talker in talkers)) < 4
     net.play(2)
     assert (talkers[1].heard, talkers[0].heard) == (sent, sent[:50_000])
-    assert (row(net)["state"], row(net)["path_bytes"]) == ("up", most)
+    assert (row(net)["state"], row(net)["path_bytes"]) == ("up", maximum)
     (warning,) = net.warnings("a")
-    assert f"over {most} bytes" in warning
-    assert f"packet_size = {most - SEAL_BYTES * bool(top)}," in warning
+    assert f"over {maximum} bytes" in warning
+    assert f"packet_size = {maximum - SEAL_BYTES * bool(top)}," in warning
 
 
 def test_a_limit_may_come_shrink_and_go_under_a_flow_which_never_overloads_the_line():
     net = Net(line("2M", packet_size=1400))
     sink, _ = net.sink("b"), net.source("ab")
     net.run(2)
-    for most in (1252, 600, 1400):
-        narrow(net, most)
+    for maximum in (1252, 600, 1400):
+        narrow(net, maximum)
         net.run(8)
         sizes, drop = [], net.tamper
         net.tamper = lambda *each, sizes=sizes, drop=drop: (
@@ -62,7 +62,7 @@ def test_a_limit_may_come_shrink_and_go_under_a_flow_which_never_overloads_the_l
         )
         assert net.received_bps(sink, 2)["s"] > 1.6e6
         assert sum(size + 42 for size in sizes) * 8 / 2 < 2.01e6
-        assert row(net)["path_bytes"] == (most if most < 1400 else None)
+        assert row(net)["path_bytes"] == (maximum if maximum < 1400 else None)
 
 
 def test_a_large_control_packet_gets_through_where_data_is_small():
@@ -107,7 +107,11 @@ def test_a_released_neighbour_gets_no_pieces_and_the_fault_is_named(monkeypatch)
     net.tamper = tamper
     net.sink("b"), net.source("ab")
     net.run(5)
-    assert (row(net)["state"], row(net)["path_bytes"], PIECE in kinds) == ("too_large", 1252, False)
+    assert (row(net)["state"], row(net)["path_bytes"], FRAGMENT in kinds) == (
+        "too_large",
+        1252,
+        False,
+    )
     assert "Upgrade it, or set packet_size = 1252" in net.warnings("a")[0]
 
 
@@ -177,7 +181,8 @@ def test_any_piece_is_joined_kept_or_refused(tails):
     for tail in tails:
         with suppress(PacketError):
             assert all(
-                x.size for x in fragments.join(Train.single(bytes([PIECE, *tail])), unfinished, 0)
+                x.size
+                for x in fragments.join(Train.single(bytes([FRAGMENT, *tail])), unfinished, 0)
             )
 
 
@@ -190,7 +195,7 @@ def test_damaged_checks_and_pieces_raise_nothing_and_the_link_recovers():
         damaged = bytearray(packet)
         damaged[rng.randrange(1, min(len(packet), 24))] = rng.randrange(256)
         copies = [bytes(damaged), packet[: rng.randrange(1, len(packet))]]
-        return [(0, each) for each in [*copies * (packet[0] in (TRACE, PIECE)), packet]]
+        return [(0, each) for each in [*copies * (packet[0] in (TRACE, FRAGMENT)), packet]]
 
     net.tamper = tamper
     sink, _ = net.sink("b"), net.source("ab")

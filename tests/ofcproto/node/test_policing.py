@@ -56,7 +56,7 @@ def test_an_honest_flow_keeps_its_share(control, cheat, weight):
     assert net.routers["a"].counters["policed"] > 0 == net.routers["b"].counters["policed"]
 
 
-def test_a_client_that_stops_probing_loses_its_allowance():
+def test_a_client_that_stops_probing_loses_its_allowed_rate():
     net = Net(line("400pps"))
     net.sink("b")
     source = net.source("ab", kind=cheats.Greedy)
@@ -70,7 +70,7 @@ def test_a_client_that_stops_probing_loses_its_allowance():
 
 
 @pytest.mark.parametrize("reverse", [False, True])
-def test_the_circuits_of_one_flow_share_one_allowance(reverse):
+def test_the_circuits_of_one_flow_share_one_allowed_rate(reverse):
     """Three paths part after a bottleneck, where the flow's share is a half."""
     links = [{"between": list(pair), "capacity": "10M"} for pair in ("bc", "bd", "dc", "be", "ec")]
     document = {"nodes": dict.fromkeys("abcde", ""), "links": line("400pps")["links"] + links}

@@ -142,9 +142,9 @@ def test_a_killed_source_expires_and_leaves_nothing():
 
 def test_a_port_is_refused_while_its_sink_lives_and_free_once_it_is_killed():
     net, source, sink = running()
-    rival = net.sink("c")
+    second = net.sink("c")
     net.run(2)
-    assert 'port 1 of node "c" is in use' in str(net.failures[rival][1])
+    assert 'port 1 of node "c" is in use' in str(net.failures[second][1])
     net.kill(sink)
     heir = net.sink("c")
     net.run(0.5)

@@ -62,7 +62,7 @@ class Site(NamedTuple):
         own, relay_at = self.ips, address_of(relay.address.current)
         # A NAT has mapped the relay's socket, and the other node has been told of that mapping.
         outward = {6 if relay.address.is_ipv6 else 4: relay.address.current[0]}
-        wan_sockets = {**(relay.address.reach.sockets or self.sockets), **outward}
+        wan_sockets = {**(relay.address.candidates.sockets or self.sockets), **outward}
         for candidate in dict.fromkeys(filter(None, (*message.candidates, message.seen))):
             if len(candidate[0]) not in (4, 16):
                 continue

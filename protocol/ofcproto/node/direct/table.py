@@ -70,10 +70,10 @@ class DirectLinks(dict[str, DirectLink]):
         rng: random.Random,
         now: float,
     ) -> None:
-        """`relink` must give the neighbours the current `network`, `reaches` and `carriers`."""
+        """`relink` must give the neighbours the current `network`, `candidates` and `carriers`."""
         self.survey: Callable[[], Site] = Site
         """Set by whoever owns real sockets."""
-        self.file_reaches: Mapping[str, Candidates] = {}
+        self.file_candidates: Mapping[str, Candidates] = {}
         self.deadline_s = math.inf
         self._node = node
         self._neighbours = neighbours
@@ -91,8 +91,8 @@ class DirectLinks(dict[str, DirectLink]):
 
     # Which links there are
 
-    def configure(self, network: Network, reaches: Mapping[str, Candidates], now: float) -> None:
-        self._file, self.file_reaches, old = network, reaches, dict(self)
+    def configure(self, network: Network, candidates: Mapping[str, Candidates], now: float) -> None:
+        self._file, self.file_candidates, old = network, candidates, dict(self)
         self.clear()
         self |= {k: x for k, x in old.items() if not x.is_listed and self._may_link(x.link.head)}
         for link in filter(network.needs_introduction, network.outgoing[self._node]):
@@ -151,13 +151,13 @@ class DirectLinks(dict[str, DirectLink]):
         }
 
     @property
-    def reaches(self) -> dict[str, Candidates]:
-        reaches = dict(self.file_reaches)
+    def candidates(self) -> dict[str, Candidates]:
+        candidates = dict(self.file_candidates)
         for label, direct in self.items():
-            reach = reaches.get(label, Candidates())
-            problem = reach.problem or ("" if direct.endpoints else direct.problem)
-            reaches[label] = reach._replace(endpoints=direct.endpoints, problem=problem)
-        return reaches
+            listed = candidates.get(label, Candidates())
+            problem = listed.problem or ("" if direct.endpoints else direct.problem)
+            candidates[label] = listed._replace(endpoints=direct.endpoints, problem=problem)
+        return candidates
 
     @property
     def sockets(self) -> set[int]:
@@ -167,12 +167,12 @@ class DirectLinks(dict[str, DirectLink]):
     def _apply(self, now: float) -> None:
         """Bring the neighbours up to date."""
         links = [(k, x.is_on_lan, x.path) for k, x in self.items() if x.has_neighbour]
-        reaches = [(k, x.endpoints, x.endpoints or x.problem) for k, x in self.items()]
-        before, self._applied = self._applied, (links, reaches)
+        candidates = [(k, x.endpoints, x.endpoints or x.problem) for k, x in self.items()]
+        before, self._applied = self._applied, (links, candidates)
         if links != before[0]:
             self._relink(now)
-        elif reaches != before[1]:
-            self._neighbours.set_reaches(self.reaches, now)
+        elif candidates != before[1]:
+            self._neighbours.set_candidates(self.candidates, now)
 
     # Introductions
 
@@ -238,8 +238,8 @@ class DirectLinks(dict[str, DirectLink]):
         self, direct: DirectLink, path: Hops, number: int, is_answer: bool, now: float
     ) -> str:
         self._look_around(now)
-        reach = self.file_reaches.get(direct.link.label)
-        sockets = reach.sockets if reach and reach.sockets is not None else self._site.sockets
+        listed = self.file_candidates.get(direct.link.label)
+        sockets = listed.sockets if listed and listed.sockets is not None else self._site.sockets
         hidden = self._file.options(self._node).device_ips
         candidates = tuple(self._site.candidates(sockets, hidden))
         message = Introduction(path, 0, number, direct.link.name, is_answer, "", candidates)

@@ -132,15 +132,15 @@ class Neighbour:
 
     # Sending
 
-    def send_data(self, run: Train, now: float) -> None:
+    def send_data(self, train: Train, now: float) -> None:
         """Take data from a client or from another neighbour."""
-        if self.peer.usage.is_reserved and not (run := self._affordable(run)).data:
+        if self.peer.usage.is_reserved and not (train := self._affordable(train)).data:
             return
         if self.pricer.mark_probability:
-            marked = [self.pricer.mark(part).data for part in by_circuit(run)]
-            run = Train(b"".join(marked), run.size)
-        self._count_data(run, now)
-        self.queue.push(run, now)
+            marked = [self.pricer.mark(part).data for part in by_circuit(train)]
+            train = Train(b"".join(marked), train.size)
+        self._count_data(train, now)
+        self.queue.push(train, now)
         if self.queue.backlog.size and self.congestion:
             self._steer(self.congestion, now)
 
@@ -242,17 +242,17 @@ class Neighbour:
 
     # Receiving
 
-    def open(self, run: Train, sender: Endpoint, is_known: bool, now: float) -> Sequence[Train]:
+    def open(self, train: Train, sender: Endpoint, is_known: bool, now: float) -> Sequence[Train]:
         """Return what is authentic and new. `is_known` says that it came from its address."""
         identity = self.identity
         if not identity.session:
             if self.keepalive.is_down:
                 self.address.on_heard(sender)
                 self._follow_ip_version()
-            return self.path.join(identity.open(run, sender, is_known, now), now)
+            return self.path.join(identity.open(train, sender, is_known, now), now)
         self._touch(self)
         had_session, had_candidate = identity.can_send, self.address.candidate
-        opened = identity.open(run, sender, is_known, now)
+        opened = identity.open(train, sender, is_known, now)
         if not had_session and identity.can_send:
             self.keepalive.hurry(0.0)
         elif self.address.candidate and not had_candidate:
@@ -303,12 +303,12 @@ class Neighbour:
                 self._forget_capacity()  # it was learnt from losses that were not congestion
         return answers is not None
 
-    def count_received(self, run: Train, now: float) -> None:
-        length = len(run.data)
-        self.keepalive.received_packets += length // run.size if length else 1
+    def count_received(self, train: Train, now: float) -> None:
+        length = len(train.data)
+        self.keepalive.received_packets += length // train.size if length else 1
         self.keepalive.received_bytes += length
         if (line := self.downlink) and line.is_shown and self.load.is_in_use(now):
-            line.carry(self.link.reverse_label, run, now)
+            line.carry(self.link.reverse_label, train, now)
 
     def on_data(self, now: float) -> None:
         """Note that data has come from the neighbour."""
@@ -473,8 +473,8 @@ class Neighbour:
             self.emulator = Emulator(emulation, limit, self._rng)
         self.queue.pull(now)
 
-    def set_reach(self, reach: Candidates, now: float) -> None:
-        if self.address.set_reach(reach):
+    def set_candidates(self, candidates: Candidates, now: float) -> None:
+        if self.address.set_candidates(candidates):
             self._touch(self)
             self.identity.restart(now)
             self.peer.wake(now)

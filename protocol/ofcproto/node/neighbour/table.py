@@ -42,11 +42,13 @@ _GUESSES_PER_S = 100
 Opened = list[tuple[Neighbour, Sequence[Train]]]
 
 
-def _open_known(known: Neighbour | None, run: Train, sender: Endpoint, now: float) -> Opened | None:
+def _open_known(
+    known: Neighbour | None, train: Train, sender: Endpoint, now: float
+) -> Opened | None:
     if known is None:
         return None
-    known.peer.usage.count_received(run)
-    return [(known, known.open(run, sender, True, now))]
+    known.peer.usage.count_received(train)
+    return [(known, known.open(train, sender, True, now))]
 
 
 class NeighbourTable(dict[str, Neighbour]):
@@ -92,28 +94,28 @@ class NeighbourTable(dict[str, Neighbour]):
     def at_hop(self, hop: str) -> Neighbour | None:
         return self._by_hop.get(fold(hop))
 
-    def open(self, run: Train, sender: Endpoint, now: float) -> Opened | None:
-        """Find who sent a run, and return what is authentic and new. None if no neighbour did."""
+    def open(self, train: Train, sender: Endpoint, now: float) -> Opened | None:
+        """Find who sent a train, and return what is authentic and new. None if no neighbour did."""
         known = self.by_endpoint.get(sender)
         if not self._mask_keys:
-            return _open_known(known, run, sender, now)
-        kind = run.kind
-        if kind in (SEALED, BUNDLE) and len(parts := trains.by_session(run)) > 1:
+            return _open_known(known, train, sender, now)
+        kind = train.kind
+        if kind in (SEALED, BUNDLE) and len(parts := trains.by_session(train)) > 1:
             return self._open_parts(parts, sender, now)
         if kind in (SEALED, BUNDLE, ANSWER):
-            slot = self._slots.get(run.data[1:4])
+            slot = self._slots.get(train.data[1:4])
             owners = [self[slot.link]] if slot and slot.link in self else []
         else:
-            owners = self._handshake_owners(run, bool(known), now)
+            owners = self._handshake_owners(train, bool(known), now)
         if known and (not owners or known in owners):
-            return _open_known(known, run, sender, now)
+            return _open_known(known, train, sender, now)
         for owner in owners:
             accepted = owner.identity.accepted
-            opened = owner.open(run, sender, False, now)
+            opened = owner.open(train, sender, False, now)
             if owner.identity.accepted > accepted:
-                owner.peer.usage.count_received(run)
+                owner.peer.usage.count_received(train)
                 return [(owner, opened)]
-        return _open_known(known, run, sender, now)
+        return _open_known(known, train, sender, now)
 
     def _open_parts(self, parts: list[Train], sender: Endpoint, now: float) -> Opened:
         opened: Opened = []
@@ -123,8 +125,8 @@ class NeighbourTable(dict[str, Neighbour]):
             opened += found or ()
         return opened
 
-    def _handshake_owners(self, run: Train, is_known: bool, now: float) -> list[Neighbour]:
-        data, kind = run.data, run.kind
+    def _handshake_owners(self, train: Train, is_known: bool, now: float) -> list[Neighbour]:
+        data, kind = train.data, train.kind
         if HANDSHAKE_SIZES.get(kind) != len(data) or kind not in self._mask_keys:
             return []
         for key in self._mask_keys[kind]:
@@ -138,7 +140,7 @@ class NeighbourTable(dict[str, Neighbour]):
     def _on_move(self, neighbour: Neighbour, before: Endpoint | None, now: float) -> None:
         address = neighbour.address
         assert address.current
-        is_listed = before in (*address.reach.endpoints, *address.reach.aliases)
+        is_listed = before in (*address.candidates.endpoints, *address.candidates.aliases)
         if before and not is_listed and self.by_endpoint.get(before) is neighbour:
             del self.by_endpoint[before]
         self.by_endpoint[address.current] = neighbour
@@ -148,7 +150,7 @@ class NeighbourTable(dict[str, Neighbour]):
         self,
         network: Network,
         node: str,
-        reaches: Mapping[str, Candidates],
+        candidates: Mapping[str, Candidates],
         keys: Sequence[bytes],
         private_key: bytes | None,
         now: float,
@@ -168,9 +170,9 @@ class NeighbourTable(dict[str, Neighbour]):
             by_head[link.head].append(link)
             if neighbour := old.pop(link.label, None):
                 neighbour.configure(network, link, now)
-                neighbour.set_reach(reaches[link.label], now)
+                neighbour.set_candidates(candidates[link.label], now)
             else:
-                address = PeerEndpoint(reaches[link.label], self._outbox)
+                address = PeerEndpoint(candidates[link.label], self._outbox)
                 identity = Identity(address, self._slots, self._counters)
                 faults = FaultLog(self._counters, self._events)
                 neighbour = Neighbour(
@@ -231,10 +233,10 @@ class NeighbourTable(dict[str, Neighbour]):
         for line in old.difference(lines.values()):
             self.timers.remove(line)
 
-    def set_reaches(self, reaches: Mapping[str, Candidates], now: float) -> None:
+    def set_candidates(self, candidates: Mapping[str, Candidates], now: float) -> None:
         """Follow a change of this host's sockets, or of a name's addresses, and nothing else."""
         for label, neighbour in self.items():
-            neighbour.set_reach(reaches[label], now)
+            neighbour.set_candidates(candidates[label], now)
         self._index()
 
     def say_goodbye(self, now: float) -> None:
@@ -250,12 +252,12 @@ class NeighbourTable(dict[str, Neighbour]):
         for each in self.values():
             link = each.link
             self._by_tag[link_tag(link_names(link.head, link.tail, link.name))].append(each)
-            self.by_endpoint |= dict.fromkeys(each.address.reach.aliases, each)
+            self.by_endpoint |= dict.fromkeys(each.address.candidates.aliases, each)
         for each in self.values():
-            self.by_endpoint |= dict.fromkeys(each.address.reach.endpoints, each)
+            self.by_endpoint |= dict.fromkeys(each.address.candidates.endpoints, each)
         self.by_endpoint |= {at: each for each in self.values() if (at := each.address.current)}
         self.unsealed = {
             at: each
             for at, each in self.by_endpoint.items()
-            if not self._mask_keys and len(each.address.reach.endpoints) <= 1
+            if not self._mask_keys and len(each.address.candidates.endpoints) <= 1
         }

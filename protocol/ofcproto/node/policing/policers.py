@@ -1,6 +1,6 @@
-"""Token buckets that drop what a client sends beyond its allowance.
+"""Token buckets that drop what a client sends beyond its allowed rate.
 
-A flow that declares more than its allowance, or sends more than it declares, would also mislead
+A flow that declares more than its allowed rate, or sends more than it declares, would also mislead
 the links. The daemon then declares for it, with the law's own source.
 """
 
@@ -10,7 +10,7 @@ from ofcproto.laws import Algorithm, Demand, PathSample
 from ofcproto.laws.base import BestResponse, SourceLaw
 from ofcproto.laws.splitting import portion
 from ofcproto.model.network import IPV4_OVERHEAD, Network
-from ofcproto.node.policing.allowance import EXCHANGE_BYTES, PathAllowance, best_response_bps
+from ofcproto.node.policing.allowed_rate import EXCHANGE_BYTES, AllowedRate, best_response_bps
 from ofcproto.pricing.pricer import Pricer
 from ofcproto.token_bucket import TokenBucket
 from ofcproto.wire.packets import PROBE_HEADER_BYTES, Probe
@@ -37,7 +37,7 @@ _ANSWER_BYTES = 200
 _MAX_ANSWER_BYTES = 32 * 1024
 _SHORT_BYTES = 96
 _PROBE_BURST = 32.0
-_LEAST_PROBE_GAP_S = 0.001
+_MIN_PROBE_GAP_S = 0.001
 
 
 class FlowPolicer:
@@ -65,7 +65,7 @@ class FlowPolicer:
     def change_demand(self, demand: Demand, now: float) -> None:
         if demand != self.demand:
             for circuit in self.circuits:
-                circuit.allowance.grant_old_rate(self.demand, now)
+                circuit.allowed_rate.grant_old_rate(self.demand, now)
             self.demand = demand
             self.review(now)
 
@@ -74,15 +74,15 @@ class FlowPolicer:
         demanded_bps = all_granted_bps = all_paths_bps = 0.0
         self._review_s = math.inf
         for circuit in self.circuits:
-            allowance = circuit.allowance
-            granted_bps = allowance.granted_bps(now)
-            circuit.declarable_bps = max(allowance.priced_bps(self.demand, now), granted_bps)
-            circuit.allowed_bps = min(circuit.declarable_bps, allowance.limit_bps)
+            allowed_rate = circuit.allowed_rate
+            granted_bps = allowed_rate.granted_bps(now)
+            circuit.declarable_bps = max(allowed_rate.priced_bps(self.demand, now), granted_bps)
+            circuit.allowed_bps = min(circuit.declarable_bps, allowed_rate.limit_bps)
             self._set_rate(circuit.bucket, circuit.allowed_bps, now)
-            demanded_bps = max(demanded_bps, allowance.demanded_bps(self.demand, now))
+            demanded_bps = max(demanded_bps, allowed_rate.demanded_bps(self.demand, now))
             all_granted_bps += granted_bps
             all_paths_bps += circuit.allowed_bps
-            self._review_s = min(self._review_s, allowance.next_change_s(now))
+            self._review_s = min(self._review_s, allowed_rate.next_change_s(now))
         self.allowed_bps = min(max(demanded_bps, all_granted_bps), all_paths_bps)
         self._set_rate(self._bucket, self.allowed_bps, now)
 
@@ -104,7 +104,7 @@ class CircuitPolicer:
 
     def __init__(self, flow: FlowPolicer, route_bytes: int, now: float) -> None:
         self.flow = flow
-        self.allowance = PathAllowance(flow.algorithm, flow.unit_bps, route_bytes)
+        self.allowed_rate = AllowedRate(flow.algorithm, flow.unit_bps, route_bytes)
         self.allowed_bps = 0.0
         self.declarable_bps = 0.0
         """A flow may ask for more than its class now leaves it, or the class would never grow."""
@@ -113,8 +113,8 @@ class CircuitPolicer:
         self._route_bytes = route_bytes
         self._has_resumed = False
         self._answer_bytes = _MAX_ANSWER_BYTES
-        least_gap_s = max(flow.algorithm.probe_gap_s(0.0, 0.0), _LEAST_PROBE_GAP_S)
-        self._probes = TokenBucket(1.5 / least_gap_s, _PROBE_BURST, now)
+        min_gap_s = max(flow.algorithm.probe_gap_s(0.0, 0.0), _MIN_PROBE_GAP_S)
+        self._probes = TokenBucket(1.5 / min_gap_s, _PROBE_BURST, now)
         self._probed_s = now
         self._declared_pps = self._unchecked_packets = 0.0
         self._stand_in: SourceLaw | None = None
@@ -128,19 +128,19 @@ class CircuitPolicer:
     def on_probe_for_client(self, probe: Probe, now: float) -> None:
         if not probe.echo:
             self.on_delivery(1)
-        elif self.allowance.on_echo(probe, now):
+        elif self.allowed_rate.on_echo(probe, now):
             self.flow.review(now)
 
     # From the client
 
-    def admit_data(self, run: Train, now: float) -> int:
+    def admit_data(self, train: Train, now: float) -> int:
         """Return how many of the packets may go, from the first on."""
-        count, cost = run.packets, self._cost(run.size)
+        count, cost = train.packets, self._cost(train.size)
         paid = self.flow.pay(self, cost, count, now)
         self._unchecked_packets += paid * cost
         if paid < count:
-            if run.size <= min(_SHORT_BYTES, self.flow.packet_size // 2):
-                paid += self._pay_as_answers(run.size, count - paid)
+            if train.size <= min(_SHORT_BYTES, self.flow.packet_size // 2):
+                paid += self._pay_as_answers(train.size, count - paid)
             self.dropped += count - paid
         return paid
 
@@ -158,8 +158,8 @@ class CircuitPolicer:
         size = EXCHANGE_BYTES + self._route_bytes
         if not (self._probes.take(1.0, 1, now) or self._pay_as_data(size, now)):
             return False
-        probe.lifetime_s = min(probe.lifetime_s, max(self.allowance.timeout_s, _LONG_LIFETIME_S))
-        if (echo := self.allowance.echo) is None:
+        probe.lifetime_s = min(probe.lifetime_s, max(self.allowed_rate.timeout_s, _LONG_LIFETIME_S))
+        if (echo := self.allowed_rate.echo) is None:
             self._resume(probe, first_link, now)
         elif not probe.closing:
             if not self._is_truthful(probe, elapsed_s, now):
@@ -191,16 +191,16 @@ class CircuitPolicer:
             self._has_resumed, capacity_bps = True, first_link.capacity_bps
             fair_bps = best_response_bps(flow.demand, first_link.price, capacity_bps, flow.unit_bps)
             rate_bps = min(probe.rate_bps, fair_bps, BestResponse.OVERSHOOT * capacity_bps)
-            self.allowance.grant(rate_bps, now + _RESUME_S)
+            self.allowed_rate.grant(rate_bps, now + _RESUME_S)
             flow.review(now)
-        probe.rate_bps = min(probe.rate_bps, self.allowance.granted_bps(now))
+        probe.rate_bps = min(probe.rate_bps, self.allowed_rate.granted_bps(now))
         self._unchecked_packets = 0.0
 
     def _is_truthful(self, probe: Probe, elapsed_s: float, now: float) -> bool:
-        """Whether the probe keeps within the allowance, and the data within what was declared."""
+        """Whether the probe is within the allowed rate, and the data within what was declared."""
         before_pps = self._declared_pps
         self._declared_pps = probe.rate_bps / 8 / self.flow.packet_size
-        is_revised = now - self.allowance.revised_s < elapsed_s + _UNDECLARED_S
+        is_revised = now - self.allowed_rate.revised_s < elapsed_s + _UNDECLARED_S
         factor = _REVISED_FACTOR if is_revised else _UNDECLARED_FACTOR
         covered_pps = factor * max(before_pps, self._declared_pps)
         slack = _UNDECLARED_S * covered_pps
@@ -211,10 +211,10 @@ class CircuitPolicer:
             self.flow.undeclared.spend(min(excess - slack, spare))
             if excess - slack > spare:
                 return False
-        most_bps = self.declarable_bps
-        if self.allowance.revised_s > now - self.allowance.timeout_s:
-            most_bps = max(most_bps, self.allowance.declarable_bps(self.flow.demand, now))
-        return probe.rate_bps <= _TOLERANCE * most_bps
+        max_bps = self.declarable_bps
+        if self.allowed_rate.revised_s > now - self.allowed_rate.timeout_s:
+            max_bps = max(max_bps, self.allowed_rate.declarable_bps(self.flow.demand, now))
+        return probe.rate_bps <= _TOLERANCE * max_bps
 
     def _declare_for_client(self, probe: Probe, echo: Probe, elapsed_s: float) -> None:
         flow, unit_bps, demand = self.flow, self.flow.unit_bps, self.flow.demand

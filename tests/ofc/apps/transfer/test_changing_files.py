@@ -53,12 +53,12 @@ def send_during(request, tmp_path, monkeypatch):
     (inbox := tmp_path / "in").mkdir()
     if request.param == "already there":
         write_files(inbox, {"f": DATA})
-    real_read, status = content.read_pieces, path.stat()
+    real_read, status = content.read_blocks, path.stat()
 
     def run(action):
         actions = [action]
 
-        def read_pieces(file, *span):
+        def read_blocks(file, *span):
             for piece in real_read(file, *span):
                 yield piece
                 if actions and os.path.samestat(os.fstat(file), status):
@@ -66,7 +66,7 @@ def send_during(request, tmp_path, monkeypatch):
                     actions.pop()(path)
 
         for module in (content, sender):
-            monkeypatch.setattr(module, "read_pieces", read_pieces)
+            monkeypatch.setattr(module, "read_blocks", read_blocks)
         failed = send(inbox, path).failed
         assert not actions
         return failed, read_files(inbox).get("f")

@@ -98,8 +98,8 @@ def test_a_link_stays_within_the_memory_that_the_manual_states():
 
 def test_the_links_that_have_been_gone_longest_are_forgotten():
     history = History()
-    for second in range(module.MOST_LINKS + 5):
+    for second in range(module.MAX_LINKS + 5):
         history.add(status(second, ["lte", f"direct{second}"]), second)
-    assert len(history.series) == module.MOST_LINKS
+    assert len(history.series) == module.MAX_LINKS
     assert "van>hub:lte" in history.series
     assert "van>hub:direct0" not in history.series

@@ -13,10 +13,10 @@ SCENARIO = lab.parse(line("400pps", duration=40, control=GRADIENT, flows=[flow("
 OPTIMA = lab.solve(SCENARIO)
 
 
-def warning_at(speed, stall_s=0.001, most_bps=1e12):
+def warning_at(speed, stall_s=0.001, max_bps=1e12):
     """Record a replay on a host that stalls for so long, and can carry so much."""
     recorder, allowed_bps = Recorder(SCENARIO, speed), 1.6e6 * speed
-    received_bps = min(allowed_bps, most_bps)
+    received_bps = min(allowed_bps, max_bps)
     for sample in range(1, 81):
         row = {"type": "interval", "time_s": sample / 2 / speed, "flow": "s"}
         recorder.add("", row | {"allowed_bps": allowed_bps, "received_bps": received_bps})
@@ -38,9 +38,9 @@ def warning_at(speed, stall_s=0.001, most_bps=1e12):
     [
         (10, {"stall_s": 0.3}, 0.8),
         (100, {"stall_s": 0.018}, 10),
-        (10, {"most_bps": 1.2e7}, 3),
-        (400, {"most_bps": 1.2e7}, 3),
-        (1, {"most_bps": 1e5}, 0.03),
+        (10, {"max_bps": 1.2e7}, 3),
+        (400, {"max_bps": 1.2e7}, 3),
+        (1, {"max_bps": 1e5}, 0.03),
     ],
 )
 def test_the_host_keeps_up_at_the_speed_that_is_named(speed, host, named):
@@ -49,4 +49,4 @@ def test_the_host_keeps_up_at_the_speed_that_is_named(speed, host, named):
 
 
 def test_no_speed_is_named_that_the_command_would_refuse():
-    assert "No --speed is low enough" in warning_at(1, most_bps=100)
+    assert "No --speed is low enough" in warning_at(1, max_bps=100)

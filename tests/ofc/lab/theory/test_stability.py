@@ -151,7 +151,7 @@ def test_a_step_just_inside_the_bound_is_stable(seed):
 
 @pytest.mark.slow
 def test_a_model_that_is_too_large_leaves_the_search(monkeypatch):
-    monkeypatch.setattr("ofc.lab.theory.linear.MOST_STATES", 0)
+    monkeypatch.setattr("ofc.lab.theory.linear.MAX_STATES", 0)
     document = one_flow() | {"lock_step": True}
     found = lab.stability(document)
     assert (found.linear_step, found.critical_step) == (None, pytest.approx(0.02, rel=0.02))

@@ -12,8 +12,8 @@ def link(net, label):
     return net.routers[label[0]].neighbours[label]
 
 
-def set_reach(net, label, reach):
-    net.routers[label[0]].neighbours.set_reaches({label: reach}, net.now)
+def set_candidates(net, label, candidates):
+    net.routers[label[0]].neighbours.set_candidates({label: candidates}, net.now)
 
 
 @pytest.mark.parametrize("top", [{}, {"key_file": "k"}], ids=str)
@@ -22,7 +22,7 @@ def test_the_last_of_a_names_addresses_is_tried_too(top, dead):
     net = Net(line("1M", **top))
     for label in ("a>b", "b>a"):
         silent = [(0, (f"203.0.113.{n}", 7400)) for n in range(dead)]
-        set_reach(net, label, Candidates([*silent, (0, net.address(label[2]))]))
+        set_candidates(net, label, Candidates([*silent, (0, net.address(label[2]))]))
     net.run(8)
     sink, _ = net.sink("b"), net.source("ab")
     net.run(2)
@@ -41,5 +41,5 @@ def test_the_overhead_is_that_of_the_address_in_use():
 def test_a_neighbour_that_dialled_is_not_left_on_a_closed_socket(replacement):
     net = Net(with_node_keys(line("1M"), dialling="a"))
     net.run(1)
-    set_reach(net, "b>a", Candidates(closed={0: replacement}))
+    set_candidates(net, "b>a", Candidates(closed={0: replacement}))
     assert link(net, "b>a").address.current == (replacement and (replacement, net.address("a")))

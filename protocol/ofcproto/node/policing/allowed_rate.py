@@ -14,8 +14,8 @@ _READING_S = 0.1
 _REVISED_READING_S = 0.01
 _MAX_QUOTES = 16
 _MAX_GRANTS = 4
-# While no echo comes the allowance halves again and again, later than an honest source's rate does.
-_LEAST_TIMEOUT_S = 3.0
+# While no echo comes the allowed rate keeps halving, later than an honest source's rate does.
+_MIN_TIMEOUT_S = 3.0
 _TIMEOUT_GAPS = 10
 # For an upper bound on the gap between an honest source's probes: the least share of a link that
 # probes take, the size of a probe and its echo, and the longest wait for each other flow there.
@@ -45,7 +45,7 @@ def best_response_bps(
     return min(rate_bps, max(BestResponse.OVERSHOOT * bottleneck_bps, demand.min_rate * unit_bps))
 
 
-class PathAllowance:
+class AllowedRate:
     """Remembers recent echoes, and takes the most generous of them."""
 
     def __init__(self, algorithm: Algorithm, unit_bps: float, route_bytes: int) -> None:
@@ -53,7 +53,7 @@ class PathAllowance:
         """The latest."""
         self.revised_s = -math.inf
         """When an echo was last revised."""
-        self.timeout_s = _LEAST_TIMEOUT_S
+        self.timeout_s = _MIN_TIMEOUT_S
         self.limit_bps = math.inf
         """The most that the flow's class leaves it, whatever it declares."""
         self._echoed_s = -math.inf
@@ -93,7 +93,7 @@ class PathAllowance:
         exchange_bits = 8 * (EXCHANGE_BYTES + self._route_bytes)
         spacing_bits = max(exchange_bits / _PROBE_SHARE, _WAIT_PER_FLOW_S * echo.bottleneck_bps)
         gap_s = self._algorithm.probe_gap_s(spacing_bits / echo.share_bps, 0.0)
-        self.timeout_s = max(_LEAST_TIMEOUT_S, min(_TIMEOUT_GAPS * gap_s, echo.lifetime_s))
+        self.timeout_s = max(_MIN_TIMEOUT_S, min(_TIMEOUT_GAPS * gap_s, echo.lifetime_s))
         return True
 
     def priced_bps(self, demand: Demand, now: float) -> float:
@@ -138,7 +138,7 @@ class PathAllowance:
         return max((rate_bps for rate_bps, until_s in self._grants if now < until_s), default=0.0)
 
     def next_change_s(self, now: float) -> float:
-        """When the allowance next falls, if no echo comes."""
+        """When the allowed rate next falls, if no echo comes."""
         times_s = [until_s for _, until_s in self._grants if now < until_s]
         if self._quotes:
             times_s.append(now + self.timeout_s - (now - self._echoed_s) % self.timeout_s)
