@@ -91,7 +91,8 @@ class Failover:
     def _avoid(self, circuit: Circuit, code: str, label: str, now: float) -> bool:
         """Try to take a circuit off a link, and return whether its source need not be told."""
         flow, lane = circuit.flow, circuit.route.lane
-        if flow and self._selector.is_shortcut(hops := circuit.route.hops):
+        hops = circuit.route.hops
+        if flow and self._selector.is_shortcut(hops) and not fixed_paths(flow.request):
             if label in link_labels(hops):
                 self.announce(self._selector.move(circuit, flow.paths[lane], now), now)
             return True

@@ -72,7 +72,7 @@ class PathSelector:
         if len(fixed := fixed_paths(request)) > limits.PATHS:
             raise InputError(f"a flow can have {limits.PATHS} paths. Give fewer.")
         if fixed:
-            paths = [hops_of(network.path(node, request.to, hops)) for hops in fixed]
+            paths = [self._checked(request.to, hops) for hops in fixed]
             for index, hops in enumerate(paths):
                 if hops in paths[:index]:
                     raise InputError(f"the path {quote(hops)} is given twice. Remove one.")
@@ -101,6 +101,12 @@ class PathSelector:
     def is_shortcut(self, hops: Hops) -> bool:
         """Whether a path is a direct link that the file lacks."""
         return len(hops) == 2 and link_labels(hops)[0] not in self.network.links
+
+    def _checked(self, to: str, hops: Hops) -> Hops:
+        """A client may choose a path of the file, or a direct link that this node has now."""
+        if hops == (self._node, self.network.node(to)) and self._neighbours.at_hop(hops[1]):
+            return hops
+        return hops_of(self.network.path(self._node, to, hops))
 
     def _exists(self, hops: Hops) -> bool:
         with suppress(InputError):

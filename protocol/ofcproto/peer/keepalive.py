@@ -58,6 +58,11 @@ class KeepAlive:
         self._last: Report | None = None
         self._far_start = -1
 
+    @property
+    def confirmed_s(self) -> float:
+        """When the latest beat that has been answered was sent."""
+        return self._last.sent.time_s if self._last else -math.inf
+
     def overdue_s(self, now: float) -> float:
         """How much longer than a round trip the oldest unanswered beat has waited."""
         return max(now - self._asked_s - (self.rtt_s or 0.0), 0.0)

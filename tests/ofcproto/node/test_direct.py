@@ -13,7 +13,7 @@ from ofcproto.wire import escapes
 from ofcproto.wire.escapes import DIRECT, INTRODUCTION, Introduction
 from ofcproto.wire.trains import Train
 from tests.support.channels import assert_exchanged, noise
-from tests.support.ip_packets import A, B, packet
+from tests.support.ip_packets import TCP, A, B, packet
 from tests.support.punching import Nat, NatNet
 
 SLOW = {"max_rate_bps": 40e3}
@@ -157,20 +157,54 @@ def test_flows_return_to_the_relay_from_a_lossy_link():
     assert (net.ways(), net.direct()["state"]) == ({"a hub b"}, "worse")
 
 
-@pytest.mark.slow
-def test_a_call_through_the_ip_device_moves_without_loss_and_pauses_briefly_at_a_break():
-    net = NatNet(one_lan(), nodes={"a": {"ip": A}, "b": {"ip": B}})
-    near, far, heard = net.device("a"), net.device("b"), {}
-    far.on_packet = lambda got: heard.setdefault(int(got[-4:]), net.now)
+@pytest.mark.parametrize(
+    ("places", "bulk"), [(two_nats, 0), pytest.param(one_lan, 8, marks=pytest.mark.slow)]
+)
+def test_a_call_through_the_ip_device_loses_nothing_when_the_direct_way_breaks(places, bulk):
+    net = NatNet(places(), nodes={"a": {"ip": A}, "b": {"ip": B}}, packet_size=1400)
+    near, far, delays_s = net.device("a"), net.device("b"), []
+    far.on_packet = lambda got: len(got) < 200 and delays_s.append(net.now - float(got[-8:]))
     net.run(0.1)
-    for number in range(200):
-        if number == 100:
+    for number in range(120):
+        if number == 60:
             assert net.ways() == {"a b"}
             net.direct_loss = 1.0
-        near.send(packet(payload=b"%04d" % number))
+        near.send(packet(payload=b"%8.3f" % net.now))
+        for _ in range(bulk):
+            near.send(packet(protocol=TCP, payload=bytes(1200)))
         net.run(0.02)
+    net.run(0.5)
     assert net.ways() == {"a hub b"}
-    assert heard.keys() >= {*range(100), *range(125, 195)}
+    assert len(delays_s) == 120
+    assert max(delays_s) < 1
+
+
+def test_datagrams_lose_nothing_either_way_when_the_direct_way_breaks():
+    net = NatNet(two_nats())
+    ends, sent = net.connect("ab"), [(1, b"%d" % number) for number in range(100)]
+    for number, datagram in enumerate(sent):
+        if number == 50:
+            assert net.ways() == {"a b"}
+            net.direct_loss = 1.0
+        for end in ends:
+            end.datagrams.send(*datagram)
+        net.run(0.02)
+    net.run(0.3)
+    assert [sorted(net.datagrams(end)) for end in ends] == [sorted(sent)] * 2
+
+
+def test_a_flow_that_chooses_a_direct_link_never_takes_the_relay():
+    net = NatNet(two_nats())
+    assert net.source("ab", hops=("a", "b")).welcome is None
+    net.routers["a"].direct.for_ping("b", net.now)
+    net.run(1)
+    sink = net.sink("b")
+    net.source("ab", name="fixed", hops=("a", "b"), **SLOW)
+    assert net.received_bps(sink, 1)["fixed"] > 20e3
+    net.direct_loss = 1.0
+    net.run(2)
+    assert net.ways() == {"a b"}
+    assert not net.routers["a"].counters["internal_error"]
 
 
 @pytest.mark.parametrize(("places", "ways"), [(one_lan, {"a b"}), (two_nats, {"a b", "a c b"})])
@@ -268,7 +302,7 @@ def test_only_a_link_that_leaves_the_lan_is_charged_to_the_line_and_its_quota(pl
     before = usage.sent_bytes
     rate_bps = net.received_bps(net.receiver, 1)["s"]
     charged_bps = 8 * (usage.sent_bytes - before)
-    assert net.ways() == {"a b"}
+    assert (net.ways(), net.direct()["metered"]) == ({"a b"}, places is two_nats)
     if places is one_lan:
         assert rate_bps > 500e3 > 10e3 > charged_bps
     else:

@@ -11,6 +11,12 @@ from ofcproto.units import format_rate
 from ofcproto.wire.escapes import Introduction
 from ofcproto.wire.state_machine import Endpoint
 
+# Flows move only to a link that has answered this recently. It counts as wanted for as long.
+FRESH_S = 2.0
+# They leave it when a beat is this late, which is before it counts as down. Moving costs little.
+LATE_S = 0.3
+# After the relay has failed, a worse direct link is used for this long.
+_RELAY_FAILED_S = 10.0
 # The wait after a failed attempt doubles between these.
 _RETRY_GAPS_S = (1.0, 1800.0)
 # The far node can start so many attempts in a row, and then one after each gap.
@@ -65,6 +71,13 @@ class DirectLink:
     @property
     def has_neighbour(self) -> bool:
         return bool(self.endpoints or (self.attempt and self.attempt.endpoints is not None))
+
+    def is_wanted(self, now: float) -> bool:
+        return self.is_listed or now - self.wanted_s < FRESH_S
+
+    def is_needed(self, now: float) -> bool:
+        """Whether it must be used however bad it is."""
+        return now - self.relay_failed_s <= _RELAY_FAILED_S
 
     def meet(self, message: Introduction, path: Hops) -> None:
         self.path, self._rtt_s = path, math.inf

@@ -8,6 +8,7 @@ delays it, it is fragmented if the path is too narrow, it is sealed, and it is s
 import dataclasses
 import math
 import random
+from collections import deque
 from collections.abc import Callable, Sequence
 from typing import ClassVar, Literal
 
@@ -60,6 +61,8 @@ _BEAT_SHARE = 0.005
 _FEW_LINKS = 8
 # When another address becomes a candidate, a beat asks the old path for a report this soon.
 _OLD_PATH_GAP_S = 0.05
+# A longer train is part of a bulk transfer, which repairs its own losses.
+_RECENT_BYTES = 3000
 # After an exception, so that a timer that keeps failing does not spin.
 _RETRY_S = 0.1
 
@@ -109,6 +112,8 @@ class Neighbour:
         self.limits: NodeLimits | None = None
         """The node's, if a class has a maximum rate for all of its links together."""
         self.emulator: Emulator | None = None
+        self.recent: deque[tuple[float, Train]] | None = None
+        """On a direct link: the short trains of data that it has lately sent, and when."""
         self._network = network
         self._events = events
         self._faults = faults
@@ -160,6 +165,8 @@ class Neighbour:
             if self.congestion and self._slow_start.is_beat_due(self.sent_bits):
                 self.keepalive.hurry(MIN_BEAT_GAP_S)
                 self._touch(self)
+        if self.recent is not None and len(train.data) <= _RECENT_BYTES:
+            self.recent.append((now, train))
         if len(train.data) == train.size <= min(self.line.packet_size, SAFE_BYTES) // 2:
             train = self._rider.add_to(train, now)
         self._transmit(train, True, now)
