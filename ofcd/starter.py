@@ -18,6 +18,10 @@ from ofcproto.errors import InputError, escape, quote
 from ofcproto.names import Address, fold, parse_address, parse_place_name
 from ofcproto.units import parse_rate
 
+PACKET_SIZE = """\
+# A full IP packet fits one OFC packet, and that fits a line with an MTU of 1,500.
+packet_size = 1400
+"""
 _TEXT = """\
 # An OFC network. Put this file and its key on every host, and there run
 #
@@ -29,6 +33,7 @@ format = {format}
 # Encrypts and authenticates all traffic between daemons. The path starts at this file's folder.
 key_file = {key}
 
+{packet_size}
 # Each node's name and address. Daemons talk to their neighbours over UDP, so open the port.
 [nodes]
 {nodes}
@@ -60,6 +65,7 @@ def write_network(hosts: Sequence[str], shape: str, capacity: str, file: Path) -
     text = _TEXT.format(
         file=_string(file.name)[1:-1],
         format=FORMAT,
+        packet_size=PACKET_SIZE,
         key=_string(key.name),
         nodes="\n".join(f"{_key(name)} = {_string(str(at))}" for name, at in nodes.items()),
         links="\n".join(

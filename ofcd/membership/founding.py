@@ -5,6 +5,7 @@ from pathlib import Path
 from ofcd.membership.store import Store, signing_key_beside
 from ofcd.new_files import creating
 from ofcd.runtime.keys import node_key_beside, read_or_make
+from ofcd.starter import PACKET_SIZE
 from ofcproto.config import FORMAT
 from ofcproto.crypto.keys import (
     PRIVATE,
@@ -37,14 +38,11 @@ domain = "ofc"
 
 # Nodes that exchange traffic through a third make a direct link, where their NATs allow it.
 direct = true
+
 {packet_size}
 # A node with an address needs its UDP port open. A node without one dials its neighbours.
 # Its ip is its address on the IP device, which `ofc up` makes.
 # A link's capacity is "auto", a rate, or a pair such as ["20mbit", "100mbit"] for there and back.
-"""
-_FOR_IP = """
-# A full IP packet fits one OFC packet, and that fits a line with an MTU of 1,500.
-packet_size = 1400
 """
 
 
@@ -75,8 +73,7 @@ def _first_version(
     name: str, address: Address, is_exit: bool, private_key: bytes, signing_key: bytes
 ) -> VettedFile:
     public_half = format_key(verifying_key(signing_key), VERIFYING)
-    packet_size = _FOR_IP if is_exit else ""
-    editor = Editor(_TEXT.format(format=FORMAT, signing_key=public_half, packet_size=packet_size))
+    editor = Editor(_TEXT.format(format=FORMAT, signing_key=public_half, packet_size=PACKET_SIZE))
     keys = {"address": str(address), "public_key": format_public_key(public_key_of(private_key))}
     keys["ip"] = str(first_ip(address.ip))
     editor.add_table(("nodes", name), {**keys, "exit": True} if is_exit else keys)

@@ -68,10 +68,14 @@ def _wait_for_ping(bed: Bed) -> None:
 
 
 def iperf(
-    bed: Bed, *options: object, port: int = 5201, to: tuple[str, int] | None = None
+    bed: Bed,
+    *options: object,
+    server: str = "b",
+    port: int = 5201,
+    to: tuple[str, int] | None = None,
 ) -> Process:
-    """Start to send from a to b's `port`: through the tunnel, or `to` a forward."""
-    bed.launch("b", "iperf3", "-s", "-1", "-p", port, "--forceflush", ready="listening")
+    """Start to send from a to the server's `port`: at b's inner address, or else `to` another."""
+    bed.launch(server, "iperf3", "-s", "-1", "-p", port, "--forceflush", ready="listening")
     host, port = to or (INNER["b"], port)
     send = ("iperf3", "-c", host, "-p", port, "--json", "--get-server-output", *options)
     return bed.launch("a", *send, stdout=subprocess.PIPE)
