@@ -7,7 +7,8 @@ ofc.prefs.packet_size = Pref.uint("Packet size", 500, "Helps to cut a train that
 local DEFAULT_PORT = 7400
 local DATA, PROBE, MESSAGE, HANDSHAKE, SEALED, BEAT = 0x10, 0x11, 0x13, 0x15, 0x17, 0x19
 local ACK, NODE_HANDSHAKE, FRAGMENT, BUNDLE = 0x14, 0x1B, 0x1C, 0x1D
-local REPORT, ESCAPE, RIDER = 0x1A, 0x1E, 4
+local REPORT, ESCAPE = 0x1A, 0x1E
+local INTRODUCTION, REASON, RIDER = 2, 3, 4
 local END_MARKER = 0x7E
 local MAX_DEPTH = 16
 
@@ -129,6 +130,13 @@ field("string", "hello.version", "Version")
 field("string", "hello.capability", "Capability")
 field("double", "summary.packets", "Packets lately sent")
 field("double", "summary.lost", "Lost of those")
+field("uint32", "introduction.number", "Number", base.HEX)
+field("string", "introduction.refusal", "Refusal")
+field("string", "introduction.candidate", "Candidate")
+field("string", "introduction.seen", "Seen at")
+field("string", "reason.held_by", "Held by")
+field("string", "reason.held_at", "Held at")
+field("string", "reason.held_class", "Class")
 field("uint16", "beat.number", "Beat")
 field("uint8", "report.start", "Start of the daemon", base.HEX)
 field("uint32", "report.time", "Arrival, microseconds")
@@ -566,6 +574,33 @@ function dissect.Beat(packet, tree)
     return "#" .. packet(2, 2):uint()
 end
 
+local function add_candidate(tree, name, item)
+    local address, port = elements_of(item, 2)[1], item.value[2]
+    local size = address.kind == "binary" and address.range:len() - 2
+    need(size == 4 or size == 16, "an address has the wrong size")
+    local parts, step = {}, size == 4 and 1 or 2
+    for at = 2, size + 1, step do
+        parts[#parts + 1] = string.format(size == 4 and "%d" or "%x", address.range(at, step):uint())
+    end
+    local host = size == 4 and table.concat(parts, ".") or "[" .. table.concat(parts, ":") .. "]"
+    tree:add(f[name], item.range, host .. ":" .. show(port))
+end
+
+local function introduction(packet, tree)
+    local items = body_of(packet, 2, packet:len(), "array", 5)
+    local path = add_path(tree, items[1])
+    local is_refusal = items[6] and items[6].value ~= ""
+    add_items(tree, items,
+        { "", "", "introduction.number", "", "", is_refusal and "introduction.refusal$" or "" })
+    for _, item in ipairs(items[7] and elements_of(items[7], 0) or {}) do
+        add_candidate(tree, "introduction.candidate", item)
+    end
+    if items[8] and items[8].kind ~= "nil" then
+        add_candidate(tree, "introduction.seen", items[8])
+    end
+    return (is_refusal and "refusal " or items[5].value and "answer " or "offer ") .. path
+end
+
 function dissect.Escape(packet, tree)
     add_fields(tree, packet, 1, { "subtype", 1 })
     local subtype = packet(1, 1):uint()
@@ -575,6 +610,13 @@ function dissect.Escape(packet, tree)
         need(packet(3, 1):uint() == REPORT and packet(at, 1):uint() == DATA, "it is not a rider")
         local report = dissect.Report(packet(3, at - 3):tvb(), tree)
         return dissect.Data(packet(at):tvb(), tree) .. " with report " .. report, "Data"
+    elseif subtype == INTRODUCTION then
+        return introduction(packet, tree)
+    elseif subtype == REASON then
+        local items = body_of(packet, 2, packet:len(), "array", 3)
+        add_items(tree, items,
+            { "circuit", "", "reason.held_by$", "reason.held_at$", "reason.held_class$" })
+        return "held by " .. show(items[3])
     elseif subtype > 1 then
         return "subtype " .. subtype
     end

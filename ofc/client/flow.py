@@ -55,6 +55,11 @@ class Flow:
         return self._channel.rtt_s
 
     @property
+    def received_packets(self) -> int:
+        """The data packets that have come from the peer, in any order."""
+        return sum(subflow.tracker.received for subflow in self._channel.subflows.values())
+
+    @property
     def weight(self) -> float:
         return self._channel.preference.weight
 

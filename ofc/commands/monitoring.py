@@ -63,7 +63,7 @@ def web(
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 @access_options
 def measure(node: str, spend_quota: bool, as_json: bool, access: "Access") -> None:
-    """Measure the rate and the delay to NODE, which must run ofc up. It takes 12 to 25 s."""
+    """Measure the rate and the delay to NODE, which must run ofc up. It takes 12 to 30 s."""
     from ofc.apps.measure.run import measure
     from ofc.client.session import interruptible
     from ofcd.runtime import process

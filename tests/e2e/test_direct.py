@@ -55,6 +55,16 @@ def test_a_transfer_takes_the_direct_way_and_survives_its_break(processes):
     assert "a>b: relayed; direct link" in internet.run("a", f"{sys.executable} -m ofcd status")
 
 
+def test_measure_finds_the_direct_link_and_loads_only_that(processes):
+    internet, _ = start_case(processes, "one LAN", direct=True)
+    internet.start("b", "ofc", "up", processes.folder / "b.toml", "--no-device")
+    wait_for(lambda: internet.status("b")["listeners"])
+    quick = "from ofc.apps.measure import run; run._LONGEST_S = 0.5; import ofc.__main__"
+    report = strict_json(internet.run("a", f"{sys.executable} -c '{quick}' measure b --json"))
+    assert [row["path"] for row in report["links"]] == [["a", "b"]]
+    assert (report["file_lines"], internet.status("hub")["counters"].get("forwarded", 0)) == ("", 0)
+
+
 def test_a_link_in_the_file_comes_up_on_a_lan_and_outlives_the_hub(processes):
     internet, daemons = start_case(processes, "one LAN", [link("a b")])
     wait_for(lambda: internet.status("a")["direct"][0]["lan"])

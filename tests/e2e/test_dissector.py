@@ -87,9 +87,14 @@ def expectations():
     names = {"number": "beat.number", "time_us": "report.time"}
     for vector in VECTORS["beats"]:
         yield vector, {names.get(k, f"report.{k}"): v for k, v in vector["fields"].items()}
-    hello, summary = VECTORS["escapes"]
+    hello, summary, offer, refusal, reason = VECTORS["escapes"]
     yield hello, {"subtype": 0, "hello.version": "0.3.0", "hello.capability": ["quiet"]}
     yield summary, {"subtype": 1, "summary.packets": 1000, "summary.lost": 50}
+    candidates = ["192.168.1.2:7400", "[2001:db8:0:0:0:0:0:2]:7400"]
+    yield offer, {"path": "a>hub>b:lte", "introduction.candidate": candidates}
+    yield offer, {"introduction.number": 0x01020304, "introduction.seen": "203.0.113.9:40112"}
+    yield refusal, {"introduction.refusal": refusal["fields"]["refusal"], "introduction.seen": []}
+    yield reason, {"circuit": 7, "reason.held_by": "class_share", "reason.held_at": "hub>a"}
     given = VECTORS["sealing"]["fields"]
     for vector in VECTORS["sealing"]["packets"][:3]:
         end = "responder" if vector["hex"].startswith("17") else "initiator"

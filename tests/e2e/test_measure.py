@@ -33,6 +33,7 @@ def start(processes, document):
 @pytest.mark.usefixtures("watchful_loop")
 async def test_each_link_is_measured_and_then_all(processes, monkeypatch):
     monkeypatch.setattr(run, "_LONGEST_S", 1.5)
+    monkeypatch.setattr(run, "_waited_s", lambda: 0.0)
     document = with_addresses(line("auto", emulate={"rate": ["1M", "4M"], "delay": "10ms"}))
     addresses = [f"127.0.0.1:{port}" for port in free_ports(2)]
     dsl = {"between": ["b", "a"], "name": "dsl", "addresses": addresses, "capacity": ["2M", "1M"]}
@@ -48,6 +49,15 @@ async def test_each_link_is_measured_and_then_all(processes, monkeypatch):
     assert min(lte["idle_rtt_ms"], lte["loaded_rtt_ms"]) >= 20
     tables = tomllib.loads(report["file_lines"])["links"]
     assert [(x["name"], x["between"]) for x in tables] == [("lte", ["a", "b"]), ("dsl", ["b", "a"])]
+
+
+@pytest.mark.slow
+async def test_a_limit_that_is_not_the_line_is_named_and_gives_no_capacity(processes, monkeypatch):
+    monkeypatch.setattr(run, "_LONGEST_S", 1.5)
+    document = with_addresses(line("auto", classes={"default": {"max_rate": "500k"}}))
+    report = await run.measure(start(processes, document), "b", False)
+    assert "a>b was held back by default's max_rate" in report["verdict"]
+    assert report["file_lines"] == ""
 
 
 @pytest.mark.slow
@@ -91,7 +101,7 @@ def test_allow_decides_who_may_measure(allow, admitted):
 
 def verdict(line_bps=None, **keys):
     row = {"link": "a>b", "path": ("a", "b"), "down_bps": 19.52e6, "up_bps": 980e3, "other_bps": 0}
-    row |= {"idle_rtt_ms": 40, "loaded_rtt_ms": 50} | keys
+    row |= {"idle_rtt_ms": 40, "loaded_rtt_ms": 50, "held_by": None} | keys
     written = [{"link": "b>a", "line_bps": line_bps}, {"link": "a>b", "line_bps": None}]
     return judge(row | {"node": "b", "links": [row]}, written)
 

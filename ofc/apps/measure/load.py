@@ -9,6 +9,7 @@ from functools import partial
 
 from ofc.apps.up.host import Host
 from ofc.apps.up.jobs import Job
+from ofc.client.flow import Flow
 from ofc.client.options import Access
 from ofc.client.streams import StreamWriter, serve_streams
 from ofcproto.client.gate import AllowList
@@ -21,6 +22,7 @@ REQUEST = struct.Struct("!cf")
 ECHO, DOWN, UP = b"e", b"d", b"u"
 RATE = struct.Struct("!d")
 BUFFER_BYTES = 1 << 20
+COUNTED_S = 3.0
 _LONGEST_S = 30.0
 _FILLER = bytes(1 << 17)
 
@@ -33,15 +35,23 @@ async def fill(writer: StreamWriter) -> None:
         await asyncio.sleep(0)
 
 
-async def count(reader: asyncio.StreamReader, duration_s: float) -> float:
-    """The rate at which data arrives in the second half of the time, when the flow has settled."""
-    total, began_s = 0, time.monotonic()
+async def _discard(reader: asyncio.StreamReader, duration_s: float) -> None:
     with suppress(TimeoutError):
         async with asyncio.timeout(duration_s):
-            while data := await reader.read(BUFFER_BYTES):
-                if time.monotonic() - began_s >= duration_s / 2:
-                    total += len(data)
-    return 8 * total / max(time.monotonic() - began_s - duration_s / 2, duration_s / 2)
+            while await reader.read(BUFFER_BYTES):
+                pass
+
+
+async def count(reader: asyncio.StreamReader, flow: Flow, duration_s: float) -> float:
+    """Packets a second at the end of the time, when the flow has settled.
+
+    The stream's own bytes would not do: after a loss they come late and all at once.
+    """
+    counted_s = min(duration_s / 2, COUNTED_S)
+    await _discard(reader, duration_s - counted_s)
+    packets, began_s = flow.received_packets, time.monotonic()
+    await _discard(reader, counted_s)
+    return (flow.received_packets - packets) / max(time.monotonic() - began_s, counted_s)
 
 
 async def _answer(reader: asyncio.StreamReader, writer: StreamWriter) -> None:
@@ -51,8 +61,8 @@ async def _answer(reader: asyncio.StreamReader, writer: StreamWriter) -> None:
             if kind == DOWN:
                 await fill(writer)
             elif kind == UP and 0 < duration_s < _LONGEST_S:
-                writer.write(RATE.pack(await count(reader, duration_s)))
-                await count(reader, _LONGEST_S)  # an abort now could overtake the answer
+                writer.write(RATE.pack(await count(reader, writer.flow, duration_s)))
+                await _discard(reader, _LONGEST_S)  # an abort now could overtake the answer
             while kind == ECHO and (data := await reader.read(1)):
                 writer.write(data)
                 await writer.drain()

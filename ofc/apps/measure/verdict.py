@@ -38,7 +38,9 @@ def judge(report: Row, network: list[Row]) -> Row:
         if row["other_bps"] > _CLOSE * min(row["down_bps"], row["up_bps"]):
             other = format_rate(row["other_bps"])
             verdict.append(f"{row['link']} also carried {other} of other traffic, so it is faster.")
-        elif len(path := row["path"]) == 2:
+        elif row["held_by"]:
+            verdict.append(f"{row['link']} was held back by {row['held_by']}, so it may be faster.")
+        elif len(path := row["path"]) == 2 and row["link"] in written:
             back = f"{node_of(path[1])}>{hop_back(path, 1)}"
             rates = {row["link"]: row["up_bps"], back: row["down_bps"]}
             # In the file's order, so that the pair fits its `between`.

@@ -105,7 +105,7 @@ def unpack(body: bytes, shape: type[T] | Any) -> T:
 
 
 def pack(value: object) -> bytes:
-    return msgpack.packb(msgspec.to_builtins(value))
+    return msgpack.packb(msgspec.to_builtins(value, builtin_types=(bytes,)))
 
 
 def serial_gap(newer: int, older: int, bits: int) -> int:

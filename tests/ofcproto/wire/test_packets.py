@@ -20,6 +20,7 @@ from ofcproto.peer.endpoint import Candidates, PeerEndpoint
 from ofcproto.peer.keepalive import KeepAlive
 from ofcproto.peer.path_mtu import PathMtu
 from ofcproto.wire import escapes, fragments, messages, trains
+from ofcproto.wire.holds import Reason
 from ofcproto.wire.packets import (
     HEADER,
     Notice,
@@ -107,10 +108,10 @@ def test_beat_vectors():
 @vectors("escapes")
 def test_escape_vectors(vector):
     packet = bytes.fromhex(vector["hex"])
-    body = unpack(
-        packet[2:], {escapes.HELLO: escapes.Hello, escapes.SUMMARY: escapes.Summary}[packet[1]]
-    )
-    assert json.loads(json.dumps(msgspec.structs.asdict(body))) == vector["fields"]
+    kinds = escapes.Hello, escapes.Summary, escapes.Introduction, Reason
+    body = unpack(packet[2:], kinds[packet[1]])
+    fields = json.dumps(msgspec.structs.asdict(body), default=bytes.hex)
+    assert json.loads(fields) == vector["fields"]
     assert escapes.encode(packet[1], body) == packet
 
 
