@@ -90,6 +90,7 @@ field("double", "receipt.first", "Counted from")
 field("double", "receipt.received", "Received")
 field("double", "receipt.lost", "Lost")
 field("double", "receipt.marked", "Marked")
+field("bool", "receipt.takes_copies", "Takes copies")
 field("string", "notice.code", "Code")
 field("string", "notice.text", "Text")
 field("string", "notice.link", "Link")
@@ -426,10 +427,16 @@ function dissect.Probe(packet, tree)
         or name_flow(tree, packet, route)
     if has_body and is_echo then
         local items = body_of(packet, body_at, packet:len(), "array", 4)
-        add_items(tree, items[5] and {} or items, {
+        -- The fifth element is a tree's tallies, or a channel's flag.
+        local is_channel = items[5] and items[5].kind == "flag"
+        local tallies = not is_channel and items[5]
+        if is_channel then
+            tree:add(f["receipt.takes_copies"], items[5].range, items[5].value)
+        end
+        add_items(tree, tallies and {} or items, {
             "receipt.first", "receipt.received", "receipt.lost", "receipt.marked",
         })
-        for _, tally in ipairs(items[5] and elements_of(items[5], 0) or {}) do
+        for _, tally in ipairs(tallies and elements_of(tallies, 0) or {}) do
             add_items(tree, elements_of(tally, 4), {
                 "receiver", "receipt.first", "receipt.received", "receipt.lost",
             })

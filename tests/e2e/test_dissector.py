@@ -242,4 +242,4 @@ def test_a_capture_of_real_daemons(processes):
 
 
 KNOWN = ("DATA", "PROBE", "NOTICE", "MESSAGE", "ACK", "HANDSHAKE", "ANSWER", "SEALED", "TRACE",
-         "BEAT", "REPORT")  # fmt: skip
+         "BEAT", "REPORT", "ESCAPE")  # fmt: skip
