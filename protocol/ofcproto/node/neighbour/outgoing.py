@@ -139,7 +139,7 @@ class OutgoingLink:
 
     def send_control(self, packet: Train, now: float, traffic_class: str = "") -> None:
         """Control packets never wait. One that belongs to a flow counts against its class."""
-        if self.peer.usage.is_spent and packet.kind in (PROBE, ACK, TRACE):
+        if self.peer.usage.is_spent and (traffic_class or packet.kind in (PROBE, ACK, TRACE)):
             self.identity.counters["quota"] += packet.packets
             return
         self._touch(self)
