@@ -9,8 +9,9 @@ from ofcproto.wire.reports import Report
 # Reports are summed into intervals, each at least this long and of at least so many packets.
 _INTERVAL_S = 0.5
 _INTERVAL_PACKETS = 20
-# Loss is shown as the mean over this long, so that a change has its full value within 15 s.
-_SHOWN_S = 13.0
+# Loss is shown as the mean over this long. A change then has its full value within 15 s, at the far
+# end too, even if one summary is lost.
+_SHOWN_S = 12.0
 # The verdict is the mean loss of the last few intervals. None counts for more than the cap, so it
 # takes three to condemn a link, and one burst of congestion cannot.
 _JUDGED = 6
