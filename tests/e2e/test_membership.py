@@ -44,7 +44,11 @@ def test_a_token_works_once_and_a_refused_one_leaves_nothing(hosts, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_removed_node_is_shut_out_and_the_others_flows_go_on(hosts, processes):
+@pytest.mark.parametrize("is_direct", [False, True], ids=["relayed", "direct"])
+def test_a_removed_node_is_shut_out_and_the_others_flows_go_on(hosts, processes, is_direct):
+    if not is_direct:
+        hosts.edit("direct = true", "direct = false")
+        hosts.push()
     hosts.add("relay", "--address", hosts.address("relay"))
     for name in ("a", "thief"):
         hosts.add(name, "--via", "relay")
@@ -55,13 +59,18 @@ def test_a_removed_node_is_shut_out_and_the_others_flows_go_on(hosts, processes)
         for name in ("a", "thief")
     ]
 
-    def flows():
-        return {row["flow"] for row in status(hosts.address("relay"))["flows"]}
+    def carries(*names):
+        hub, relay = (
+            {row["flow"] for row in status(hosts.address(node))["flows"]}
+            for node in ("hub", "relay")
+        )
+        return (hub, relay) == (set(names), set() if is_direct else set(names))
 
-    wait_for(lambda: flows() == {"a", "thief"})
+    wait_for(lambda: carries("a", "thief"))
     hosts.ofcd("remove", hosts.file("hub"), "thief")
-    wait_for(lambda: flows() == {"a"} and hosts.links("thief") == {"thief>relay": "down"})
+    wait_for(lambda: carries("a") and set(hosts.links("thief").values()) == {"down"})
     assert hosts.links("relay") == {"relay>hub": "up", "relay>a": "up"}
+    assert "hub>thief" not in hosts.links("hub")
     assert sources[0].end(signal.SIGINT) == 0
     assert "thief" in hosts.file("thief").read_text()
     assert "has been removed" in hosts.ofcd("status", "--daemon", hosts.address("thief"))

@@ -98,6 +98,7 @@ def test_what_a_link_sees(engine, capacity):
         "flows": link.flows,
         "unit_pps": 1,
         "is_learnt": False,
+        "drain_s": 0,
         "tick_scale": 1,
     }
     assert_fields(link, LinkSample, sample)

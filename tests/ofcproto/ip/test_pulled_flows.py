@@ -199,7 +199,8 @@ def test_a_large_tcp_packet_is_sent_again_whole_when_a_fragment_is_lost(packet_s
 
 
 def test_a_flow_that_moves_to_a_relay_keeps_to_the_relays_rate_and_comes_back(monkeypatch):
-    net = pair({}, {"between": ["a", "c"]}, {"between": ["c", "b"], "capacity": "400k"})
+    relay = {"between": ["a", "c"]}, {"between": ["c", "b"], "capacity": "400k"}
+    net = pair({}, *relay, nodes={"c": ""})
     assert offer(net, 1.5e6, 0.5) > 7e5
     net.tamper = lambda *sent: [] if set(sent[:2]) == {"a", "b"} else None
     offer(net, 1.5e6, 3)

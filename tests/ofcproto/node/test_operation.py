@@ -98,14 +98,16 @@ def test_a_ping_has_each_hops_price_and_round_trip():
 def test_a_ping_goes_round_a_dead_link_unless_its_path_is_fixed(pairs, path):
     document = joined(*pairs)
     document["links"][0]["emulate"] = {"loss": 1}
+    cause = "does not answer"
     if pairs.count(pairs[0]) > 1:
         document["links"][-1]["name"] = str(len(pairs) - 1)
+        cause = "on another link, but not on this one"
     net = Net(document | {"key_file": "k"})
     net.run(3)
 
     def answered(*request):
         pongs = [pong for pong, _ in Pinger(net).ping(*request)]
-        assert any("does not answer" in pong.reading.error for pong in pongs)
+        assert any(cause in pong.reading.error for pong in pongs)
         return [pong.hops for pong in pongs if pong.reading.index == len(pong.hops) - 1]
 
     assert answered(1, "c") == ([path] if path else [])
