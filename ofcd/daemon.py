@@ -90,7 +90,7 @@ async def _run(
         if cpu and driver.now >= cpu.review_s:
             packets = router.counters["forwarded"] + router.counters["delivered"]
             cpu.review(packets, driver.take_fill(), driver.now)
-        while event := router.next_event():
+        while event := router.events.next():
             _log_event(event)
 
     async with AsyncExitStack() as stack:

@@ -62,8 +62,7 @@ MAX_RATE_BPS = 1e15
 MAX_SIZE_BYTES = 1e18
 MAX_TIME_S = 1e8
 # A real host's timers have this resolution, so only the simulator can take shorter samples.
-TICK_S = 0.001
-MIN_SAMPLE_S = TICK_S
+MIN_SAMPLE_S = 0.001
 MIN_SIMULATED_SAMPLE_S = 1e-6
 MIN_WEIGHT = 1e-18
 MAX_WEIGHT = 1e18

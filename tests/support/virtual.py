@@ -133,7 +133,7 @@ class Net:
     def events(self, node):
         """All that a node's daemon has reported since it started."""
         router = self.routers[node]
-        self._events[router] += iter(router.next_event, None)
+        self._events[router] += iter(router.events.next, None)
         if (host := self.hosts.get(node)) and host.tunnel:
             self._events[router] += iter(host.tunnel.events.next, None)
         return self._events[router]

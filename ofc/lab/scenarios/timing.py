@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from ofcproto.laws.base import Clocked
-from ofcproto.limits import TICK_S
 from ofcproto.model.capacities import Capacities
 from ofcproto.model.scenario import Flow, Scenario
+from ofcproto.timers import TICK_S
 
 # What a daemon takes to forward a packet, at a time scale of 1.
 HOP_S = 100e-6

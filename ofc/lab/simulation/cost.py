@@ -15,9 +15,10 @@ from ofc.lab.scenarios.timing import Timing, alone_s
 from ofc.lab.simulation.traced import WINDOW_S
 from ofcproto import limits
 from ofcproto.errors import InputError
-from ofcproto.flow.rate_controller import MIN_GAP_S, PROBE_SHARE
+from ofcproto.flow.rate_controller import PROBE_SHARE
 from ofcproto.model.capacities import Capacities
 from ofcproto.model.scenario import Scenario
+from ofcproto.timers import TICK_S
 
 # A step is a probe at one hop, or a price update. It takes a few microseconds.
 MAX_STEPS = 200_000_000
@@ -71,7 +72,7 @@ def queue_windows_s(scenario: Scenario, timing: Timing) -> dict[str, float]:
             if scenario.network.links[label].emulation.rate:
                 changes[label] += [(flow.start_s, 1), (flow.stop_s, -1)]
     crowds = {k: max(accumulate(step for _, step in sorted(each))) for k, each in changes.items()}
-    scale = timing.data_s / limits.TICK_S
+    scale = timing.data_s / TICK_S
     return {k: scale * max(WINDOW_S, paths * _WINDOW_PER_PATH_S) for k, paths in crowds.items()}
 
 
@@ -91,7 +92,7 @@ def check_cost(scenario: Scenario, windows_s: Mapping[str, float]) -> None:
         2 * min(flows, 1) * duration_s / algorithm.link_interval_s(math.ceil(flows))
         for flows in sharers.values()
     )
-    min_gap_s = MIN_GAP_S * algorithm.tick_scale
+    min_gap_s = TICK_S * algorithm.tick_scale
     for flow, path in ((each, path) for each in scenario.flows for path in each.resources):
         rtt_s = 2 * sum(link.emulation.delay_s for link in path)
         share_bps = min(shares_bps[link.label] for link in path)

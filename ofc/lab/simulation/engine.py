@@ -23,9 +23,9 @@ from ofc.lab.simulation.states import FlowState, PathState
 from ofc.lab.simulation.transfer import Transfer
 from ofcproto.flow.multipath import MultipathController
 from ofcproto.flow.rate_controller import CLOSING_PROBES, ECHO_BYTES, RECEIPT_GAP_S
-from ofcproto.limits import TICK_S
 from ofcproto.model.scenario import CapacityEvent, Flow, PreferenceEvent, Scenario
 from ofcproto.pricing.revision import Reviser
+from ofcproto.timers import TICK_S
 from ofcproto.wire.packets import PROBE_HEADER_BYTES, Probe
 
 # A rate change waits for the next probe if it is below this share, or the probe is due this soon.

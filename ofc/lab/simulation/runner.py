@@ -14,8 +14,8 @@ from ofc.lab.simulation.engine import Engine
 from ofc.lab.simulation.lock_step import LockStepEngine
 from ofc.lab.simulation.tree_engine import TreeEngine
 from ofcproto.errors import InputError, quote
-from ofcproto.limits import TICK_S
 from ofcproto.model.scenario import Scenario
+from ofcproto.timers import TICK_S
 
 
 @contextmanager

@@ -61,13 +61,13 @@ class Acceptor(PortHolder):
         self._woken: dict[Channel, None] = {}
         self._changed: dict[Channel, None] = {}
         self._sweep_s = now
-        self._gates = {request.port: Gate(allowed or AllowList(), self._add_event)}
+        self._gates = {request.port: Gate(allowed or AllowList(), self._events.append)}
         """Of the ports that take new channels."""
         self._load_algorithm = load_algorithm
 
     def add_port(self, request: Listen, allowed: AllowList) -> None:
         self.hold(request)
-        self._gates[request.port] = Gate(allowed, self._add_event)
+        self._gates[request.port] = Gate(allowed, self._events.append)
 
     def stop_accepting(self, port: Port) -> None:
         self._gates.pop(port, None)
@@ -131,7 +131,7 @@ class Acceptor(PortHolder):
         if probe.echo or probe.reverse or probe.closing:
             return
         route: Route = unpack(probe.body, Route)
-        number = (probe.circuit - route.lane) & 0xFFFF_FFFF
+        number = route.first_circuit(probe.circuit)
         if self._origins.get(number, origin := (route.hops[0], route.port)) != origin:
             raise PacketError  # no node may join a channel that another has opened
         if channel := self.channels.get(number) or self._accept(number, probe, route, now):

@@ -53,7 +53,7 @@ class Gate:
         """Return why the flow is refused, or nothing. `node` is this one."""
         if self._allowed.admits(origin := route.hops[0]):
             return ""
-        if (first := (circuit - route.lane) & 0xFFFF_FFFF) not in self._refused:
+        if (first := route.first_circuit(circuit)) not in self._refused:
             self._refused[first] = None
             if len(self._refused) > limits.CHANNELS:
                 self._refused.popitem(last=False)

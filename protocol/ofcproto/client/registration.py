@@ -36,8 +36,6 @@ class Client(ABC):
         self.outbox: list[tuple[Endpoint, Train]] = []
         self._events: list[ClientEvent] = []
         self.welcome: Welcome | None = None
-        self.ignored = 0
-        """Datagrams that were malformed, stale or from a stranger."""
         self.request = request
         self.processor: CpuPricer | None = None
         """Prices this process's CPU. It is set only when the client runs on a real socket."""
@@ -61,15 +59,13 @@ class Client(ABC):
 
     def take_events(self) -> list[ClientEvent]:
         """Return what has happened since the last call, oldest first."""
-        events, self._events = self._events, []
+        events = self._events.copy()
+        self._events.clear()
         return events
 
     @property
     def warnings(self) -> list[ClientWarning]:
         return [event for event in self._events if isinstance(event, ClientWarning)]
-
-    def _add_event(self, event: ClientEvent) -> None:
-        self._events.append(event)
 
     @abstractmethod
     def _packet(self, train: Train, now: float) -> None: ...
@@ -82,10 +78,10 @@ class Client(ABC):
 
     def receive(self, train: Train, sender: Endpoint, now: float) -> None:
         self.packets += train.packets
+        if sender != self._daemon:
+            return
         for part in by_circuit(train):
             try:
-                if sender != self._daemon:
-                    raise PacketError("stranger")
                 if part.kind == MESSAGE:
                     self._message(messages.decode(part.data), now)
                 elif part.kind == PROBE and self.processor:
@@ -93,7 +89,7 @@ class Client(ABC):
                 else:
                     self._packet(part, now)
             except PacketError:
-                self.ignored += part.packets
+                continue  # it is malformed or stale
 
     def _message(self, message: messages.Message, now: float) -> None:
         match message:

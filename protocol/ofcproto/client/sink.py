@@ -70,7 +70,7 @@ class Sink(PortHolder):
         allowed: AllowList | None = None,
     ) -> None:
         super().__init__(daemon, Listen(port, "", allowed.nodes if allowed else ()), timeout_s, now)
-        self._gate = Gate(allowed or AllowList(), self._add_event)
+        self._gate = Gate(allowed or AllowList(), self._events.append)
         self._circuits: dict[int, _Circuit] = {}
         self.path_rows: list[Row] = []
         """From the latest `take_interval`: a row for each path of the flows that have several."""
@@ -143,7 +143,7 @@ class Sink(PortHolder):
             if circuit.summarised and now >= circuit.expires_s + _MEMORY_S:
                 del self._circuits[number]
             else:
-                flows.setdefault((number - circuit.route.lane) & 0xFFFF_FFFF, []).append(circuit)
+                flows.setdefault(circuit.route.first_circuit(number), []).append(circuit)
         for number, circuits in flows.items():
             if all(circuit.summarised for circuit in circuits):
                 continue

@@ -17,6 +17,7 @@ from ofcproto.errors import InputError, quote
 from ofcproto.model.routing import ROUTINGS, Routing
 from ofcproto.model.scenario import Flow, Scenario
 from ofcproto.names import fold
+from ofcproto.timers import TICK_S
 from ofcproto.units import parse_integer, parse_time
 
 _SETTINGS = ("format", "description", "duration", "sample", "packet_size", "key_file", "control")
@@ -74,6 +75,6 @@ def read_scenario(
 
 
 def _parse_tick(value: object) -> float:
-    if (tick_s := parse_time(value)) > limits.TICK_S:
+    if (tick_s := parse_time(value)) > TICK_S:
         raise InputError(f'{quote(value)} is coarser than real timers are. Use "1ms" or less.')
     return tick_s

@@ -5,7 +5,7 @@ import math
 from ofcproto.timers import BURST_S, TICK_S
 
 # What a late wake-up leaves unsent is given up if it cannot be made up within this time.
-_MEMORY_S = 1.0
+CATCH_UP_S = 1.0
 # Bounds the work of one turn of the loop.
 _MAX_BURST = 4096
 # Packets that are sent ahead of their time delay later ones, by at most this many.
@@ -37,7 +37,7 @@ class Pacer:
         self._earn(now)
         self._rate_pps = rate_pps
         # A debt from a higher rate would outlast the burst that the daemon allows at this one.
-        self._owed = min(self._owed, self._catch_up * rate_pps * _MEMORY_S)
+        self._owed = min(self._owed, self._catch_up * rate_pps * CATCH_UP_S)
 
     def _earn(self, now: float) -> None:
         earned = self._rate_pps * (now - self._counted_s)
@@ -52,7 +52,7 @@ class Pacer:
         burst = min(2 + self._rate_pps * burst_s, _MAX_BURST)
         if self.balance > burst:
             owed = self._owed + self.balance - burst
-            self._owed = min(owed, self._catch_up * self._rate_pps * _MEMORY_S)
+            self._owed = min(owed, self._catch_up * self._rate_pps * CATCH_UP_S)
             self.forfeited += owed - self._owed
             self.balance = burst
         return self.balance if self._rate_pps else 0.0

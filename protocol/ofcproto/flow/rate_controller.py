@@ -11,6 +11,7 @@ import math
 from ofcproto.averages import LatestMean
 from ofcproto.laws import Algorithm, BestResponse, Demand, PathSample
 from ofcproto.model.network import IPV4_OVERHEAD
+from ofcproto.timers import TICK_S
 from ofcproto.wire.packets import (
     FLOAT_MAX,
     MAX_LIFETIME_S,
@@ -33,7 +34,6 @@ _OPENING_GAP_S = 0.2
 # For a flow that has nothing to send.
 _IDLE_GAP_S = 1.0
 _MIN_CLOSING_GAP_S = 0.1
-MIN_GAP_S = 0.001
 _MIN_LIFETIME_S = 3.0
 # With half of all probes lost, this many vanish in a row once in 250 times.
 _TIMEOUT_PROBES = 8
@@ -286,7 +286,7 @@ class RateController:
 
     def _gap(self, affordable_s: float, rtt_s: float) -> float:
         gap_s = self._algorithm.probe_gap_s(affordable_s, rtt_s)
-        return min(max(gap_s, MIN_GAP_S * self._tick_scale), _MAX_GAP_S)
+        return min(max(gap_s, TICK_S * self._tick_scale), _MAX_GAP_S)
 
 
 def _finite(value: float) -> float:

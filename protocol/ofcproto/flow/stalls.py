@@ -7,12 +7,12 @@ makes up for each stall at once, as a sender with a window would, unless that lo
 
 import math
 
+from ofcproto.flow.pacer import CATCH_UP_S
 from ofcproto.timers import BURST_S
 
-# A host keeps stalling if it has lost this share of the last second or so. Less can be made up
+# A host keeps stalling if it has lost this share of the last CATCH_UP_S. Less can be made up
 # slowly under any law.
 _BUSY_SHARE = 0.04
-_MEMORY_S = 1.0
 # A longer stall counts as no more than this, so that one suspension does not make a busy host.
 _COUNTED_S = 0.015
 # Linux enforces a CPU quota in periods of this length.
@@ -36,12 +36,12 @@ class StallMeter:
     def on_wake(self, deadline_s: float, now: float) -> None:
         elapsed_s = now - self._woken_s
         stall_s = max(now - max(deadline_s, self._woken_s) - BURST_S, 0.0)
-        kept, self._woken_s = math.exp(-elapsed_s / _MEMORY_S), now
+        kept, self._woken_s = math.exp(-elapsed_s / CATCH_UP_S), now
         self._lost_s = kept * self._lost_s + min(stall_s, _COUNTED_S)
         self._longest_s = max(kept * self._longest_s, min(stall_s, _LONGEST_BURST_S))
         growth = math.pow(2, min(elapsed_s / _DOUBLING_S, 1.0))
         self._max_burst_s = min(self._max_burst_s * growth, _LONGEST_BURST_S)
-        is_busy = self.may_always_burst or self._lost_s > _BUSY_SHARE * _MEMORY_S
+        is_busy = self.may_always_burst or self._lost_s > _BUSY_SHARE * CATCH_UP_S
         self.burst_s = min(BURST_S + self._longest_s, self._max_burst_s) if is_busy else BURST_S
 
     def on_loss(self) -> None:

@@ -45,8 +45,8 @@ MIN_RISE_SHARE = 0.1
 OVERCORRECT_AFTER_LOOPS = 2.0
 MAX_OVERCORRECTION = 0.06
 
-# Curves travel in 32 bits, so no price would seem to cut their flows to much less than this share.
-_DEEPEST_CUT = 1e-5
+# Rates and curves travel in 32 bits, so a share of a rate that is smaller than this is lost.
+ROUNDING = 1e-5
 # Up to this many flows, a link is so quick to price that it does so for every new declaration.
 _FEW_FLOWS = 11
 
@@ -54,7 +54,7 @@ MIN_PROBE_GAP_S = 0.02
 MAX_PROBE_GAP_S = 0.15
 
 Curve = tuple[float, float, float, float, float, float]
-"""A flow's demand curve: (rate, anchor, reach, scale, exponent, side).
+"""A flow's demand curve: (rate, anchor, amplitude, scale, exponent, side).
 
 The anchor is the link price at which the flow wants that rate. `Utility.curve` defines the next
 three. The side is negative for a flow at its maximum rate, and positive for one at its minimum.
@@ -197,7 +197,7 @@ class AutoPrice:
         if not demand.curves:
             self.price = 0.0
             return
-        target = max(spare, demand.floor + max(TRICKLE * capacity, _DEEPEST_CUT * demand.elastic))
+        target = max(spare, demand.floor + max(TRICKLE * capacity, ROUNDING * demand.elastic))
         overcorrection = self.overcorrection.update(
             demand.elastic if self.price and not link.is_learnt else target,
             target,
@@ -259,6 +259,15 @@ def _demand(curves: list[Curve], price: float, maximum: float) -> tuple[float, f
 class Auto(Algorithm):
     """The default algorithm. It has no parameters."""
 
+    follows_price = True
+    adapts = True
+    hurries = True
+    # Capacity that went unused during a stall is gone, so catching up only adds queue.
+    catch_up = 0.04
+    # Real buffers are rarely larger, and a larger virtual queue would drain a backlog that does not
+    # exist.
+    max_backlog_s = 0.25
+
     def link(self) -> AutoPrice:
         return AutoPrice()
 
@@ -282,29 +291,6 @@ class Auto(Algorithm):
         return max(affordable_s, min_s, loop_s / math.ceil(loop_s / MAX_PROBE_GAP_S))
 
     @property
-    def follows_price(self) -> bool:
-        return True
-
-    @property
-    def adapts(self) -> bool:
-        return True
-
-    @property
     def has_classes(self) -> bool:
         # Slices are priced by this link law, so a subclass that has another cannot use them.
         return type(self).link is Auto.link
-
-    @property
-    def hurries(self) -> bool:
-        return True
-
-    @property
-    def catch_up(self) -> float:
-        # Capacity that went unused during a stall is gone, so catching up only adds queue.
-        return 0.04
-
-    @property
-    def max_backlog_s(self) -> float:
-        # Real buffers are rarely larger, and a larger virtual queue would drain a backlog that does
-        # not exist.
-        return 0.25

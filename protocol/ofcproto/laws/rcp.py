@@ -5,7 +5,7 @@ A link's "price" is the rate that it offers every flow, and a source takes the l
 
 from dataclasses import dataclass, field, replace
 
-from ofcproto.laws.base import AlongPath, Clocked, LinkSample, PathSample, SourceLaw
+from ofcproto.laws.base import Clocked, LinkSample, PathSample, SourceLaw
 from ofcproto.laws.registry import register
 from ofcproto.laws.utilities import Alpha, Demand
 
@@ -49,6 +49,7 @@ class TakenRate(SourceLaw):
 class Rcp(Clocked):
     """Max-min fair rates: each link offers one rate, and a flow takes the least on its path."""
 
+    along_path = "least"
     interval_s: float = 0.02
     gain: float = 0.4
     backlog_weight: float = field(default=0.25, metadata={"zero": True})
@@ -64,7 +65,3 @@ class Rcp(Clocked):
 
     def implied_demand(self, demand: Demand, rtt_s: float, unit_pps: float) -> Demand:
         return replace(demand, utility=Alpha(1.0))
-
-    @property
-    def along_path(self) -> AlongPath:
-        return "least"

@@ -9,12 +9,10 @@ import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
-from ofcproto.laws.auto import MAX_DRAIN, TRICKLE, AutoPrice, DeclaredDemand
+from ofcproto.laws.auto import MAX_DRAIN, ROUNDING, TRICKLE, AutoPrice, DeclaredDemand
 from ofcproto.laws.base import Declaration, LinkSample
 from ofcproto.laws.classes import Claim, ClassTree, Entitlements, fill
 
-# Covers the rounding of declared rates to 32 bits.
-_ROUNDING = 1 + 1e-5
 # Probes come too seldom to be measured over one short interval.
 _CONTROL_SMOOTHING_S = 0.5
 
@@ -82,13 +80,13 @@ class SlicedLink:
             demand, old = demands[name], olds[name]
             part = Slice(len(classes[name]), demand.declared, share.rate, old.control)
             self.slices[name] = part
-            if self._wants[name] <= share.rate * _ROUNDING:
+            if self._wants[name] <= share.rate * (1 + ROUNDING):
                 continue
             part.law, part.capped_by = old.law, share.capped_by
             drain = demand.drain(held.get(name, 0.0), share.rate, link)
             spare = share.rate - demand.fixed - dues[name] - drain
             part.law.clear(demand, spare, share.rate, link)
-            if demand.fixed + demand.floor > share.rate * _ROUNDING:
+            if demand.fixed + demand.floor > share.rate * (1 + ROUNDING):
                 claims = [Claim(1.0, 0.0, flow.rate) for flow in classes[name]]
                 part.flow_limit = max(fill(share.rate, claims))
         uncapped = (part.law.price for part in self.slices.values() if not part.capped_by)

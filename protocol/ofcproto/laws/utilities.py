@@ -38,9 +38,9 @@ class Utility(ABC):
         """The inverse of U'. It may be negative or infinite."""
 
     def curve(self, rate: float) -> tuple[float, float, float]:
-        """Return (reach, scale, exponent) for the demand curve round a rate.
+        """Return (amplitude, scale, exponent) for the demand curve round a rate.
 
-        At a price that is higher by d, the flow wants reach * ((1 + d / scale)^-exponent - 1) more.
+        At a price that is higher by d, it wants amplitude * ((1 + d / scale)^-exponent - 1) more.
         The default is the curve of a logarithm with the same slope.
         """
         return rate, self.marginal(rate), 1.0

@@ -88,8 +88,7 @@ class CircuitSetup:
                 circuit.set_downstream(None)
                 raise
             if (route := circuit.route, circuit.downstream) != before:
-                first_number = (probe.circuit - route.lane) & 0xFFFF_FFFF
-                flow = (circuit.downstream, route.hops[0], first_number)
+                flow = (circuit.downstream, route.hops[0], route.first_circuit(probe.circuit))
                 self._policy.police(circuit, flow, self._policy.reverse_wish(route), now)
 
     def _mismatch(self, origin: Neighbour) -> Unroutable:

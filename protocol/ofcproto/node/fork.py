@@ -17,18 +17,19 @@ from ofcproto.model.hops import Hops, node_of
 from ofcproto.model.trees import pack_tree, unpack_tree
 from ofcproto.node.clients import LocalClient
 from ofcproto.node.neighbour import Neighbour
+from ofcproto.node.stamping import flow_number, stamp_leaving
 from ofcproto.pricing.junction import Junction
 from ofcproto.pricing.revision import Reviser
 from ofcproto.wire.packets import Notice, Probe, Route, TreeReceipt, unpack
 from ofcproto.wire.trains import Train
 
-Peer = Neighbour | LocalClient
+Side = Neighbour | LocalClient
 
 
 class WayBack(NamedTuple):
     """Where a fork sends its notices and its echoes, and what revises those of its branches."""
 
-    peer: Peer
+    side: Side
     send_echo: Callable[[Probe, float], None]
     reviser: Reviser
 
@@ -39,7 +40,7 @@ class _Exit:
 
     route: Route
     body: bytes
-    peer: Peer | None = None
+    side: Side | None = None
 
 
 class Fork:
@@ -48,10 +49,10 @@ class Fork:
     is_local: ClassVar[Literal[False]] = False
 
     def __init__(
-        self, route: Route, hop: int, algorithm: Algorithm, find_peer: Callable[[Route, int], Peer]
+        self, route: Route, hop: int, algorithm: Algorithm, find_side: Callable[[Route, int], Side]
     ) -> None:
-        """`find_peer` gives the next hop of a route, or raises Unroutable."""
-        self._hop, self._find_peer = hop, find_peer
+        """`find_side` gives the next hop of a route, or raises Unroutable."""
+        self._hop, self._find_side = hop, find_side
         self._paths = paths = unpack_tree(route.hops, route.branches)
         groups: dict[Hops, list[int]] = {}
         self._bypassed: list[int] = []
@@ -66,15 +67,15 @@ class Fork:
         self._circuit = 0
         self._route: Route | None = None
         self._exits: list[_Exit] = []
-        self._fed: list[Peer] = []
+        self._fed: list[Side] = []
 
     @property
     def pricer(self) -> None:
         """A tree has no one first link, by which a policer could judge a flow's claim."""
 
     def send_data(self, train: Train, now: float) -> None:
-        for peer in self._fed:
-            peer.send_data(train, now)
+        for side in self._fed:
+            side.send_data(train, now)
 
     def send_control(self, packet: Train, now: float, traffic_class: str = "") -> None:
         raise PacketError  # a tree carries nothing but data and probes towards its receivers
@@ -88,37 +89,30 @@ class Fork:
         for index, copy in self._junction.spread(probe, now):
             way = self._exits[index]
             try:
-                way.peer = peer = self._find_peer(way.route, self._hop)
+                way.side = side = self._find_side(way.route, self._hop)
             except Unroutable as error:
-                way.peer = None
+                way.side = None
                 self._lose(index, Notice(probe.circuit, error.counter, error.text), now)
                 continue
-            if not peer.is_local:
-                if peer.peer.refusal(probe.traffic_class, is_pinned=True):
-                    problem = peer.health.remark(now)
-                    notice = Notice(probe.circuit, "down", problem, peer.link.label)
+            if not side.is_local:
+                if side.peer.refusal(probe.traffic_class, is_pinned=True):
+                    problem = side.health.remark(now)
+                    notice = Notice(probe.circuit, "down", problem, side.link.label)
                     self._lose(index, notice, now)
-                    if not peer.keepalive.is_down:  # it is out of quota
+                    if not side.keepalive.is_down:  # it is out of quota
                         continue
-                self._stamp(index, copy, peer, now)
+                self._stamp(index, copy, side, now)
             copy.body = way.body
-            peer.send_control(Train.single(copy.encode()), now, probe.traffic_class)
+            side.send_control(Train.single(copy.encode()), now, probe.traffic_class)
         self._note_fed()
 
     def _number_of(self, index: int) -> int:
         """An uplink carries a copy for each branch, so it and the reviser know each as a flow."""
-        return self._circuit | (index + 1) << 33
+        return flow_number(self._circuit, False, index + 1)
 
-    def _stamp(self, index: int, copy: Probe, peer: Neighbour, now: float) -> None:
-        resources, own = [(peer.pricer, self._circuit)], self._number_of(index)
-        if peer.limits:
-            peer.limits.stamp(copy, own, True, now)
-        if (line := peer.uplink) and line.covers(peer.link.label):
-            copy.circuit = own
-            line.stamp(copy, now)
-            resources.append((line.pricer, own))
-        copy.circuit = self._circuit
-        peer.stamp(copy, now)
+    def _stamp(self, index: int, copy: Probe, side: Neighbour, now: float) -> None:
+        own = self._number_of(index)
+        resources = stamp_leaving(copy, own, side, now)
         if copy.revisable:
             upstream, _, reviser = self._back
             loop_s = 0.0 if upstream.is_local else upstream.rtt_s * self._hop
@@ -131,9 +125,9 @@ class Fork:
         for index, branch in enumerate(self._junction.branches):
             hops, branches = pack_tree([self._paths[each] for each in branch.receivers])
             own = structs.replace(route, hops=hops, branches=branches)
-            self._exits.append(_Exit(own, own.encode(), earlier[index].peer if earlier else None))
+            self._exits.append(_Exit(own, own.encode(), earlier[index].side if earlier else None))
 
-    def on_echo(self, echo: Probe, origin: Peer, now: float) -> None:
+    def on_echo(self, echo: Probe, origin: Side, now: float) -> None:
         if echo.reverse:
             raise PacketError
         index = self._branch_of(origin)
@@ -149,7 +143,7 @@ class Fork:
             self._back.send_echo(merged, now)
         self._note_fed()
 
-    def on_notice(self, notice: Notice, origin: Peer, now: float) -> None:
+    def on_notice(self, notice: Notice, origin: Side, now: float) -> None:
         index = self._branch_of(origin)
         branch = self._junction.branches[index]
         if origin.is_local:  # nothing polices a sink here, so it may answer each probe once
@@ -171,7 +165,7 @@ class Fork:
         self._notify(notice._replace(receivers=receivers), now)
 
     def _notify(self, notice: Notice, now: float) -> None:
-        self._back.peer.send_control(Train.single(notice.encode()), now)
+        self._back.side.send_control(Train.single(notice.encode()), now)
 
     def _report_bypassed(self, circuit: int, receivers: Collection[int], now: float) -> None:
         """A daemon that knows no trees follows the first path alone, and so leaves these out."""
@@ -186,19 +180,19 @@ class Fork:
             text = f"the daemon of {quote(node)} is too old to divide a tree. Upgrade it."
             self._notify(Notice(circuit, "too_old", text, receivers=tuple(behind)), now)
 
-    def _branch_of(self, origin: Peer) -> int:
+    def _branch_of(self, origin: Side) -> int:
         for index, way in enumerate(self._exits):
-            if way.peer is origin:
+            if way.side is origin:
                 return index
         raise PacketError("no_circuit")
 
     def _note_fed(self) -> None:
         pairs = zip(self._exits, self._junction.branches, strict=False)
-        self._fed = [way.peer for way, branch in pairs if way.peer and branch.is_fed]
+        self._fed = [way.side for way, branch in pairs if way.side and branch.is_fed]
 
     def forget(self, gone: Collection[Neighbour]) -> None:
         """Stop using links that no longer exist."""
         for way in self._exits:
-            if way.peer in gone:
-                way.peer = None
+            if way.side in gone:
+                way.side = None
         self._note_fed()

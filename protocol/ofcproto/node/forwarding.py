@@ -14,8 +14,8 @@ from ofcproto.errors import PacketError, Unroutable
 from ofcproto.node.circuit_setup import CircuitSetup
 from ofcproto.node.circuits import Circuit, CircuitTable, Side
 from ofcproto.node.fork import Fork, WayBack
-from ofcproto.node.lines import flow_number
 from ofcproto.node.neighbour import Neighbour
+from ofcproto.node.stamping import flow_number, stamp_arriving, stamp_leaving
 from ofcproto.pricing.pricer import Pricer
 from ofcproto.pricing.revision import Reviser
 from ofcproto.wire import trains
@@ -133,22 +133,12 @@ class Forwarder:
         if self._cpu:
             self._cpu.stamp(probe, now)
         resources: list[tuple[Pricer, int]] = []
-        loop_s = 0.0
+        number, loop_s = flow_number(probe.circuit, probe.reverse), 0.0
         if not origin.is_local:
             loop_s = origin.rtt_s * probe.hop
-            if limits := origin.limits:
-                limits.stamp(probe, flow_number(probe), False, now)
-            if (line := origin.downlink) and line.covers(origin.link.reverse_label):
-                line.stamp(probe, now)
-                resources.append((line.pricer, flow_number(probe)))
+            resources += stamp_arriving(probe, number, origin, now)
         if isinstance(onward, Neighbour):
-            if limits := onward.limits:
-                limits.stamp(probe, flow_number(probe), True, now)
-            if (line := onward.uplink) and line.covers(onward.link.label):
-                line.stamp(probe, now)
-                resources.append((line.pricer, flow_number(probe)))
-            onward.stamp(probe, now)
-            resources.append((onward.pricer, probe.circuit))
+            resources += stamp_leaving(probe, number, onward, now)
             probe.hop = (probe.hop + 1) & 0xFF
         if probe.revisable:
             send = partial(_send_probe, circuit, origin)

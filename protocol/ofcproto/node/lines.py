@@ -21,11 +21,6 @@ from ofcproto.wire.reports import Condition
 from ofcproto.wire.trains import Train
 
 
-def flow_number(probe: Probe) -> int:
-    """Both directions of a relayed circuit use the node's lines, so each needs a number."""
-    return probe.circuit | probe.reverse << 32
-
-
 class SharedLine:
     """One line: its price, its load and what is learnt of it."""
 
@@ -76,9 +71,10 @@ class SharedLine:
             self.pricer.carry(bits, is_data, now)
             self._touch(self)
 
-    def stamp(self, probe: Probe, now: float) -> None:
+    def stamp(self, probe: Probe, number: int, now: float) -> None:
+        """`number` tells the flow from the others of its circuit."""
         self._touch(self)
-        circuit, probe.circuit = probe.circuit, flow_number(probe)
+        circuit, probe.circuit = probe.circuit, number
         if self.pricer.declare(probe, now):
             self._update_price(now)
         self.pricer.stamp(probe, now)

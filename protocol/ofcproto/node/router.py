@@ -17,7 +17,7 @@ from msgspec import structs
 from ofcproto.congestion.processor import CpuPricer
 from ofcproto.counters import Counters, new_counters
 from ofcproto.errors import PacketError
-from ofcproto.events import Event, EventQueue
+from ofcproto.events import EventQueue
 from ofcproto.model.network import Network
 from ofcproto.names import Address
 from ofcproto.node.circuit_setup import CircuitSetup
@@ -153,10 +153,6 @@ class Router:
         )
         self.circuits.remove_through(gone)
 
-    def next_event(self) -> Event | None:
-        """The oldest event that has not been read."""
-        return self.events.next()
-
     def _sockets(self) -> list[Address]:
         return [address for listed in self.socket_lists for address in listed()]
 
@@ -186,8 +182,8 @@ class Router:
                 neighbour.peer.usage.count_received(train)
                 self._from_neighbour(train, neighbour, now)
             elif (opened := self.neighbours.open(train, sender, now)) is not None:
-                for neighbour, runs in opened:
-                    for inner in runs:
+                for neighbour, trains in opened:
+                    for inner in trains:
                         self._from_neighbour(inner, neighbour, now)
             elif registered := self.clients.registered.get(sender):
                 self._dispatch(train, registered[0], now)

@@ -24,7 +24,7 @@ from ofcproto.wire.packets import FLOAT_MAX, MARK, Probe
 from ofcproto.wire.trains import Train
 
 # More than the probes that a flow has in flight.
-_STAMPS_KEPT = 64
+STAMPS_KEPT = 64
 # A probe that repeats its flow's rate counts for little towards an early update.
 _UNCHANGED = 1e-4
 _UNCHANGED_WEIGHT = 0.125
@@ -237,7 +237,7 @@ class Pricer(Shares):
                     probe.hold = max(probe.hold or hold, hold)
             elif price and (probe.hold is None or price > probe.hold[0]):
                 probe.hold = price, self._resource
-            if len(flow.stamps) > _STAMPS_KEPT:
+            if len(flow.stamps) > STAMPS_KEPT:
                 del flow.stamps[1]
             flow.stamps.append((probe.number, probe.price, price, now))
             if abs(price - flow.seen_price) > _MOVING * price:

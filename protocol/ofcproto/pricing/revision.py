@@ -11,7 +11,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ofcproto.pricing.pricer import Pricer
+from ofcproto.pricing.pricer import STAMPS_KEPT, Pricer
 from ofcproto.wire.packets import FLOAT_MAX, Probe
 
 MIN_CHANGE = 0.01
@@ -22,7 +22,6 @@ _REVISION_BITS = 800
 # A local source's revisions cost no link anything, so it gets them all if it has this share of the
 # load. Telling every small one would keep the daemon from its other work.
 _MAJOR_SHARE = 0.05
-_STAMPS_KEPT = 64
 
 Resources = Sequence[tuple[Pricer, int]]
 """The pricers that a flow meets at one node, each with the number by which it knows the flow."""
@@ -132,7 +131,7 @@ class Reviser:
         flow.expires_s = now + probe.lifetime_s
         stamps = flow.stamps
         stamps[probe.number] = _stamp_of(resources)
-        if len(stamps) > _STAMPS_KEPT:
+        if len(stamps) > STAMPS_KEPT:
             kept = flow.echo.number if flow.echo else None
             del stamps[next(number for number in stamps if number != kept)]
 

@@ -10,13 +10,12 @@ from ofcproto.averages import LatestMean
 from ofcproto.laws import Declaration
 from ofcproto.laws.classes import DEFAULT_CLASS, ClassTree
 from ofcproto.laws.slices import SlicedLink
+from ofcproto.limits import MIN_RATE_BPS
 from ofcproto.model.network import Link, Network
 from ofcproto.pricing.marking import Marker
 
 # A flow that has declared nothing yet must not wait long for its turns.
 _IDLE_WEIGHT = 0.02
-# A probe cannot carry a bottleneck of zero.
-_MIN_LIMIT_BPS = 1e-3
 
 
 class ClassLoad(NamedTuple):
@@ -92,7 +91,7 @@ class Shares:
         """The most that this flow's class lets it send now, in bit/s."""
         if self._sliced and (flow := self._flows.get(circuit)):
             limit_bps = self._sliced.flow_limit(flow.traffic_class) * self._unit_bps
-            return max(limit_bps, _MIN_LIMIT_BPS)
+            return max(limit_bps, MIN_RATE_BPS)  # a probe cannot carry a bottleneck of zero
         return math.inf
 
     @property

@@ -236,7 +236,7 @@ class Route(msgspec.Struct, array_like=True, frozen=True):
     wish: Wish = Wish()
     """Sent if there is a payload kind, so that the last daemon can police the reverse direction."""
     lane: Annotated[int, msgspec.Meta(ge=0, lt=limits.PATHS)] = 0
-    """Which of the flow's paths this is. Subtract it from the circuit to get the first path's."""
+    """Which of the flow's paths this is."""
     moves: Annotated[int, msgspec.Meta(ge=0, le=255)] = 0
     """How often the circuit has been given another path, modulo 256."""
     traffic_class: ClassName = ""
@@ -246,6 +246,10 @@ class Route(msgspec.Struct, array_like=True, frozen=True):
 
     def encode(self) -> bytes:
         return pack(_shortest(self))
+
+    def first_circuit(self, circuit: int) -> int:
+        """The number of the flow's first path, given that of this one. It names the flow."""
+        return (circuit - self.lane) & 0xFFFF_FFFF
 
 
 class Receipt(msgspec.Struct, array_like=True, frozen=True):

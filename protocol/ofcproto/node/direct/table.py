@@ -24,7 +24,7 @@ class LinkTable(dict[str, DirectLink]):
 
     def __init__(self, node: str, file: Network, neighbours: NeighbourTable) -> None:
         self.file = file
-        self.file_reaches: Mapping[str, Candidates] = {}
+        self.file_candidates: Mapping[str, Candidates] = {}
         self.survey: Callable[[], Site] = Site
         """Set by whoever owns real sockets."""
         self.site = Site()

@@ -12,6 +12,7 @@ from ofcproto.laws.splitting import portion
 from ofcproto.model.network import IPV4_OVERHEAD, Network
 from ofcproto.node.policing.allowed_rate import EXCHANGE_BYTES, AllowedRate, best_response_bps
 from ofcproto.pricing.pricer import Pricer
+from ofcproto.timers import TICK_S
 from ofcproto.token_bucket import TokenBucket
 from ofcproto.wire.packets import PROBE_HEADER_BYTES, Probe
 from ofcproto.wire.trains import Train
@@ -37,7 +38,6 @@ _ANSWER_BYTES = 200
 _MAX_ANSWER_BYTES = 32 * 1024
 _SHORT_BYTES = 96
 _PROBE_BURST = 32.0
-_MIN_PROBE_GAP_S = 0.001
 
 
 class FlowPolicer:
@@ -113,7 +113,7 @@ class CircuitPolicer:
         self._route_bytes = route_bytes
         self._has_resumed = False
         self._answer_bytes = _MAX_ANSWER_BYTES
-        min_gap_s = max(flow.algorithm.probe_gap_s(0.0, 0.0), _MIN_PROBE_GAP_S)
+        min_gap_s = max(flow.algorithm.probe_gap_s(0.0, 0.0), TICK_S)
         self._probes = TokenBucket(1.5 / min_gap_s, _PROBE_BURST, now)
         self._probed_s = now
         self._declared_pps = self._unchecked_packets = 0.0
