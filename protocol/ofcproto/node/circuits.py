@@ -91,6 +91,8 @@ class Circuit:
     """The latest, forward and in reverse."""
     reasons: list[Reason | None] = field(default_factory=lambda: [None, None])
     """The latest that came, or that this node told at `told_s`, and must tell `tellings` times."""
+    held: tuple[Reason, float, float] | None = None
+    """Where data enters: what lately held the flow back, at what declared rate, and when."""
     told_s: float = 0.0
     tellings: int = 0
     treatment: Hashable = field(init=False)

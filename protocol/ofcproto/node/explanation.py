@@ -16,6 +16,8 @@ from ofcproto.wire.packets import Probe
 _AT_LIMIT = 0.01
 # A flow that declares less than this share of what it may has nothing more to send.
 _UNUSED = 0.8
+# A flow has kept its rate if it declares this share of it. TCP's own changes are smaller.
+_KEPT = 0.5
 
 _HELD_BY = {
     "link": "{held_at} is full",
@@ -61,9 +63,23 @@ def explain(circuit: Circuit, tree: ClassTree) -> Explanation | None:
 
 
 def explain_sending(circuit: Circuit, tree: ClassTree) -> Explanation | None:
-    """What holds the direction that a local client sends in. None before its first echo."""
+    """What holds the direction that a local client sends in. None before its first echo.
+
+    A TCP inside the flow slows to what it is given, and then asks for no more until it next tries.
+    So while the flow keeps its rate, what lately held it back still counts.
+    """
     if (echo := circuit.last_echo) is None:
         return None
+    why = explain_echo(circuit, echo, tree)
+    if why.held_by == "sender" and circuit.held:
+        reason, rate_bps, _ = circuit.held
+        if echo.rate_bps > _KEPT * rate_bps:
+            return Explanation(reason.held_by, reason.held_at, reason.held_class)
+    return why
+
+
+def explain_echo(circuit: Circuit, echo: Probe, tree: ClassTree) -> Explanation:
+    """The same, at the moment of one echo."""
     limit = circuit.own_limit() if circuit.own_limit else None
     if circuit.policer and (flow := circuit.policer.flow):
         echoes = [each.allowed_rate.echo or echo for each in flow.circuits]

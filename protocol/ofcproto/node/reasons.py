@@ -5,7 +5,7 @@ from itertools import islice
 
 from ofcproto.laws.classes import ClassTree
 from ofcproto.node.circuits import Circuit, CircuitTable
-from ofcproto.node.explanation import explain_sending
+from ofcproto.node.explanation import explain_echo, explain_sending
 from ofcproto.node.neighbour import Neighbour
 from ofcproto.wire import escapes
 from ofcproto.wire.holds import Reason
@@ -14,6 +14,8 @@ from ofcproto.wire.trains import Train
 
 # A packet may be lost, so a reason is repeated.
 _REPEAT_S = 4.0
+# BBR tries for more every eight round trips, and CUBIC takes a few seconds to fill a queue again.
+_LATELY_S = 5.0
 # This bounds the work of a node that has thousands of flows. Their reasons then change more slowly.
 _CIRCUITS_IN_TURN = 100
 
@@ -28,8 +30,14 @@ class Reasons:
     def tell(self, tree: ClassTree, now: float) -> None:
         """Call it twice a second."""
         for circuit in self._next_circuits():
-            if not ((echo := circuit.last_echo) and (why := explain_sending(circuit, tree))):
+            if (echo := circuit.last_echo) is None:
                 continue
+            why = explain_echo(circuit, echo, tree)
+            if why.held_at:
+                circuit.held = Reason(circuit.number, echo.reverse, *why), echo.rate_bps, now
+            elif circuit.held and now > circuit.held[2] + _LATELY_S:
+                circuit.held = None
+            why = explain_sending(circuit, tree) or why
             reason, told = Reason(circuit.number, echo.reverse, *why), circuit.reasons[echo.reverse]
             # An idle flow on a free path needs no telling, and so costs a metered link nothing.
             is_held = why.held_by != "sender" or echo.price > 0

@@ -5,6 +5,7 @@ import pytest
 from ofcproto.wire.messages import Query
 from tests.support.channels import PLENTY, ChannelNet
 from tests.support.documents import line
+from tests.support.ip_packets import TCP, packet, with_ips
 from tests.support.virtual import Net
 
 
@@ -68,6 +69,20 @@ def test_a_download_is_explained_at_the_node_that_asked_for_it():
     assert reasons(net) == {("link", "c>b", None)}
     (row,) = status(net, "a").flows
     assert row["reverse_bps"] > 4e5 > row["declared_bps"]
+
+
+def test_a_sender_that_keeps_backing_off_from_a_full_link_is_still_held_by_it():
+    net = Net(with_ips(line("500k")))
+    near, _, seen = net.device("a"), net.device("b"), []
+    net.run(0.1)
+    # Like BBR, it sends too much for a while, and then a little less than it could.
+    for gap_s, duration_s in (0.012, 1.5), (0.04, 1.5), (0.023, 3), (0.2, 2):
+        for _ in range(round(duration_s / gap_s)):
+            near.send(packet(protocol=TCP, payload=bytes(1000)))
+            net.run(gap_s)
+        seen.append(reasons(net))
+    assert seen[::2] == [{("link", "a>b", None)}] * 2
+    assert seen[3] == {("sender", None, None)}
 
 
 def test_behind_an_older_daemon_a_full_link_is_not_blamed_on_the_sender():
