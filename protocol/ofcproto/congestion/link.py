@@ -121,7 +121,8 @@ class LinkController:
     @property
     def quick_gap_s(self) -> float:
         """Between the beats that follow an overdue one, so that they do not fill a faded link."""
-        return min(self._beat_gap_s(self.controller.capacity_bps) / 4, self.gap_s)
+        rate_bps = max(self.controller.capacity_bps, self.controller.rate_bps)
+        return min(self._beat_gap_s(rate_bps) / 4, self.gap_s)
 
     def take_shortfall(self) -> bool:
         """True once, when the link has long carried much less than its file says."""
