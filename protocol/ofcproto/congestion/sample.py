@@ -97,12 +97,14 @@ class DelayMeter:
 
     def target_s(self, packet_s: float, reordering_s: float, has_overflowed: bool) -> float:
         """How much queue to keep. On a slow link, one packet's time is noise too. A queue keeps
-        packets in order, so delay that reorders them is not one."""
-        max_s = tuning.MAX_NOISE_TARGET_S + packet_s + reordering_s / tuning.STANDING
+        packets in order, so delay that reorders them must not count as a standing one."""
+        max_s = tuning.MAX_NOISE_TARGET_S + packet_s
         if has_overflowed:  # then the longest queue seen is the buffer's size
             spare_s = tuning.BUFFER_SHARE * self.max_queue_s - tuning.MIN_TARGET_S
             max_s = min(max_s, max(spare_s, 0.0))
-        return tuning.MIN_TARGET_S + min(tuning.NOISE_GAIN * self.noise_s, max_s)
+        noise_s = tuning.NOISE_GAIN * self.noise_s
+        jitter_s = min(noise_s, reordering_s)  # one late packet is not jitter
+        return tuning.MIN_TARGET_S + max(min(noise_s, max_s), jitter_s / tuning.STANDING)
 
     def add(self, delay_s: float, rtt_s: float, now: float) -> None:
         """`delay_s` includes the unknown offset between the clocks."""
