@@ -67,7 +67,7 @@ class Pipes:
             child.process.kill()
 
     def poll(self, timeout_s: float) -> list[Event]:
-        """What the children have written and which have ended, after waiting at most so long."""
+        """What the children have written, and which have ended. Waits up to `timeout_s`."""
         for child in self._children.values():
             _flush(child)
         events: list[Event] = []

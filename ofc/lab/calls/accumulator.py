@@ -62,7 +62,7 @@ class CallAccumulator:
 
     @property
     def paying(self) -> Floats:
-        """The same, with each call counted by the share of its class's most that it pays."""
+        """The mean calls on each route, each weighted by its fee over its class's highest."""
         return self._carried(1)
 
     def _carried(self, layer: int) -> Floats:

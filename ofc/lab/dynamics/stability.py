@@ -27,7 +27,7 @@ from ofcproto.model.scenario import Initial, PreferenceEvent, Scenario
 
 Method = Literal["model", "search"]
 
-# The simulator searches only so many phases: the least stable by the model, or else the first.
+# The phases that the simulator searches: the least stable by the model, or else the first.
 MAX_SEARCHES = 8
 # Answers that are further apart than this share get a note.
 AGREEMENT = 0.1

@@ -13,7 +13,7 @@ from ofcproto.laws.utilities import Demand
 from ofcproto.model.scenario import Phase
 
 _MIN_PRICE = 1 / MAX_PRICE
-# So many halvings of a price's logarithm leave no error that a float can hold.
+# Bisection steps on a price's logarithm. They are enough to reach a float's precision.
 _HALVINGS = 64
 
 

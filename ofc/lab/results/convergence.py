@@ -16,8 +16,8 @@ from ofcproto.model.scenario import Scenario
 
 # Every phase of every run gets a spectral radius, so only a model that takes milliseconds will do.
 _MAX_STATES = 150
-# Prices have stopped converging once they move by less than this share of the highest, or by less
-# than so many times their usual move at the end of the phase.
+# Prices have stopped converging once they move by less than _ROUNDING of the highest, or by less
+# than _NOISES times their usual move at the end of the phase.
 _ROUNDING = 1e-9
 _NOISES = 10.0
 _MIN_MOVES = 4

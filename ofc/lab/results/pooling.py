@@ -45,6 +45,6 @@ class Pool:
         return Sparse((received, places), shape=shape), Sparse((lost, places), shape=shape)
 
     def sums(self, samples: int) -> list[NDArray[np.float64]]:
-        """The same rates, summed over the samples and over each flow's paths."""
+        """The received and lost rates, summed over the samples and over each flow's paths."""
         parts = (each.sum(axis=1) for each in self.by_path(samples))
         return [np.bincount(self._owners, part).astype(np.float64) for part in parts]

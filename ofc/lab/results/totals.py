@@ -21,7 +21,7 @@ from ofcproto.model.network import hops_of
 from ofcproto.model.scenario import Scenario
 
 QueueDelays = Mapping[str, Mapping[float, float]]
-"""By link: for each queueing delay in milliseconds, the bits that waited so long."""
+"""By link: for each queueing delay in milliseconds, the bits that met it."""
 
 # Keeps logarithms and quotients finite where everything was lost.
 _MIN_SURVIVAL = 1e-9
@@ -36,7 +36,7 @@ class FlowTotals(Struct, frozen=True):
     completion_s: float | None = None
     """From the flow's start until its whole size had arrived. None if it never did."""
     ideal_s: float | None = None
-    """The same in the ideal run."""
+    """Its completion time in the ideal run."""
     size_bytes: int | None = None
     start_s: float = 0.0
     workload: str | None = None

@@ -31,7 +31,7 @@ from ofcproto.wire.packets import PROBE_HEADER_BYTES, Probe
 # A rate change waits for the next probe if it is below this share, or the probe is due this soon.
 _SIGNIFICANT_CHANGE = 0.002
 _SOON_S = 0.004
-# A flow's state has cycles, so its memory is freed each time that so many flows are over.
+# A flow's state has cycles, so the garbage collector runs after each batch of ended flows.
 _COLLECT_FLOWS = 10_000
 
 

@@ -50,7 +50,7 @@ class FluidLink:
         self.has_queue = self._limit is not None
         self.is_traced = self._traced is not None
         self.queue_delays: defaultdict[float, float] = defaultdict(float)
-        """For each queueing delay in milliseconds, the data bits that waited so long."""
+        """For each queueing delay in milliseconds, the data bits that met it."""
         self._window_data_bits = self._window_surviving_bits = self._window_control_bits = 0.0
         self.window_lost_bits = 0.0
         """Of the data that has left the daemon since `end_window`."""
@@ -105,7 +105,7 @@ class FluidLink:
         return 1 - self._emulation.loss
 
     def has_spare_capacity(self, extra_bps: float = 0.0) -> bool:
-        """Whether nothing waits, and nothing would with so much more inflow."""
+        """Whether nothing waits, and nothing would with `extra_bps` more inflow."""
         return not self.backlog_bits and self.inflow_bps + extra_bps <= self._limit_bps
 
     @property
@@ -231,7 +231,7 @@ class FluidLink:
                 self._traced.bits += bits
 
     def _wait_s(self, extra_bits: float) -> float:
-        """How long the link needs for its queue and so many more bits."""
+        """How long the link needs for its queue and `extra_bits` more."""
         if self._traced:
             return self._traced.wait_s(extra_bits)
         return (self.queue_bits + extra_bits) / self._limit_bps

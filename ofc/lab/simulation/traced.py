@@ -54,7 +54,7 @@ class TracedQueue:
         return overflow_bits
 
     def wait_s(self, extra_bits: float = 0.0) -> float:
-        """The queueing delay of a small packet that arrives now, behind so many more bits."""
+        """The queueing delay of a small packet that arrives now, behind `extra_bits` more."""
         ahead = math.floor((self.bits + extra_bits) / self._opportunity_bits)
         opportunity = self._opportunities + ahead
         return max(0.0, self._trace.time_of(opportunity) - self._time_s)

@@ -17,7 +17,7 @@ from ofcproto.model.network import Link, Path, route_body
 from ofcproto.model.scenario import DelayEvent, Flow, Scenario
 from ofcproto.wire.packets import Receipt, pack
 
-# A link's update can fall anywhere between two probes. So many evenly spread cases stand for all.
+# A link's update can fall anywhere between two probes. It is sampled at evenly spread moments.
 _CASES = 64
 _ROUNDING = 1e-9
 

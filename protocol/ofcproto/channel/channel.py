@@ -191,7 +191,8 @@ class Channel:
         if len(data) > self.payload_size:
             raise InputError("the utility has too many points to fit in a packet. Use fewer.")
         # The opener's versions are odd and the acceptor's even, so two changes never tie.
-        self._preference_version += 1 + (self._preference_version % 2 == (not self._reverse))
+        is_ours = self._preference_version % 2 == (0 if self._reverse else 1)
+        self._preference_version += 2 if is_ours else 1
         self.streams.control.append(Frame(Kind.PREFERENCE, 0, self._preference_version, data))
 
     def _adopt(self, preference: Preference, now: float) -> None:

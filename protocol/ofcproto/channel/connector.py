@@ -54,11 +54,8 @@ class Connector(Opener):
     def _follow_class(self, channel: Channel) -> None:
         assert self.welcome
         channel.takes_copies = self.welcome.redundant
-        if (
-            channel.takes_copies
-            and channel.peer_takes_copies is False
-            and not self._warned_of_copies
-        ):
+        is_refused = channel.takes_copies and channel.peer_takes_copies is False
+        if is_refused and not self._warned_of_copies:
             self._warned_of_copies = True
             text = (
                 f"the program at node {quote(printable(self._flow.to))} is too old to discard "

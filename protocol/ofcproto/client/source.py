@@ -54,7 +54,7 @@ class Source(Opener):
         self.state = State.IDLE
         self.stalls = StallMeter()
         self.size_packets: int | None = None
-        """If set, the source closes once so many have arrived, and makes up for lost ones."""
+        """If set, the source closes once that many have arrived. It makes up for lost ones."""
         self.connect_s = CONNECT_S
         """How long to wait for the first echo."""
         self._fillers: list[FillerPath] = []
@@ -240,10 +240,9 @@ class Source(Opener):
         if self.state not in (State.SENDING, State.CLOSING) or index >= len(self._fillers):
             raise PacketError
         if train.kind == NOTICE:
-            left = self._take_notice(train).code == "down" and self.multipath.fail(
-                index, -math.inf, now
-            )
-            if left and self.state is State.SENDING:
+            is_down = self._take_notice(train).code == "down"
+            has_left = is_down and self.multipath.fail(index, -math.inf, now)
+            if has_left and self.state is State.SENDING:
                 self._update_rate(now)
             return
         echo = Probe.decode(train.data)
@@ -289,7 +288,7 @@ class Source(Opener):
         return row
 
     def take_paths(self, now: float) -> list[Row]:
-        """The same for each path, if there are several. Call it after a row of `take_interval`."""
+        """Report on each path, if there are several. Call it after a row of `take_interval`."""
         assert self.welcome
         if len(self._fillers) == 1:
             return []
@@ -310,15 +309,14 @@ class Source(Opener):
 
     def _report(self, period: _Period, end_s: float) -> Row:
         rtt_s = period.rtt_s.take(end_s)
+        sent_bits = (self.sent - period.sent) * self._packet_bits
         return {
             "flow": self._flow.flow,
             "allowed_bps": period.allowed_bps.take(end_s) or 0.0,
             "allowed_sd_bps": period.allowed_bps.deviation,
             "price": period.price.take(end_s),
             "rtt_ms": None if rtt_s is None else rtt_s * 1e3,
-            "sent_bps": (self.sent - period.sent)
-            * self._packet_bits
-            / max(end_s - period.time_s, 1e-6),
+            "sent_bps": sent_bits / max(end_s - period.time_s, 1e-6),
             "lost": max(0, self.lost - period.lost),
         }
 

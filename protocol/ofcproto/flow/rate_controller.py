@@ -46,9 +46,9 @@ _MAX_IN_FLIGHT = 4096
 _FAST_CHANGE = 0.01
 _HURRY = 5.0
 _SAVINGS_PROBES = 16.0
-# A split takes many echoes to settle, where a price takes few. So a path of a split flow hurries as
-# many times as it has saved probes, and even beyond the law's limit, down to the longer of these
-# gaps. The second leaves time for the last probe's echo.
+# A split takes many echoes to settle, where a price takes few. So a path of a split flow divides
+# its gap by the number of probes that it has saved, even below the law's limit. The gap stays above
+# a time, and above a number of round trips, which leaves time for the last probe's echo.
 _SPLIT_GAP_S, _SPLIT_GAP_TRIPS = 0.01, 1.2
 # While its rate changes by less than _SLOW_CHANGE it saves. The three limits on its gap are then
 # stretched: those from its budget, from the law, and from the number of flows on the link.
@@ -56,7 +56,7 @@ _SLOW_CHANGE = 0.0005
 _BUDGET_STRETCH = 1.15
 _LAW_STRETCH = 2.0
 _LINK_STRETCH = 6.0
-# A source that a revision lets send so many times what it has declared probes without delay.
+# When a revision allows this multiple of the declared rate, the next probe is sent at once.
 _STALE_FACTOR = 2.0
 
 
@@ -156,7 +156,7 @@ class RateController:
         )
 
     def probe_within(self, gap_s: float) -> None:
-        """Bring the next probe forward to so long after the last, or one round trip if longer."""
+        """Bring the next probe forward to `gap_s` after the last, or one round trip if longer."""
         self.deadline_s = min(self.deadline_s, self._probed_s + max(gap_s, self.rtt_s or 0.0))
 
     def on_echo(self, echo: Probe, now: float) -> bool:

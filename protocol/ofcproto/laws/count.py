@@ -42,7 +42,7 @@ class Indicator:
 
 @dataclass(slots=True)
 class MeasuredIndicator:
-    """The same from counted packets. The paper leaves open how a link estimates its load.
+    """An Indicator for counted packets. The paper leaves open how a link estimates its load.
 
     One interval's count is mostly noise, from rounding and from the senders' timers. But what it
     has too many the next has too few, so the link sums its excess, and changes state only when the

@@ -71,7 +71,7 @@ class Rem(Stepped, Clocked):
     window: int = 100
     marking: Marks = "even"
     past_prices: int = field(default=1, metadata=OPTIONAL)
-    """A link steps from the mean of so many of its latest prices, which offsets some delay."""
+    """How many of its latest prices a link averages before a step, which offsets some delay."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

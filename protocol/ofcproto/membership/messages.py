@@ -86,7 +86,7 @@ class Want(NamedTuple):
 
 
 class Chunk(NamedTuple):
-    """One chunk of a file of `size` bytes."""
+    """A part of a file of `size` bytes."""
 
     version: int
     digest: bytes

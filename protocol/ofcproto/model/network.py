@@ -115,7 +115,7 @@ class Network(Graph):
         return at_speed(self.control.algorithm, self.speed)
 
     def algorithm_at(self, link: Link) -> Algorithm:
-        """The same, with the parameters that a link has of its own."""
+        """The running algorithm, with the parameters that a link has of its own."""
         return at_speed(self.control.algorithm.changed(link.control), self.speed)
 
     @cached_property

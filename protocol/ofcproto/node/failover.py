@@ -130,15 +130,12 @@ class Failover:
         return True
 
     def _detour(self, circuit: Circuit, flow: LocalFlow, now: float) -> Hops | None:
-        key = to, traffic_class = (
-            self._selector.network.node(flow.request.to),
-            circuit.traffic_class,
-        )
-        hops, searched_s = self._detours.get(key, (None, -math.inf))
+        to, traffic_class = self._selector.network.node(flow.request.to), circuit.traffic_class
+        hops, searched_s = self._detours.get((to, traffic_class), (None, -math.inf))
         if now - searched_s > _SEARCH_GAP_S:
             dead = [label for label, each in self._dead_s if each == traffic_class]
             hops = self._selector.detour(to, dead)
-            self._detours[key] = (hops, now)
+            self._detours[to, traffic_class] = (hops, now)
         return hops
 
     def forget_detours(self) -> None:

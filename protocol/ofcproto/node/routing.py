@@ -131,9 +131,16 @@ class PathSelector:
             now_on = old.route.hops if old else hops
             hops = self.shortcut(flow, lane, traffic_class, now_on, now) or hops
             route = Route(
-                hops, port, name, request.payload_kind, carried, lane, _MAX_MOVES,
-                "" if traffic_class == DEFAULT_CLASS else traffic_class, flow.branches,
-            )  # fmt: skip
+                hops=hops,
+                port=port,
+                flow=name,
+                payload_kind=request.payload_kind,
+                wish=carried,
+                lane=lane,
+                moves=_MAX_MOVES,
+                traffic_class="" if traffic_class == DEFAULT_CLASS else traffic_class,
+                branches=flow.branches,
+            )
             encode_route(route)  # refuses one that is too long, before anything has changed
             routes.append(route)
         changed = []

@@ -21,7 +21,7 @@ from ofcproto.wire.trains import Train
 
 # The number of the traces that a daemon starts for itself.
 _OWN = 0
-# One ping goes round at most so many dead links.
+# The dead links that one ping may go round. Each costs a search for another path.
 _MAX_DETOURS = 16
 
 

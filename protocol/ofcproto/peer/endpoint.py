@@ -41,9 +41,9 @@ class Candidates(NamedTuple):
     problem: str = ""
     """What is missing for now, such as a name that does not resolve."""
     aliases: Sequence[Endpoint] = ()
-    """The same addresses at other sockets of this host, where their packets may arrive too."""
+    """`endpoints` at other sockets of this host, where their packets may arrive too."""
     redials: Sequence[Endpoint] = ()
-    """The same addresses from a new port, for a link that has stayed down."""
+    """`endpoints` from a new port, for a link that has stayed down."""
     closed: Mapping[int, int | None] = {}
     """Each socket that this host has just closed, and the one that the link can use instead."""
 

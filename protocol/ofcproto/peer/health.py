@@ -54,7 +54,7 @@ _CLASH = (
     "folder copied? Stop one of them, and add it to the network under a name of its own."
 )
 _FRAGMENTED = "{limit} They go in pieces, which is slower.{advice}"
-# Less loss than this share, or than so many packets, is not worth an operator's time.
+# Loss is mentioned only above both this share and this count, since less is not worth attention.
 _NOTABLE_LOSS = 0.02
 _NOTABLE_PACKETS = 5
 
@@ -103,7 +103,7 @@ class LinkHealth:
     def path_bytes(self) -> int | None:
         """The largest UDP payload that the path carries, if that is less than the link needs."""
         found = self._path.found
-        return found and found + SEAL_BYTES * bool(self._identity.session)
+        return found + SEAL_BYTES if found and self._identity.session else found
 
     def problem(self, now: float) -> str:
         """Why the link carries no flows and what to do about it, or nothing."""
@@ -130,7 +130,7 @@ class LinkHealth:
             self._loss_remark(),
             self._fill(_FRAGMENTED if is_fragmenting else ""),
         )
-        shown = [self.problem(now)] if self.problem(now) else remarks
+        shown = [problem] if (problem := self.problem(now)) else remarks
         return " ".join(filter(None, [*shown, self._peer.usage.trouble]))
 
     def _quota_remark(self) -> str:
@@ -170,6 +170,7 @@ class LinkHealth:
             return ""
         path, far, near = self._path, quote(self._link.head), quote(self._link.tail)
         is_data_fragmented = path.found and path.found < path.packet_size
+        advice = f" With packet_size = {path.found}, data would fit." if is_data_fragmented else ""
         return text.format(
             far=far,
             near=near,
@@ -177,9 +178,7 @@ class LinkHealth:
             far_size=path.far_packet_size,
             fitting=path.found,
             limit=f"the path from {near} to {far} drops packets of over {self.path_bytes} bytes.",
-            advice=f" With packet_size = {path.found}, data would fit."
-            if is_data_fragmented
-            else "",
+            advice=advice,
         )
 
     def on_moved(self, now: float) -> None:

@@ -20,16 +20,17 @@ from ofcproto.wire.reports import (
 )
 from ofcproto.wire.timing import DOWN_AFTER_BEATS, DOWN_AFTER_S, IDLE_GAP_S, QUICK_GAP_S
 
-# On an unsteady link, a report is overdue only after so many times its usual lateness.
-_SPREADS = 4.0
-_MAX_SPREAD_S = 0.25
+# As with TCP's timeout, a report is overdue after the round trip plus a multiple of its variation.
+_DEVIATIONS = 4.0
+_MAX_DEVIATION_S = 0.25
 # A neighbour that has never answered may be far away, or about to start.
 _FIRST_RTT_S = 0.5
 # A link that is down is tried at this pace, and at the idle one once it has been down for long.
 _DOWN_GAP_S = 0.25
 _LONG_DOWN_S = 30.0
 # After this many impossible reports in a row, our own record is taken to be wrong, and restarts.
-_MAX_NONSENSE = 3
+_MAX_INVALID = 3
+# Each report keeps this share of the longest reordering seen, so that it fades.
 _REORDERING_KEPT = 0.98
 
 
@@ -53,8 +54,8 @@ class KeepAlive:
         self._beats: dict[int, Counters] = {}
         self._beat_s = self._down_s = -math.inf
         self._asked_s = math.inf
-        self._gap_s = self._spread_s = self._reordering_s = 0.0
-        self._unanswered = self._nonsense = self._reported = 0
+        self._gap_s = self._deviation_s = self._reordering_s = 0.0
+        self._unanswered = self._invalid = self._reported = 0
         self._last: Report | None = None
         self._far_start = -1
 
@@ -83,7 +84,7 @@ class KeepAlive:
     def beat(self, gap_s: float, now: float, flags: int = 0) -> bytes:
         """Make a beat, once `deadline_s` has come. The next is due within `gap_s`."""
         self._asked_s = min(self._asked_s, now)
-        rtt_s = _FIRST_RTT_S if self.rtt_s is None else self.rtt_s + _SPREADS * self._spread_s
+        rtt_s = _FIRST_RTT_S if self.rtt_s is None else self.rtt_s + _DEVIATIONS * self._deviation_s
         overdue_s = now - max(self._asked_s + rtt_s, self.heard_s)
         if not self.is_down and overdue_s > DOWN_AFTER_S and self._unanswered >= DOWN_AFTER_BEATS:
             self.is_down, self._down_s = True, now
@@ -117,22 +118,22 @@ class KeepAlive:
         rtt_s, last = now - sent.time_s, self._last
         # A beat that waited out an outage must not make the next one seem normal.
         self.rtt_s = rtt_s if self.rtt_s is None else min(rtt_s, 0.9 * self.rtt_s + 0.1 * rtt_s)
-        self._spread_s += (min(rtt_s - self.rtt_s, _MAX_SPREAD_S) - self._spread_s) / 16
+        self._deviation_s += (min(rtt_s - self.rtt_s, _MAX_DEVIATION_S) - self._deviation_s) / 16
         self.is_down, self.heard_s, self._unanswered, self._asked_s = False, now, 0, math.inf
         self.deadline_s = self._beat_s + self._gap_s
-        if last and start == self._far_start and self._nonsense < _MAX_NONSENSE:
+        if last and start == self._far_start and self._invalid < _MAX_INVALID:
             if sent <= last.sent:  # the two beats around a burst leave at one time
                 self._reordering_s = max(self._reordering_s, rtt_s - last.rtt_s)
                 return None
-            self._nonsense += 1
+            self._invalid += 1
             received = unwrap(raw, last, sent, Counters(now, self.sent_packets, self.sent_bytes))
             if received.packets < last.received.packets:
-                self._nonsense = 0
+                self._invalid = 0
                 return None
             skipped = serial_gap(number, self._reported, 16) - 1
             self._reordering_s *= _REORDERING_KEPT
             self._last = Report(sent, received, rtt_s, False, max(skipped, 0), self._reordering_s)
         else:
             self._last = Report(sent, Counters(time_us / 1e6, packets, size), rtt_s, True)
-        self._far_start, self._nonsense, self._reported = start, 0, number
+        self._far_start, self._invalid, self._reported = start, 0, number
         return self._last

@@ -1,4 +1,4 @@
-"""Finds the largest packet that a link's path carries, as RFC 8899 does, and cuts larger ones.
+"""Finds the largest packet that a link's path carries, as RFC 8899 does, and fragments the rest.
 
 A size is tried with a padded packet followed by a small one. Only when the small one comes back
 alone does the try count as a miss, so an outage is not taken for a limit. ICMP is not needed.
@@ -28,7 +28,7 @@ from ofcproto.wire.trains import Train, Unfragmented
 # With a seal, UDP and IP, this makes the 576 bytes that every IPv4 path carries.
 SAFE_BYTES = 520
 
-# So many misses in a row condemn a size that is in use. Fewer will do inside a search, where a
+# The misses in a row that show a size to be too large. Fewer will do inside a search, where a
 # mistake costs only a few bytes.
 _MISSES = 6
 _SEARCH_MISSES = 3
@@ -45,7 +45,7 @@ _HOLD_S = 10.0
 _MARK = bytes([TRACE, SIZE_CHECK])
 _FRAGMENT = bytes([FRAGMENT])
 
-# Yields a size and the misses that condemn it, and is told whether it got through.
+# Yields a size and the misses that rule it out, and is told whether it got through.
 _Check = Generator[tuple[int, int], bool, None]
 
 
@@ -113,10 +113,8 @@ class PathMtu:
             return Unfragmented(*train) if self.can_fragment or not self._has_answered else train
         self._is_check_needed, self._largest = True, max(self._largest, train.size)
         if self.limit and train.size > self.limit and self.can_fragment:
-            first, self._next_fragmented = (
-                self._next_fragmented,
-                self._next_fragmented + train.packets,
-            )
+            first = self._next_fragmented
+            self._next_fragmented += train.packets
             return fragments.cut(train, self.limit, first)
         return train
 
@@ -126,13 +124,12 @@ class PathMtu:
             return trains
         whole: list[Train] = []
         for train in trains:
-            whole += (
-                fragments.join(train, self._unfinished, now) if train.kind == FRAGMENT else [train]
-            )
+            is_cut = train.kind == FRAGMENT
+            whole += fragments.join(train, self._unfinished, now) if is_cut else [train]
         return whole
 
     def with_fragments(self, line: LineRate) -> LineRate:
-        """The line, with the headers that cutting adds to a full packet."""
+        """The line, with the headers that fragmenting adds to a full packet."""
         if not (self.limit and self.limit < self.packet_size and self.can_fragment):
             return line
         count, size = fragments.plan(self.packet_size, self.limit)

@@ -22,7 +22,7 @@ from ofcproto.wire.packets import IS_QUIET, OPENS_BUNDLES, WANTS_HELLO, unpack
 from ofcproto.wire.reports import Report
 from ofcproto.wire.timing import IDLE_GAP_S, IN_USE_GAP_S, QUIET_AFTER_S, QUIET_GAPS_S
 
-# A summary follows so many beats, and at least a second.
+# The beats between two summaries. They are also at least a second apart, unless there is news.
 _SUMMARY_BEATS = 10
 
 

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 from ofcproto.wire.reports import Report
 
-# Reports are summed into intervals, each at least this long and of at least so many packets.
+# Reports are summed into intervals, each with at least this duration and this count of packets.
 _INTERVAL_S = 0.5
 _INTERVAL_PACKETS = 20
 # Loss is shown as the mean over this long. A change then has its full value within 15 s, at the far
 # end too, even if one summary is lost.
 _SHOWN_S = 12.0
-# The verdict is the mean loss of the last few intervals. None counts for more than the cap, so it
-# takes three to condemn a link, and one burst of congestion cannot.
+# A link is judged by its mean loss over the last few intervals. None counts for more than the cap,
+# so it takes three to make a link poor, and one burst of congestion cannot.
 _JUDGED = 6
 _CAP = 0.25
 _POOR, _HEALED = 0.1, 0.04
@@ -53,7 +53,7 @@ class LinkQuality:
     def __init__(self) -> None:
         self.is_poor = False
         self.is_failing = False
-        """Whether the latest interval was bad, which comes before any verdict."""
+        """Whether the latest interval was bad, even if the link is not yet poor."""
         self.loss = Loss()
         self.delay_s: float | None = None
         self.receive_delay_s: float | None = None
@@ -67,7 +67,7 @@ class LinkQuality:
     def on_report(self, report: Report, ends_outage: bool, now: float) -> None:
         self._measure_delay(report, now)
         if ends_outage:
-            self._condemn(now)
+            self._mark_poor(now)
         if ends_outage or self._start is None:
             # An outage is not shown as loss.
             self._start, self.loss = report, Loss()
@@ -100,11 +100,11 @@ class LinkQuality:
         self.is_failing = interval.score >= _POOR
         score = sum(each.score for each in list(intervals)[-_JUDGED:]) / _JUDGED
         if score >= _POOR:
-            self._condemn(now)
+            self._mark_poor(now)
         elif self.is_poor and score < _HEALED and now - self._poor_s >= self._hold_down_s:
             self.is_poor, self._healed_s = False, now
 
-    def _condemn(self, now: float) -> None:
+    def _mark_poor(self, now: float) -> None:
         if not self.is_poor:
             shortest_s, longest_s = _HOLD_DOWN_S
             is_relapse = now - self._healed_s < _RELAPSE_S

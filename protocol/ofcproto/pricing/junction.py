@@ -19,7 +19,7 @@ from ofcproto.laws import Algorithm
 from ofcproto.laws.base import combine
 from ofcproto.wire.packets import Probe, Tally, TreeReceipt, pack, serial_gap, unpack
 
-# A branch is cut off after so many probes with no echo, and so long beyond two round trips.
+# A branch is cut off once _SILENT_PROBES have had no echo for _SILENT_S plus two round trips.
 _SILENT_PROBES = 8
 _SILENT_S = 1.0
 # A source backs off after eight probes with no echo. So after this many, one goes back without the
@@ -105,8 +105,8 @@ class Junction:
                 branch.lose(branch.receivers)
             if branch.first_paid is not None and probe.basis and not branch.is_fed:
                 branch.is_fed = serial_gap(probe.basis, branch.first_paid, 16) >= 0
-            is_rested = now - branch.probed_s >= _ABSENT_GAP_S * self._tick_scale
-            if not (branch.tallies or is_rested or probe.closing or is_opening):
+            is_due = now - branch.probed_s >= _ABSENT_GAP_S * self._tick_scale
+            if not (branch.tallies or is_due or probe.closing or is_opening):
                 continue
             branch.probed_s, branch.unanswered = now, branch.unanswered + 1
             branch.asked.pop(probe.number, None)  # a probe is repeated when its route changes

@@ -34,11 +34,12 @@ _LOOP_REFRESH_S = 0.25
 # A class's price is not corrected by the other classes' probes, so an update does not wait for
 # those once the class's load has moved by this share of the most that it could be.
 _CLASS_SHIFT = 0.05
-# Sources count a link's flows by the ratio of a probe's bottleneck to its share, which a class's
-# limit spoils. A probe budget from this much capacity keeps them to the same number of probes.
+# Sources space their probes by the link's flows, which they count as bottleneck / share. A class's
+# limit lowers the bottleneck and so that count. With the share taken from at most this
+# capacity, their probe budget spaces the probes as widely instead.
 _PROBED_BPS = 2.4e8
-# A link that is further behind with its updates gives them up. Its prices would move too fast for
-# too long.
+# Updates that a stall has put off are made up, unless they are this many intervals late. The price
+# would then move too fast for too long.
 _MADE_UP_INTERVALS = 3.0
 
 

@@ -14,8 +14,9 @@ from typing import NamedTuple
 from ofcproto.pricing.pricer import STAMPS_KEPT, Pricer
 from ofcproto.wire.packets import FLOAT_MAX, Probe
 
+# A smaller relative change of the price is not worth a revision.
 MIN_CHANGE = 0.01
-# A source gets revisions of this size within this share of its rate. Larger ones come sooner.
+# Revisions of _USUAL_CHANGE may take _REVISION_SHARE of a flow's rate. Larger ones come sooner.
 _USUAL_CHANGE = 0.1
 _REVISION_SHARE = 0.02
 _REVISION_BITS = 800
@@ -158,10 +159,10 @@ class Reviser:
         flows = self._by_pricer.get(pricer, ())
         total_bps = sum([flow.rate_bps for flow in flows])
         for flow in flows:
-            # What a starved flow has declared says nothing of what revisions have since allowed it.
+            # A starved flow's declared rate is stale, so budget for at least an equal share.
             rate_bps = max(flow.rate_bps, pricer.capacity_bps / len(flows))
             is_free = not flow.loop_s and rate_bps >= _MAJOR_SHARE * total_bps
-            # The last revision must not be left out.
+            # Once the link is back at its ceiling, no later revision would make up for this one.
             flow.revise(math.inf if is_free or not pricer.is_learnt else rate_bps, now)
         if total_bps:
             weighted = sum([flow.rate_bps * flow.loop_s for flow in flows])

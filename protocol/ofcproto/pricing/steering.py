@@ -1,4 +1,4 @@
-"""Makes a price follow a learnt rate, and a backlog, at once."""
+"""Updates a price as soon as the learnt rate or the backlog changes, between probes."""
 
 import math
 from collections.abc import Callable
@@ -8,10 +8,10 @@ from ofcproto.pricing.revision import MIN_CHANGE, Reviser
 
 # Starved flows probe seldom, which must not slow their recovery.
 _MAX_ANSWER_S = 0.5
-# An update visits every flow, so updates are spaced by this much for each, as if there were eight.
+# An update visits every flow, so the gap between updates grows with the flows, counting at least 8.
 _GAP_PER_FLOW_S = 0.0005
-# Sources hear of a change at once, so a backlog can be drained faster than `auto` usually does:
-# over three times their answer, and at least this time.
+# Revisions reach sources at once, so a backlog is drained faster than `auto` usually does: over
+# three times the sources' response time, but no faster than this.
 _DRAIN_S = 0.025
 
 

@@ -95,7 +95,7 @@ class BundleJoiner:
 
 
 def _in_order(train: Train, at: int, index: int, count: int) -> int:
-    """The fast path: `count`, if so many parts of one bundle follow each other from `at`, else 1.
+    """The fast path: `count`, if that many parts of one bundle follow each other from `at`, else 1.
 
     It need not compare every header, since a part of another bundle would fail the tag.
     """

@@ -75,7 +75,7 @@ Decoded = tuple[int, int, Frame]
 
 
 def clip(text: str, max_bytes: int) -> bytes:
-    """At most so many bytes of UTF-8, in whole characters."""
+    """At most `max_bytes` of UTF-8, in whole characters."""
     return text.encode(errors="replace")[:max_bytes].decode(errors="ignore").encode()
 
 
@@ -142,7 +142,7 @@ def _train(start: bytes, head: bytes, data: bytes, payload_size: int) -> Train:
 
 
 def _heads_from(head: bytes, count: int, payload_size: int) -> int:
-    """The heads of so many packets of one frame, end to end, as one number.
+    """The heads of `count` packets of one frame, end to end, as one number.
 
     Copies of the first head and the steps from it are added in one operation.
     """

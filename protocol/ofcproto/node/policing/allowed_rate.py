@@ -67,7 +67,8 @@ class AllowedRate:
 
     def on_echo(self, echo: Probe, now: float) -> bool:
         """Return whether the echo is newer than the last, or a revision of it."""
-        if self.echo and serial_gap(echo.number, self.echo.number, 16) < (not echo.revised):
+        lead = serial_gap(echo.number, self.echo.number, 16) if self.echo else 1
+        if lead < 0 or (lead == 0 and not echo.revised):
             return False
         quotes = self._quotes
         if echo.revised:
