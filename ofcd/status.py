@@ -72,7 +72,10 @@ def _describe_direct(row: dict[str, Any]) -> str:
 def _remarks(status: dict[str, Any]) -> list[str]:
     """What is wrong with each link, and who has been turned away."""
     said = {(row["link"], row["problem"]) for row in status["direct"]}
-    troubled = [(row["link"], row["problem"]) for row in status["links"] if row.get("problem")]
+    # A direct link that the file lacks may be down for good reason, which its own line gives.
+    optional = {row["link"] for row in status["direct"] if not row["listed"]}
+    links = (x for x in status["links"] if x["link"] not in optional or x["state"] != "down")
+    troubled = [(row["link"], row["problem"]) for row in links if row.get("problem")]
     lines = [": ".join(each) for each in troubled if each not in said]
     lines += map(_describe_direct, status["direct"])
     lines += [f"IP device: {text}" for text in status["device_problems"]]
@@ -87,6 +90,9 @@ def _remarks(status: dict[str, Any]) -> list[str]:
 def _quality_table(status: dict[str, Any]) -> "list[RenderableType]":
     """Each pair is to the neighbour, and then from it. An old daemon has none of these figures."""
 
+    def live(row: dict[str, Any]) -> dict[str, Any]:
+        return dict.fromkeys(row) if row["state"] == "down" else row
+
     def pair(row: dict[str, Any], out: str, back: str, show: Callable[[Any], str]) -> str:
         both = ("-" if row[key] is None else show(row[key]) for key in (out, back))
         return " / ".join(both).replace("- / -", "-")
@@ -94,8 +100,8 @@ def _quality_table(status: dict[str, Any]) -> "list[RenderableType]":
     rows = [
         [
             row["link"] + (" (standby)" if row["standby"] else ""),
-            pair(row, "loss", "receive_loss", "{:.1%}".format),
-            pair(row, "delay_ms", "receive_delay_ms", "{:.1f} ms".format),
+            pair(live(row), "loss", "receive_loss", "{:.1%}".format),
+            pair(live(row), "delay_ms", "receive_delay_ms", "{:.1f} ms".format),
             pair(row, "sent_bytes", "received_bytes", format_size),
             pair(row, "quota_used_bytes", "quota_bytes", format_size),
             row["version"] or "-",

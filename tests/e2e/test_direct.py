@@ -1,21 +1,24 @@
 """Real daemons that find a direct way through nftables NATs."""
 
+import re
 import signal
 import sys
 
 import pytest
 
 from tests.e2e.test_roaming import link, run_with_node_keys, start_transfer
-from tests.support.nat import ROUTER, Internet
+from tests.support.nat import ROUTER
 from tests.support.processes import strict_json, wait_for
+from tests.support.sites import Sites
 
 pytestmark = pytest.mark.slow
 
 
-def start_case(processes, case, links=(), **top):
+def start_case(processes, case, links=(), ips=None, **top):
     """Run a hub, and the nodes a and b, which have no address."""
-    internet = Internet(processes)
+    internet = Sites(processes)
     nodes = {"hub": {"address": internet.connect("hub")}, "a": {}, "b": {}}
+    nodes |= {node: {"ip": ip} for node, ip in (ips or {}).items()}
     if case in ("one LAN", "isolated"):
         internet.connect_lan("nat", "ab", isolates=case == "isolated")
     elif case == "public":
@@ -52,7 +55,10 @@ def test_a_transfer_takes_the_direct_way_and_survives_its_break(processes):
     finish()
     assert internet.status("hub")["counters"]["forwarded"] > 1000
     wait_for(lambda: 'the direct link is not used: node "b" did not answer at' in ping(internet))
-    assert "a>b: relayed; direct link" in internet.run("a", f"{sys.executable} -m ofcd status")
+    shown = internet.run("a", f"{sys.executable} -m ofcd status")
+    assert "a>b: relayed; direct link" in shown
+    assert "Is ofcd running" not in shown
+    assert not re.search(r"a>b +[\d.]+%", shown), "a dead link has no loss to show"
 
 
 def test_measure_finds_the_direct_link_and_loads_only_that(processes):

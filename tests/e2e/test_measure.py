@@ -56,7 +56,7 @@ async def test_a_limit_that_is_not_the_line_is_named_and_gives_no_capacity(proce
     monkeypatch.setattr(run, "_LONGEST_S", 1.5)
     document = with_addresses(line("auto", classes={"default": {"max_rate": "500k"}}))
     report = await run.measure(start(processes, document), "b", False)
-    assert "a>b was held back by default's max_rate" in report["verdict"]
+    assert "the load was held by default's max_rate" in report["verdict"]
     assert report["file_lines"] == ""
 
 

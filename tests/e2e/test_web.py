@@ -86,7 +86,12 @@ def test_every_query_of_the_dashboard_has_an_answer(van, processes):
         with suppress(OSError):
             return answer("rate(ofc_forwarded_packets_total[5s])")
 
+    def download_bps():
+        rates = answer("8 * rate(ofc_link_received_bytes_total[5s])")
+        return max(float(each["value"][1]) for each in rates)
+
     wait_for(has_scraped)
+    wait_for(lambda: download_bps() > 5e5)
     dashboard, values = json.loads(DASHBOARD.read_text()), {}
     for variable in dashboard["templating"]["list"][1:]:
         query, label = re.fullmatch(r"label_values\((.*), (\w+)\)", variable["query"]).groups()

@@ -138,7 +138,7 @@ async def _under_load(call: Call, share_s: float, idle_ms: float, status: Row) -
             _load(call, kind, duration_s), _round_trip_ms(call, duration_s)
         )
         is_busy = _waited_s() - waited_s > _BUSY * duration_s
-        row["held_by"] = limit or row["held_by"] or ("this host being busy" if is_busy else None)
+        row["held_by"] = limit or row["held_by"] or ("other work on this host" if is_busy else None)
         row[f"{way}_bps"] = round(8 * rate_pps * (size + overhead))
         row[f"{way}_goodput_bps"] = round(8 * rate_pps * (size - frames.OVERHEAD_BYTES))
         row["loaded_rtt_ms"] = max(row["loaded_rtt_ms"], rtt_ms)

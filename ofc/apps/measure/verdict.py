@@ -33,14 +33,14 @@ def judge(report: Row, network: list[Row]) -> Row:
         if report[f"{way}_bps"] < (1 - 2 * _CLOSE) * apart_bps:
             share = f"{report[f'{way}_bps'] / apart_bps:.0%} of their sum {way}"
             verdict.append(f"Together the links give only {share}. They may share a bottleneck.")
+    if limits := dict.fromkeys(row["held_by"] for row in (*links, report) if row["held_by"]):
+        verdict.append(f"The lines may be faster: the load was held by {' and '.join(limits)}.")
     tables = []
     for row in links:
         if row["other_bps"] > _CLOSE * min(row["down_bps"], row["up_bps"]):
             other = format_rate(row["other_bps"])
             verdict.append(f"{row['link']} also carried {other} of other traffic, so it is faster.")
-        elif row["held_by"]:
-            verdict.append(f"{row['link']} was held back by {row['held_by']}, so it may be faster.")
-        elif len(path := row["path"]) == 2 and row["link"] in written:
+        elif len(path := row["path"]) == 2 and row["link"] in written and not row["held_by"]:
             back = f"{node_of(path[1])}>{hop_back(path, 1)}"
             rates = {row["link"]: row["up_bps"], back: row["down_bps"]}
             # In the file's order, so that the pair fits its `between`.

@@ -19,6 +19,7 @@ MAX_LINKS = 256
 _MAX_EVENTS = 100
 # A link counts as lossy from the second of these, until it is back below the first.
 _CLEAN, _LOSSY = 0.005, 0.02
+_IS_DIRECT = {"direct": True, "worse": False, "failed": False}
 _WIDTH = 1 + len(FIGURES)
 
 
@@ -60,6 +61,7 @@ class History:
         self.series: dict[str, dict[str, Series]] = {}
         """By link, then by span. The link that has been gone the longest comes first."""
         self.events: deque[Row] = deque(maxlen=_MAX_EVENTS)
+        self._is_direct: dict[str, bool | None] = {}
 
     def miss(self, why: str, now: float) -> None:
         if not self.away:
@@ -78,17 +80,37 @@ class History:
         for problem in status["device_problems"]:
             if problem not in before.get("device_problems", ()):
                 self._note(now, f"IP device: {problem}", is_bad=True)
+        if before.get("device_problems") and status.get("device") and not status["device_problems"]:
+            self._note(now, "IP device: all is well again.")
+        self._note_direct_links(status, now)
         olds = {row["link"]: row for row in before["links"]}
         _add_line_rates(status)
         for link in status["links"]:
             if not link.get("line"):
                 old = olds.get(link["link"], {})
                 _add_rates(link, old, 0 if self.away else elapsed_s)
-                self._note_changes(link, old, now)
+                if not link.get("is_direct"):
+                    self._note_changes(link, old, now)
                 self._record(link, now)
         for flow in status["flows"]:
             flow["why"] = describe(flow)
         self.status, self.away = status | {"read_s": now}, ""
+
+    def _note_direct_links(self, status: Row, now: float) -> None:
+        """One that the file lacks is no line. While it is down, its flows take the relay."""
+        rows = {row["link"]: row for row in status["direct"] if not row["listed"]}
+        status["links"] = [
+            link | {"is_direct": link["link"] in rows}
+            for link in status["links"]
+            if link["link"] not in rows or link["state"] == "up"
+        ]
+        told, self._is_direct = self._is_direct, {}
+        for label, row in rows.items():
+            is_direct = _IS_DIRECT.get(row["state"], told.get(label))
+            self._is_direct[label] = is_direct
+            if is_direct != told.get(label):
+                way = "goes directly" if is_direct else "goes by a relay"
+                self._note(now, f"{label} {way}.", more=row["problem"])
 
     def _record(self, link: Row, now: float) -> None:
         spans = self.series.pop(link["link"], None) or {k: Series(*v) for k, v in SPANS.items()}

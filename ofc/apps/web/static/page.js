@@ -7,10 +7,11 @@ import { condition, delay, duration, el, fill, percent, rate, size, table, title
 const OPEN_AT_FIRST = 3;
 const MOST_OPEN = 16;
 const MOST_ROWS = 15;
+const BUSY = 0.1;
 const TIMEOUT_MS = 5000;
 
 const byId = (id) => document.getElementById(id);
-const sum = (rows, key) => rows.reduce((total, row) => total + (row[key] ?? 0), 0);
+const sum = (rows, key) => rows.reduce((soFar, row) => soFar + (row[key] ?? 0), 0);
 const list = (items, most = 4) => new Intl.ListFormat("en-GB").format(
   items.length > most ? [...items.slice(0, most - 1), `${items.length - most + 1} more`] : items,
 );
@@ -27,12 +28,14 @@ function showVerdict(tone, headline, ...remarks) {
 }
 
 function judge(status, lines) {
-  const named = (links) => list(links.map((link) => title(link.link)));
+  const named = (links) => list(links.map(title));
   const up = lines.filter((link) => link.state === "up");
   const dead = lines.filter((link) => condition(link).tone === "bad");
   const lossy = up.filter((link) => link.is_lossy);
   const spent = lines.filter((link) => link.quota_bytes && link.quota_used_bytes >= 0.9 * link.quota_bytes);
-  const carrying = up.filter((link) => link.carrying ?? true);
+  const able = up.filter((link) => link.carrying ?? true);
+  // A direct link uses the same lines as the others, so it is named only if it is all that works.
+  const carrying = able.some((link) => !link.is_direct) ? able.filter((link) => !link.is_direct) : able;
   const remarks = [
     dead.length && `Down: ${named(dead)}.`,
     lossy.length && `Losing packets: ${named(lossy)}.`,
@@ -53,7 +56,7 @@ function summary(link) {
     el("span", "aside", name), el("span", "down", `↓ ${format(down)}`), el("span", "up", `↑ ${format(up)}`));
   const carried = `${size(link.received_bytes)} in, ${size(link.sent_bytes)} out`;
   return [
-    el("div", tone, el("strong", "", title(link.link)), " ", el("span", "toned", word),
+    el("div", tone, el("strong", "", title(link)), " ", el("span", "toned", word),
       el("p", "aside", [link.address, link.version].filter(Boolean).join(" · ")), el("p", "aside", carried)),
     figure("Rate", rate, live.down_bps, live.up_bps),
     figure("Capacity", rate, live.down_line_bps, live.up_line_bps),
@@ -92,7 +95,8 @@ function showTable(id, headers, rows, empty) {
   else fill(byId(id), el("p", "aside", empty));
 }
 
-const busiestFirst = (rows) => rows.sort((a, b) => b.down_bps + b.up_bps - a.down_bps - a.up_bps);
+const total = (row) => row.down_bps + row.up_bps;
+const busiestFirst = (rows) => rows.sort((a, b) => total(b) - total(a));
 const bothWays = (row) => [el("span", "down", `↓ ${rate(row.down_bps)}`), el("span", "up", `↑ ${rate(row.up_bps)}`)];
 
 function showTraffic(status) {
@@ -102,10 +106,17 @@ function showTraffic(status) {
     const [starts, stops] = [flow.from === status.node, flow.to === status.node];
     return { ...flow, up_bps: (stops ? 0 : out) + (starts ? 0 : back), down_bps: (starts ? 0 : out) + (stops ? 0 : back) };
   }));
-  // A group is described by its busiest path.
-  const totals = (keyOf) => busiestFirst([...Map.groupBy(paths, keyOf).values()].map((each) => (
-    { ...each[0], count: each.length, down_bps: sum(each, "down_bps"), up_bps: sum(each, "up_bps") }
-  )));
+  // Flows declare more than they send, so that they can speed up. The lines count what is sent.
+  for (const key of ["down_bps", "up_bps"]) {
+    const share = sum(status.links, key) / sum(paths, key);
+    if (share > 0 && share < 1) paths.forEach((path) => { path[key] *= share; });
+  }
+  // A group is described by its busiest path, and held back by whatever holds its busy ones.
+  const totals = (keyOf) => busiestFirst([...Map.groupBy(paths, keyOf).values()].map((each) => {
+    const held = each.filter((path) => path.held_at && total(path) > BUSY * total(each[0]));
+    const why = list([...new Set(held.map((path) => path.why))], 3) || each[0].why;
+    return { ...each[0], why, count: each.length, down_bps: sum(each, "down_bps"), up_bps: sum(each, "up_bps") };
+  }));
   const flows = totals((path) => JSON.stringify([path.flow, path.from, path.to, path.port]));
   showTable("classes", ["Class", ">Rate", "Held back by"],
     totals((path) => path.class).map((row) => [row.class ?? "default", bothWays(row), row.why]), "Nothing is being sent.");
@@ -124,7 +135,7 @@ function showQuotas(lines) {
     const { quota_bytes: max, quota_used_bytes: value, quota_period: period, quota_resets: resets } = link;
     const meter = Object.assign(el("meter"), { max, value, low: 0.9 * max, high: 0.999 * max, optimum: 0 });
     const left = `${size(Math.max(max - value, 0))} of ${size(max)}`;
-    return [title(link.link), meter, [left, el("span", "aside", `a ${period}, until ${resets}`)]];
+    return [title(link), meter, [left, el("span", "aside", `a ${period}, until ${resets}`)]];
   }));
 }
 

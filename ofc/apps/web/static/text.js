@@ -49,9 +49,9 @@ export function ends(label) {
   return { tail, head, name };
 }
 
-export function title(label) {
-  const { head, name } = ends(label);
-  return name ? `${name} to ${head}` : `line to ${head}`;
+export function title({ link, is_direct }) {
+  const { head, name } = ends(link);
+  return `${is_direct ? "direct link" : name || "line"} to ${head}`;
 }
 
 export function condition(link) {

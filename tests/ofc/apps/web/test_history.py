@@ -21,6 +21,7 @@ def status(uptime_s, names=("lte",), **keys):
             {"link": "hub>van:lte", "line_bps": 9e6, "overhead_bytes": 70},
         ],
         "flows": [],
+        "direct": [],
         "device_problems": [],
     }
 
@@ -57,6 +58,26 @@ def test_a_daemon_that_was_only_stopped_has_not_restarted():
     history.miss("no daemon", 103)
     history.add(status(60), 110)
     assert told(history)[-1] == "The daemon answers again."
+
+
+def test_a_direct_link_that_fails_is_no_dead_line():
+    history, shown = History(), []
+    states = ["trying", "failed", "trying", "failed", "trying", "direct", "direct", "idle"]
+    for second, state in enumerate(states):
+        direct = {"link": "van>hub:lte", "listed": False, "state": state, "problem": None}
+        now = status(second, state="up" if state == "direct" else "down")
+        history.add(now | {"direct": [direct]}, second)
+        shown += [link["is_direct"] for link in history.status["links"]]
+    assert shown == [True, True]
+    assert told(history)[1:] == ["van>hub:lte goes by a relay.", "van>hub:lte goes directly."]
+    assert not any(event["is_bad"] for event in history.events)
+
+
+def test_the_end_of_the_devices_problems_is_told():
+    history = History()
+    for second, problems in enumerate([["no exit."], ["no exit."], [], []]):
+        history.add(status(second) | {"device": {"name": "x"}, "device_problems": problems}, second)
+    assert told(history)[1:] == ["IP device: no exit.", "IP device: all is well again."]
 
 
 def test_each_change_is_told_once():
