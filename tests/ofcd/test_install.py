@@ -1,5 +1,6 @@
 """Where `ofcd install` puts a network's files, and what it refuses. No command is really run."""
 
+import errno
 import os
 import pwd
 import shutil
@@ -55,4 +56,35 @@ def test_nothing_of_the_owners_is_overwritten(file, tmp_path, present, error):
     (tmp_path / present).write_text("[Unit]\n")
     before = state(tmp_path)
     assert error in invoke("ofcd", "install", file).stderr
+    assert state(tmp_path) == before
+
+
+@pytest.mark.parametrize("moves", range(4))
+@pytest.mark.parametrize("is_finished", [False, True])
+def test_an_install_that_a_full_disk_has_stopped_can_be_finished_or_undone(
+    file, tmp_path, monkeypatch, moves, is_finished
+):
+    before, done = state(tmp_path), []
+
+    def move(path, to):
+        if len(done) == moves:
+            to.touch()
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), path, None, to)
+        done.append(path.rename(to))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(shutil, "move", move)
+        assert "No space left on device" in invoke("ofcd", "install", file).stderr
+    if is_finished:
+        assert "sudo ofcd invite" in invoke("ofcd", "install", file).stdout
+        assert [path.name for path in file.parent.iterdir()] == ["letter.txt"]
+    assert invoke("ofcd", "uninstall").exit_code == 0
+    assert state(tmp_path) == before
+
+
+def test_a_new_network_in_the_old_place_does_not_replace_the_installed_one(file, tmp_path):
+    invoke("ofcd", "install", file)
+    invoke("ofcd", "init", "other=192.0.2.2", "--out", file)
+    before = state(tmp_path)
+    assert "First run ofcd uninstall" in invoke("ofcd", "install", file).stderr
     assert state(tmp_path) == before
