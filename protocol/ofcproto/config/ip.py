@@ -105,8 +105,14 @@ def _parse_dscp(value: object) -> int:
 
 def _parse_ports(value: object) -> range:
     low, dash, high = value.partition("-") if isinstance(value, str) else (value, "", "")
-    first = parse_port(low)
-    if (last := parse_port(high) if dash else first) < first:
+    try:
+        first, last = parse_port(low), parse_port(high if dash else low)
+    except InputError:
+        raise InputError(
+            f'expected a port from 1 to 65535, a range or a list, such as [22, "5060-5061"], not '
+            f"{quote(value)}."
+        ) from None
+    if last < first:
         raise InputError(f'{quote(value)} runs backwards. Write "{last}-{first}".')
     return range(first, last + 1)
 

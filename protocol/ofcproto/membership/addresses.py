@@ -9,7 +9,7 @@ from ofcproto.errors import InputError, quote
 from ofcproto.model.ip import IpAddress, Subnet, collapsed
 from ofcproto.model.network import Network
 
-# The second is for a founder whose own address lies in the first.
+# The second is for a founder whose own address lies in the first, or a LAN that holds all of it.
 _POOLS = (ipaddress.ip_network("10.77.0.0/16"), ipaddress.ip_network("172.27.0.0/16"))
 # Most versions of a long-lived file are edits, and a guess should leave room in the founder's /24.
 _MAX_GUESSED = 100
@@ -56,8 +56,13 @@ def next_ips(
     )
     found: dict[int, IpAddress] = {}
     for address in own:
-        if address.version not in found and (free := _first_free(address, taken)):
-            found[address.version] = free
+        free = _first_free(address, taken)
+        # What follows a private range is somebody's on the internet.
+        if free and free.is_global and not address.is_global:
+            spare = _first_free(_POOLS[1][0], taken)
+            free = spare if spare and spare in _POOLS[1] and address.version == 4 else None
+        if free:
+            found.setdefault(address.version, free)
     for address in own:
         if address.version not in found:
             raise InputError(

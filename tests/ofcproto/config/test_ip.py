@@ -1,5 +1,6 @@
 """The keys about IP traffic."""
 
+import ipaddress
 import tomllib
 
 import pytest
@@ -53,6 +54,8 @@ def test_bad_addresses_are_refused_by_name(keys, words):
         ({"protocol": "icmp", "port": 7}, "has no ports"),
         ({"protocol": "tpc"}, "no protocol is called"),
         ({"dscp": 64}, "dscp"),
+        ({"port": "22,80"}, r"a list, such as \[22, "),
+        ({"port": "ssh"}, r"a list, such as \[22, "),
         ({"protocl": "tcp"}, 'Did you mean "protocol"'),
     ],
 )
@@ -64,6 +67,13 @@ def test_a_rule_that_could_not_match_is_refused(rule, words):
 def test_a_newcomer_gets_free_addresses_only_where_others_have_them():
     assert list(map(str, next_ips(network(with_ips()), "a", ()))) == ["10.77.0.3", "fd77::3"]
     assert not next_ips(network(line("10M")), "a", ())
+
+
+def test_a_newcomer_is_never_given_a_public_address_past_a_private_range():
+    lans = list(map(ipaddress.ip_network, ("10.0.0.0/8", "172.16.0.0/12")))
+    assert str(next_ips(network(with_ips()), "a", lans[:1])[0]) == "172.27.0.1"
+    with pytest.raises(InputError, match="there is none"):
+        next_ips(network(with_ips()), "a", lans)
 
 
 def test_a_circle_of_exits_is_refused_and_a_chain_is_not():
