@@ -10,7 +10,7 @@ from ofcd.membership.founding import finish_storing
 from ofcd.membership.store import Store, signing_key_beside
 from ofcd.new_files import creating
 from ofcd.runtime.keys import node_key_beside, read_or_make
-from ofcd.runtime.received import mark_beside
+from ofcd.runtime.received import mark_beside, removed_beside
 from ofcproto.crypto.keys import PRIVATE, public_key_of
 from ofcproto.errors import InputError, RunError, quote
 from ofcproto.membership.direct import Verdict
@@ -62,6 +62,8 @@ def join(token: Token, file: Path, timeout_s: float) -> tuple[str, VettedFile]:
                 f"this token. {_ELSEWHERE}"
             )
         if file in new:
+            # Left by an earlier node of this host, it would lift the new one's block.
+            removed_beside(file).unlink(missing_ok=True)
             store.mark_received()
             store.write(joined)
     return name, joined

@@ -164,7 +164,8 @@ def test_a_pushed_exit_waits_for_its_owner_and_a_removed_node_is_let_go(processe
     files = {host: processes.folder / host / "ofc.toml" for host in ("hub", "van")}
     van.run("hub", f"cd hub; {OFCD} init hub={HUB} --exit; touch ofc.toml.received")
     van.ofcd("hub", files["hub"])
-    invited = van.run("hub", f"{OFCD} invite hub/ofc.toml van --internet-via hub")
+    site = "--subnet 192.168.8.0/24 --internet-via hub"
+    invited = van.run("hub", f"{OFCD} invite hub/ofc.toml van {site}")
     van.run("van", f"cd van; {OFCD} join {re.search('ofcjoin1-[a-z0-9]+', invited)[0]}")
     blocking = '[nodes.van]\ninternet_fallback = "block"'
     files["hub"].write_text(files["hub"].read_text().replace("[nodes.van]", blocking))
@@ -178,5 +179,6 @@ def test_a_pushed_exit_waits_for_its_owner_and_a_removed_node_is_let_go(processe
     van.run("hub", f"{OFC} accept hub/ofc.toml exit")
     van.wait_until_seen_as(HUB, "van")
     van.run("hub", f"{OFCD} remove hub/ofc.toml van")
-    van.wait_until_seen_as(VAN, "van")
+    for host in ("van", "desk"):
+        van.wait_until_seen_as(VAN, host)
     assert "ofc-block" not in van.run("van", "nft list ruleset")

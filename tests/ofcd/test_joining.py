@@ -137,9 +137,10 @@ def test_a_removed_nodes_key_is_not_let_in_again():
     assert join(ofcd("invite", HUB, "a")).exit_code == 0
     ofcd("remove", HUB, "a")
     NEW.unlink()
-    assert "Empty its folder" in join(token := ofcd("invite", HUB, "a")).stderr
-    shutil.rmtree("new")
-    assert (join(token).exit_code, is_member("a")) == (0, True)
+    (mark := NEW.with_name("ofc.toml.removed")).touch()
+    assert "Delete its .node.key" in join(token := ofcd("invite", HUB, "a")).stderr
+    NEW.with_name("ofc.node.key").unlink()
+    assert (join(token).exit_code, is_member("a"), mark.exists()) == (0, True, False)
 
 
 @pytest.mark.parametrize("retires", [False, True])

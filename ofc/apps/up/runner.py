@@ -94,7 +94,7 @@ class HostReader:
         """The owner's own services, while the record cannot be written and does not have them."""
 
     def read(self) -> Host:
-        """A node that has been removed gets its own internet back."""
+        """A node that has been removed gets its own internet back, and so do its LANs."""
         try:
             host = self._last = self._with_record(self._follower.read())
         except NotANodeError:
@@ -104,8 +104,8 @@ class HostReader:
         else:
             if not removed_beside(self._file).exists():
                 return host
-        log.warning("node %s has been removed, so it uses no exit.", quote(host.node))
-        return host.with_options(internet_via="", internet_fallback="direct")
+        log.warning("node %s has been removed, so it blocks nothing.", quote(host.node))
+        return host.with_options(internet_fallback="direct")
 
     def _with_record(self, host: Host) -> Host:
         unrecorded, self._unrecorded = self._unrecorded, {}

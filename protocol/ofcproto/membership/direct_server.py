@@ -132,7 +132,7 @@ class DirectServer:
             return ""
         if key_id(key) not in {each.key for each in self._file.signed.history.retired}:
             return ""
-        return "its key has been removed from the network. Empty its folder, and join again."
+        return "its key has been removed from the network. Delete its .node.key, and join again."
 
     def _judge(self, claim: Claim) -> Verdict:
         terms = Terms.of(claim.invitation)
