@@ -86,11 +86,15 @@ class DeviceSetup:
             self._resolve()
             return self._interface.lacking(self._steps(watch.addresses(), ()))
 
+    def _ips(self) -> Collection[IpAddress]:
+        options = self.network.options(self.node)
+        return options.device_ips if has_ipv6() else options.ips
+
     def _steps(self, host: list[HostAddress], sockets: Collection[Address]) -> list[Step]:
         network, options = self.network, self.network.options(self.node)
         resolved = [each for ends in self._resolved.values() for each in ends]
         routing = self._routing = plan_routing(network, self.node, host, sockets, resolved)
-        ips = options.device_ips if has_ipv6() else options.ips
+        ips = self._ips()
         if ips != options.device_ips:  # the file has not asked for IPv6, so its lack is no fault
             for each in filter(None, (routing, routing.internet)):
                 each.routes = {to: source for to, source in each.routes.items() if to.version == 4}
@@ -126,7 +130,7 @@ class DeviceSetup:
                 self._is_privileged = False
                 self._failed = self._interface.apply(self._steps(host, ()))
             self.site.settle()
-        own = {each.ip for each in host}.union(network.options(self.node).device_ips)
+        own = {each.ip for each in host}.union(self._ips())
         self.daemon = daemon_sources(network, self.node, own, self._sockets), own
         return [*describe_failures(self._failed), *self.site.problems, *self._routing.clashes]
 

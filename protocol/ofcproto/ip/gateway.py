@@ -47,6 +47,7 @@ class Gateway:
         self.echoes: list[bytes] = []
         """Answers to the exit's users, which the caller passes to `outgoing`."""
         self._host: set[int] = set()
+        self._lacks_ipv6 = False
         self._now = now
         self._daemon_ends: dict[int, set[int]] = {}
         """The addresses at which the daemon holds each port."""
@@ -83,6 +84,7 @@ class Gateway:
     def locate_daemon(self, ends: Iterable[UdpEnd], host: Iterable[IpAddress]) -> None:
         """Take the daemon's sockets, and all of the host's addresses."""
         self._host = set(map(number_of, host))
+        self._lacks_ipv6 = 0 < max(self._ips & self._host, default=0) < IPV6_BIT
         self._daemon_ends = {}
         for ip, port in ends:
             self._daemon_ends.setdefault(port, set()).update([number_of(ip)] if ip else self._host)
@@ -166,6 +168,10 @@ class Gateway:
             owner or not (self._serves(sender) and _is_internet(headers.destination))
         ):
             self.counters["wrong_destination"] += 1
+        elif self._lacks_ipv6 and not owner and headers.destination >= IPV6_BIT:
+            # The kernel would drop it in silence, and the caller be slow to try IPv4.
+            self.counters["no_route"] += 1
+            self.echoes += filter(None, [icmp.unreachable(packet, headers)])
         elif headers.protocol == UDP and self._is_daemon(
             headers.destination, headers.destination_port
         ):

@@ -100,6 +100,19 @@ def test_an_exit_serves_those_that_name_it_once_its_host_is_ready():
     assert len(hub.echoes) == 1
 
 
+def test_an_exit_with_no_ipv6_says_so_at_once():
+    hub, request = Node("hub"), packet(VAN6, WEB6)
+    ips = site_network().options("hub").device_ips
+    hub.locate_daemon([], ips)
+    assert hub.takes("van", request)
+    hub.locate_daemon([], [ip for ip in ips if ip.version == 4])
+    assert not hub.takes("van", request)
+    assert hub.takes("van", packet(VAN, WEB))
+    (answer,) = hub.echoes
+    assert (answer, hub.sends(answer)) == (error_about(request), "van")
+    assert Node("van").takes("hub", answer)
+
+
 def test_a_rule_admits_its_callers_to_its_ports():
     van = Node("van", allow=[{"from": "pc", "protocol": "tcp", "port": 22}, {"protocol": "icmp"}])
     assert van.takes("pc", tcp(PC, DESK, (900, 22), SYN))
