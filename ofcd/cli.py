@@ -254,9 +254,14 @@ def check(file: Path, quiet: bool) -> None:
         echo(membership.describe(file))
     if network.non_relays:
         echo(f"No path passes through: {', '.join(sorted(network.non_relays))}.")
+    if network.domain:
+        echo(f"Names: NAME.{network.domain}.")
+    if network.direct:
+        echo("Nodes may make direct links.")
     for node, options in network.node_options.items():
         if options.ips:
-            echo(f"IP at {node}: {', '.join(map(str, options.ips + options.subnets))}.")
+            role = ", and it is an exit" * options.is_exit
+            echo(f"IP at {node}: {', '.join(map(str, options.ips + options.subnets))}{role}.")
         if options.internet_via:
             bypass = "".join(f", not for {each}" for each in options.internet_bypass)
             way = f"via {options.internet_via}{bypass}, or else {options.internet_fallback}"
@@ -267,6 +272,9 @@ def check(file: Path, quiet: bool) -> None:
         echo(f"Class {name}: {traffic_class}.")
     for node, cap in network.caps.items():
         echo(f"Cap at {node}: {cap}.")
+    for link in network.links.values():
+        if terms := ["standby"] * link.standby + [f"quota of {link.quota}"] * bool(link.quota):
+            echo(f"Link {link.label}: {', '.join(terms)}.")
     print_table(
         ["link", "from", "to", ">capacity", ">as OFC packets", "adapts", "emulated"],
         (

@@ -60,6 +60,19 @@ def _show_start(file: Path) -> None:
     echo(f"For the daemon alone, with no root and no IP device: ofcd run {path}")
 
 
+def _parse_lans(
+    context: click.Context, parameter: click.Parameter, values: tuple[str, ...]
+) -> "list[Subnet]":
+    from ofcproto.config.ip import parse_subnets
+
+    for bare in (value for value in values if "/" not in value):
+        raise click.BadParameter(f"{quote(bare)} needs its length, as 192.168.8.0/24 has.")
+    try:
+        return list(parse_subnets(list(values)))
+    except InputError as error:
+        raise click.BadParameter(str(error)) from None
+
+
 def _parse_uplinks(
     context: click.Context, parameter: click.Parameter, values: tuple[str, ...]
 ) -> list[tuple[str, str]]:
@@ -117,8 +130,9 @@ def describe(file: Path) -> str:
 @click.option(
     "--subnet",
     "subnets",
-    type=Parsed("cidr", "config.ip.parse_subnets"),
+    callback=_parse_lans,
     multiple=True,
+    metavar="CIDR",
     help="A LAN behind it. Repeat this for several.",
 )
 @click.option(
@@ -138,7 +152,7 @@ def invite(
     address: "Address | None",
     via: str | None,
     capacity: str,
-    subnets: "tuple[tuple[Subnet], ...]",
+    subnets: "list[Subnet]",
     uplinks: list[tuple[str, str]],
     internet_via: str | None,
     yes: bool,
@@ -152,7 +166,7 @@ def invite(
     if parse_capacity(capacity) != AUTO_CAPACITY:
         warn_of_bare_rate("--capacity", capacity)
     with drafting(file, None if yes else _ask) as draft:
-        site = Site([subnet for (subnet,) in subnets], uplinks, internet_via)
+        site = Site(subnets, uplinks, internet_via)
         token = draft.invite(name, expires, address, via, capacity, site)
         draft.publish()
     echo(token.format())

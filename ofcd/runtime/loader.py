@@ -22,7 +22,9 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
         with path.open("rb") as file:
             return file.read(max_bytes + 1)
     except OSError as error:
-        raise InputError(f"{path}: cannot read it: {error.strerror}. Check the path.") from None
+        is_closed = isinstance(error, PermissionError)
+        advice = "Run this as its owner, or with sudo" if is_closed else "Check the path"
+        raise InputError(f"{path}: cannot read it: {error.strerror}. {advice}.") from None
 
 
 def opener(folder: Path) -> Opener:

@@ -83,6 +83,11 @@ def test_check_says_how_a_node_reaches_the_internet_and_who_reaches_it(tmp_path)
         "a": {"ip": "10.77.0.1", "exit": True, "allow": []},
         "b": {"ip": "10.77.0.2", "internet_via": "A", "allow": {"from": "a", "port": 22}},
     }
-    shown = invoke("ofcd", "check", write_toml(tmp_path / "n.toml", {"nodes": nodes})).output
+    nodes["a"]["address"] = "192.0.2.1"
+    link = {"between": ["a", "b"], "capacity": "1M", "quota": "9GB/month", "quota_day": 15}
+    document = {"domain": ".Lan", "nodes": nodes, "links": [link | {"standby": True}]}
+    shown = invoke("ofcd", "check", write_toml(tmp_path / "n.toml", document)).output
+    assert "Names: NAME.lan.\nIP at a: 10.77.0.1, and it is an exit." in shown
+    assert "Link b>a: standby, quota of 9 GB a month from day 15." in shown
     assert "Internet at b: via a, or else direct.\nAllowed at b: from a, port 22." in shown
     assert "Allowed at a: nothing." in shown

@@ -386,6 +386,7 @@ def test_an_exit_and_a_router_with_two_uplinks_need_no_edit():
         ("car", "--uplink a=eth0 --uplink b=eth0", "of its own"),
         ("car", "--uplink a=no/such", "network device"),
         ("car", "--subnet 192.168.8.1/24", "192.168.8.0/24"),
+        ("car", "--subnet 192.168.8.0", "needs its length"),
         ("car", "--subnet fd08::/64", "also in the subnets"),
         ("car", "--internet-via van", "not an exit"),
     ]:

@@ -23,10 +23,11 @@ def host_problems(network: Network, node: str, device: str = "ofc0") -> list[str
     options, problems = network.options(node), []
     has_internet = bool(options.is_exit or options.internet_via)
     if has_internet and not find_tool("nft"):
-        problems.append(
+        # Forwarding is off too, but ofc up will see to that.
+        return [
             "this host has no nft, which an exit, a block and a LAN's direct way to the internet "
             "need. Run: sudo apt install nftables"
-        )
+        ]
     if versions := forwarded_versions(options):
         problems += _dropping_firewalls(device, versions)
     # ofc up turns it on at either end of an exit, so it is no fault until the device is there.

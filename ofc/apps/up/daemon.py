@@ -91,5 +91,6 @@ def _choose_user(host: Host) -> tuple[int, int]:
         return os.geteuid(), os.getegid()
     if owner is host.owners[0]:
         for path in files_beside(host.file, host.network):
-            give_file(path, owner.st_uid, owner.st_gid)
+            if path.lstat().st_uid != owner.st_uid:  # a needless change would cause a reload
+                give_file(path, owner.st_uid, owner.st_gid)
     return owner.st_uid, owner.st_gid

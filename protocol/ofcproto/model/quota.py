@@ -4,6 +4,8 @@ import calendar
 from dataclasses import dataclass
 from datetime import UTC, datetime
 
+from ofcproto.units import format_size
+
 _DAY_S = 86_400
 
 Period = tuple[int, int]
@@ -19,6 +21,10 @@ class Quota:
     """Either "day" or "month"."""
     day: int = 1
     """On which a month begins. A month that is too short begins on its last day."""
+
+    def __str__(self) -> str:
+        start = f" from day {self.day}" if self.per == "month" else ""
+        return f"{format_size(self.size)} a {self.per}{start}"
 
     def period_at(self, unix_s: float) -> Period:
         if self.per == "day":
