@@ -20,7 +20,7 @@ _LEGACY_TABLES = {"iptables-legacy": "ip_tables_names", "ip6tables-legacy": "ip6
 
 def host_problems(network: Network, node: str, device: str = "ofc0") -> list[str]:
     """It changes nothing, and needs no device. Only with privilege can it see the firewall."""
-    options, problems = network.options(node), []
+    options, problems = network.options(node), list[str]()
     has_internet = bool(options.is_exit or options.internet_via)
     if has_internet and not find_tool("nft"):
         # Forwarding is off too, but ofc up will see to that.
