@@ -4,7 +4,7 @@ Down is from a to b. Unless a row says otherwise, the load is two CUBIC download
 `high` each way, and the round trip is 40 ms.
 """
 
-from queues import Impaired, Queue, radio, satellite
+from queues import Impaired, Queue, radio, satellite, slots
 from tests.frozen.table import moment_s, row
 from tests.support.devices import Bare, Tunnel
 from tests.support.tcp import Bbr, Call, Cubic, fetch_s, goodputs_bps
@@ -136,3 +136,28 @@ def ping(seed, capacity):
     since_s, [rate_bps] = path.clock.now, goodputs_bps(path, 2, load)
     figures = {name: 1e3 * (each.high_s(since_s) - idle_s) for name, each in pings.items()}
     return figures | {"used": rate_bps / 16e6}
+
+
+@row("tcp-rate-falls-under-a-small-window")
+def small_window(seed):
+    """TCP's window stays below the link's, so nothing waits in the daemon when the rate falls."""
+    queue = Queue(8e6, 0.5)
+    path = begin(Tunnel({"ab": queue}, seed=seed), seed)
+    call, download = Call(path), Cubic(path)
+    path.clock.run(3)
+    download.max_window = 35
+    path.clock.run(1)
+    queue.rate_bps = 2e6
+    path.clock.run(1.5)
+    since_s, [rate_bps] = path.clock.now, goodputs_bps(path, 2, [download])
+    return {"call_ms": 1e3 * call.high_s(since_s), "used": rate_bps / 2e6}
+
+
+@row("tcp-path-grows")
+def longer_path(seed):
+    """By about the target delay, on a link whose deliveries are uneven."""
+    times_s, delay_s = slots([(6e6, 30)], seed), lambda time_s: 0.02 * (time_s > 5)
+    path = begin(Tunnel({"ab": Impaired(6e6, 0.5, times_s, delay_s=delay_s)}, seed=seed), seed)
+    downloads = [Cubic(path), Cubic(path)]
+    path.clock.run(6)
+    return {"used": goodputs_bps(path, 4, downloads)[0] / 6e6}

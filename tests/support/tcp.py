@@ -102,7 +102,7 @@ class Cubic:
         self._flight, self._lost = {}, {}
         """When each segment was last sent, by its first byte, in the order of sending."""
         self._window, self._threshold, self._peak, self._epoch = 10.0, math.inf, 0.0, None
-        self._undo, self._slow_acks = None, 0
+        self._undo, self._slow_acks, self.max_window = None, 0, math.inf
         self._rtt_s, self._spread_s, self._min_s, self._reordering = None, 0.0, math.inf, 1
         self._heard_s, self._timeout_s = self._clock.now, 1.0
         self._clock.call_at(self._clock.now, self._tick)
@@ -111,7 +111,7 @@ class Cubic:
         self._size = self._next
 
     def _send(self):
-        while len(self._flight) + 1 <= self._window and self._send_one():
+        while len(self._flight) + 1 <= min(self._window, self.max_window) and self._send_one():
             pass
 
     def _send_one(self):

@@ -27,6 +27,9 @@ MEAN_S = 0.08
 MEAN_PACKETS = 6
 # A queue is drained over one loop delay, or over this time if that is longer. Faster oscillates.
 DRAIN_S = 0.05
+# An excess is drained over at least so many target delays. On a noisy link much of it goes by
+# itself, and a faster cut then leaves the link idle.
+DRAIN_TARGETS = 5.0
 # The deepest cut for a long queue. The window does the rest, and a deeper cut wastes a recovery.
 MIN_GAIN = 0.1
 # With several classes, a deeper cut would starve the urgent ones for a queue that others made. The
@@ -53,14 +56,17 @@ MEMORY_S = 10.0
 # A test lasts this long and some loop delays, which is time for our own queue to drain.
 TEST_S = 0.3
 TEST_LOOPS = 3.0
+# Before a queue is suspected of being cross traffic, it also gets so many times the noise in the
+# target delay. That is seconds on a radio, whose fades a test would only make worse.
+FADE_TARGETS = 60.0
 # A back-off test sends this share of what was arriving, which is enough to satisfy a policer.
 BACK_OFF = 0.96
 # So many losses beyond the random ones seldom happen by chance.
 ALARM_PACKETS = 8.0
 # Loss below this is not worth a test.
 HARMLESS_LOSS = 0.005
-# A back-off test sends at least so many packets, which tells a loss of 5% from none.
-TEST_PACKETS = 64
+# A back-off test sends enough to lose so many packets if the loss goes on. Fewer may all arrive.
+TEST_LOSSES = 12
 # Random loss is a mean over so many packets, and is not believed above the share.
 LOSS_PACKETS = 2000
 MAX_RANDOM_LOSS = 0.4
@@ -90,7 +96,7 @@ MAX_BEAT_GAP_S = 0.1
 OUTAGE_BEATS = 5
 # The window allows for the reports' mean lateness over so many beats, and so many deviations.
 LAG_BEATS = 16
-LAG_DEVIATIONS = 1.0
+LAG_DEVIATIONS = 3.0
 # A link that carries what its file says takes a burst of this length, as from a stalled sender.
 BURST_MARGIN_S = 0.03
 

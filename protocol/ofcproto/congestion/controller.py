@@ -206,7 +206,8 @@ class Controller:
         is_harmless = sample.is_app_limited and not sample.shared_s
         if is_harmless or not (has_yielded or is_long):
             self._normal_s = now
-        return Event.QUEUE_UNEXPLAINED if now - self._normal_s > sample.test_s else None
+        patience_s = sample.test_s + tuning.FADE_TARGETS * (sample.target_s - tuning.MIN_TARGET_S)
+        return Event.QUEUE_UNEXPLAINED if now - self._normal_s > patience_s else None
 
     def _judge_bursts(self, sample: Sample, now: float) -> Event | None:
         bursts_bps = self.bursts_bps
@@ -325,7 +326,10 @@ class Controller:
         )
         if self.floor_bps:  # then most of the queue is not of our sending
             queue_s = sample.queue_s
-        correction = min((sample.target_s - queue_s) / max(tuning.DRAIN_S, sample.loop_s), 1.0)
+        drain_s = max(tuning.DRAIN_S, sample.loop_s)
+        if queue_s > sample.target_s:
+            drain_s = max(drain_s, tuning.DRAIN_TARGETS * sample.target_s)
+        correction = min((sample.target_s - queue_s) / drain_s, 1.0)
         if is_standing and self._is_beside_others(sample):
             gain = 0.0  # which leaves the claim
         elif is_standing:

@@ -3,10 +3,10 @@
 import math
 
 from ofcproto.congestion import constants as tuning
-from ofcproto.congestion.controller import Controller
+from ofcproto.congestion.controller import Controller, State
 from ofcproto.congestion.line import WHOLE_QUEUE_S
-from ofcproto.congestion.sample import DelayMeter, DeliveryMeter, Sample
-from ofcproto.laws.auto import HEADROOM
+from ofcproto.congestion.sample import DelayMeter, DeliveryMeter, FloorMeter, Sample
+from ofcproto.laws.auto import HEADROOM, SPARE
 from ofcproto.model.network import LineRate
 from ofcproto.timers import TICK_S
 from ofcproto.wire.reports import BEAT_BYTES, Condition, Counters, Report, SharedQueue
@@ -61,6 +61,7 @@ class LinkController:
         """How many classes have flows on the link."""
         self.shared: list[SharedQueue] = []
         """Of the lines that the link shares. Their queues are theirs to drain."""
+        self._floor = FloorMeter()
         self._line = line
         self._short_s = 0.0 if is_known else -math.inf
         """For how long in use it has carried much less than its ceiling."""
@@ -81,9 +82,9 @@ class LinkController:
 
     @property
     def priced_bps(self) -> float:
-        """The rate to price against. A learnt rate does not need the headroom that flows leave."""
+        """The rate to price against. A learnt rate needs only the least headroom."""
         rate_bps = self._rate_bps(tuning.MIN_CLASSES_GAIN if self.classes > 1 else 0.0)
-        return min(rate_bps / (1 - HEADROOM), self.controller.ceiling_bps)
+        return min(rate_bps * (1 - SPARE) / (1 - HEADROOM), self.controller.ceiling_bps)
 
     def _rate_bps(self, min_gain: float) -> float:
         """The controller's rate, cut no further than to `min_gain` times its capacity."""
@@ -173,6 +174,9 @@ class LinkController:
         delay.add(report.received.time_s - sent_s, report.rtt_s, sent_s)
         packet_s = self.packet_bits / controller.capacity_bps
         self.target_s = delay.target_s(packet_s, report.reordering_s, controller.has_overflowed)
+        if controller.state is State.TRACKING and not self._allowed_s:
+            self._floor.add(delay.queue_s, self.target_s, tuning.TEST_S + self.loop_s, sent_s)
+            self.target_s += self._floor.floor_s
         lag_s = report.rtt_s - delay.min_rtt_s - delay.queue_s
         self.window.add_lag(lag_s + report.skipped * self.gap_s, self.loop_s)
 
@@ -181,11 +185,16 @@ class LinkController:
     ) -> Sample:
         packets, lost = self._count(last, report)
         controller, delivery, queue_s = self.controller, self.delivery, self.delay.queue_s
-        # The queue of a line is left to it, unless that may be cross traffic's.
-        shared_s = 0.0 if controller.burst_bits else sum([max(each) for each in self.shared])
+        shared_s = sum([max(each) for each in self.shared])
+        if controller.burst_bits:  # a line's queue beyond the target may be cross traffic's
+            shared_s = min(shared_s, self.target_s)
         own_s = max(queue_s - shared_s, 0.0)
         # A packet or two in the queue are no reason to doubt the file's figure.
         is_as_declared = controller.capacity_bps == controller.ceiling_bps and own_s < self.target_s
+        # A sender that has a window of its own can keep a queue without ever being held back.
+        queued_packets = own_s * self._delivered_bps / self.packet_bits
+        has_filled = own_s > self.target_s and queued_packets > tuning.BURST_PACKETS
+        has_filled = has_filled and not controller.burst_bits
         return Sample(
             elapsed_s=report.sent.time_s - last.sent.time_s,
             delivered_bps=self._delivered_bps,
@@ -194,7 +203,7 @@ class LinkController:
             queue_s=own_s,
             target_s=self.target_s,
             loop_s=self.loop_s + answer_s,
-            is_app_limited=is_app_limited or is_as_declared,
+            is_app_limited=(is_app_limited and not has_filled) or is_as_declared,
             shared_s=queue_s - own_s,
             answer_s=2 * answer_s,
             sent_packets=packets,

@@ -10,7 +10,7 @@ class LossMeter:
     """Raises an alarm at excess loss (a CUSUM test), and measures the random loss in a back-off."""
 
     def __init__(self) -> None:
-        self.random_loss = 0.0
+        self.random_loss = self._max_loss = 0.0
         self._excess = self._reordered = self._sent = self._lost = 0.0
         self._alarm_sent = self._alarm_lost = self._alarm_s = 0.0
         """The totals since the excess began to pile up."""
@@ -34,9 +34,15 @@ class LossMeter:
         self._lost = kept * self._lost + sample.lost_packets
         return min(max(self._lost / max(self._sent, 1.0), 0.0), tuning.MAX_RANDOM_LOSS)
 
+    def _error(self, mean: float) -> float:
+        """The standard error of the mean loss."""
+        return math.sqrt(mean / max(self._sent, 1.0))
+
     def is_excessive(self, sample: Sample) -> bool:
-        # It rises only in a back-off. Otherwise a slow overload would come to pass for random loss.
-        self.random_loss = min(self.random_loss, self._mean_with(sample))
+        # Its bound rises only in a back-off, or a slow overload would come to pass for random loss.
+        mean = self._mean_with(sample)
+        self._max_loss = min(self._max_loss, mean + self._error(mean))
+        self.random_loss = min(mean, self._max_loss)
         if not self._excess:
             self._alarm_sent = self._alarm_lost = self._alarm_s = 0.0
         self._alarm_sent += sample.sent_packets
@@ -62,8 +68,9 @@ class LossMeter:
             return False
         mean = self._mean_with(sample)
         # A slow link needs longer to send enough packets, but must not back off for ever.
-        has_enough = self._sent >= tuning.TEST_PACKETS or lasted_s > 5 * tuning.TEST_S
+        has_enough = self._sent * self._alarm_lost >= tuning.TEST_LOSSES * self._alarm_sent
+        has_enough = has_enough or lasted_s > 5 * tuning.TEST_S
         if not has_enough or lasted_s < tuning.TEST_S:
             return False
-        self.random_loss = mean
+        self.random_loss, self._max_loss = mean, mean + self._error(mean)
         return True

@@ -138,3 +138,30 @@ class DelayMeter:
         self._base_s += by_s
         self.min_rtt_s += by_s
         self.queue_s = self._previous_s = max(0.0, self.queue_s - by_s)
+
+
+class FloorMeter:
+    """Finds a path that has become a little longer, as a satellite's does at a handover.
+
+    So short a delay is never tested, and would use up the target. But a real queue that swings by
+    half of its target does not keep coming back to exactly the same length.
+    """
+
+    def __init__(self) -> None:
+        self.floor_s = 0.0
+        """How much of the queueing delay is taken to be the path's."""
+        self._since_s = -math.inf
+        self._queues_s: list[float] = []
+        self._min_before_s = math.inf
+
+    def add(self, queue_s: float, target_s: float, span_s: float, now: float) -> None:
+        """Compare the least queues of successive spans of time."""
+        self._queues_s.append(queue_s)
+        if now - self._since_s >= span_s:
+            min_s, max_s = min(self._queues_s), max(self._queues_s)
+            if max_s - min_s < target_s / 2:
+                self.floor_s, min_s = 0.0, math.inf
+            elif abs(min_s - self._min_before_s) < TICK_S:
+                self.floor_s = min_s
+            self._since_s, self._min_before_s, self._queues_s = now, min_s, []
+        self.floor_s = min(self.floor_s, queue_s, 2 * target_s)

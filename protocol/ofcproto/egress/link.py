@@ -60,6 +60,10 @@ class Wire(Protocol):
     def uplink_queue(self) -> LineQueue | None:
         """Of the uplink, while the link is taken to share one."""
 
+    @property
+    def is_untried(self) -> bool:
+        """Whether a pulled flow may send at once, since the link has never been full."""
+
     def transmit_data(self, train: Train, is_counted: bool, now: float) -> None: ...
 
     def beat(self, now: float) -> None: ...
@@ -128,6 +132,14 @@ class LinkQueue:
 
     def offer(self, flow: FlowQueue, now: float) -> None:
         """Note that a flow in this process has data, which stays with it until its turn."""
+        wire = self._wire
+        while wire.is_untried:
+            # The flow's first packets may be in a FIFO, and must not be overtaken.
+            fifo = self.backlog.fifos.get(flow.circuit)
+            if (source := (fifo and fifo.first()) or flow.first()) is None:
+                return
+            for train in source.take(math.inf, now):
+                wire.transmit_data(train, source is fifo, now)
         self._pulled_s = now
         self._is_empty()
         self._add(flow)
@@ -215,7 +227,8 @@ class LinkQueue:
             return
         # Flows that a shared line holds back bring their data more slowly than the tokens come.
         controller = wire.congestion.controller
-        if 0 < 8 * self.backlog.size < burst_bits and now < controller.burst_due_s + TEST_S:
+        is_short = 0 < 8 * self.backlog.size < burst_bits and self._pushed_s > self._pulled_s
+        if is_short and now < controller.burst_due_s + TEST_S:
             return
         wire.beat(now)
         while burst_bits > 0 and self.tree.first():

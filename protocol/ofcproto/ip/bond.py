@@ -39,8 +39,8 @@ _PROBE_GAP_S = 0.25
 _LOSS_COST_S = 2.0
 # TCP needs a backlog to use a radio that comes out of a fade. It may keep this much, times the
 # share by which the link's rate varies. Its connections each have a queue, so no other waits.
-_BACKLOG_S = 0.8
-_MAX_BACKLOG_S = 0.3
+_BACKLOG_S = 1.0
+_MAX_BACKLOG_S = 0.4
 _OWN_RESOURCES = (Resource.LINK, Resource.UPLINK, Resource.NAMED_UPLINK)
 
 
@@ -80,12 +80,8 @@ class Lane(FlowQueue):
         self.delay_s += self.link.keepalive.overdue_s(now)
 
     def offer(self, now: float) -> None:
-        link = self.link
-        while self.has_data and link.is_untried:
-            for train in self.take(math.inf, now):
-                link.transmit_data(train, False, now)
         if self.has_data:
-            link.queue.offer(self, now)
+            self.link.queue.offer(self, now)
 
     def first(self) -> Self | None:
         return self if self.is_pulled and self.has_data else None

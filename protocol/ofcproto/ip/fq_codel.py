@@ -89,7 +89,9 @@ class FqCodel:
         # A sender takes a round trip to answer, and that includes its own queue.
         self._interval_s = max(INTERVAL_S, 2 * target_s)
         limit_bytes = rate_bps / 8 * _LIMIT_INTERVALS * self._interval_s
-        self._limit_bytes = min(max(limit_bytes, _MIN_LIMIT_BYTES), MAX_LIMIT_BYTES)
+        # A fade must not shed a backlog that suited the rate before it.
+        limit_bytes = max(limit_bytes, min(self._limit_bytes, 2 * self.bytes), _MIN_LIMIT_BYTES)
+        self._limit_bytes = min(limit_bytes, MAX_LIMIT_BYTES)
 
     def _index(self, key: Hashable) -> int:
         return hash((self._salt, key)) % _QUEUES
