@@ -8,10 +8,9 @@ import time
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
 from functools import partial
-from importlib.metadata import version
 from typing import TYPE_CHECKING
 
-from ofcd import control_socket
+from ofcd import VERSION, control_socket
 from ofcd.configuration import Configuration
 from ofcd.device import carry_device
 from ofcd.reloader import Reloader, describe
@@ -79,7 +78,7 @@ async def _run(
         cpu,
         socket_drops,
         configuration.private_key,
-        version("ofc-net"),
+        VERSION,
     )
 
     router.socket_lists.append(

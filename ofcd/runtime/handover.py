@@ -9,14 +9,18 @@ import asyncio
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 from msgspec import Struct
 
 from ofcd.runtime import linux
 from ofcd.runtime.driver import Driver
+from ofcproto.ip.facts import DeviceFacts
 from ofcproto.ip.headers import MAX_BYTES
-from ofcproto.ip.tunnel import DeviceFacts, Tunnel
 from ofcproto.wire.messages import FlowChange
+
+if TYPE_CHECKING:
+    from ofcproto.ip.tunnel import Tunnel
 
 CALLER = linux.abstract_address("ofc/device/1/")
 GO = b"+"
@@ -64,7 +68,7 @@ def read_packets(descriptor: int) -> list[bytes]:
 def carrying(
     descriptor: int,
     driver: Driver,
-    tunnel: Tunnel,
+    tunnel: "Tunnel",
     send_packets: Callable[[list[bytes], float], None],
     report: Callable[[FromDaemon], None],
     on_lost: Callable[[], object],

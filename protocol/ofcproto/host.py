@@ -7,8 +7,9 @@ packets in `tunnel.to_device`, and events from the router's queue and the tunnel
 import math
 import random
 
+from ofcproto.ip.facts import DeviceFacts
 from ofcproto.ip.flow import IpFlow
-from ofcproto.ip.tunnel import DeviceFacts, Tunnel
+from ofcproto.ip.tunnel import Tunnel
 from ofcproto.model.network import Network
 from ofcproto.node.clients import LocalClient
 from ofcproto.node.router import Router

@@ -8,10 +8,12 @@ import subprocess
 import sys
 import time
 from collections import Counter
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
 
+import ofcd
 from ofcd.runtime.udp import UdpSocket
 from ofcproto.wire import trains
 from tests.support.documents import GRADIENT, PACKET_BITS, line
@@ -230,7 +232,20 @@ def test_an_idle_sink_still_ends_with_a_summary(processes):
     assert status(a)["listeners"] == []
 
 
-def test_the_daemon_and_clients_load_nothing_heavy():
-    code = "import sys, ofc.cli, ofc.apps.source, ofc.apps.sink, ofcd.daemon; print(*sys.modules)"
+@pytest.mark.parametrize(
+    ("modules", "unused"),
+    [
+        ("ofc.apps.source, ofc.apps.sink, ofcd.daemon", "cryptography"),
+        ("ofcd.daemon, ofcd.membership.service", "tomlkit"),
+        ("ofc.apps.up.runner", "cryptography blake3 ofc.apps.tunnel.tcp ofcproto.node.router"),
+    ],
+)
+def test_the_daemon_and_clients_load_nothing_heavy(modules, unused):
+    code = f"import sys, ofc.cli, {modules}; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"numpy", "scipy", "matplotlib", "clarabel", "rich"} & set(loaded)
+    heavy = {"numpy", "scipy", "matplotlib", "clarabel", "rich", "importlib.metadata"}
+    assert not heavy.union(unused.split()) & set(loaded)
+
+
+def test_the_daemon_tells_the_version_of_its_package():
+    assert version("ofc-net") == ofcd.VERSION

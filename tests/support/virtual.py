@@ -15,7 +15,7 @@ from ofcproto.config.reader import read_scenario
 from ofcproto.crypto.keys import format_public_key, public_key_of
 from ofcproto.errors import OfcError
 from ofcproto.host import Host
-from ofcproto.ip.tunnel import DeviceFacts
+from ofcproto.ip.facts import DeviceFacts
 from ofcproto.laws.utilities import Preference
 from ofcproto.node.router import Router
 from ofcproto.peer.endpoint import Candidates

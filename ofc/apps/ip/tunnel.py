@@ -35,8 +35,8 @@ from ofcd.runtime.query import DaemonQuery
 from ofcd.runtime.resolver import reach_daemon
 from ofcd.runtime.threads import in_thread
 from ofcproto.client.registration import CONNECT_S, no_daemon
+from ofcproto.ip.facts import DeviceFacts
 from ofcproto.ip.gateway import Gateway
-from ofcproto.ip.tunnel import DeviceFacts, Tunnel
 from ofcproto.names import parse_address
 from ofcproto.wire.messages import DEVICE_PROBLEMS, PROBLEM_CHARACTERS, Query, Status
 from ofcproto.wire.state_machine import Endpoint
@@ -174,6 +174,8 @@ class IpTunnel:
                     await asyncio.wait_for(reader.read(), _RELEASE_S)
 
     async def _over_loopback(self, descriptor: int) -> None:
+        from ofcproto.ip.tunnel import Tunnel  # it brings the whole router, and few hosts need it
+
         access, setup = self._access, self._device.setup
         log.info("the daemon does not take the IP device, so packets reach it over loopback.")
         first, (_, daemon) = reach_daemon(access.daemon)

@@ -1,4 +1,4 @@
-"""Turns the file's `[services]` into one node's jobs."""
+"""Turns the file's `[services]` into one node's jobs. Each imports its code when it starts."""
 
 import logging
 import shlex
@@ -6,10 +6,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from ofc.apps.transfer.directory import Directory
 from ofc.apps.transfer.progress import TransferProgress
-from ofc.apps.transfer.server import FileServer
-from ofc.apps.tunnel import tcp, udp
 from ofc.apps.up.acceptance import Opening, openings
 from ofc.apps.up.host import Host
 from ofc.apps.up.jobs import Job
@@ -78,6 +75,8 @@ async def _look_up(address: Address) -> Address:
 
 
 async def _forward(service: Service, local: Address, access: Access) -> None:
+    from ofc.apps.tunnel import tcp, udp
+
     call = Call(access, service.node, service.name, name=service.name)
     found = await _look_up(local)
     if service.udp:
@@ -87,6 +86,8 @@ async def _forward(service: Service, local: Address, access: Access) -> None:
 
 
 async def _expose(service: Service, target: Address, access: Access) -> None:
+    from ofc.apps.tunnel import tcp, udp
+
     if service.udp:
         await udp.expose(await _look_up(target), access, service.name)
     else:
@@ -94,6 +95,9 @@ async def _expose(service: Service, target: Address, access: Access) -> None:
 
 
 async def _receive(service: Service, folder: Path, access: Access) -> None:
+    from ofc.apps.transfer.directory import Directory
+    from ofc.apps.transfer.server import FileServer
+
     store = Directory(str(folder), overwrite=False)
     await FileServer(store, False, _NoDisplay()).serve(access, service.name)
 

@@ -11,13 +11,14 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
 
-from msgspec import Struct, structs
+from msgspec import structs
 
 from ofcproto.channel.acceptor import ChannelAccepted
 from ofcproto.channel.reasons import Code, Reason
 from ofcproto.client.events import ClientWarning
 from ofcproto.errors import InputError, OfcError, quote
 from ofcproto.events import Event, EventQueue
+from ofcproto.ip.facts import DeviceFacts
 from ofcproto.ip.flow import PAYLOAD_KIND, IpAcceptor, IpFlow
 from ofcproto.ip.gateway import Gateway
 from ofcproto.ip.receiver import PacketReceiver
@@ -45,21 +46,6 @@ _STOPPED = Reason(Code.ABORTED, "the program at the other end was stopped.")
 
 FlowKey = tuple[str, str]
 """A far node and a class."""
-
-
-class DeviceFacts(Struct, frozen=True):
-    """What a tunnel needs from the process that keeps the device's routes."""
-
-    name: str
-    problems: tuple[str, ...] = ()
-    daemon_ends: tuple[tuple[str, int], ...] = ()
-    """Where the daemon's UDP packets come from. An empty address is any of the host's."""
-    addresses: tuple[str, ...] = ()
-    """All of the host's."""
-    control: str = ""
-    """Names the socket at which that process takes changes from `ofc set`."""
-    is_exit: bool = False
-    """Whether the host is ready to be the exit that the file makes it, and its owner agrees."""
 
 
 class DeviceTrouble(Event):

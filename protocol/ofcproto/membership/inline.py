@@ -5,8 +5,6 @@ import tomllib
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import tomlkit
-
 KeyPath = tuple[str | int, ...]
 """The keys and list indexes that lead to a value, spelt as in the text."""
 
@@ -36,6 +34,8 @@ def starts_with(path: KeyPath, prefix: KeyPath) -> bool:
 
 
 def format_keys(path: KeyPath) -> str:
+    import tomlkit  # every daemon of a signed network loads this module, and few of them edit
+
     return ".".join(tomlkit.key(key).as_string() for key in path if isinstance(key, str))
 
 
@@ -44,6 +44,8 @@ def format_pair(key: KeyPath, value: object) -> str:
 
 
 def _format_value(value: object) -> str:
+    import tomlkit
+
     if not isinstance(value, Mapping):
         return str(tomlkit.item(value).as_string())
     return f"{{ {', '.join(format_pair((key,), each) for key, each in value.items())} }}"

@@ -10,13 +10,14 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-
-from cryptography.exceptions import InvalidSignature
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+from typing import TYPE_CHECKING
 
 from ofcproto import limits
 from ofcproto.errors import InputError
 from ofcproto.membership.history import History, VersionId
+
+if TYPE_CHECKING:
+    from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 MAX_BYTES = 1024 * 1024
 MAX_VERSION = 0xFFFF_FFFF
@@ -29,9 +30,16 @@ Rank = tuple[int, bytes]
 """A version's number and digest. The higher rank wins, so a tie ends the same everywhere."""
 
 
+def _signer(secret: bytes) -> "Ed25519PrivateKey":
+    # `cryptography` takes 7 MB, and `ofc up` only reads these files.
+    from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+    return Ed25519PrivateKey.from_private_bytes(secret)
+
+
 def verifying_key(secret: bytes) -> bytes:
     """The public half of a signing key."""
-    return Ed25519PrivateKey.from_private_bytes(secret).public_key().public_bytes_raw()
+    return _signer(secret).public_key().public_bytes_raw()
 
 
 def split_header(text: str) -> tuple[int | None, str]:
@@ -52,7 +60,7 @@ class SignedFile:
     def sign(cls, version: int, text: str, secrets: Sequence[bytes]) -> "SignedFile":
         """Earlier keys sign too, for nodes that were away when the key was changed."""
         digest = cls(version, text).digest
-        keys = map(Ed25519PrivateKey.from_private_bytes, secrets)
+        keys = map(_signer, secrets)
         return cls.parse(cls(version, text, tuple(key.sign(digest) for key in keys)).raw)
 
     @classmethod
@@ -104,6 +112,9 @@ class SignedFile:
         return other not in line and any(each.version == other.version for each in line)
 
     def is_signed_by(self, key: bytes) -> bool:
+        from cryptography.exceptions import InvalidSignature
+        from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
+
         verifier = Ed25519PublicKey.from_public_bytes(key)
         for signature in self.signatures:
             try:
