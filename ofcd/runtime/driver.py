@@ -8,6 +8,7 @@ import asyncio
 import heapq
 import itertools
 import math
+import select
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -54,6 +55,9 @@ class Driver:
         self._machine = machine
         self.on_error = on_error or _reraise
         self._sockets = sockets
+        self._indexes: dict[int, int] = {}
+        """Of the sockets that are watched, by descriptor."""
+        self._poller = select.poll()
         self._loop = asyncio.get_running_loop()
         self._actions: list[tuple[float, int, Action]] = []
         self._order = itertools.count()
@@ -91,13 +95,16 @@ class Driver:
 
     def _watch(self) -> None:
         for index, sock in enumerate(self._sockets):
-            if sock.fileno() >= 0:
-                self._loop.add_reader(sock.fileno(), self._turn, (index,))
+            if (descriptor := sock.fileno()) >= 0:
+                self._indexes[descriptor] = index
+                self._poller.register(descriptor, select.POLLIN)
+                self._loop.add_reader(descriptor, self._turn, (index,))
 
     def _unwatch(self) -> None:
-        for sock in self._sockets:
-            if sock.fileno() >= 0:
-                self._loop.remove_reader(sock.fileno())
+        while self._indexes:
+            descriptor, _ = self._indexes.popitem()
+            self._poller.unregister(descriptor)
+            self._loop.remove_reader(descriptor)
 
     def add_turn_callback(self, callback: Callable[[], object]) -> None:
         """Call `callback` at the end of each turn. That is where to take the machine's events."""
@@ -108,12 +115,7 @@ class Driver:
 
     def act(self, action: Action) -> None:
         """Call `action` with the present time, as a turn of its own."""
-        now = self.catch_up()
-        try:
-            action(now)
-        except Exception as error:
-            self.on_error(error)
-        self._turn(())
+        self._turn(self._readable(), action)
 
     def at(self, time_s: float, action: Action) -> None:
         """Call `action` with the machine's time, once that reaches `time_s`."""
@@ -147,7 +149,11 @@ class Driver:
 
     def turn(self) -> None:
         """Catch up with the sockets and the clock."""
-        self._turn(range(len(self._sockets)))
+        self._turn(self._readable())
+
+    def _readable(self) -> list[int]:
+        """One call asks all the sockets, which is far cheaper than a read that finds nothing."""
+        return [self._indexes[descriptor] for descriptor, _ in self._poller.poll(0)]
 
     def wake(self) -> None:
         """Poll the machine as soon as the loop is free. Call it after changing the machine."""
@@ -176,10 +182,10 @@ class Driver:
             "socket_drops": sum(sock.receive_drops + sock.send_drops for sock in self._sockets),
         }
 
-    def _turn(self, readable: Sequence[int]) -> None:
+    def _turn(self, readable: Sequence[int], action: Action | None = None) -> None:
         if not self._halted:
             try:
-                self._work(readable)
+                self._work(readable, action)
             except Exception as error:  # the loop would only log it
                 self._failure = error
                 self._halt()
@@ -191,11 +197,14 @@ class Driver:
             elif condition():
                 waiter.set_result(None)
 
-    def _work(self, readable: Sequence[int]) -> None:
+    def _work(self, readable: Sequence[int], action: Action | None) -> None:
         try:
             for index in readable:
                 self._read(index)
             now = time.monotonic()
+            if action:
+                self._advance(now)
+                action(now)
             if self._woken or now >= (deadline_s := self._finish_turn()):
                 self._woken = False
                 self._advance(now)

@@ -21,7 +21,7 @@ from overlays import INNER, Process, iperf, keyed_daemons, ofc_device, received,
 
 WARM_UP_S = 2
 DURATION_S = 4
-WEB = "198.51.100.2"
+WEB = "198.18.0.2"
 
 Result = tuple[float, str]
 
@@ -35,7 +35,7 @@ class Pair(Hosts):
         hold = ("unshare", "--net", "sh", "-c", "ip link set lo up; echo made; exec sleep 600")
         self._pids = {node: self.start(*hold, ready="made").pid for node in ("a", "b", "web")}
         self._join("wire", self.addresses)
-        self._join("wan", {"b": "198.51.100.1", "web": WEB})
+        self._join("wan", {"b": "198.18.0.1", "web": WEB})
 
     def _join(self, name: str, addresses: dict[str, str]) -> None:
         near, far = addresses
@@ -110,7 +110,8 @@ def _through_exit() -> Result:
         nodes["a"] |= {"internet_via": "b", "allow": [{"protocol": "icmp"}]}
         nodes["b"] |= {"exit": True, "allow": [{"from": "a", "port": 22}, {"protocol": "icmp"}]}
         with ofc_device(pair, nodes=nodes, classes={"high": {"match": {"dscp": "ef"}}}) as tunnel:
-            assert any(pair.launch("a", "ping", "-c1", "-W1", WEB).wait() == 0 for _ in range(20))
+            while pair.launch("a", "ip", "route", "get", WEB).wait():  # until the exit has answered
+                assert not any(each.poll() for each in tunnel)
             pair.launch("a", "ping", "-qi0.02", "-s172", "-Q184", WEB)
             return _tcp(pair, tunnel, server="web", to=(WEB, 5201))
 

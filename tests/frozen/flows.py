@@ -84,6 +84,15 @@ row("steady-10M-600ms")(partial(steady, rate_bps=1e7, rtt_s=0.6, packet_size=140
 row("steady-30M-10ms")(partial(steady, rate_bps=3e7, rtt_s=0.01, packet_size=1400, duration_s=1))
 
 
+@row("never-full")
+def never_full(seed):
+    """A steady flow on a link that it does not fill must not wait for the window."""
+    link = idle(seed, Queue(100e6), delay_s=0.002, packet_size=1400)
+    link.net.sink("b")
+    link.net.source("ab", max_rate_bps=10e6)
+    return measure(link, 2, 2, only=["used", "queue_ms"])
+
+
 @row("jitter-and-loss-{percent}", percent=[2, 15])
 def jitter_and_loss(seed, percent):
     link = loaded(seed, Queue(6e6), "6M")

@@ -51,6 +51,8 @@ class Resource:
 class Link(Resource):
     """Stands in for a neighbour."""
 
+    is_untried = False
+
     def __init__(self, node, capacity, classes):
         super().__init__(capacity, classes)
         self.line = self.network.line(self.network.links["a>b"])

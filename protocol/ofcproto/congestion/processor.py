@@ -76,8 +76,12 @@ class CpuPricer:
             queue_s=fill * tuning.FULL_BUFFER_S,
             target_s=tuning.TARGET_FILL * tuning.FULL_BUFFER_S,
             loop_s=2 * (pricer.loop_s + tuning.REVIEW_S),
-            is_app_limited=not ((is_busy and pricer.price) or fill > tuning.TARGET_FILL),
+            is_app_limited=not (is_busy and pricer.price),
         )
+        # A process that shares its core finds some packets waiting at any rate. So only a buffer
+        # that is over its target shows the capacity.
+        if sample.is_standing:
+            sample = sample._replace(is_app_limited=fill <= tuning.TARGET_FILL)
         self._controller.update(sample, now)
         pricer.capacity_bps = self._controller.rate_bps
         if is_busy:

@@ -30,9 +30,8 @@ class SlowStart:
         self._beat_bits = sent_bits
 
     def is_beat_due(self, sent_bits: float) -> bool:
-        """The rate changes too quickly to time beats by, so one follows every few packets."""
-        due_bits = self._beat_bits + tuning.INITIAL_PACKETS / 2 * self._link.packet_bits
-        return bool(self.limit_bits and sent_bits > due_bits)
+        """Beats are seldom while traffic is light, so one also follows every few packets."""
+        return sent_bits > self._beat_bits + tuning.INITIAL_PACKETS / 2 * self._link.packet_bits
 
     def on_report(self, reported_bits: float, now: float) -> None:
         if not self.limit_bits:

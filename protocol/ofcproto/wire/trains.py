@@ -19,7 +19,7 @@ from ofcproto.wire.packets import BUNDLE, DATA, END_MARKER, FRAGMENT, HEADER, MI
 MAX_PACKETS = 256
 _MAX_CALLS = 4
 # Copying a longer train to join it costs more than the system call that it may save.
-_JOINED_BYTES = 70_000
+_JOINED_BYTES = 50_000
 
 _CIRCUIT = struct.Struct("!2xI")
 _SEQUENCE_AT = 6

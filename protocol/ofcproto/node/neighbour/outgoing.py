@@ -128,9 +128,8 @@ class OutgoingLink:
             return
         if not is_counted:
             self._count_data(train, now)
-            if self.congestion and self._slow_start.is_beat_due(self.sent_bits):
-                self.keepalive.hurry(MIN_BEAT_GAP_S)
-                self._touch(self)
+        if self.congestion and self._slow_start.limit_bits:
+            self._hurry_in_slow_start(self.congestion, is_counted)
         if self.recent is not None and len(train.data) <= _RECENT_BYTES:
             self.recent.append((now, train))
         if len(train.data) == train.size <= min(self.line.packet_size, SAFE_BYTES) // 2:
@@ -235,6 +234,12 @@ class OutgoingLink:
             gap_s = IN_USE_GAP_S
         beat = self.peer.beat(gap_s, bool(self.identity.session), self.learnt_bps, now)
         self._send_beat_or_report(beat + condition, now)
+
+    def _hurry_in_slow_start(self, congestion: LinkController, is_paced: bool) -> None:
+        """The window counts on the usual gap, and TCP's rate changes too quickly even for that."""
+        if self._slow_start.is_beat_due(self.sent_bits):
+            self.keepalive.hurry(congestion.gap_s if is_paced else MIN_BEAT_GAP_S)
+            self._touch(self)
 
     def _beat_gap_s(self, congestion: LinkController) -> float:
         """Light traffic on a link that has never been full has no use for frequent reports."""
