@@ -33,6 +33,19 @@ def test_new_traffic_finds_a_dead_quiet_link_within_2_s(ends):
     assert lines.net.received_bps(sink, 0.5)["s"] > 0
 
 
+def test_a_quiet_link_that_was_last_slow_is_found_dead_as_soon():
+    lines = Lines({"emulate": {"rate": "25k"}}, capacity="auto")
+    lines.net.sink("b")
+    source = lines.net.source("ab")
+    lines.run(6)
+    lines.net.finish(source)
+    lines.run(35)
+    lines.spoil(1)
+    lines.net.source("ab")
+    lines.run(0.8)
+    assert lines.row()["state"] == "down"
+
+
 @pytest.mark.parametrize("way", ["ab0", "ba0"])
 def test_both_ends_find_out_when_one_direction_of_a_quiet_link_dies(way):
     lines = Lines({})

@@ -263,9 +263,11 @@ class OutgoingLink:
         is_app_limited = self.queue.take_is_app_limited()
         congestion.on_report(report, self.sent_bits, is_app_limited, self._steering.answer_s, now)
         self._slow_start.on_report(congestion.bits(*report.sent[1:]), now)
-        self.keepalive.quick_gap_s = congestion.quick_gap_s
+        is_sending = self.load.is_sending(now)
+        # An idle link has no queue for beats to add to, and its learnt rate may be out of date.
+        self.keepalive.quick_gap_s = congestion.quick_gap_s if is_sending else 0.0
         self._steer(congestion, now)
-        if self.load.is_sending(now):  # the window counts on the next beat leaving within the gap
+        if is_sending:  # the window counts on the next beat leaving within the gap
             self.keepalive.hurry(self._beat_gap_s(congestion))
             if line:
                 line.hear(label, congestion.condition, congestion.loop_s, now)
