@@ -34,6 +34,8 @@ _LOOP_REFRESH_S = 0.25
 # A class's price is not corrected by the other classes' probes, so an update does not wait for
 # those once the class's load has moved by this share of the most that it could be.
 _CLASS_SHIFT = 0.05
+# An update visits every class, so beyond this many, one update serves the news of several.
+_FEW_CLASSES = 8
 # Sources space their probes by the link's flows, which they count as bottleneck / share. A class's
 # limit lowers the bottleneck and so that count. With the share taken from at most this
 # capacity, their probe budget spaces the probes as widely instead.
@@ -202,11 +204,11 @@ class Pricer(Shares):
         return self._probes_to_update <= 0
 
     def _classify(self, flow: LinkFlow, name: str, rate: float) -> None:
-        """Note a flow's class and its new rate. A class that is new here is priced at once."""
+        """Note a flow's class and its new rate. A class that is new here is priced early."""
         self._sliced = self._sliced or SlicedLink(self._tree)
         name = name if name in self._tree.rules else DEFAULT_CLASS
         if name not in self._sliced.slices:
-            self._probes_to_update = 0.0
+            self._hasten()
         self._shift(name, rate - flow.rate if name == flow.traffic_class else rate)
         flow.traffic_class = name
 
@@ -217,6 +219,14 @@ class Pricer(Shares):
         maximum = min(self.capacity_bps / self._unit_bps, self._tree.ceiling(name))
         is_due = not part or probes >= self._algorithm.update_after(part.flows)
         if is_due and abs(shift) > _CLASS_SHIFT * maximum:
+            self._hasten()
+
+    def _hasten(self) -> None:
+        """Update at once for a class's news, unless there are many classes."""
+        if self.classes > _FEW_CLASSES:
+            probes = self._algorithm.update_after(self.flows)
+            self._probes_to_update -= probes * _FEW_CLASSES / self.classes
+        else:
             self._probes_to_update = 0.0
 
     def stamp(self, probe: Probe, now: float) -> None:

@@ -320,6 +320,17 @@ def test_a_daemon_says_what_holds_each_flow():
     assert why(net, "a", net.caller) == ("class_share", "c>d", "gold")
 
 
+def test_many_classes_that_start_together_share_their_updates():
+    names = [f"c{number}" for number in range(128)]
+    net = ChannelNet(line("100M", classes=dict.fromkeys(names, 1)))
+    net.listen("b")
+    for name in names:
+        net.dial("ab", class_=name)
+    net.run(0.3)
+    pricer = net.routers["a"].neighbours["a>b"].pricer
+    assert (pricer.classes, pricer.updates < 64) == (128, True)
+
+
 def test_flows_that_name_no_class_send_what_they_always_did():
     net, probes = Net(line("4M")), []
     net.tamper = lambda sender, receiver, packet: (
