@@ -115,8 +115,10 @@ class Client(ABC):
             self._events.append(ClientWarning(WarningCode.DAEMON_SILENT, str(self._no_daemon())))
             self._warned = True
         self._send(self.request.encode())
-        self._unanswered_s += RETRY_S
-        self._refresh_s = now + RETRY_S
+        # A silent daemon may be overloaded, and hundreds of flows must not all add to that.
+        gap_s = min(max(RETRY_S, 0.0 if self._refusal else self._unanswered_s), messages.REFRESH_S)
+        self._unanswered_s += gap_s
+        self._refresh_s = now + gap_s
 
     def _no_daemon(self) -> RunError:
         return no_daemon(Address(*self._daemon[1][:2]))

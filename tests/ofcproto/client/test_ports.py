@@ -104,3 +104,12 @@ def test_a_released_daemon_is_asked_for_one_port_on_each_socket(net, monkeypatch
     net.run(5)
     assert [type(answers[name]) for name in NAMES[:3]] == [Welcome, SharingError, SharingError]
     assert held(net) == {NAMES[0]}
+
+
+def test_a_client_asks_a_silent_daemon_ever_less_often(net):
+    net.kill(net.routers["b"])
+    sent = []
+    net.on_send = sent.append
+    net.sink("b")
+    net.run(3)
+    assert 5 < len(sent) < 10
