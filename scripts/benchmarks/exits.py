@@ -2,6 +2,7 @@
 
     exits.py [speed connections fallback kills]
 
+MBITS sets the line's rate for `speed`, and MINUTES the length of `connections`.
 Needs root, nftables, conntrack, dnsmasq, curl, iperf3, ping and tcpdump. All is in namespaces.
 """
 
@@ -25,7 +26,8 @@ from tests.support.nat import ROUTER
 from tests.support.processes import Processes, Running, wait_for
 
 Rows = Iterator[list[object]]
-_SECONDS = 15
+_SECONDS = 12
+_MBITS = int(os.environ.get("MBITS", 20))
 _PER_MINUTE = 10_000
 _MINUTES = int(os.environ.get("MINUTES", 8))
 _KILLS = 10
@@ -60,13 +62,13 @@ def _ping(van: Van, host: str, to: str, seconds: float, *options: object) -> Run
 
 
 def speed() -> None:
-    """Two CUBIC downloads, and a call of 50 pings a second in `high`, on 20 Mbit/s."""
+    """Two CUBIC downloads, and a call of 50 pings a second in `high`, on a line of MBITS."""
 
     def rows() -> Rows:
-        with _van(classes={"high": {"match": {"dscp": "ef"}}}) as van:
-            van.run(
-                ROUTER, "tc qdisc add dev to198-18-2 root tbf rate 20mbit burst 8k latency 500ms"
-            )
+        links = [{"between": ["van", "hub"], "capacity": "auto"}]
+        with _van(classes={"high": {"match": {"dscp": "ef"}}}, links=links) as van:
+            shaper = f"tbf rate {_MBITS}mbit burst {400 * _MBITS} latency 500ms"
+            van.run(ROUTER, f"tc qdisc add dev to198-18-2 root {shaper}")
             van.begin()
             van.iperf("van", "hub", "10.77.0.1", "-R", "-t5")
             cases = ("Between nodes", "van", "hub", "10.77.0.1"), ("LAN host", "desk", "web", WEB)
