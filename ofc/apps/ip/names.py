@@ -1,5 +1,6 @@
 """Keeps the nodes' names in /etc/hosts, which the C library and systemd-resolved both read."""
 
+import errno
 import fcntl
 import os
 from collections.abc import Iterator
@@ -31,12 +32,16 @@ def publish(device: str, network: Network | None) -> Iterator[str]:
     lines, unfit = host_lines(network) if network else ("", [])
     if unfit:
         yield f"DNS cannot spell the name {quote(unfit[0])}. Use letters, digits and dashes."
-    for path, write in ((HOSTS, _write_section), (WATCHED / device, _write_whole)):
+    for path, write, remedy in (
+        (HOSTS, _write_section, "Under systemd, run ofcd install again."),
+        (WATCHED / device, _write_whole, "Give its folder to the user of ofc up."),
+    ):
         try:
             write(path, device, lines.encode())
         except OSError as error:
             if lines:
-                yield f"the nodes' names cannot be written to {path}: {error.strerror}."
+                advice = "Make room there." if error.errno == errno.ENOSPC else remedy
+                yield f"the nodes' names cannot be written to {path}: {error.strerror}. {advice}"
 
 
 def _write_whole(path: Path, device: str, lines: bytes) -> None:

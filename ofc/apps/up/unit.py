@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from importlib import resources
+from pathlib import Path
 
 from ofc.apps.up.host import Host
 from ofcd.runtime import unit_files
@@ -20,8 +21,10 @@ _NAMES = """\
 # It keeps the nodes' names in /etc/hosts, which is lent to its user while it runs.
 ExecStartPre=-+/bin/chown ofc /etc/hosts
 ExecStopPost=-+/bin/chown root /etc/hosts
-ReadWritePaths=-/etc/hosts
+# To open that file alone would hold only until an editor replaces it.
+ProtectSystem=yes
 """
+_NO_NAMES = "ProtectSystem=full\n"
 
 
 def unit(host: Host, options: Sequence[str], has_device: bool) -> str:
@@ -33,10 +36,14 @@ def unit(host: Host, options: Sequence[str], has_device: bool) -> str:
     template = resources.files(__package__).joinpath("ofc-up.service").read_text(encoding="utf-8")
     # A later version of the file may ask for a block, and the unit is not written again then.
     may_block = has_device and host.network.options(host.node).internet_via
-    writing = _FORWARDING + (_NAMES if host.network.domain else "")
+    writing = _FORWARDING * has_device + (
+        _NAMES if has_device and host.network.domain else _NO_NAMES
+    )
+    if Path("/etc") in file.parent.parents:
+        writing += f"ReadOnlyPaths={unit_files.quote_word(str(file.parent))}\n"
     return template.format(
         order=_BEFORE_NETWORK if may_block else "After=network.target ofcd.service",
-        writing=writing if has_device else "",
+        writing=writing,
         run=unit_files.command(words),
         capabilities="CAP_NET_BIND_SERVICE" + " CAP_NET_ADMIN" * has_device,
         devices=_ONLY_TUN if has_device else "PrivateDevices=yes",

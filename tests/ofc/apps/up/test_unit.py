@@ -4,9 +4,13 @@ import shutil
 import signal
 import socket
 import subprocess
+from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
+from ofc.apps.up.host import Host
+from ofc.apps.up.unit import unit
 from tests.support.documents import line
 from tests.support.ip_packets import with_ips
 from tests.support.processes import (
@@ -41,12 +45,23 @@ def test_a_node_with_an_exit_starts_before_even_an_early_network(tmp_path):
     document = with_ips()
     document["nodes"]["a"]["internet_via"], document["nodes"]["b"]["exit"] = "b", True
     file = write_toml(tmp_path / "n.toml", document)
-    unit = invoke("ofc", "up", file, "--node", "a", "--unit").stdout
-    assert "\nBefore=network-pre.target" in unit
-    (tmp_path / "ofc-up.service").write_text(unit)
+    text = invoke("ofc", "up", file, "--node", "a", "--unit").stdout
+    assert "\nBefore=network-pre.target" in text
+    (tmp_path / "ofc-up.service").write_text(text)
     (early := tmp_path / "early.service").write_text(
         "[Unit]\nDefaultDependencies=no\nAfter=network-pre.target\nBefore=sysinit.target\n"
         "Wants=ofc-up.service sysinit.target\n[Service]\nExecStart=/bin/true\n"
     )
     done = subprocess.run(["systemd-analyze", "verify", early], capture_output=True, text=True)
     assert (done.returncode, "cycle" in done.stderr) == (0, False), done.stderr
+
+
+@pytest.mark.parametrize(("top", "protection"), [({}, "full"), ({"domain": "ofc"}, "yes")])
+def test_names_stay_writable_after_an_editor_has_replaced_the_hosts_file(tmp_path, top, protection):
+    host = Host.read(write_toml(tmp_path / "n.toml", with_ips(**top)), "a")
+    rows = unit(replace(host, file=Path("/etc/ofc/n.toml")), [], has_device=True).splitlines()
+    assert [row for row in rows if row.startswith(("ProtectSystem", "Read"))] == [
+        "ReadWritePaths=/proc/sys/net",
+        f"ProtectSystem={protection}",
+        "ReadOnlyPaths=/etc/ofc",
+    ]
