@@ -46,6 +46,7 @@ def _describe_file(status: dict[str, Any]) -> list[str]:
         parts.append("edited here, and not pushed")
     parts += [
         f"the neighbour on {row['link']} has version {row['file_version']}"
+        + ("" if row.get("version", True) else " (it runs an older OFC, which refuses newer keys)")
         for row in status["links"]
         if row.get("file_version") not in (None, version)
     ]

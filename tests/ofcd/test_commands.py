@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 
+from ofcd.status import _describe_file
 from tests.support.documents import flow, line
 from tests.support.processes import invoke, with_addresses, write_toml
 
@@ -91,3 +92,11 @@ def test_check_says_how_a_node_reaches_the_internet_and_who_reaches_it(tmp_path)
     assert "Link b>a: standby, quota of 9 GB a month from day 15." in shown
     assert "Internet at b: via a, or else direct.\nAllowed at b: from a, port 22." in shown
     assert "Allowed at a: nothing." in shown
+
+
+@pytest.mark.parametrize("release", [None, "0.3.0"])
+def test_status_says_why_an_old_neighbour_may_lack_the_newest_file(release):
+    link = {"link": "a>b", "state": "up", "file_version": 3, "version": release}
+    file = {"file_version": 4, "file_digest": "", "file_edited": False, "file_trouble": None}
+    (shown,) = _describe_file(file | {"links": [link]})
+    assert ("has version 3" in shown, "older OFC" in shown) == (True, release is None)
