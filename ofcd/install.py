@@ -136,10 +136,10 @@ def install(
         write_file(_DAEMON_UNIT, header, 0o644)
     if not _find_user():
         _run("useradd", "--system", "--no-create-home", "--shell", "/usr/sbin/nologin", _USER)
-    if is_moved:
+    if is_moved and (left := files_beside(origin, network)):
         _FOLDER.mkdir(exist_ok=True)
         _FOLDER.chmod(0o755)
-        _move(files_beside(origin, network), _FOLDER)
+        _move(left, _FOLDER)
         echo(f"Moved {origin} and its keys to {_FOLDER}, where the user ofc can have them.")
     name = identify(network, file, node)
     user = pwd.getpwnam(_USER)

@@ -2,7 +2,7 @@
 
     exits.py [speed connections fallback kills]
 
-MBITS sets the line's rate for `speed`, and MINUTES the length of `connections`.
+MBITS sets the line's rate for `speed`. `connections` has MINUTES rounds, of MINUTE_S seconds each.
 Needs root, nftables, conntrack, dnsmasq, curl, iperf3, ping and tcpdump. All is in namespaces.
 """
 
@@ -30,6 +30,7 @@ _SECONDS = 12
 _MBITS = int(os.environ.get("MBITS", 20))
 _PER_MINUTE = 10_000
 _MINUTES = int(os.environ.get("MINUTES", 8))
+_MINUTE_S = float(os.environ.get("MINUTE_S", 60))
 _KILLS = 10
 _CONNECT = """
 import asyncio, sys, time
@@ -39,14 +40,14 @@ async def fetch(host):
     answer = await reader.read()
     writer.close()
     return answer
-async def main(host, count):
+async def main(host, count, seconds):
     began, fetches = time.monotonic(), []
     for number in range(count):
-        await asyncio.sleep(began + 60 * number / count - time.monotonic())
+        await asyncio.sleep(began + seconds * number / count - time.monotonic())
         fetches.append(asyncio.create_task(asyncio.wait_for(fetch(host), 10)))
     results = await asyncio.gather(*fetches, return_exceptions=True)
     print(sum(not (isinstance(each, bytes) and b"200 OK" in each) for each in results))
-asyncio.run(main(sys.argv[1], int(sys.argv[2])))
+asyncio.run(main(sys.argv[1], int(sys.argv[2]), float(sys.argv[3])))
 """
 
 
@@ -93,14 +94,14 @@ def connections() -> None:
             van.begin()
             kinds = cycle([("The exit", "desk", WEB), ("An allow rule", "hub", DESK)])
             for minute, (name, host, to) in enumerate(islice(kinds, _MINUTES), start=1):
-                command = sys.executable, "-Sc", _CONNECT, to, _PER_MINUTE
+                command = sys.executable, "-Sc", _CONNECT, to, _PER_MINUTE, _MINUTE_S
                 client = van.processes.tool(*van.enter(host), *command)
                 failed = client.err if client.wait() else int(client.out)
                 sizes = [resident_kib(van.daemons[host].pid) // 1024 for host in ("van", "hub")]
                 yield [minute, name, failed, *sizes]
 
     headers = ["Minute", "Through", "Failed", "Van's daemon, MiB", "Hub's"]
-    print_table(f"{_PER_MINUTE:,} connections a minute", headers, rows())
+    print_table(f"{_PER_MINUTE:,} connections in each {_MINUTE_S:g} s", headers, rows())
 
 
 def _restarts(van: Van) -> Iterator[tuple[str, Running, object]]:
