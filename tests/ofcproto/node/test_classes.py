@@ -112,6 +112,29 @@ def test_the_first_second_of_many_new_streams_costs_only_their_own_class(bottlen
     assert net.routers["c"].neighbours["c>d"].dropped == 0
 
 
+def test_a_crowded_class_does_not_slow_the_answers_of_another():
+    net = Net(document(packet_size=1400))
+    net.sink("d")
+    start(net, {f"bulk{n}": ("ad", "bulk", 1) for n in range(60)})
+    gold = net.source("ad", name="gold", class_="gold")
+    net.run(2)
+    # Its price follows a newcomer without waiting for the crowd's probes.
+    newcomer = net.source("ad", name="newcomer", class_="gold")
+    net.run(0.2)
+    assert [each.multipath.rate_bps for each in (gold, newcomer)] == pytest.approx(
+        [4.5e6, 4.5e6], rel=0.05
+    )
+    newcomer.close(net.now)
+    net.run(0.5)
+    # Its rate rises at once, although the crowd overloads the link.
+    start(net, {f"more{n}": ("ad", "bulk", 100) for n in range(40)})
+    prefer(net, gold, max_rate_bps=1e6)
+    net.run(0.2)
+    prefer(net, gold)
+    net.run(0.2)
+    assert gold.multipath.rate_bps == pytest.approx(9e6, rel=0.05)
+
+
 def test_the_share_of_a_class_that_stops_is_lent_and_taken_back():
     net = Net(document())
     net.sink("d")
