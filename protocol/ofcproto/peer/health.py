@@ -117,7 +117,7 @@ class LinkHealth:
             return self._fill(_LAPSED)
         if state == "up" and self._peer.usage.is_spent:
             return self._quota_remark()
-        if state == "down" and any(each.is_healthy for each in self._peer.parallel):
+        if state == "down" and self._peer.answers_elsewhere(now):
             return self._fill(_LINE_DEAD)
         is_awaited = state == "down" and not candidates.endpoints
         return self._fill(_NOT_DIALLED if is_awaited else _PROBLEMS.get(state, ""))

@@ -75,6 +75,11 @@ class Peer:
     def is_healthy(self) -> bool:
         return not (self._keepalive.is_down or self.quality.is_poor or self.far.is_poor)
 
+    def answers_elsewhere(self, now: float) -> bool:
+        """Whether a parallel link works, and has been heard since this one fell silent."""
+        silent_s = now - self._keepalive.overdue_s(now)
+        return any(x.is_healthy and x._keepalive.heard_s > silent_s for x in self.parallel)
+
     def can_afford(self, traffic_class: str) -> bool:
         if not self.usage.is_reserved:
             return True

@@ -42,8 +42,17 @@ def test_a_quiet_link_that_was_last_slow_is_found_dead_as_soon():
     lines.run(35)
     lines.spoil(1)
     lines.net.source("ab")
-    lines.run(0.8)
+    lines.run(0.6)
     assert lines.row()["state"] == "down"
+
+
+def test_a_dead_daemon_is_not_said_to_answer_on_its_quiet_link():
+    lines = Lines({}, {"standby": True})
+    lines.run(35)
+    lines.net.kill(lines.net.routers["b"])
+    lines.neighbour().peer.wake(lines.net.now)
+    lines.run(1)
+    assert 'node "b" does not answer' in lines.row()["problem"]
 
 
 @pytest.mark.parametrize("way", ["ab0", "ba0"])
