@@ -166,7 +166,8 @@ def _quota() -> list[str]:
         for node in site.daemons:
             daemon = internet.start(node, "ofcd", "run", f"{node}.toml")
             wait_for(lambda daemon=daemon: "is up" in daemon.err)
-        time.sleep(1)
+        wait_for(lambda: 1 in [row["port"] for row in internet.status("van")["listeners"]])
+        wait_for(lambda: internet.links("hub")["hub>van:wan0"]["state"] == "up")
         source = internet.start("hub", "ofc", "source", "van", "--class=high", "--duration=15s")
         assert source.end() == 0, source.err
         row = internet.links("van")["van>hub:wan0"]
