@@ -12,7 +12,6 @@ import time
 import tracemalloc
 from contextlib import closing
 from pathlib import Path
-from statistics import median
 
 from playwright.sync_api import sync_playwright
 
@@ -57,8 +56,10 @@ def cost() -> None:
             processes.client(address, "web", "--listen", *free_ports(1), ready="at")
             added = share_of_core(daemon.pid) - alone
             with closing(DaemonQuery(parse_address(address))) as query:
-                took_s = median(next(query.ask(Query(0, True), 1))[1] for _ in range(100))
-        print(f"{links} links: {added:.2%} of a core. One page of status takes {took_s:.2e} s")
+                took_s = min(next(query.ask(Query(0, True), 10))[1] for _ in range(100))
+        print(
+            f"{links} links: {added:.2%} of a core. One page of status takes {1e3 * took_s:.2f} ms"
+        )
 
 
 def loss() -> None:

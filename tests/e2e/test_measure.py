@@ -58,6 +58,7 @@ async def test_a_limit_that_is_not_the_line_is_named_and_gives_no_capacity(proce
     report = await run.measure(start(processes, document), "b", False)
     assert "the load was held by default's max_rate" in report["verdict"]
     assert report["file_lines"] == ""
+    assert report["other_bps"] < 20e3, "its own echoes are no other traffic"
 
 
 @pytest.mark.slow

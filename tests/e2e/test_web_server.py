@@ -69,3 +69,15 @@ def test_a_bad_password_file_is_named(tmp_path, text, words):
         (tmp_path / "password").write_text(text)
     result = invoke("ofc", "web", "--password-file", tmp_path / "password")
     assert (result.exit_code, words in result.stderr) == (2, True)
+
+
+def test_a_browser_that_leaves_before_its_answer_is_no_error(processes):
+    daemon, port = free_ports(2)
+    web = processes.client(f"127.0.0.1:{daemon}", "web", "--listen", port, ready="at")
+    web.send_signal(signal.SIGSTOP)
+    with socket.create_connection(("127.0.0.1", port)) as browser:
+        browser.sendall(b"GET / HTTP/1.1\r\nHost: localhost\r\n\r\n" * 3)
+    web.send_signal(signal.SIGCONT)
+    assert ask(port)[0] == 200
+    assert web.end(signal.SIGINT) == 0
+    assert len(web.err.splitlines()) == 1

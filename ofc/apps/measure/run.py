@@ -27,7 +27,8 @@ from ofcproto.wire.messages import Refusal, Welcome
 Row = dict[str, Any]
 
 FORMAT = 1
-_IDLE_S = 1.0
+# Other traffic is counted first, and then the idle round trip is timed.
+_QUIET_S, _IDLE_S = 0.7, 1.0
 _ECHO_GAP_S = 0.05
 _DIRECT_WAIT_S, _DIRECT_GAP_S = 2.0, 0.2
 # All the loads share the first of these. A flow needs the second to settle and be counted.
@@ -171,9 +172,10 @@ async def measure(access: Access, node: str, spends_quota: bool) -> Row:
     hops = min((_length(x, status) for x, why in obstacles.items() if not why), default=limits.HOPS)
     obstacles = {path: why for path, why in obstacles.items() if _length(path, status) <= hops}
     calls = {path: replace(call, routes=(path,)) for path, why in obstacles.items() if not why}
+    await asyncio.sleep(_QUIET_S)
+    later = fetch(access.daemon, members=False)
     idle = (_round_trip_ms(each, _IDLE_S) for each in calls.values())
     idle_ms = await asyncio.gather(*idle, return_exceptions=True)
-    later = fetch(access.daemon, members=False)
 
     share_s = min(max(_LOADS_S / (2 * (len(calls) + 1)), _SHORTEST_S), _LONGEST_S)
     links: list[Row] = []

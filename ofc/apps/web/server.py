@@ -66,8 +66,10 @@ class _Guarded(web.RequestHandler):
             self.set_header(name, value)
 
     def prepare(self) -> None:
-        # Any other name may be a site's own, which it has pointed here to read the page.
         stream = self.request.connection.stream  # type: ignore[union-attr]
+        if stream.closed():
+            self._refuse(408, "The browser has gone.")
+        # Any other name may be a site's own, which it has pointed here to read the page.
         names = *self.settings["names"], stream.socket.getsockname()[0]
         if self.request.host_name.strip("[]").rstrip(".") not in names:
             self._refuse(403, "This page does not answer to that name. Give it to --host.")

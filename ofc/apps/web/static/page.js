@@ -106,10 +106,14 @@ function showTraffic(status) {
     const [starts, stops] = [flow.from === status.node, flow.to === status.node];
     return { ...flow, up_bps: (stops ? 0 : out) + (starts ? 0 : back), down_bps: (starts ? 0 : out) + (stops ? 0 : back) };
   }));
-  // Flows declare more than they send, so that they can speed up. The lines count what is sent.
+  // Flows declare more than they send, and bursty ones far more. So the largest are cut, until all
+  // fit in what the lines have counted.
   for (const key of ["down_bps", "up_bps"]) {
-    const share = sum(status.links, key) / sum(paths, key);
-    if (share > 0 && share < 1) paths.forEach((path) => { path[key] *= share; });
+    let left = sum(status.links, key) || Infinity;
+    [...paths].sort((a, b) => a[key] - b[key]).forEach((path, index) => {
+      path[key] = Math.min(path[key], left / (paths.length - index));
+      left -= path[key];
+    });
   }
   // A group is described by its busiest path, and held back by whatever holds its busy ones.
   const totals = (keyOf) => busiestFirst([...Map.groupBy(paths, keyOf).values()].map((each) => {
