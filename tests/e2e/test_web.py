@@ -88,7 +88,7 @@ def test_every_query_of_the_dashboard_has_an_answer(van, processes):
 
     def download_bps():
         rates = answer("8 * rate(ofc_link_received_bytes_total[5s])")
-        return max(float(each["value"][1]) for each in rates)
+        return max((float(each["value"][1]) for each in rates), default=0)
 
     wait_for(has_scraped)
     wait_for(lambda: download_bps() > 5e5)
