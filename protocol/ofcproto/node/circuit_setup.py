@@ -1,5 +1,7 @@
 """Sets up and renews circuits. Each outward probe carries its route, so no handshake is needed."""
 
+from functools import lru_cache
+
 from ofcproto import limits
 from ofcproto.errors import InputError, PacketError, Unroutable, quote
 from ofcproto.model.hops import folded_nodes
@@ -116,7 +118,7 @@ class CircuitSetup:
         raise Unroutable("no_sink", f"{what} listens on {place}. Start {wanted} there.")
 
     def _build(self, probe: Probe, origin: Neighbour, old: Circuit | None, now: float) -> Circuit:
-        route: Route = unpack(probe.body, Route)
+        route, body = _decoded(probe.body)
         if old and not _replaces(old, route, probe, origin):
             raise PacketError("no_circuit")
         nodes = folded_nodes(route.hops)
@@ -137,11 +139,17 @@ class CircuitSetup:
             onward = self._fork(route, probe.hop)
         elif probe.hop + 1 < len(nodes):
             onward = self._next_side(route, probe.hop)
-        circuit = Circuit(probe.circuit, route, probe.body, probe.hop, origin, onward)
+        circuit = Circuit(probe.circuit, route, body, probe.hop, origin, onward)
         circuit.traffic_class = self._policy.class_of(route)
         if old:
             circuit.inherit(old, now)
         return circuit
+
+
+@lru_cache(maxsize=64)
+def _decoded(body: bytes) -> tuple[Route, bytes]:
+    """The circuits of a service's many connections share one route, and its bytes."""
+    return unpack(body, Route), body
 
 
 def _renew(circuit: Circuit, probe: Probe, now: float) -> None:
@@ -158,5 +166,5 @@ def _replaces(circuit: Circuit, route: Route, probe: Probe, origin: Neighbour) -
     same = (old.hops[0], old.port, old.flow) == (route.hops[0], route.port, route.flow)
     if not (same or origin is circuit.upstream):
         return False
-    lead = serial_gap(probe.number, circuit.last_probe[0], 16) if circuit.last_probe else 1
+    lead = 1 if circuit.last_number is None else serial_gap(probe.number, circuit.last_number, 16)
     return (lead, serial_gap(route.moves, old.moves, 8)) >= (0, 0)

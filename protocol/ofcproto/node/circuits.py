@@ -56,6 +56,18 @@ class LocalFlow:
 
 
 @dataclass(slots=True)
+class Direction:
+    """What is kept of one direction's latest probe, and of what holds that direction back."""
+
+    price: float | None = None
+    """As the probe left this node. None before the first."""
+    rate_bps: float = 0.0
+    hold: tuple[float, int] | None = None
+    reason: Reason | None = None
+    """The latest that came, or that this node told."""
+
+
+@dataclass(slots=True)
 class Circuit:
     """One path of one flow, as this daemon sees it. Upstream is towards the flow's source."""
 
@@ -74,8 +86,10 @@ class Circuit:
     declared_bps: float = 0.0
     closed_by: int | None = None
     """The number of its closing probe."""
-    last_probe: tuple[int, bytes] | None = None
-    """The number of the latest probe that went downstream, and that probe as it arrived."""
+    last_number: int | None = None
+    """Of the latest probe that went downstream."""
+    last_probe: bytes = b""
+    """That probe as it arrived."""
     policer: CircuitPolicer | None = None
     """At the first and the last hop, where a local client sends."""
     own_limit: Callable[[], str | None] | None = None
@@ -83,18 +97,16 @@ class Circuit:
     old_path: _OldPath | None = None
     traffic_class: str = DEFAULT_CLASS
     """The class that this daemon's file puts it in, which may not be the one in its route."""
-    holds: list[tuple[float, int] | None] = field(default_factory=lambda: [None, None])
-    """`Probe.hold` of the latest probe, forward and in reverse."""
+    forward: Direction = field(default_factory=Direction)
+    reverse: Direction | None = None
+    """Made by `direction`, since many flows send only one way."""
     last_echo: Probe | None = None
     """The latest that went to a local client."""
-    probes: list[Probe | None] = field(default_factory=lambda: [None, None])
-    """The latest, forward and in reverse."""
-    reasons: list[Reason | None] = field(default_factory=lambda: [None, None])
-    """The latest that came, or that this node told at `told_s`, and must tell `tellings` times."""
     held: tuple[Reason, float, float] | None = None
     """Where data enters: what lately held the flow back, at what declared rate, and when."""
     told_s: float = 0.0
     tellings: int = 0
+    """How many more times to tell the reason that this node last told, at `told_s`."""
     treatment: Hashable = field(init=False)
     """Equal for circuits that are forwarded alike, so that their packets can stay in one train.
     It follows from the two sides, the policer and the old path. Only methods may change those."""
@@ -124,6 +136,12 @@ class Circuit:
         is_pinned = bool(request and (request.routes or request.hops) and not request.routes[1:])
         return self.downstream.peer.refusal(self.traffic_class, is_pinned)
 
+    def direction(self, is_reverse: bool) -> Direction:
+        if not is_reverse:
+            return self.forward
+        self.reverse = self.reverse or Direction()
+        return self.reverse
+
     def set_downstream(self, downstream: Side | Fork | None) -> None:
         if downstream is not self.downstream:  # the last hop calls this for every probe
             self.downstream = downstream
@@ -140,7 +158,8 @@ class Circuit:
     def inherit(self, old: "Circuit", now: float) -> None:
         """Take over from the entry that this circuit had before its route changed."""
         self.expires_s, self.declared_bps = old.expires_s, old.declared_bps
-        self.closed_by, self.last_probe, self.old_path = old.closed_by, old.last_probe, old.old_path
+        self.last_number, self.last_probe = old.last_number, old.last_probe
+        self.closed_by, self.old_path = old.closed_by, old.old_path
         if (old.upstream, old.route.hops) != (self.upstream, self.route.hops):
             self.old_path = _OldPath(old.upstream, old.downstream, now + _OLD_PATH_S)
         place = self.hop, self.route.hops, self.route.branches

@@ -49,15 +49,15 @@ def describe(flow: Mapping[str, Any]) -> str:
 
 def explain(circuit: Circuit, tree: ClassTree) -> Explanation | None:
     """What holds the circuit's busier direction, at any node of its path."""
-    forward, back = circuit.probes
-    if (probe := back if back and back.rate_bps > circuit.declared_bps else forward) is None:
+    is_reverse = bool(circuit.reverse and circuit.reverse.rate_bps > circuit.declared_bps)
+    if (direction := circuit.direction(is_reverse)).price is None:
         return None
-    if circuit.hop == (len(circuit.route.hops) - 1 if probe.reverse else 0):
+    if circuit.hop == (len(circuit.route.hops) - 1 if is_reverse else 0):
         return explain_sending(circuit, tree)
-    if told := circuit.reasons[probe.reverse]:
+    if told := direction.reason:
         parts = told.held_at, told.held_class
         return Explanation(printable(told.held_by), *(x and printable(x) for x in parts))
-    if not probe.price:
+    if not direction.price:
         return Explanation("sender")
     return Explanation("tree" if circuit.route.branches else "elsewhere")
 

@@ -84,7 +84,7 @@ class Failover:
         """Send a circuit's latest probe again, so that its new route takes effect at once."""
         if circuit.last_probe and not circuit.closed:
             with suppress(PacketError):
-                packet = circuit.last_probe[1]
+                packet = circuit.last_probe
                 if stuck := self._forwarder.forward_probe(packet, circuit.upstream, now):
                     self.on_stuck(stuck, now)
 

@@ -3,6 +3,7 @@
 Data is never rewritten, except that a law may mark it. Probes have prices stamped into them.
 """
 
+from dataclasses import dataclass
 from functools import partial
 from itertools import repeat
 from operator import attrgetter
@@ -103,7 +104,8 @@ class Forwarder:
             self._pass_echo(circuit, onward, probe, now)
             return None
         if is_outward:
-            circuit.declared_bps, circuit.last_probe = probe.rate_bps, (probe.number, packet)
+            circuit.declared_bps, circuit.last_number = probe.rate_bps, probe.number
+            circuit.last_probe = packet
             if _is_withheld(circuit, refusal):
                 return circuit
         # The circuit table is bounded, so no link may remember a flow for longer than it does.
@@ -112,7 +114,9 @@ class Forwarder:
             circuit.keep_until(now + probe.lifetime_s)
         probe.traffic_class = circuit.traffic_class
         self._stamp(probe, circuit, origin, onward, now)
-        circuit.holds[probe.reverse], circuit.probes[probe.reverse] = probe.hold, probe
+        direction = circuit.direction(probe.reverse)
+        direction.price, direction.rate_bps = probe.price, probe.rate_bps
+        direction.hold = probe.hold
         if isinstance(onward, Fork):
             back = WayBack(origin, partial(self._pass_echo, circuit, origin), self._reviser)
             onward.spread(probe, circuit.route, back, now)
@@ -141,8 +145,7 @@ class Forwarder:
             resources += stamp_leaving(probe, number, onward, now)
             probe.hop = (probe.hop + 1) & 0xFF
         if probe.revisable:
-            send = partial(_send_probe, circuit, origin)
-            self._reviser.on_probe(probe, resources, send, loop_s, now)
+            self._reviser.on_probe(probe, resources, _EchoSender(circuit, origin), loop_s, now)
 
     def forward_answer(self, packet: Train, origin: Side, is_upstream: bool, now: float) -> None:
         """Forward an acknowledgement or a notice."""
@@ -153,6 +156,17 @@ class Forwarder:
             elif not policer.admit_answer(packet.size, now):
                 raise PacketError("policed")
         onward.send_control(packet, now, circuit.traffic_class)
+
+
+@dataclass(slots=True)
+class _EchoSender:
+    """One is kept for each flow, and it is a quarter of the size of a `partial`."""
+
+    circuit: Circuit
+    back: Side
+
+    def __call__(self, echo: Probe, now: float) -> None:
+        _send_probe(self.circuit, self.back, echo, now)
 
 
 def _is_withheld(circuit: Circuit, refusal: str) -> bool:
@@ -171,7 +185,7 @@ def _check_quota(circuit: Circuit, origin: Side, now: float) -> None:
 
 
 def _on_echo(echo: Probe, circuit: Circuit, onward: Side | Fork) -> None:
-    if hold := circuit.holds[echo.reverse]:
+    if hold := circuit.direction(echo.reverse).hold:
         note_hold(echo, circuit.hop, *hold)
     if onward.is_local:
         circuit.last_echo = echo

@@ -225,7 +225,7 @@ class Policy:
 
     def expire(self, circuits: CircuitTable) -> None:
         """Forget the policers of circuits that have gone."""
-        live = {circuit.policer for circuit in circuits.values()}
+        live = {circuit.policer for circuit in circuits.values()} if self.policers else ()
         for policer in self.policers.values():
             policer.circuits = [each for each in policer.circuits if each in live]
         self.policers = {flow: each for flow, each in self.policers.items() if each.circuits}

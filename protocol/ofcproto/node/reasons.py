@@ -38,7 +38,8 @@ class Reasons:
             elif circuit.held and now > circuit.held[2] + _LATELY_S:
                 circuit.held = None
             why = explain_sending(circuit, tree) or why
-            reason, told = Reason(circuit.number, echo.reverse, *why), circuit.reasons[echo.reverse]
+            reason = Reason(circuit.number, echo.reverse, *why)
+            told = circuit.direction(echo.reverse).reason
             # An idle flow on a free path needs no telling, and so costs a metered link nothing.
             is_held = why.held_by != "sender" or echo.price > 0
             if reason != told and (told or is_held):
@@ -61,7 +62,7 @@ class Reasons:
 
 
 def _pass_on(circuit: Circuit, reason: Reason, now: float) -> None:
-    circuit.reasons[reason.reverse] = reason
+    circuit.direction(reason.reverse).reason = reason
     onward = circuit.upstream if reason.reverse else circuit.downstream
     if isinstance(onward, Neighbour) and escapes.REASONS in onward.peer.capabilities:
         packet = Train.single(escapes.encode(escapes.REASON, reason))

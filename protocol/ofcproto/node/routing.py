@@ -116,7 +116,7 @@ class PathSelector:
     def install(self, flow: LocalFlow, now: float) -> list[Circuit]:
         """Make or change a flow's circuits. One that is on a detour stays there."""
         request, olds = flow.request, self._circuits.of_flow(flow)
-        running = next((old for old in olds if old and old.last_probe), None)
+        running = next((old for old in olds if old and old.last_number is not None), None)
         wish, wish_note = self.policy.grant(request, running is not None, now)
         traffic_class, class_note = self.policy.grant_class(request, running, now)
         flow.note = f"{class_note} {wish_note}".strip()

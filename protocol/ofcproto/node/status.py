@@ -165,7 +165,7 @@ def _flow_row(circuit: Circuit, tree: ClassTree) -> Row:
         "port": route.port,
         "via": printable(" ".join(via))[:200],
         "declared_bps": circuit.declared_bps,
-        "reverse_bps": back.rate_bps if (back := circuit.probes[True]) else 0.0,
+        "reverse_bps": circuit.reverse.rate_bps if circuit.reverse else 0.0,
         "weight": circuit.flow.request.weight if circuit.flow else None,
         "allowed_bps": policer.flow.allowed_bps if policer else None,
         "policed": policer.dropped if policer else None,

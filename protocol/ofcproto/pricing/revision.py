@@ -32,39 +32,65 @@ _Figures = tuple[float, int, float]
 class _Stamp(NamedTuple):
     """What one node's resources add to a probe."""
 
+    number: int
     price: float
     congested: int
     bottleneck_bps: float
     is_learnt: bool
 
 
-def _stamp_of(resources: Resources) -> _Stamp:
+def _stamp_of(probe_number: int, resources: Resources) -> _Stamp:
     price, congested, bottleneck_bps, is_learnt = 0.0, 0, FLOAT_MAX, False
     for pricer, number in resources:
         if own := pricer.price_of(number):
             price, congested = price + own, congested + 1
         bottleneck_bps = min(bottleneck_bps, pricer.capacity_bps, pricer.limit_of(number))
         is_learnt = is_learnt or pricer.is_learnt
-    return _Stamp(price, congested, bottleneck_bps, is_learnt)
+    return _Stamp(probe_number, price, congested, bottleneck_bps, is_learnt)
+
+
+def _key_of(probe: Probe) -> int:
+    return ~probe.circuit if probe.reverse else probe.circuit
 
 
 class _Flow:
     """One direction of one circuit, whose source takes revisions."""
 
+    __slots__ = (
+        "echo", "expires_s", "loop_s", "rate_bps", "resources", "send", "stamps", "told_bps",
+        "told_price", "told_s",
+    )  # fmt: skip
+
     def __init__(self) -> None:
         self.resources: Resources = ()
         self.send: Callable[[Probe, float], None]
         self.loop_s = self.expires_s = self.rate_bps = 0.0
-        self.stamps: dict[int, _Stamp] = {}
+        self.stamps: tuple[_Stamp, ...] = ()
+        """Oldest first. Once there is an echo, the first is of its probe."""
         self.echo: Probe | None = None
         """As it came from downstream."""
-        self.told = (0.0, 0.0)
+        self.told_price = self.told_bps = 0.0
         """The price and the bottleneck that the source last heard."""
         self.told_s = -math.inf
 
+    def add_stamp(self, stamp: _Stamp) -> None:
+        stamps = self.stamps
+        if (index := self.find_stamp(stamp.number)) is not None:
+            self.stamps = (*stamps[:index], stamp, *stamps[index + 1 :])
+        elif len(stamps) < STAMPS_KEPT:
+            self.stamps = (*stamps, stamp)
+        else:
+            self.stamps = (stamps[0], *stamps[2:], stamp) if self.echo else (*stamps[1:], stamp)
+
+    def find_stamp(self, number: int) -> int | None:
+        for index, stamp in enumerate(self.stamps):
+            if stamp.number == number:
+                return index
+        return None
+
     def _figures(self, echo: Probe) -> _Figures:
         """The price, the number of full links and the bottleneck that an echo would have now."""
-        old, new = self.stamps[echo.number], _stamp_of(self.resources)
+        old, new = self.stamps[0], _stamp_of(echo.number, self.resources)
         # A revision from downstream may have raised the bottleneck above what we had stamped.
         is_ours = echo.bottleneck_bps > 0.999 * old.bottleneck_bps
         others = max(echo.congested - old.congested, 0)
@@ -85,7 +111,7 @@ class _Flow:
         if self.echo is None:
             return
         price, _, bottleneck_bps = figures = self._figures(self.echo)
-        told_price, told_bps = self.told
+        told_price, told_bps = self.told_price, self.told_bps
         # With no price, a source sends at the bottleneck's rate.
         new, old = (price, told_price) if price or told_price else (bottleneck_bps, told_bps)
         change = abs(new - old) / max(new, old)
@@ -94,7 +120,7 @@ class _Flow:
             self.tell(self.revised(self.echo, figures), now)
 
     def tell(self, echo: Probe, now: float) -> None:
-        self.told, self.told_s = (echo.price, echo.bottleneck_bps), now
+        self.told_price, self.told_bps, self.told_s = echo.price, echo.bottleneck_bps, now
         self.send(echo, now)
 
 
@@ -102,9 +128,10 @@ class Reviser:
     """Revises the echoes of the flows that cross one node."""
 
     def __init__(self) -> None:
-        self._flows: dict[tuple[int, bool], _Flow] = {}
+        self._flows: dict[int, _Flow] = {}
         self._by_pricer: defaultdict[Pricer, dict[_Flow, None]] = defaultdict(dict)
         self._loops_s: dict[Pricer, float] = {}
+        self._first_expiry_s = math.inf
 
     def on_probe(
         self,
@@ -118,7 +145,7 @@ class Reviser:
 
         `send` passes an echo towards the source, whose answer takes `loop_s` to come back here.
         """
-        key = probe.circuit, probe.reverse
+        key = _key_of(probe)
         if probe.closing or not resources:
             self._forget(key)
             return
@@ -130,21 +157,17 @@ class Reviser:
                 self._by_pricer[pricer][flow] = None
         flow.send, flow.loop_s, flow.rate_bps = send, loop_s, probe.rate_bps
         flow.expires_s = now + probe.lifetime_s
-        stamps = flow.stamps
-        stamps[probe.number] = _stamp_of(resources)
-        if len(stamps) > STAMPS_KEPT:
-            kept = flow.echo.number if flow.echo else None
-            del stamps[next(number for number in stamps if number != kept)]
+        flow.add_stamp(_stamp_of(probe.number, resources))
+        if flow.expires_s < self._first_expiry_s:
+            self._first_expiry_s = flow.expires_s
 
     def on_echo(self, echo: Probe, now: float) -> bool:
         """Send an echo on with its revision, and return True. False leaves it to the caller."""
-        flow = self._flows.get((echo.circuit, echo.reverse))
-        if flow is None or echo.number not in flow.stamps:
+        flow = self._flows.get(_key_of(echo))
+        if flow is None or (index := flow.find_stamp(echo.number)) is None:
             return False
-        while (oldest := next(iter(flow.stamps))) != echo.number:
-            del flow.stamps[oldest]
-        flow.echo = echo
-        is_learnt = flow.stamps[echo.number].is_learnt
+        flow.echo, flow.stamps = echo, flow.stamps[index:]
+        is_learnt = flow.stamps[0].is_learnt
         is_learnt = is_learnt or any(pricer.is_learnt for pricer, _ in flow.resources)
         if echo.revised:
             flow.tell(flow.revised(echo) if is_learnt else echo, now)
@@ -175,10 +198,14 @@ class Reviser:
         return self._loops_s.get(pricer, 0.0)
 
     def expire(self, now: float) -> None:
+        if now < self._first_expiry_s:
+            return
         for key in [key for key, flow in self._flows.items() if flow.expires_s <= now]:
             self._forget(key)
+        expiries_s = [flow.expires_s for flow in self._flows.values()]
+        self._first_expiry_s = min(expiries_s, default=math.inf)
 
-    def _forget(self, key: tuple[int, bool]) -> None:
+    def _forget(self, key: int) -> None:
         if flow := self._flows.pop(key, None):
             for pricer, _ in flow.resources:
                 del self._by_pricer[pricer][flow]
