@@ -6,15 +6,18 @@ packets in `tunnel.to_device`, and events from the router's queue and the tunnel
 
 import math
 import random
+from typing import TYPE_CHECKING
 
 from ofcproto.ip.facts import DeviceFacts
-from ofcproto.ip.flow import IpFlow
-from ofcproto.ip.tunnel import Tunnel
 from ofcproto.model.network import Network
 from ofcproto.node.clients import LocalClient
 from ofcproto.node.router import Router
 from ofcproto.wire.state_machine import Endpoint
 from ofcproto.wire.trains import Train
+
+if TYPE_CHECKING:
+    from ofcproto.ip.flow import IpFlow
+    from ofcproto.ip.tunnel import Tunnel
 
 # No socket has this address, so no other client can share an endpoint with the tunnel's.
 _IN_MEMORY = ("tunnel", 0)
@@ -33,8 +36,10 @@ class Host:
         self._clients: dict[Endpoint, LocalClient] = {}
         self._for_tunnel: list[tuple[Endpoint, Train]] = []
 
-    def attach(self, facts: DeviceFacts, now: float) -> Tunnel:
+    def attach(self, facts: DeviceFacts, now: float) -> "Tunnel":
         """Begin to carry a device's packets."""
+        from ofcproto.ip.tunnel import Tunnel  # with the channels, which a relay never needs
+
         router = self.router
         algorithm = router.network.control.algorithm
         self.tunnel = Tunnel(
@@ -54,7 +59,7 @@ class Host:
             self._clients[endpoint] = LocalClient(endpoint, self._for_tunnel, is_policed=False)
         return endpoint
 
-    def _begin_flow(self, flow: IpFlow, now: float) -> None:
+    def _begin_flow(self, flow: "IpFlow", now: float) -> None:
         flow.begin(self.router.network.control.algorithm, self.router, now)
 
     def send_packets(self, packets: list[bytes], now: float) -> None:
@@ -83,7 +88,7 @@ class Host:
             self.tunnel.poll(now)
         self._exchange(now)
 
-    def _follow_file(self, tunnel: Tunnel, now: float) -> None:
+    def _follow_file(self, tunnel: "Tunnel", now: float) -> None:
         if tunnel.network is not (network := self.device_network or self.router.network):
             tunnel.configure(network, now)
 

@@ -236,7 +236,7 @@ def test_an_idle_sink_still_ends_with_a_summary(processes):
     ("modules", "unused"),
     [
         ("ofc.apps.source, ofc.apps.sink, ofcd.daemon", "cryptography"),
-        ("ofcd.daemon, ofcd.membership.service", "tomlkit"),
+        ("ofcd.daemon, ofcd.membership.service", "tomlkit ofcproto.ip.tunnel"),
         ("ofc.apps.up.runner", "cryptography blake3 ofc.apps.tunnel.tcp ofcproto.node.router"),
     ],
 )

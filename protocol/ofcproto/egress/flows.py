@@ -1,7 +1,7 @@
 """The leaves of the tree. This is the only place in a daemon where data waits."""
 
 from abc import ABC, abstractmethod
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Self
 
@@ -73,9 +73,10 @@ class Fifo(FlowQueue):
         backlog = self._backlog
         self.size += size
         backlog.size += size
-        backlog.by_class[self.traffic_class] += size
-        if not backlog.by_class[self.traffic_class]:
-            del backlog.by_class[self.traffic_class]
+        if left := backlog.by_class.get(self.traffic_class, 0) + size:
+            backlog.by_class[self.traffic_class] = left
+        else:
+            backlog.by_class.pop(self.traffic_class, None)
 
 
 class Backlog:
@@ -83,7 +84,7 @@ class Backlog:
 
     def __init__(self) -> None:
         self.fifos: dict[int, Fifo] = {}
-        self.by_class = Counter[str]()
+        self.by_class: dict[str, int] = {}
         self.size = self.dropped = 0
 
     def trim(self, circuit: int, now: float) -> None:

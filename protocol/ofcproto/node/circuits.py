@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
+from msgspec import Struct
+
 from ofcproto.errors import PacketError
 from ofcproto.laws.classes import DEFAULT_CLASS
 from ofcproto.model.hops import Hops
@@ -55,8 +57,7 @@ class LocalFlow:
         return [(self.request.circuit + lane) & 0xFFFF_FFFF for lane in range(len(self.paths))]
 
 
-@dataclass(slots=True)
-class Direction:
+class Direction(Struct, gc=False):
     """What is kept of one direction's latest probe, and of what holds that direction back."""
 
     price: float | None = None

@@ -5,7 +5,7 @@ ordinary circuit.
 """
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar, Literal, NamedTuple
 
@@ -117,7 +117,7 @@ class Fork:
             upstream, _, reviser = self._back
             loop_s = 0.0 if upstream.is_local else upstream.rtt_s * self._hop
             send = partial(self._merge, index)
-            reviser.on_probe(replace(copy, circuit=own), resources, send, loop_s, now)
+            reviser.on_probe(structs.replace(copy, circuit=own), resources, send, loop_s, now)
         copy.hop += 1
 
     def _follow(self, route: Route) -> None:

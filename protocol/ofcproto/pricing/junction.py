@@ -10,7 +10,7 @@ The source therefore hears a tree as it would a path. Daemons and the simulator 
 import math
 from collections import deque
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from msgspec import structs
@@ -113,7 +113,7 @@ class Junction:
             branch.asked[probe.number] = asked
             if len(branch.asked) > _MAX_IN_FLIGHT:
                 del branch.asked[next(iter(branch.asked))]
-            copy = replace(probe)
+            copy = structs.replace(probe)
             if not branch.is_fed:
                 copy.rate_bps, copy.hints = 0.0, ()
             yield index, copy
@@ -143,7 +143,7 @@ class Junction:
         if not (self._last and any(each.revision for each in paid)):
             return []
         answers = {each: each.revision or each.answers[-1] for each in paid}
-        return [replace(self._echo(self._last.probe, answers), revised=True)]
+        return [structs.replace(self._echo(self._last.probe, answers), revised=True)]
 
     def _take(self, branch: Branch, echo: Probe, now: float) -> _Round | None:
         """Note an answer, and return the probe that can now be echoed, if one can."""

@@ -5,11 +5,11 @@ price changes, it sends the source a copy of that echo with the new price in pla
 copy does not cross the link whose price changed, so it arrives even in an outage.
 """
 
-import dataclasses
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+
+from msgspec import Struct, structs
 
 from ofcproto.pricing.pricer import STAMPS_KEPT, Pricer
 from ofcproto.wire.packets import FLOAT_MAX, Probe
@@ -29,7 +29,7 @@ Resources = Sequence[tuple[Pricer, int]]
 _Figures = tuple[float, int, float]
 
 
-class _Stamp(NamedTuple):
+class _Stamp(Struct, gc=False):
     """What one node's resources add to a probe."""
 
     number: int
@@ -102,7 +102,7 @@ class _Flow:
 
     def revised(self, echo: Probe, figures: _Figures | None = None) -> Probe:
         price, congested, bottleneck_bps = figures or self._figures(echo)
-        return dataclasses.replace(
+        return structs.replace(
             echo, revised=True, price=price, congested=congested, bottleneck_bps=bottleneck_bps
         )
 

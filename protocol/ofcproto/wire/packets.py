@@ -3,10 +3,8 @@
 Decoders raise PacketError and nothing else. Encoders accept any value that a law can produce.
 """
 
-import dataclasses
 import math
 import struct
-from dataclasses import dataclass
 from typing import Annotated, Any, NamedTuple, TypeVar
 
 import msgpack
@@ -114,8 +112,7 @@ def serial_gap(newer: int, older: int, bits: int) -> int:
     return (newer - older + half) % (2 * half) - half
 
 
-@dataclass(slots=True)
-class Probe:
+class Probe(msgspec.Struct, gc=False):
     """The control packet that gathers a path's price, or its echo. `body` is left undecoded."""
 
     circuit: int
@@ -153,10 +150,12 @@ class Probe:
         return not self.closing and serial_gap(self.number, closed_by, 16) > 0
 
     def echoed(self, body: bytes) -> "Probe":
-        return dataclasses.replace(self, echo=True, hints=(), body=body)
+        return msgspec.structs.replace(self, echo=True, hints=(), body=body)
 
     def encode(self) -> bytes:
-        hints = [min(hint, FLOAT_MAX) if hint > -FLOAT_MAX else -FLOAT_MAX for hint in self.hints]
+        hints = self.hints
+        if hints and not sum(map(abs, hints)) < FLOAT_MAX:
+            hints = tuple(min(x, FLOAT_MAX) if x > -FLOAT_MAX else -FLOAT_MAX for x in hints)
         header = _PROBE.pack(
             PROBE,
             self.reverse * REVERSE | self.echo * ECHO | min(self.congested, COUNT_MASK),
@@ -201,9 +200,8 @@ class Probe:
         return cls(
             circuit, price, rate, bottleneck, share, sequence, number, basis,
             min(lifetime * LIFETIME_UNIT_S, MAX_LIFETIME_S), terms, hop, load, bits & COUNT_MASK,
-            bool(bits & REVERSE), bool(bits & ECHO), bool(flags & CLOSING), bool(flags & MOVING),
-            hints, packet[body_at:], bool(flags & REVISABLE), bool(flags & REVISED),
-            bool(flags & LIMITED),
+            bits & REVERSE > 0, bits & ECHO > 0, flags & CLOSING > 0, flags & MOVING > 0, hints,
+            packet[body_at:], flags & REVISABLE > 0, flags & REVISED > 0, flags & LIMITED > 0,
         )  # fmt: skip
 
 

@@ -189,7 +189,7 @@ def test_the_backlog_is_bounded_and_every_packet_is_accounted_for(seed):
     for _ in range(50):
         node.offer(rng.randrange(4), rng.randint(1, 200))
         node.run(rng.uniform(0, 0.05))
-        assert backlog.by_class.total() == backlog.size <= max_backlog_bytes(1e6)
+        assert sum(backlog.by_class.values()) == backlog.size <= max_backlog_bytes(1e6)
         assert len(node.sent) + backlog.size / SIZE + backlog.dropped == node.offered.total()
     assert backlog.dropped
 

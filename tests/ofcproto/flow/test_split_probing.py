@@ -1,9 +1,9 @@
 """How often a path probes while its price keeps changing."""
 
-import dataclasses
 from itertools import pairwise
 
 import pytest
+from msgspec import structs
 
 from ofcproto.flow.multipath import MultipathController
 from ofcproto.laws import Auto
@@ -18,7 +18,7 @@ def probe_times_s(paths, rtt_s):
     times_s, now = [], 0.0
     while (now := max(now, flow.controllers[0].deadline_s)) < 2:
         times_s.append(now)
-        echo = dataclasses.replace(
+        echo = structs.replace(
             flow.probe(0, now).echoed(b""),
             price=0.01 * (1 + len(times_s) % 2),
             bottleneck_bps=1e9,

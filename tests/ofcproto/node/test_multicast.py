@@ -2,7 +2,6 @@
 
 import random
 import statistics
-from dataclasses import replace
 
 import msgpack
 import pytest
@@ -395,7 +394,7 @@ def test_a_flow_outlives_a_damaged_closing_bit(receivers):
 
     def damaged(now, closing):
         del controller.probe
-        return replace(controller.probe(now, closing), closing=True)
+        return structs.replace(controller.probe(now, closing), closing=True)
 
     controller.probe = damaged
     net.run(1.0)
