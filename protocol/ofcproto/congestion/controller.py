@@ -97,7 +97,7 @@ class Controller:
         self._packet_bits = packet_bits
         self._can_burst = can_burst
         self._growth = tuning.MIN_GROWTH
-        self._peak_bps = 0.0
+        self.peak_bps = 0.0
         """The best recent delivery rate."""
         self._mean_bps = self._before_test_bps = self._shortfall = 0.0
         self._measured_s = 0.0
@@ -181,7 +181,8 @@ class Controller:
         loss = self.loss
         if self.state is not State.BACK_OFF_TEST:
             return Event.EXCESS_LOSS if loss.is_excessive(sample) else None
-        if sample.queue_s > sample.target_s:  # the buffer may still be overflowing
+        # The buffer may still be overflowing. Our own queue is gone within a test's time.
+        if sample.queue_s > sample.target_s and now - self._entered_s < sample.test_s:
             loss.measure_from(now - sample.unreported_s)
         if not loss.is_measured(sample, now):
             return None
@@ -200,7 +201,7 @@ class Controller:
         elif is_busy and is_short and self._growth == tuning.MIN_GROWTH:
             return Event.QUEUE_UNEXPLAINED  # the first queue, unless the file's figure explains it
         if sample.shared_s > sample.target_s:  # then it is the link's line that yields
-            has_yielded = sample.delivered_bps < tuning.LOW_SHARE * self._peak_bps
+            has_yielded = sample.delivered_bps < tuning.LOW_SHARE * self.peak_bps
         is_long = sample.queue_s + sample.shared_s > 2 * sample.target_s
         # A test forgets the capacity, which is not worth it while the queue holds nobody back.
         is_harmless = sample.is_app_limited and not sample.shared_s
@@ -279,7 +280,7 @@ class Controller:
                 self.assume(sample.delivered_bps)
             case Event.PATH_IS_LONGER:
                 self._explained_bps, self.longer_s = median_low(self.bursts_bps), self._min_queue_s
-                self.assume(min(self._explained_bps, self._peak_bps))
+                self.assume(min(self._explained_bps, self.peak_bps))
 
     def _start(self, loop_s: float) -> None:
         self._growth = tuning.MAX_GROWTH
@@ -299,7 +300,7 @@ class Controller:
                 )
             case State.COMPETING:
                 # A token bucket passes a short burst at any speed, so the claim has a slow start.
-                max_bps = (1 + tuning.MAX_GROWTH) * self._peak_bps
+                max_bps = (1 + tuning.MAX_GROWTH) * self.peak_bps
                 self.floor_bps = min(tuning.CLAIM * median_low(self.bursts_bps), max_bps)
                 # A burst delays other packets, and is of use only while the claim sets the rate.
                 if sample.is_app_limited or self.rate_bps > self.floor_bps / tuning.CLAIM / 2:
@@ -310,7 +311,7 @@ class Controller:
         """The law at the top of this file."""
         loops = min(sample.elapsed_s / sample.loop_s, 1.0)
         aged = min(sample.elapsed_s, 1.0) / tuning.MEMORY_S
-        self._peak_bps = max(self._peak_bps * 0.5**aged, sample.delivered_bps)
+        self.peak_bps = max(self.peak_bps * 0.5**aged, sample.delivered_bps)
         capacity_bps, is_standing = self.capacity_bps, sample.is_standing
         if is_standing and self._was_standing and not sample.is_app_limited:
             capacity_bps += sample.weight * (sample.latest_bps - capacity_bps)
@@ -363,7 +364,7 @@ class Controller:
         elif self.state is State.SLOW_PROBING:
             growth = self._growth * 2 ** min(loops, sample.elapsed_s / tuning.TEST_S)
         else:
-            recovery = tuning.LOW_SHARE * self._peak_bps / capacity_bps - 1
+            recovery = tuning.LOW_SHARE * self.peak_bps / capacity_bps - 1
             growth = max(self._growth * 2**loops, recovery)
         self._growth = min(growth, tuning.MAX_GROWTH)
 

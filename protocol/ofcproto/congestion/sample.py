@@ -154,14 +154,17 @@ class FloorMeter:
         self._queues_s: list[float] = []
         self._min_before_s = math.inf
 
-    def add(self, queue_s: float, target_s: float, span_s: float, now: float) -> None:
-        """Compare the least queues of successive spans of time."""
+    def add(
+        self, queue_s: float, target_s: float, span_s: float, is_slow: bool, now: float
+    ) -> None:
+        """Compare the least queues of successive spans of time. A link that `is_slow` carries less
+        than it lately has. Any other has lost nothing to the floor."""
         self._queues_s.append(queue_s)
         if now - self._since_s >= span_s:
             min_s, max_s = min(self._queues_s), max(self._queues_s)
             if max_s - min_s < target_s / 2:
                 self.floor_s, min_s = 0.0, math.inf
-            elif abs(min_s - self._min_before_s) < TICK_S:
+            elif is_slow and abs(min_s - self._min_before_s) < TICK_S:
                 self.floor_s = min_s
             self._since_s, self._min_before_s, self._queues_s = now, min_s, []
         self.floor_s = min(self.floor_s, queue_s, 2 * target_s)

@@ -123,7 +123,9 @@ class KeepAlive:
         self.deadline_s = self._beat_s + self._gap_s
         if last and start == self._far_start and self._invalid < _MAX_INVALID:
             if sent <= last.sent:  # the two beats around a burst leave at one time
-                self._reordering_s = max(self._reordering_s, rtt_s - last.rtt_s)
+                # Two that an outage has held come in a bunch, and their order there is no jitter.
+                behind_s = now - last.sent.time_s - last.rtt_s
+                self._reordering_s = max(self._reordering_s, min(rtt_s - last.rtt_s, 2 * behind_s))
                 return None
             self._invalid += 1
             received = unwrap(raw, last, sent, Counters(now, self.sent_packets, self.sent_bytes))
