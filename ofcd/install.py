@@ -153,7 +153,9 @@ def install(
     for words in (["daemon-reload"], ["enable", *_UNITS], ["restart", *_UNITS]):
         _run("systemctl", *words)
     echo(f"The units ofcd and ofc-up run {file}, now and after each boot. To see how they do:")
-    echo("  ofcd status")
+    at = network.nodes[name] or client
+    port = f" --daemon 127.0.0.1:{at.port}" if at and at.port != DEFAULT_UDP_PORT else ""
+    echo(f"  ofcd status{port}")
     echo("  journalctl -u ofcd -u ofc-up")
     if signing_key_beside(file).exists():
         echo(f"To add a host: sudo ofcd invite {shlex.quote(str(file))} NAME")

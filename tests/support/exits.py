@@ -118,7 +118,7 @@ class Van(Sites):
         settings = "grep -rs . /proc/sys/net/ipv[46]/conf /proc/sys/net/ipv4/ip_forward || true"
         rest = self.run(host, f"nft list ruleset; {settings}")
         lines = (super().state(host) + rest).splitlines()
-        return lines, (self.folder(host) / "hosts").read_bytes()
+        return *lines, (self.folder(host) / "hosts").read_bytes()
 
     def count_clear_packets(self):
         """Have the router count all from the van but OFC's own. Return a function that reads it."""

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import shlex
 import signal
 from collections.abc import Callable
 from contextlib import suppress
@@ -61,6 +62,9 @@ async def run_node(
         jobs = [job for part in parts for job in part.jobs(host, access_for(host))]
         names = ", ".join(job.name for job in jobs) or "nothing for now"
         log.info("%s %s: node %s runs %s", verb, file, quote(host.node), names)
+        if verb == "read" and host.network.signing_key and len(host.network.nodes) == 1:
+            invite = shlex.join(["ofcd", "invite", str(file), "NAME"])
+            log.info("it is the only node. To add another, run in a second terminal: %s", invite)
         runner.apply(jobs + responder.jobs(host, access_for(host)))
 
     async def say_when_ready() -> None:

@@ -16,6 +16,7 @@ from tests.support.ip_packets import with_ips
 from tests.support.processes import (
     PATIENCE_S,
     Processes,
+    free_ports,
     invoke,
     need,
     wait_for,
@@ -65,3 +66,11 @@ def test_names_stay_writable_after_an_editor_has_replaced_the_hosts_file(tmp_pat
         f"ProtectSystem={protection}",
         "ReadOnlyPaths=/etc/ofc",
     ]
+
+
+@pytest.mark.slow
+def test_the_first_node_says_how_to_add_the_next(tmp_path):
+    invoke("ofcd", "init", f"hub=127.0.0.1:{free_ports(1)[0]}", "--out", tmp_path / "n.toml")
+    with Processes(tmp_path) as run:
+        up = run.start("ofc", "up", "n.toml", "--no-device")
+        wait_for(lambda: "ofcd invite n.toml NAME" in up.err)
