@@ -85,9 +85,9 @@ def test_loss_is_counted_exactly_under_reordering_and_duplicates():
     net.tamper = mistreat
     sink, source = net.sink("c"), net.source("ac")
     intervals, summaries = [], []
-    for step in range(16):
+    for step in range(20):
         net.run(0.25)
-        if step == 11:
+        if step == 15:
             sent = net.finish(source)
         new_intervals, new_summaries = sink.take_interval(net.now)
         intervals += new_intervals
