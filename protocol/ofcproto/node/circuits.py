@@ -1,6 +1,6 @@
 """The circuit table, which says where each packet goes next. Entries expire without probes."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
@@ -170,7 +170,33 @@ class Circuit:
 
 
 class CircuitTable(dict[int, Circuit]):
-    """Circuits by number."""
+    """Circuits by number. Change it only by item, or with the methods here."""
+
+    def __init__(self) -> None:
+        self._relayed: dict[Hashable, set[int]] = {}
+        """The numbers of relayed circuits, by treatment. Only a new entry changes one's."""
+
+    def __setitem__(self, number: int, circuit: Circuit) -> None:
+        if old := self.get(number):
+            self._unlist(old)
+        super().__setitem__(number, circuit)
+        if circuit.is_relayed:
+            self._relayed.setdefault(circuit.treatment, set()).add(number)
+
+    def __delitem__(self, number: int) -> None:
+        self._unlist(self.pop(number))
+
+    def _unlist(self, circuit: Circuit) -> None:
+        if circuit.is_relayed:
+            (numbers := self._relayed[circuit.treatment]).remove(circuit.number)
+            if not numbers:
+                del self._relayed[circuit.treatment]
+
+    def are_relayed_alike(self, numbers: Sequence[int]) -> bool:
+        """It reads only the first circuit. With thousands, the others are out of the cache."""
+        first = self.get(numbers[0])
+        alike = self._relayed.get(first.treatment) if first else None
+        return alike is not None and alike.issuperset(numbers)
 
     def lookup(
         self, number: int, origin: Side, is_upstream: bool, now: float
@@ -216,7 +242,9 @@ class CircuitTable(dict[int, Circuit]):
                 del self[circuit.number]
 
     def expire(self, now: float) -> None:
-        if any(circuit.expires_s <= now for circuit in self.values()):
-            live = [circuit for circuit in self.values() if circuit.expires_s > now]
+        if expired := [circuit.number for circuit in self.values() if circuit.expires_s <= now]:
+            for number in expired:
+                del self[number]
+            live = list(self.items())
             self.clear()  # a dict keeps its memory when entries are only deleted
-            self.update((circuit.number, circuit) for circuit in live)
+            self.update(live)

@@ -6,7 +6,6 @@ Data is never rewritten, except that a law may mark it. Probes have prices stamp
 from dataclasses import dataclass
 from functools import partial
 from itertools import repeat
-from operator import attrgetter
 from types import SimpleNamespace
 
 from ofcproto.congestion.processor import CpuPricer
@@ -24,7 +23,6 @@ from ofcproto.wire.holds import note_hold
 from ofcproto.wire.packets import REVERSE, Notice, Probe
 from ofcproto.wire.trains import Train
 
-_treatment_of = attrgetter("treatment")
 _UNKNOWN = SimpleNamespace(treatment=None)
 
 
@@ -50,11 +48,11 @@ class Forwarder:
     def forward_data(self, train: Train, origin: Side, now: float) -> None:
         trains.check_data(train, self._packet_size)
         numbers = trains.circuits(train)
-        if len(numbers) == 1:
+        if len(numbers) == 1 or self._circuits.are_relayed_alike(numbers):
             self._forward_alike(train, numbers[0], origin, now)
             return
         circuits = map(self._circuits.get, numbers, repeat(_UNKNOWN))
-        for part in trains.sort(train, list(map(_treatment_of, circuits))):
+        for part in trains.sort(train, [circuit.treatment for circuit in circuits]):
             try:
                 self._forward_alike(part, part.circuit, origin, now)
             except PacketError as error:
