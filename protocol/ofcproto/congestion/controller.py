@@ -97,7 +97,7 @@ class Controller:
         self._packet_bits = packet_bits
         self._can_burst = can_burst
         self._growth = tuning.MIN_GROWTH
-        self.peak_bps = 0.0
+        self._peak_bps = 0.0
         """The best recent delivery rate."""
         self._mean_bps = self._before_test_bps = self._shortfall = 0.0
         self._measured_s = 0.0
@@ -137,6 +137,11 @@ class Controller:
         if self.state is State.BACK_OFF_TEST and self._before_test_bps < 2 * self.capacity_bps:
             return max(self.capacity_bps, self._before_test_bps)
         return self.ceiling_bps if self.rate_bps == self.ceiling_bps else self.capacity_bps
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether it carries clearly less than it lately has."""
+        return self.capacity_bps < tuning.SHORT * self._peak_bps
 
     @property
     def is_growing_fast(self) -> bool:
@@ -201,8 +206,9 @@ class Controller:
         elif is_busy and is_short and self._growth == tuning.MIN_GROWTH:
             return Event.QUEUE_UNEXPLAINED  # the first queue, unless the file's figure explains it
         if sample.shared_s > sample.target_s:  # then it is the link's line that yields
-            has_yielded = sample.delivered_bps < tuning.LOW_SHARE * self.peak_bps
+            has_yielded = sample.delivered_bps < tuning.LOW_SHARE * self._peak_bps
         is_long = sample.queue_s + sample.shared_s > 2 * sample.target_s
+        is_long = is_long or (self.is_slow and sample.queue_s > sample.target_s)
         # A test forgets the capacity, which is not worth it while the queue holds nobody back.
         is_harmless = sample.is_app_limited and not sample.shared_s
         if is_harmless or not (has_yielded or is_long):
@@ -232,10 +238,10 @@ class Controller:
         self._claiming += weight * (float(self.rate_bps <= self.floor_bps) - self._claiming)
         if self._claiming < tuning.LOW_SHARE:
             return Event.QUEUE_GONE
-        # A delay that stays the same whether we send little or much is no queue.
+        # A long delay that stays the same whether we send little or much is no queue.
         self._mean_queue_s += min(4 * weight, 1.0) * (sample.queue_s - self._mean_queue_s)
         self._spread_s = max(self._spread_s, self._mean_queue_s - self._min_queue_s)
-        is_flat = self._spread_s < sample.target_s / 2
+        is_flat = 2 * self._spread_s < sample.target_s < self._min_queue_s
         patience_s = sample.test_s if is_flat else tuning.MAX_COMPETING_S
         return Event.PATH_IS_LONGER if now - self._entered_s > patience_s else None
 
@@ -280,7 +286,7 @@ class Controller:
                 self.assume(sample.delivered_bps)
             case Event.PATH_IS_LONGER:
                 self._explained_bps, self.longer_s = median_low(self.bursts_bps), self._min_queue_s
-                self.assume(min(self._explained_bps, self.peak_bps))
+                self.assume(min(self._explained_bps, self._peak_bps))
 
     def _start(self, loop_s: float) -> None:
         self._growth = tuning.MAX_GROWTH
@@ -300,7 +306,7 @@ class Controller:
                 )
             case State.COMPETING:
                 # A token bucket passes a short burst at any speed, so the claim has a slow start.
-                max_bps = (1 + tuning.MAX_GROWTH) * self.peak_bps
+                max_bps = (1 + tuning.MAX_GROWTH) * self._peak_bps
                 self.floor_bps = min(tuning.CLAIM * median_low(self.bursts_bps), max_bps)
                 # A burst delays other packets, and is of use only while the claim sets the rate.
                 if sample.is_app_limited or self.rate_bps > self.floor_bps / tuning.CLAIM / 2:
@@ -311,7 +317,7 @@ class Controller:
         """The law at the top of this file."""
         loops = min(sample.elapsed_s / sample.loop_s, 1.0)
         aged = min(sample.elapsed_s, 1.0) / tuning.MEMORY_S
-        self.peak_bps = max(self.peak_bps * 0.5**aged, sample.delivered_bps)
+        self._peak_bps = max(self._peak_bps * 0.5**aged, sample.delivered_bps)
         capacity_bps, is_standing = self.capacity_bps, sample.is_standing
         if is_standing and self._was_standing and not sample.is_app_limited:
             capacity_bps += sample.weight * (sample.latest_bps - capacity_bps)
@@ -364,7 +370,7 @@ class Controller:
         elif self.state is State.SLOW_PROBING:
             growth = self._growth * 2 ** min(loops, sample.elapsed_s / tuning.TEST_S)
         else:
-            recovery = tuning.LOW_SHARE * self.peak_bps / capacity_bps - 1
+            recovery = tuning.LOW_SHARE * self._peak_bps / capacity_bps - 1
             growth = max(self._growth * 2**loops, recovery)
         self._growth = min(growth, tuning.MAX_GROWTH)
 

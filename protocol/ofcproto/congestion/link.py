@@ -175,9 +175,8 @@ class LinkController:
         packet_s = self.packet_bits / controller.capacity_bps
         self.target_s = delay.target_s(packet_s, report.reordering_s, controller.has_overflowed)
         if controller.state is State.TRACKING and not self._allowed_s:
-            is_slow = controller.capacity_bps < tuning.SHORT * controller.peak_bps
             span_s = tuning.TEST_S + self.loop_s
-            self._floor.add(delay.queue_s, self.target_s, span_s, is_slow, sent_s)
+            self._floor.add(delay.queue_s, self.target_s, span_s, controller.is_slow, sent_s)
             self.target_s += self._floor.floor_s
         lag_s = report.rtt_s - delay.min_rtt_s - delay.queue_s
         self.window.add_lag(lag_s + report.skipped * self.gap_s, self.loop_s)
