@@ -368,7 +368,8 @@ class Channel:
     def _receive_data(self, subflow: Subflow, train: Train, now: float) -> None:
         if self.close_reason is not None:
             return
-        trains.check_data(train, self._packet_size)
+        if type(train) is not trains.Jumbo:
+            trains.check_data(train, self._packet_size)
         if train.data[1] & MARK:
             subflow.marked += train.packets
         for sequence, count, frame in frames.decode(train):

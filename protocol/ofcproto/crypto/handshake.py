@@ -21,6 +21,7 @@ from ofcproto.crypto.slots import MAX_PACKETS, Initiated, Keyed, Slot, SlotTable
 from ofcproto.crypto.tags import ID_BYTES
 from ofcproto.errors import PacketError
 from ofcproto.token_bucket import TokenBucket
+from ofcproto.wire import bundles, trains
 from ofcproto.wire.bundles import BundleJoiner
 from ofcproto.wire.packets import (
     ANSWER,
@@ -231,7 +232,7 @@ class Seal:
         return slots.current.session.seal(train, bundle_limit)
 
     def open(self, train: Train, sender: Endpoint, is_known: bool, now: float) -> list[Train]:
-        """Return the packets that are authentic and new.
+        """Return the packets that are authentic and new, as `trains.split` cuts them.
 
         The others are counted only if `is_known` says that the sender's address is a neighbour's.
         """
@@ -246,9 +247,10 @@ class Seal:
             is_in_doubt = True
             for each in slots.sessions.values():
                 each.doubted_from = each.session.expected
-        plain: bytes | None
+        plain: bytes | None = None
+        opened = []
         if keyed and kind == BUNDLE and size > SEAL_BYTES:
-            plain = self._open_bundles(keyed.session, train, sender, is_known, now)
+            opened = self._open_bundles(keyed.session, train, sender, is_known, now)
         elif keyed and len(data) > size > SEAL_BYTES and (plain := keyed.session.open_train(train)):
             self._on_authentic(now)
         else:
@@ -257,11 +259,11 @@ class Seal:
             if keyed.session.expected > expected and not keyed.is_superseded:
                 address.on_packet(sender, True, now)
             self._schedule()
-        return [Train(plain, size - SEAL_BYTES)] if plain else []
+        return trains.split(plain, size - SEAL_BYTES) if plain else opened
 
     def _open_bundles(
         self, session: Session, train: Train, sender: Endpoint, is_known: bool, now: float
-    ) -> bytes:
+    ) -> list[Train]:
         joiner, opened = self._joiner if is_known else self._stray_joiner, []
         for bundle in joiner.join(train, sender, session.window, now):
             try:
@@ -271,7 +273,7 @@ class Seal:
                     self._counters[error.counter] += bundle.packets
             else:
                 self._on_authentic(now)
-        return b"".join(opened)
+        return bundles.unpack(opened, train.size - SEAL_BYTES)
 
     def _open_each(self, train: Train, sender: Endpoint, is_known: bool, now: float) -> bytes:
         (data, size), opened = train, []

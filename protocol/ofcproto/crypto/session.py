@@ -15,7 +15,7 @@ from ofcproto.errors import PacketError
 from ofcproto.wire import bundles
 from ofcproto.wire.bundles import Bundle
 from ofcproto.wire.packets import SEAL_BYTES, SEALED
-from ofcproto.wire.trains import Train, layout
+from ofcproto.wire.trains import Jumbo, Train, layout
 
 HEADER_BYTES = 12
 
@@ -70,6 +70,8 @@ class Session:
             return Train(header + self._encrypt(header, data, None), size + SEAL_BYTES)
         count = len(data) // size
         self.packets += count
+        if type(train) is Jumbo:
+            return self._seal_bundles(train, count)
         maximum = min(count, bundle_limit, bundles.MAX_PACKETS, bundles.MAX_BYTES // size)
         if maximum >= bundles.MIN_PACKETS:
             return self._seal_bundles(train, maximum)

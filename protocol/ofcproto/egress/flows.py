@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Self
 
-from ofcproto.wire.trains import Train
+from ofcproto.wire.trains import Jumbo, Train
 
 # The packets that a policed flow may keep waiting, which is enough to fill its turns.
 _KEPT = 32
@@ -62,7 +62,7 @@ class Fifo(FlowQueue):
 
     def take(self, max_bytes: float, now: float) -> Sequence[Train]:
         data, size = train = self.trains.popleft()
-        if len(data) > max(max_bytes, size):
+        if len(data) > max(max_bytes, size) and type(train) is not Jumbo:
             cut = max(1, int(max_bytes / size)) * size
             train = Train(data[:cut], size)
             self.trains.appendleft(Train(data[cut:], size))

@@ -109,13 +109,7 @@ class Lane(FlowQueue):
     ) -> list[Train]:
         bond, subflow = self._bond, self.subflow
         channel, first = bond.channel, subflow.next_sequence
-        # A lean frame has no CRC to guard it at a relay, and no length to tell padding by.
-        is_whole = len(frame.data) == frame.stream <= channel.payload_size
-        lean = is_whole and self.is_direct and channel.peer_takes_copies
-        if packet := lean and frames.encode_lean(frame, self.circuit, first):
-            trains = [Train.single(packet)]
-        else:
-            trains = frames.encode(frame, self.circuit, False, first, channel.payload_size)
+        trains = self._trains(frame, first, channel.payload_size)
         charge = channel.budget.spend if is_first else channel.budget.charge
         for train in trains:
             subflow.next_sequence += train.packets
@@ -124,6 +118,16 @@ class Lane(FlowQueue):
         if frame.kind == Kind.KEPT_PACKET:
             self.unacknowledged.append(_Sent(first, subflow.next_sequence, now, born_s, frame))
         return trains
+
+    def _trains(self, frame: Frame, first: int, payload_size: int) -> list[Train]:
+        bond, fragments = self._bond, -(-frame.stream // payload_size)
+        if self.is_direct:  # the short forms have no CRC to guard them at a relay
+            if fragments == 1 and bond.channel.peer_takes_copies:
+                if packet := frames.encode_lean(frame, self.circuit, first):
+                    return [Train.single(packet)]
+            elif self.link.takes_jumbo(fragments):
+                return [frames.encode_jumbo(frame, self.circuit, first, payload_size)]
+        return frames.encode(bond.sender.padded(frame), self.circuit, False, first, payload_size)
 
 
 class Bond(PacketCarrier):

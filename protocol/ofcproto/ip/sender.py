@@ -104,13 +104,13 @@ class PacketSender(PacketCarrier):
         """Give a packet its number."""
         number = self._numbers[is_loose := kind == Kind.LOOSE_PACKET]
         self._numbers[is_loose] += 1
-        return Frame(kind, len(packet), number << PLACE_BITS, self._padded(packet))
+        return Frame(kind, len(packet), number << PLACE_BITS, packet)
 
-    def _padded(self, packet: bytes) -> bytes:
+    def padded(self, frame: Frame) -> Frame:
         is_fast = self._rate_bps / 8 * _LONGEST_S > _PADDED_FRAGMENTS * self._payload_size
-        padding = -len(packet) % self._payload_size
-        is_cheap = padding * _PADDED_FRAGMENTS < len(packet)
-        return packet + bytes(padding) if is_fast and is_cheap else packet
+        padding = -len(frame.data) % self._payload_size
+        is_cheap = 0 < padding * _PADDED_FRAGMENTS < len(frame.data)
+        return frame._replace(data=frame.data + bytes(padding)) if is_fast and is_cheap else frame
 
     def take_rest(self, now: float) -> Frame | None:
         """What is left of a packet that is partly sent."""
@@ -129,7 +129,9 @@ class PacketSender(PacketCarrier):
         if self._place == len(self._packet):
             if (packet := self.queue.take(now)) is None:
                 return None
-            _, self._length, self._offset, self._packet = self.frame(packet, Kind.PACKET)
+            _, self._length, self._offset, self._packet = self.padded(
+                self.frame(packet, Kind.PACKET)
+            )
             self._place = 0
         place = self._place
         data = self._packet[place : place + max_packets * self._payload_size]

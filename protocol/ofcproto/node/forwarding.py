@@ -18,10 +18,10 @@ from ofcproto.node.neighbour import Neighbour
 from ofcproto.node.stamping import flow_number, stamp_arriving, stamp_leaving
 from ofcproto.pricing.pricer import Pricer
 from ofcproto.pricing.revision import Reviser
-from ofcproto.wire import trains
+from ofcproto.wire import frames, trains
 from ofcproto.wire.holds import note_hold
 from ofcproto.wire.packets import REVERSE, Notice, Probe
-from ofcproto.wire.trains import Train
+from ofcproto.wire.trains import Jumbo, Train
 
 _UNKNOWN = SimpleNamespace(treatment=None)
 
@@ -46,6 +46,9 @@ class Forwarder:
         self._packet_size = packet_size
 
     def forward_data(self, train: Train, origin: Side, now: float) -> None:
+        if type(train) is Jumbo:
+            self._forward_jumbo(train, origin, now)
+            return
         trains.check_data(train, self._packet_size)
         numbers = trains.circuits(train)
         if len(numbers) == 1 or self._circuits.are_relayed_alike(numbers):
@@ -57,6 +60,14 @@ class Forwarder:
                 self._forward_alike(part, part.circuit, origin, now)
             except PacketError as error:
                 self._counters[error.counter] += part.packets
+
+    def _forward_jumbo(self, jumbo: Train, origin: Side, now: float) -> None:
+        """Only the tunnel in this process takes one whole."""
+        _, onward = self._circuits.lookup(jumbo.circuit, origin, False, now)
+        if onward.is_local and not onward.is_policed and jumbo.size == self._packet_size:
+            self._forward_alike(jumbo, jumbo.circuit, origin, now)
+        else:
+            self.forward_data(frames.expand(jumbo), origin, now)
 
     def _forward_alike(self, train: Train, number: int, origin: Side, now: float) -> None:
         """Forward data that is all treated as the circuit `number` is."""

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 from ofcproto.counters import Counters
 from ofcproto.model.network import Link
 from ofcproto.peer.endpoint import PeerEndpoint, address_of
-from ofcproto.wire import trains
 from ofcproto.wire.packets import HANDSHAKE_SIZES, NODE_HANDSHAKE
 from ofcproto.wire.state_machine import Endpoint
 from ofcproto.wire.trains import Train
@@ -115,8 +114,7 @@ class Identity:
         if self.session:
             if (endpoint := self._address.by_own_socket(sender)) is None:
                 return ()
-            opened = self.session.open(train, endpoint, is_known, now)
-            return [inner for plain in opened for inner in trains.split(*plain)]
+            return self.session.open(train, endpoint, is_known, now)
         if train.size in _HANDSHAKE_KINDS and train.kind == _HANDSHAKE_KINDS[train.size]:
             self._unwanted_handshake_s = now
         return (train,)

@@ -6,12 +6,15 @@ one. Its parts are as long as sealed packets, so a link carries the same bytes e
 
 import struct
 from collections.abc import Iterator, Sequence
+from itertools import groupby
+from operator import methodcaller
 from typing import NamedTuple
 
+from ofcproto.wire.escapes import JUMBO_START
 from ofcproto.wire.packets import BUNDLE, SEAL_BYTES
 from ofcproto.wire.reassembly import Reassembly
 from ofcproto.wire.state_machine import Endpoint
-from ofcproto.wire.trains import Train, layout
+from ofcproto.wire.trains import Jumbo, Train, layout, split
 
 # Fewer packets are as quick to seal one by one.
 MIN_PACKETS = 8
@@ -57,6 +60,15 @@ def cut(bundle: Bundle) -> list[bytes]:
     strings[1::4] = _INDEXES[:count]
     strings[3::4] = layout(f"{(len(sealed) - _TAG_BYTES) // count}s", count).unpack_from(sealed)
     return strings
+
+
+def unpack(opened: Sequence[bytes], size: int) -> list[Train]:
+    """The trains in the plaintexts of successive bundles."""
+    found: list[Train] = []
+    for is_jumbo, alike in groupby(opened, methodcaller("startswith", JUMBO_START)):
+        plain = list(alike)
+        found += [Jumbo(each, size) for each in plain] if is_jumbo else split(b"".join(plain), size)
+    return found
 
 
 class BundleJoiner:

@@ -18,6 +18,7 @@ SUMMARY = 1
 INTRODUCTION = 2
 REASON = 3
 RIDER = 4
+JUMBO = 5
 
 # Capabilities. Released daemons offer the first in a beat, and the second in a size check.
 BUNDLES = "bundles"
@@ -26,7 +27,10 @@ QUIET = "quiet"
 DIRECT = "direct"
 REASONS = "reasons"
 RIDERS = "riders"
-ANNOUNCED = (QUIET, DIRECT, REASONS, RIDERS)
+JUMBOS = "jumbos"
+ANNOUNCED = (QUIET, DIRECT, REASONS, RIDERS, JUMBOS)
+
+JUMBO_START = bytes([ESCAPE, JUMBO])
 
 Total = Annotated[int, msgspec.Meta(ge=0, lt=1 << 62)]
 Candidate = tuple[

@@ -12,8 +12,9 @@ import msgspec
 from zlib_ng.zlib_ng import crc32  # zlib's, but five times as fast
 
 from ofcproto.errors import PacketError
+from ofcproto.wire.escapes import JUMBO_START
 from ofcproto.wire.packets import ACK, DATA, END_MARKER, REVERSE, Receipt, pack, serial_gap, unpack
-from ofcproto.wire.trains import MAX_PACKETS, Train, layout
+from ofcproto.wire.trains import MAX_PACKETS, Jumbo, Train, layout
 
 _STARTS = (bytes([DATA, 0]), bytes([DATA, REVERSE]))
 # Circuit, sequence number, kind, stream and offset. The CRC covers these and the data.
@@ -21,6 +22,7 @@ _HEAD = struct.Struct("!IIBIQ")
 _HEAD_BITS = 8 * _HEAD.size
 _TAIL = struct.Struct("<IB")
 OVERHEAD_BYTES = 2 + _HEAD.size + _TAIL.size
+_JUMBO_AT = len(JUMBO_START) + _HEAD.size
 _MASK = 0xFFFF_FFFF
 # The CRC-32 of anything that is followed by its own CRC-32.
 _RESIDUE = 0x2144DF1C
@@ -126,6 +128,34 @@ def _decode_lean(packet: bytes) -> Decoded:
     return sequence, 1, Frame(Kind.PACKET + (flags & 3), len(data), word >> 8 << PLACE_BITS, data)
 
 
+def encode_jumbo(frame: Frame, circuit: int, sequence: int, payload_size: int) -> Jumbo:
+    """The fast path for a whole, large IP packet. `expand` gives the train that it stands for."""
+    _, length, _, data = frame
+    size, head = payload_size + OVERHEAD_BYTES, _HEAD.pack(circuit, sequence & _MASK, *frame[:3])
+    padding = bytes(-(-length // payload_size) * size - _JUMBO_AT - length)
+    return Jumbo(b"".join((JUMBO_START, head, data, padding)), size)
+
+
+def _decode_jumbo(jumbo: Train) -> Decoded:
+    (data, size), count = jumbo, jumbo.packets
+    if size <= OVERHEAD_BYTES:
+        raise PacketError
+    _, sequence, kind, length, offset = _HEAD.unpack_from(data, len(JUMBO_START))
+    if (
+        kind not in (Kind.PACKET, Kind.KEPT_PACKET)
+        or -(-length // (size - OVERHEAD_BYTES)) != count
+    ):
+        raise PacketError
+    return sequence, count, Frame(kind, length, offset, data[_JUMBO_AT : _JUMBO_AT + length])
+
+
+def expand(jumbo: Train) -> Train:
+    sequence, count, frame = _decode_jumbo(jumbo)
+    payload_size = jumbo.size - OVERHEAD_BYTES
+    padded = frame._replace(data=frame.data.ljust(count * payload_size, b"\0"))
+    return encode(padded, jumbo.circuit, False, sequence, payload_size)[0]
+
+
 def _packet(start: bytes, head: bytes, body: bytes) -> bytes:
     return start + head + body + _TAIL.pack(crc32(body, crc32(head)), END_MARKER)
 
@@ -161,6 +191,8 @@ def _steps(payload_size: int) -> int:
 def decode(train: Train) -> list[Decoded]:
     """The frames in a train. Packets with a bad CRC are skipped."""
     data, size = train
+    if type(train) is Jumbo:
+        return [_decode_jumbo(train)]
     if data[1] & _LEAN:
         return [_decode_lean(data[at : at + size]) for at in range(0, len(data), size)]
     if size < OVERHEAD_BYTES:

@@ -64,6 +64,19 @@ class ShortLived(Train):
     __slots__ = ()
 
 
+class Jumbo(Train):
+    """One large IP packet under one head, in place of the train of its fragments.
+
+    It counts as that train everywhere, but cannot be cut, and is sealed as one bundle.
+    """
+
+    __slots__ = ()
+
+    @property
+    def kind(self) -> int:
+        return DATA
+
+
 @lru_cache(maxsize=256)
 def longest(size: int) -> int:
     """The most packets worth handling as one train."""
@@ -110,9 +123,13 @@ def circuits(train: Train) -> tuple[int, ...]:
     """The circuit of each packet, or just one if they all agree."""
     data, size = train
     count = len(data) // size
-    if count == 1 or (
-        data[5::size].count(data[5]) == data[4::size].count(data[4]) == count
-        and data[3::size].count(data[3]) == data[2::size].count(data[2]) == count
+    if (
+        count == 1
+        or type(train) is Jumbo
+        or (
+            data[5::size].count(data[5]) == data[4::size].count(data[4]) == count
+            and data[3::size].count(data[3]) == data[2::size].count(data[2]) == count
+        )
     ):
         return _CIRCUIT.unpack_from(data)
     return layout(f"2xI{size - 6}x", count).unpack(data)

@@ -35,7 +35,8 @@ from ofcproto.pricing.pricer import Pricer
 from ofcproto.pricing.revision import Reviser
 from ofcproto.pricing.steering import Steering
 from ofcproto.units import Rate
-from ofcproto.wire.escapes import BUNDLES
+from ofcproto.wire import bundles
+from ofcproto.wire.escapes import BUNDLES, JUMBOS
 from ofcproto.wire.packets import ACK, PROBE, TRACE, Probe
 from ofcproto.wire.reports import REPORT_BYTES, SharedQueue
 from ofcproto.wire.timing import IDLE_GAP_S, IN_USE_GAP_S
@@ -193,6 +194,12 @@ class OutgoingLink:
             self.address.send(train)
         elif sealed := session.seal(train, now, self.bundling.packets):
             self.address.send(Unfragmented(*sealed) if type(train) is Unfragmented else sealed)
+
+    def takes_jumbo(self, packets: int) -> bool:
+        """Whether so many may be sealed as one, and nothing on the way needs to tell them apart."""
+        is_whole = not (self.path.limit or self.emulator or self.peer.usage.is_reserved)
+        is_bundle = bundles.MIN_PACKETS <= packets <= self.bundling.packets
+        return is_bundle and is_whole and bool(self.congestion) and JUMBOS in self.peer.capabilities
 
     @property
     def sent_bits(self) -> float:
