@@ -38,6 +38,7 @@ mount -t tmpfs tmpfs /var/lib
 mknod -m 666 /run/tun c 10 200; mount --bind /run/tun /dev/net/tun
 rm -rf /etc/ofc /etc/systemd/system/ofc*.service
 sed -i /^ofc:/d /etc/{{passwd,shadow,group,gshadow}}
+sed -i '/# ofc up, /d' /etc/hosts
 mkdir -p /etc/systemd/system
 hostname {host}
 ip link set lo up
@@ -232,13 +233,11 @@ def test_hosts_with_a_shared_key(on):
         return {(row["state"], row["key"], round(row["capacity_bps"])) for row in rows}
 
     for host in HOSTS:
-        wait_for(lambda host=host: links(host) == {("up", last, round(50e6 * 500 / 570))})
+        wait_for(lambda host=host: links(host) == {("up", last, round(50e6 * 1400 / 1470))})
         assert on(host, "stat -c '%U %a' /etc/ofc/ofc.key") == "ofc 600\n"
         assert "key" not in "".join(re.findall("warning.*", on(host, "cat /run/ofcd.log")))
 
-    refused = (
-        "sed -i '1i packet_size = 1000' /etc/ofc/ofc.toml; systemctl reload ofcd 2>&1 || echo $?"
-    )
+    refused = "sed -i 's/= 1400/= 1000/' /etc/ofc/ofc.toml; systemctl reload ofcd 2>&1 || echo $?"
     assert re.fullmatch(r"ofcd: not reloaded.*Restart the daemon.*\n1\n", on("office", refused))
     stranger = "setpriv --reuid=1 --inh-caps=+dac_read_search --ambient-caps=+dac_read_search"
     asked = on("branch", f"{stranger} ofcd reload $(cat /run/ofcd.pid) 2>&1 || echo $?")
