@@ -165,7 +165,8 @@ def test_the_good_packets_of_a_spoilt_train_are_kept():
     packets = [data[at : at + size] for at in range(0, len(data), size)]
     joined = b"".join([packets[2], packets[0], packets[1][:-2] + b"??", packets[2], packets[3]])
     sender = (0, net.address("a"))
-    assert far.open(Train(joined, size), sender, True, net.now) == [Train(b"203", 1)]
+    opened = far.open(Train(joined, size), sender, True, net.now)
+    assert opened == [Train(each, 1) for each in (b"2", b"0", b"3")]
     assert far.open(Train(data, size), sender, True, net.now) == [Train(b"1", 1)]
 
 
