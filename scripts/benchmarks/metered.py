@@ -113,7 +113,11 @@ def idle() -> None:
         internet.run("van", f"{ofcd} join {token} --out {files['van']} 2>&1")
         internet.start("van", "ofcd", "run", files["van"])
         for node, file in files.items():
-            internet.start(node, "ofc", "up", file)
+            # The file has a domain, whose names must stay out of this machine's /etc/hosts.
+            (hosts := file.with_name("hosts")).touch()
+            private = "unshare", "--mount", "sh", "-c", 'mount -B "$0" /etc/hosts && exec "$@"'
+            prefix = [*internet.enter(node), *private, hosts]
+            internet.processes.start("ofc", "up", file, prefix=prefix)
         time.sleep(30)
         before = metered_bytes(internet)
         time.sleep(_IDLE_S)

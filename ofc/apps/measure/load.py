@@ -13,6 +13,7 @@ from ofc.client.flow import Flow
 from ofc.client.options import Access
 from ofc.client.streams import StreamWriter, serve_streams
 from ofcproto.client.gate import AllowList
+from ofcproto.errors import InputError, RunError
 from ofcproto.model.ip import MatchRule
 from ofcproto.model.network import Network
 from ofcproto.names import EVERYONE, MEASURE_PORT
@@ -90,4 +91,8 @@ class Responder:
 
 
 async def _serve(access: Access) -> None:
-    await (await serve_streams(access, MEASURE_PORT, _answer, BUFFER_BYTES)).serve_forever()
+    try:
+        server = await serve_streams(access, MEASURE_PORT, _answer, BUFFER_BYTES)
+    except InputError:  # a released daemon takes the port for a service that its file lacks
+        raise RunError("the daemon is too old for it. Upgrade it.") from None
+    await server.serve_forever()
