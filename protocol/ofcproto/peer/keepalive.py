@@ -9,7 +9,7 @@ import random
 
 from ofcproto import limits
 from ofcproto.errors import PacketError
-from ofcproto.wire.packets import serial_gap
+from ofcproto.wire.packets import IS_QUIET, serial_gap
 from ofcproto.wire.reports import (
     Counters,
     Report,
@@ -25,6 +25,8 @@ _DEVIATIONS = 4.0
 _MAX_DEVIATION_S = 0.25
 # A neighbour that has never answered may be far away, or about to start.
 _FIRST_RTT_S = 0.5
+# On a quiet link, an idle radio or host answers late, and more beats would only cost bytes.
+_WAKING_S = 0.5
 # A link that is down is tried at this pace, and at the idle one once it has been down for long.
 _DOWN_GAP_S = 0.25
 _LONG_DOWN_S = 30.0
@@ -58,6 +60,8 @@ class KeepAlive:
         self._unanswered = self._invalid = self._reported = 0
         self._last: Report | None = None
         self._far_start = -1
+        self._is_far_awake = False
+        """Whether the neighbour has sent a beat that is not quiet since its last report."""
 
     @property
     def confirmed_s(self) -> float:
@@ -85,6 +89,8 @@ class KeepAlive:
         """Make a beat, once `deadline_s` has come. The next is due within `gap_s`."""
         self._asked_s = min(self._asked_s, now)
         rtt_s = _FIRST_RTT_S if self.rtt_s is None else self.rtt_s + _DEVIATIONS * self._deviation_s
+        if flags & IS_QUIET and not self._is_far_awake:
+            rtt_s += _WAKING_S
         overdue_s = now - max(self._asked_s + rtt_s, self.heard_s)
         if not self.is_down and overdue_s > DOWN_AFTER_S and self._unanswered >= DOWN_AFTER_BEATS:
             self.is_down, self._down_s = True, now
@@ -106,6 +112,7 @@ class KeepAlive:
     def answer(self, beat: bytes, now: float) -> bytes:
         received = Counters(now, self.received_packets, self.received_bytes)
         report = encode_report(beat, self._start, received)
+        self._is_far_awake = not beat[1] & IS_QUIET
         if self.is_down or self.rtt_s is None:
             self.hurry(_DOWN_GAP_S / 4)
         return report
@@ -120,7 +127,7 @@ class KeepAlive:
         self.rtt_s = rtt_s if self.rtt_s is None else min(rtt_s, 0.9 * self.rtt_s + 0.1 * rtt_s)
         self._deviation_s += (min(rtt_s - self.rtt_s, _MAX_DEVIATION_S) - self._deviation_s) / 16
         self.is_down, self.heard_s, self._unanswered, self._asked_s = False, now, 0, math.inf
-        self.deadline_s = self._beat_s + self._gap_s
+        self.deadline_s, self._is_far_awake = self._beat_s + self._gap_s, False
         if last and start == self._far_start and self._invalid < _MAX_INVALID:
             if sent <= last.sent:  # the two beats around a burst leave at one time
                 # Two that an outage has held come in a bunch, and their order there is no jitter.

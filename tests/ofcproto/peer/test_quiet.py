@@ -22,6 +22,13 @@ def test_an_idle_link_takes_little_and_keeps_a_nat_open():
         assert max(map(float.__sub__, times_s[1:], times_s)) < 25
 
 
+def test_late_answers_do_not_add_to_an_idle_links_cost():
+    lines = Lines({}, key_file="k")
+    lines.run(15)
+    lines.extra_s["ba0"] = 0.4
+    assert lines.run(240)[0] * 360 < 1.5e6
+
+
 @pytest.mark.parametrize("ends", ["ab", "bc"])
 def test_new_traffic_finds_a_dead_quiet_link_within_2_s(ends):
     lines = Lines({}, {"standby": True}, key_file="k")
