@@ -118,6 +118,14 @@ def test_a_capacity_that_is_the_limit_is_not_lowered():
     assert '["20 Mbit/s", "980 kbit/s"]' in found["file_lines"]
 
 
+@pytest.mark.parametrize(("held_by", "times"), [(None, 1), ("other work on this host", 0)])
+def test_only_full_lines_show_their_queue_and_a_shared_bottleneck(held_by, times):
+    row = {"link": "a>b", "path": ("a", "b"), "down_bps": 2e6, "up_bps": 1e6, "other_bps": 0}
+    row |= {"idle_rtt_ms": 40, "loaded_rtt_ms": 50, "held_by": held_by}
+    words = judge(row | {"node": "b", "links": [row, row]}, [])["verdict"]
+    assert (words.count("calls will"), words.count("share a bottleneck")) == (times, times)
+
+
 def test_a_busy_line_gives_no_capacity():
     found = verdict(other_bps=5e6)
     assert ("5 Mbit/s of other traffic" in found["verdict"], found["file_lines"]) == (True, "")

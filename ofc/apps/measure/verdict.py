@@ -21,20 +21,12 @@ _CLOSE = 0.1
 def judge(report: Row, network: list[Row]) -> Row:
     """`network` is that table of the daemon's status."""
     down, up = _rounded(report["down_bps"]), _rounded(report["up_bps"])
-    added_ms = max(report["loaded_rtt_ms"] - report["idle_rtt_ms"], 0)
-    effect = next((text for ms, text in _ADDED_DELAYS_MS.items() if added_ms < ms), _BLOATED)
-    verdict = [
-        f"{down} come from {report['node']}, and {up} go to it.",
-        f"Load adds {added_ms:.0f} ms to the round trip, so {effect}",
-    ]
+    verdict = [f"{down} come from {report['node']}, and {up} go to it."]
     links, written = report["links"], {row["link"]: row["line_bps"] for row in network}
-    for way in "down", "up":
-        apart_bps = sum(row[f"{way}_bps"] for row in links)
-        if report[f"{way}_bps"] < (1 - 2 * _CLOSE) * apart_bps:
-            share = f"{report[f'{way}_bps'] / apart_bps:.0%} of their sum {way}"
-            verdict.append(f"Together the links give only {share}. They may share a bottleneck.")
     if limits := dict.fromkeys(row["held_by"] for row in (*links, report) if row["held_by"]):
         verdict.append(f"The lines may be faster: the load was held by {' and '.join(limits)}.")
+    else:
+        verdict += _of_full_lines(report)
     tables = []
     for row in links:
         if row["other_bps"] > _CLOSE * min(row["down_bps"], row["up_bps"]):
@@ -53,6 +45,21 @@ def judge(report: Row, network: list[Row]) -> Row:
                 )
             tables.append(_link_table(rates | held))
     return {"verdict": " ".join(verdict), "file_lines": "\n\n".join(tables)}
+
+
+def _of_full_lines(report: Row) -> list[str]:
+    """What only a load that has filled the lines can show."""
+    added_ms = max(report["loaded_rtt_ms"] - report["idle_rtt_ms"], 0)
+    effect = next((text for ms, text in _ADDED_DELAYS_MS.items() if added_ms < ms), _BLOATED)
+    sentences, shares = [f"Load adds {added_ms:.0f} ms to the round trip, so {effect}"], []
+    for way in "down", "up":
+        apart_bps = sum(row[f"{way}_bps"] for row in report["links"])
+        if report[f"{way}_bps"] < (1 - 2 * _CLOSE) * apart_bps:
+            shares.append(f"{report[f'{way}_bps'] / apart_bps:.0%} of their sum {way}")
+    if shares:
+        given = " and ".join(shares)
+        sentences.append(f"Together the links give only {given}. They may share a bottleneck.")
+    return sentences
 
 
 def _link_table(rates_bps: dict[str, float]) -> str:
