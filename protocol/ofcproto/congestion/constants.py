@@ -29,9 +29,9 @@ MEAN_PACKETS = 6
 DRAIN_S = 0.05
 # An excess is drained over at least so many target delays. On a noisy link much of it goes by
 # itself, and a faster cut then leaves the link idle.
-DRAIN_TARGETS = 5.0
+DRAIN_TARGETS = 3.0
 # The deepest cut for a long queue. The window does the rest, and a deeper cut wastes a recovery.
-MIN_GAIN = 0.1
+MIN_GAIN = 0.2
 # With several classes, a deeper cut would starve the urgent ones for a queue that others made. The
 # window then limits the queue, and the tree decides who waits.
 MIN_CLASSES_GAIN = 0.95
@@ -57,8 +57,8 @@ MEMORY_S = 10.0
 TEST_S = 0.3
 TEST_LOOPS = 3.0
 # Before a queue is suspected of being cross traffic, it also gets so many times the noise in the
-# target delay. That is seconds on a radio, whose fades a test would only make worse.
-FADE_TARGETS = 60.0
+# target delay. That is a second on a radio, whose fades a test would only make worse.
+FADE_TARGETS = 30.0
 # A back-off test sends this share of what was arriving, which is enough to satisfy a policer.
 BACK_OFF = 0.96
 # So many losses beyond the random ones seldom happen by chance.
@@ -96,7 +96,7 @@ MAX_BEAT_GAP_S = 0.1
 OUTAGE_BEATS = 5
 # The window allows for the reports' mean lateness over so many beats, and so many deviations.
 LAG_BEATS = 16
-LAG_DEVIATIONS = 3.0
+LAG_DEVIATIONS = 2.0
 # A link that carries what its file says takes a burst of this length, as from a stalled sender.
 BURST_MARGIN_S = 0.03
 
