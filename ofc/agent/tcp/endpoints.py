@@ -133,15 +133,23 @@ class _Call(_Connection):
         return stack.enter_context(self._layout.socket_at(address, socket.SOCK_DGRAM))
 
     async def _transfer(self, sender: socket.socket, listener: socket.socket, _: ExitStack) -> None:
-        awaited_s, due_s = set[float](), self._flow.start_s
+        awaited_s = set[float]()
+        # One task for the whole call, since a read that is cancelled can lose its packet.
+        listening = asyncio.create_task(self._listen(listener, awaited_s))
+        try:
+            await self._talk(sender, awaited_s)
+        finally:
+            listening.cancel()
+            await asyncio.wait([listening])
+
+    async def _talk(self, sender: socket.socket, awaited_s: set[float]) -> None:
+        due_s = self._flow.start_s
         while due_s < self._flow.stop_s:
             with suppress(OSError):  # a full buffer loses the packet
                 awaited_s.add(sent_s := self._time_s)
                 sender.sendto(_VOICE.pack(sent_s), (self._flow.destination, self._port))
             due_s += _VOICE_GAP_S
-            with suppress(TimeoutError):
-                async with asyncio.timeout(due_s - self._time_s):
-                    await self._listen(listener, awaited_s)
+            await asyncio.sleep(due_s - self._time_s)
             late_s = {each for each in awaited_s if each < self._time_s - _LATE_S}
             awaited_s -= late_s
             self._late_bytes += _VOICE_BYTES * len(late_s)
