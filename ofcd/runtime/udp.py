@@ -9,12 +9,11 @@ import socket
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 from ofcd.runtime import linux
 from ofcd.runtime.linux import COUNT, SO_RXQ_OVFL, SO_TIMESTAMP, SO_TIMESTAMPNS, TIMEVAL
-from ofcd.runtime.reading import read_datagram
+from ofcd.runtime.reading import Reader
 from ofcd.runtime.reply_sources import record_destinations
 from ofcd.runtime.udp_sender import BUFFER_BYTES, UdpSender, bound_socket
 from ofcd.runtime.udp_sender import SocketAddress as SocketAddress
@@ -121,10 +120,10 @@ class UdpSocket(UdpSender):
         that is a beat which has just come, any others are left for the event loop to announce.
         """
         while self._strays:
-            data, sender = self._strays.pop(0)
-            yield Arrival(data, len(data), sender, 0.0)
-        read = self._group.recvmsg if self._group else partial(read_datagram, self._socket)
-        parts: list[bytes] = []
+            stray, sender = self._strays.pop(0)
+            yield Arrival(stray, len(stray), sender, 0.0)
+        read = (self._group or Reader(self._socket)).recvmsg
+        parts: list[bytes | memoryview] = []
         first_size, first_sender, first_s, free_bytes = 0, (), 0.0, 0
         budget, total = _BYTES_PER_TURN, 0
         while budget > 0:
@@ -149,7 +148,7 @@ class UdpSocket(UdpSender):
                     self._sources.note(sender, value)
             if self.is_quiet and not total and length:
                 total = length
-                yield (first := self._arrival(data, size, sender, arrived_s))
+                yield (first := self._arrival(bytes(data), size, sender, arrived_s))
                 if length in _LONE_LENGTHS and 0 < first.waited_s < _TOGETHER_S and not self._group:
                     break
                 continue
@@ -160,6 +159,7 @@ class UdpSocket(UdpSender):
                 and arrived_s - first_s < _TOGETHER_S
             ):
                 if parts:
+                    data = bytes(data)  # the caller may use another reader meanwhile
                     yield self._arrival(b"".join(parts), first_size, first_sender, first_s)
                     parts.clear()
                 first_size, first_sender, first_s = size, sender, arrived_s

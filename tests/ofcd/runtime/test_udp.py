@@ -51,6 +51,16 @@ def test_every_size_crosses_whole_at_a_full_train(sockets, monkeypatch, caplog, 
     assert caplog.records == []
 
 
+@pytest.mark.parametrize("size", [500, 1428, 60_000])
+def test_a_backlog_that_is_longer_than_the_ring_is_read_whole(sockets, size):
+    sender, receiver, rng = sockets(), sockets(), random.Random(0)
+    if receiver._granted_bytes < udp.BUFFER_BYTES:
+        pytest.skip("net.core.rmem_max is too small to hold such a backlog")
+    packets = [rng.randbytes(size) for _ in range(1_500_000 // size)]
+    sender.send(Train(b"".join(packets), size), receiver.address)
+    assert packets_of(read(receiver, size * len(packets))) == packets
+
+
 def test_a_train_is_one_system_call_each_way(sockets):
     sender, receiver = sockets(), sockets()
     need(sender.gso and receiver.gro, "this kernel has no UDP offload")
