@@ -81,6 +81,11 @@ def test_a_daemon_that_does_not_take_the_device_is_reached_over_loopback(sites):
     assert sites.reaches("b", "10.77.0.1")
 
 
+def only_child(up):
+    """Others, such as nft, come and go."""
+    return wait_for(lambda: len(children := children_of(up.pid)) == 1 and children)
+
+
 @pytest.mark.parametrize("owner", [0, 4242])
 def test_a_started_daemon_has_no_privileges_is_restarted_and_is_never_an_orphan(sites, owner):
     address = f"{sites.connect('a')}:443"
@@ -89,7 +94,7 @@ def test_a_started_daemon_has_no_privileges_is_restarted_and_is_never_an_orphan(
         file = folder / "ofc.toml"
         sites.run("a", f"{sys.executable} -m ofcd init a={address} --out {file}")
         up = sites.up("a", file, "--start-daemon", ready="carries the packets")
-        (first,) = children_of(up.pid)
+        (first,) = only_child(up)
         fields = dict(re.findall(r"(\w+):\t(\w+)", Path(f"/proc/{first}/status").read_text()))
         assert (fields["Uid"], fields["Gid"], fields["NoNewPrivs"]) == (f"{owner}", f"{owner}", "1")
         reading = 1 << 2 if "right to read" in up.err else 0  # this Python may be in /root
@@ -97,7 +102,7 @@ def test_a_started_daemon_has_no_privileges_is_restarted_and_is_never_an_orphan(
         assert {path.stat().st_uid for path in folder.iterdir()} == {owner}
         os.kill(first, signal.SIGKILL)
         wait_for(lambda: up.err.count("carries the packets") == 2)
-        (second,) = children_of(up.pid)
+        (second,) = only_child(up)
         up.end(signal.SIGKILL if owner else signal.SIGTERM)
         wait_for(lambda: not is_running(second))
         assert "ofc0" not in sites.state("a")

@@ -96,7 +96,7 @@ def test_links_can_be_replaced_under_a_running_node_and_under_one_that_is_away(h
 @pytest.mark.slow
 def test_a_setting_that_needs_a_restart_gets_one_and_keys_can_be_changed(hosts):
     hosts.add("a")
-    hosts.edit("format = 1", "format = 1\npacket_size = 1200")
+    hosts.edit("packet_size = 1400", "packet_size = 1200")
     hosts.push("--new-signing-key")
     for name in ("hub", "a"):
         wait_for(lambda name=name: status(hosts.address(name))["packet_size"] == 1200)

@@ -53,7 +53,7 @@ def test_a_version_that_needs_a_taken_port_waits_but_its_removals_do_not(hosts, 
     hosts.ofcd("invite", hosts.file("hub"), "thief", "--via", "relay")
     wait_for(lambda: neighbours_versions(hosts, "hub") == {"hub>relay": 4})
     hosts.edit(hosts.address("relay"), moved := address_of(taken))
-    hosts.edit("format = 1", "format = 1\npacket_size = 1200")
+    hosts.edit("packet_size = 1400", "packet_size = 1200")
     hosts.push("--yes")
     wait_for(lambda: "is in use" in (state(hosts, "relay")["file_trouble"] or ""))
     hosts.ofcd("remove", hosts.file("hub"), "thief")
@@ -67,7 +67,7 @@ def test_a_version_that_needs_a_taken_port_waits_but_its_removals_do_not(hosts, 
         assert [shown[k] for k in ("file_version", "file_newest_version", "packet_size")] == [
             4,
             6,
-            500,
+            1400,
         ]
         wait_for(lambda: neighbours_versions(hosts, "hub") == {"hub>relay": 4})
     assert "version 6 is not yet in force" in hosts.ofcd(
@@ -120,12 +120,13 @@ def test_a_draft_stays_out_of_force_when_someone_joins(hosts, processes):
     token = hosts.ofcd("invite", hosts.file("hub"), "a")
     up = processes.start("ofc", "up", hosts.file("hub"), "--no-device")
     wait_for(lambda: "inbox" in [row["port"] for row in state(hosts, "hub")["listeners"]])
-    hosts.edit(service, "packet_size = 1200")
+    hosts.edit(service, "")
+    hosts.edit("packet_size = 1400", "packet_size = 1200")
     hosts.join("a", token)
     (processes.folder / "note").write_text("hello")
     assert processes.client(hosts.address("a"), "send", "note", "hub:inbox").end() == 0
     shown = state(hosts, "hub")
-    assert [shown[k] for k in ("file_version", "file_edited", "packet_size")] == [3, True, 500]
+    assert [shown[k] for k in ("file_version", "file_edited", "packet_size")] == [3, True, 1400]
     assert "nothing for now" not in up.err.partition("inbox")[2]
     hosts.push()
     wait_for(lambda: state(hosts, "a")["packet_size"] == 1200)

@@ -157,7 +157,9 @@ def small_window(seed):
 def longer_path(seed):
     """By about the target delay, on a link whose deliveries are uneven."""
     times_s, delay_s = slots([(6e6, 30)], seed), lambda time_s: 0.02 * (time_s > 5)
-    path = begin(Tunnel({"ab": Impaired(6e6, 0.5, times_s, delay_s=delay_s)}, seed=seed), seed)
+    queue = Impaired(6e6, 0.5, times_s, delay_s=delay_s)
+    path = begin(Tunnel({"ab": queue}, seed=seed), seed)
     downloads = [Cubic(path), Cubic(path)]
     path.clock.run(6)
-    return {"used": goodputs_bps(path, 4, downloads)[0] / 6e6}
+    since_s, [rate_bps] = path.clock.now, goodputs_bps(path, 8, downloads)
+    return {"used": 8 * rate_bps / queue.capacity_bits(since_s, path.clock.now)}

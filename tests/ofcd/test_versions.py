@@ -165,7 +165,7 @@ def test_a_start_falls_back_on_the_last_file_that_worked_without_the_removed(por
 
 def test_a_draft_cannot_make_a_running_daemon_restart():
     running = started(HUB)
-    edit(HUB, "format = 1", "format = 1\npacket_size = 1200")
+    edit(HUB, "packet_size = 1400", "packet_size = 1200")
     with pytest.raises(InputError, match="Restart the daemon"):
         Configuration.read(HUB, None, running)
 
@@ -202,14 +202,14 @@ def test_ofc_up_runs_what_is_in_force_less_the_access_that_a_newer_version_takes
     assert callers(up)["new"] == {"a"}
 
 
-@pytest.mark.parametrize("second_edit", ["", "packet_size = 1200"])
-def test_ofc_up_applies_a_saved_edit_and_keeps_it_through_a_join_and_a_push(up, second_edit):
+@pytest.mark.parametrize("packet_size", [1400, 1200])
+def test_ofc_up_applies_a_saved_edit_and_keeps_it_through_a_join_and_a_push(up, packet_size):
     token = ofcd("invite", HUB, "b").stdout
     Store(HUB).write_running(HUB.read_bytes())
     edit(HUB, OLD, NEW)
     edited = {"one": {"a", "hub"}, "two": {"a"}, "new": {"a"}}
     assert callers(up) == edited
-    edit(HUB, NEW, f"{NEW}\n{second_edit}")
+    edit(HUB, "packet_size = 1400", f"packet_size = {packet_size}")
     for step in lambda: admit(HUB, token), lambda: ofcd("push", HUB):
         step()
         assert callers(up) == edited

@@ -56,9 +56,9 @@ MEMORY_S = 10.0
 # A test lasts this long and some loop delays, which is time for our own queue to drain.
 TEST_S = 0.3
 TEST_LOOPS = 3.0
-# Before a queue is suspected of being cross traffic, it also gets so many times the noise in the
-# target delay. That is a second on a radio, whose fades a test would only make worse.
-FADE_TARGETS = 30.0
+# On the noisiest links a queue gets this much longer before it is suspected of being cross traffic.
+# A test would only make a fade worse. On a steady link it gets next to nothing.
+FADE_S = 2.5
 # A back-off test sends this share of what was arriving, which is enough to satisfy a policer.
 BACK_OFF = 0.96
 # So many losses beyond the random ones seldom happen by chance.

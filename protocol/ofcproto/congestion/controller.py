@@ -213,7 +213,8 @@ class Controller:
         is_harmless = sample.is_app_limited and not sample.shared_s
         if is_harmless or not (has_yielded or is_long):
             self._normal_s = now
-        patience_s = sample.test_s + tuning.FADE_TARGETS * (sample.target_s - tuning.MIN_TARGET_S)
+        noisy = min(sample.target_s / tuning.MAX_NOISE_TARGET_S, 1.0) ** 2
+        patience_s = sample.test_s + noisy * tuning.FADE_S
         return Event.QUEUE_UNEXPLAINED if now - self._normal_s > patience_s else None
 
     def _judge_bursts(self, sample: Sample, now: float) -> Event | None:

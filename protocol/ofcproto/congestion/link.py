@@ -179,7 +179,8 @@ class LinkController:
             self._floor.add(delay.queue_s, self.target_s, span_s, controller.is_slow, sent_s)
             self.target_s += self._floor.floor_s
         lag_s = report.rtt_s - delay.min_rtt_s - delay.queue_s
-        self.window.add_lag(lag_s + report.skipped * self.gap_s, self.loop_s)
+        # Lost reports count double, since the next run of them may be longer.
+        self.window.add_lag(lag_s + 2 * report.skipped * self.gap_s, self.loop_s)
 
     def _sample(
         self, last: Report, report: Report, is_app_limited: bool, answer_s: float

@@ -161,6 +161,7 @@ class Seal:
         """The link is down. A neighbour that has restarted may not know where this node is."""
         if now - self.heard_s >= _QUIET_S:
             self._want_handshake(now)
+        self._schedule()  # a candidate need no longer wait
 
     def poll(self, now: float) -> None:
         if now >= self._retire_s:

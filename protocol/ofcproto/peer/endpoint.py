@@ -198,6 +198,8 @@ class PeerEndpoint:
         """A link that is down moves with no grace, since its beats have tried the old path."""
         if is_down != self._is_down:
             self._is_down, self._has_answered = is_down, not is_down
+            if is_down and self.candidate:
+                self._challenge_s = -math.inf
 
     @property
     def deadline_s(self) -> float:
