@@ -33,6 +33,8 @@ _ANCILLARY_BYTES = 192
 _MAX_WAIT_S = 1.0
 # Datagrams that arrive within this time may be joined into one train.
 _TOGETHER_S = 0.0005
+# What has arrived needs no making, so it pays to join more than a sender would.
+_JOINED_PACKETS = 2 * trains.MAX_PACKETS
 _QUIET_BYTES = 3000
 # A keep-alive usually arrives alone, so the second read after one is skipped. A hub gets many.
 _LONE_LENGTHS = (BEAT_BYTES, BEAT_BYTES + SEAL_BYTES)
@@ -163,7 +165,7 @@ class UdpSocket(UdpSender):
                     yield self._arrival(b"".join(parts), first_size, first_sender, first_s)
                     parts.clear()
                 first_size, first_sender, first_s = size, sender, arrived_s
-                free_bytes = size and size * trains.longest(size)
+                free_bytes = size and size * trains.longest(size, _JOINED_PACKETS)
                 budget -= _ARRIVAL_COST_BYTES
             parts.append(data)
             free_bytes = free_bytes - length if size and length % size == 0 else 0

@@ -198,7 +198,10 @@ def decode(train: Train) -> list[Decoded]:
     if size < OVERHEAD_BYTES:
         raise PacketError
     count = len(data) // size
-    if 1 < count <= MAX_PACKETS and crc32(data) == _crc_if_intact(data[:2], size, count):
+    if count > MAX_PACKETS:
+        at = MAX_PACKETS * size
+        return decode(Train(data[:at], size)) + decode(Train(data[at:], size))
+    if count > 1 and crc32(data) == _crc_if_intact(data[:2], size, count):
         return _decode_train(data, size - OVERHEAD_BYTES, count)
     found = []
     for at in range(0, len(data), size):

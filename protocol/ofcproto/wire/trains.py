@@ -78,9 +78,9 @@ class Jumbo(Train):
 
 
 @lru_cache(maxsize=256)
-def longest(size: int) -> int:
+def longest(size: int, max_packets: int = MAX_PACKETS) -> int:
     """The most packets worth handling as one train."""
-    return min(MAX_PACKETS, _MAX_CALLS * (MAX_PACKET_BYTES // size))
+    return min(max_packets, _MAX_CALLS * (MAX_PACKET_BYTES // size))
 
 
 @lru_cache(maxsize=1024)

@@ -148,3 +148,11 @@ def test_nonsense_from_a_peer_harms_no_other_flow(nonsense, ack_bodies):
     net.until(lambda: near.state is ChannelState.OPEN)
     _, reader = net.converse(near, net.acceptor.take_events()[-1].channel, b"fine")
     net.until(lambda: reader.heard == b"fine", 1)
+
+
+def test_trains_that_were_joined_beyond_the_longest_are_decoded_whole():
+    data = bytes(range(200)) * 256
+    halves = [Frame(frames.Kind.BYTES, 1, k * len(data), data) for k in (0, 1)]
+    sent = [frames.encode(each, 7, False, 256 * k, 200)[0] for k, each in enumerate(halves)]
+    joined = Train(sent[0].data + sent[1].data, sent[0].size)
+    assert frames.decode(joined) == [(0, 256, halves[0]), (256, 256, halves[1])]
