@@ -98,10 +98,11 @@ async def _run(
         host = Host(router, random.Random())
         driver = stack.enter_context(Driver(host, sockets, _error_handler(router)))
         driver.add_turn_callback(after_turn)
-        stack.callback(lambda: router.neighbours.say_goodbye(driver.catch_up()))
         stack.enter_context(process.watched_by(driver.turn))
         reloader = Reloader(configuration, router, driver)
         stack.callback(reloader.hand_over_sockets)
+        # This runs first, while the sockets are still ours.
+        stack.callback(lambda: router.neighbours.say_goodbye(driver.catch_up()))
         await stack.enter_async_context(reloader.listening())
         take_device = partial(carry_device, host, driver, reloader)
         control = await stack.enter_async_context(AsyncExitStack())

@@ -235,7 +235,7 @@ def test_classes_follow_a_changing_link_as_fast_as_plain_flows():
         return sum(row["received_bps"] for row in sink.take_interval(net.now)[0]) / 1e6
 
     # One run's total depends on where the steps fall.
-    steps_s = (0.6, 0.8, 0.9)
+    steps_s = (0.6, 0.7, 0.8, 0.9, 1.0, 1.1)
     plain_mbps = sum(total_mbps(step_s, "", "") for step_s in steps_s)
     assert sum(total_mbps(step_s, "gold", "bulk") for step_s in steps_s) > 0.97 * plain_mbps
 
