@@ -39,7 +39,9 @@ def test_files_in_a_shared_folder_are_moved_and_come_back(file, tmp_path):
     assert "Moved" in invoke("ofcd", "install", file).stdout
     assert [path.name for path in file.parent.iterdir()] == ["letter.txt"]
     assert {path.stat().st_uid for path in (moved.parent, *moved.parent.iterdir())} == {1}
-    assert "ofcd status --daemon 127.0.0.1:" in invoke("ofcd", "install", moved).stdout
+    again = invoke("ofcd", "install", moved)
+    assert again.exit_code == 0
+    assert "ofcd status --daemon 127.0.0.1:" in again.stdout
     assert f"run {moved}" in (tmp_path / "ofcd.service").read_text()
     for made_by_systemd in ("log", "state"):
         (tmp_path / made_by_systemd).mkdir()
